@@ -1,0 +1,162 @@
+//! Raw memory: the engine's only `unsafe` besides the processor instructions in [`crate::cpu`].
+#![allow(unsafe_code)]
+
+use std::any::Any;
+use std::ops::{Deref, Range};
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+
+use memmap2::MmapMut;
+
+struct Region {
+    start: NonNull<u8>,
+    bytes: usize,
+    _owner: Box<dyn Any + Send + Sync>,
+}
+
+// SAFETY: a region is plain bytes that its owner keeps alive; `Buffer` and `Window` govern access.
+unsafe impl Send for Region {}
+// SAFETY: as above.
+unsafe impl Sync for Region {}
+
+impl Region {
+    fn pointer(&self, range: &Range<usize>) -> *mut u8 {
+        assert!(range.start <= range.end && range.end <= self.bytes, "range outside the buffer");
+        self.start.as_ptr().wrapping_add(range.start)
+    }
+}
+
+/// Memory that a device can transfer. It has one owner, and its address never changes.
+pub struct Buffer(Arc<Region>);
+
+impl Buffer {
+    /// Wraps memory that `owner` frees when dropped.
+    ///
+    /// # Safety
+    /// `start` must point to `bytes` initialised bytes that stay valid while `owner` lives, and that
+    /// nothing else uses.
+    pub unsafe fn from_raw(start: NonNull<u8>, bytes: usize, owner: Box<dyn Any + Send + Sync>) -> Self {
+        Self(Arc::new(Region { start, bytes, _owner: owner }))
+    }
+
+    /// Zeroed memory from the heap, with no promise of alignment, for devices that are not hardware.
+    pub fn on_heap(bytes: usize) -> Self {
+        let mut owner = vec![0u8; bytes];
+        let start = NonNull::new(owner.as_mut_ptr()).unwrap_or(NonNull::dangling());
+        // SAFETY: moving the vector does not move its bytes, and it is never used again.
+        unsafe { Self::from_raw(start, bytes, Box::new(owner)) }
+    }
+
+    /// The buffer's length.
+    pub fn bytes(&self) -> usize {
+        self.0.bytes
+    }
+
+    /// The address to give to a device while it holds the buffer.
+    pub fn as_ptr(&self) -> *mut u8 {
+        self.0.start.as_ptr()
+    }
+
+    /// The bytes of `range`.
+    #[inline]
+    pub fn get(&self, range: Range<usize>) -> &[u8] {
+        // SAFETY: the range is in bounds, and only `get_mut`, which needs `&mut self`, writes.
+        unsafe { std::slice::from_raw_parts(self.0.pointer(&range), range.len()) }
+    }
+
+    /// The bytes of `range`, for writing.
+    #[inline]
+    pub fn get_mut(&mut self, range: Range<usize>) -> &mut [u8] {
+        // SAFETY: the range is in bounds, and users of a `Window` promise to keep off changing bytes.
+        unsafe { std::slice::from_raw_parts_mut(self.0.pointer(&range), range.len()) }
+    }
+
+    /// A view through which other cores read this buffer.
+    pub(crate) fn window(&self) -> Window {
+        Window(Arc::clone(&self.0))
+    }
+}
+
+/// Another core's view of a [`Buffer`].
+pub(crate) struct Window(Arc<Region>);
+
+impl Window {
+    /// The bytes of `range`.
+    ///
+    /// # Safety
+    /// Nothing may write `range` while the result lives.
+    pub(crate) unsafe fn get(&self, range: Range<usize>) -> &[u8] {
+        // SAFETY: the range is in bounds, and the caller rules out writers.
+        unsafe { std::slice::from_raw_parts(self.0.pointer(&range), range.len()) }
+    }
+}
+
+/// A type that a [`Table`] can hold.
+///
+/// # Safety
+/// All zero bytes must be a valid value, and the type must need no drop.
+pub unsafe trait Zeroable: Send + Sync {}
+
+// SAFETY: atomic integers are plain integers in memory.
+unsafe impl Zeroable for AtomicU8 {}
+// SAFETY: as above.
+unsafe impl Zeroable for AtomicU16 {}
+// SAFETY: as above.
+unsafe impl Zeroable for AtomicU32 {}
+// SAFETY: as above.
+unsafe impl Zeroable for AtomicU64 {}
+// SAFETY: an array of zeroable values is zeroable.
+unsafe impl<T: Zeroable, const N: usize> Zeroable for [T; N] {}
+
+/// A zeroed array of atomics that starts on a cache line, on huge pages where the kernel grants them.
+pub struct Table<T: Zeroable> {
+    start: NonNull<T>,
+    len: usize,
+    _owner: Box<dyn Any + Send + Sync>,
+}
+
+// SAFETY: a table owns its elements, which are `Send` and `Sync`.
+unsafe impl<T: Zeroable> Send for Table<T> {}
+// SAFETY: as above.
+unsafe impl<T: Zeroable> Sync for Table<T> {}
+
+const LINE_BYTES: usize = 64;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+impl<T: Zeroable> Table<T> {
+    /// Allocates `len` elements. A large table takes its pages from the kernel on first use.
+    pub fn new(len: usize) -> Self {
+        const { assert!(align_of::<T>() <= LINE_BYTES) };
+        let bytes = len * size_of::<T>();
+        if bytes >= HUGE_PAGE_BYTES / 4
+            && let Ok(mut map) = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES)
+        {
+            // Small pages serve too, only slower.
+            let _ = map.advise(memmap2::Advice::HugePage);
+            return Self::within(map.as_mut_ptr(), HUGE_PAGE_BYTES, len, Box::new(map));
+        }
+        let mut heap = vec![0u8; bytes + LINE_BYTES];
+        Self::within(heap.as_mut_ptr(), LINE_BYTES, len, Box::new(heap))
+    }
+
+    fn within(base: *mut u8, align: usize, len: usize, owner: Box<dyn Any + Send + Sync>) -> Self {
+        let start = base.wrapping_add(base.addr().next_multiple_of(align) - base.addr());
+        Self { start: NonNull::new(start.cast()).unwrap_or(NonNull::dangling()), len, _owner: owner }
+    }
+
+    /// The memory that the elements take.
+    pub fn memory_bytes(&self) -> usize {
+        self.len * size_of::<T>()
+    }
+}
+
+impl<T: Zeroable> Deref for Table<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: `new` put `len` aligned, zeroed elements at `start`, and the owner keeps them alive.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}

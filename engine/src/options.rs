@@ -1,0 +1,155 @@
+//! The settings of a cache and of a volume, under the names that RPCs and config files use.
+
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString, FromRepr, VariantArray, VariantNames};
+
+/// Declares a setting with a fixed list of kebab-case values, the default first.
+macro_rules! choice {
+    ($(#[$doc:meta])* $name:ident { $($(#[$attribute:meta])* $variant:ident,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[derive(Display, EnumString, FromRepr, VariantArray, VariantNames)]
+        #[serde(rename_all = "kebab-case")]
+        #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+        #[repr(u8)]
+        pub enum $name { #[default] $($(#[$attribute])* $variant,)+ }
+    };
+}
+
+choice! {
+    /// How a volume's reads and writes use the cache.
+    Mode {
+        /// Writes go to the disk, then into the cache.
+        WriteThrough,
+        /// Writes are acknowledged from the flash, and reach the disk later.
+        WriteBack,
+        /// Writes go to the disk, and refresh only blocks that are cached.
+        WriteAround,
+        /// Like write-back, but read misses are not cached.
+        WriteOnly,
+        /// Writes go to the disk and drop their blocks from the cache.
+        WriteInvalidate,
+        /// Nothing new is cached, and only dirty blocks are read from the flash.
+        PassThrough,
+    }
+}
+
+choice! {
+    /// How blocks are sorted into zones by temperature.
+    PlacementKind {
+        /// A count-min sketch of each block's accesses.
+        Sketch,
+        /// One class for everything.
+        None,
+        /// A list of recently used chunks.
+        Lru,
+        /// Adaptive replacement over chunks.
+        Arc,
+        /// A segmented list of recently used chunks.
+        Slru,
+        /// Decaying counters for chunks.
+        Dam,
+        /// Multiple Bloom filters over chunks.
+        Mbf,
+        /// Frequency and recency of every chunk.
+        Autostream,
+    }
+}
+
+choice! {
+    /// How the zone to evict is picked.
+    EvictionKind {
+        /// The lowest aged rate of hits.
+        Lfu,
+        /// The longest without a hit.
+        Lru,
+        /// The oldest.
+        Fifo,
+        /// Any.
+        Random,
+    }
+}
+
+choice! {
+    /// Which misses are cached.
+    AdmissionKind {
+        /// Every one.
+        All,
+        /// Once the cache is full, only blocks that were seen before.
+        Frequent,
+    }
+}
+
+/// The settings of a cache. None is stored on the flash, so each may differ from one load to the next.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CacheOptions {
+    /// How blocks are sorted into zones.
+    pub placement: PlacementKind,
+    /// The piece of a disk that the chunk samplers track as one.
+    pub chunk_kib: u32,
+    /// The size of a chunk sampler.
+    pub sampler_kib: u32,
+    /// How the zone to evict is picked.
+    pub eviction: EvictionKind,
+    /// Which misses are cached.
+    pub admission: AdmissionKind,
+    /// Whether blocks read from the flash are checked. Null devices need `false`.
+    pub verify_checksums: bool,
+}
+
+impl Default for CacheOptions {
+    fn default() -> Self {
+        Self {
+            placement: PlacementKind::default(),
+            chunk_kib: 2048,
+            sampler_kib: 16,
+            eviction: EvictionKind::default(),
+            admission: AdmissionKind::default(),
+            verify_checksums: true,
+        }
+    }
+}
+
+impl CacheOptions {
+    /// Refuses a value outside its range.
+    pub fn check(&self) -> Result<(), OptionError> {
+        const MOST_CHUNK_KIB: u32 = 1 << 20;
+        const MOST_SAMPLER_KIB: u32 = 1 << 16;
+        if !self.chunk_kib.is_power_of_two() || !(4..=MOST_CHUNK_KIB).contains(&self.chunk_kib) {
+            let valid = format!("a power of two from 4 to {MOST_CHUNK_KIB}");
+            return Err(OptionError { key: "chunk_kib", value: self.chunk_kib.to_string(), valid });
+        }
+        if !(1..=MOST_SAMPLER_KIB).contains(&self.sampler_kib) {
+            let valid = format!("from 1 to {MOST_SAMPLER_KIB}");
+            return Err(OptionError { key: "sampler_kib", value: self.sampler_kib.to_string(), valid });
+        }
+        Ok(())
+    }
+}
+
+/// The settings of a volume. All of them can change while I/O runs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VolumeOptions {
+    /// How reads and writes use the cache.
+    pub mode: Mode,
+    /// A sequential stream bypasses the cache once it is this long; 0 caches every stream.
+    pub sequential_cutoff_kib: u32,
+}
+
+impl Default for VolumeOptions {
+    fn default() -> Self {
+        Self { mode: Mode::default(), sequential_cutoff_kib: 4096 }
+    }
+}
+
+/// A setting with a value that it cannot take.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{key} is {value}, but must be {valid}")]
+pub struct OptionError {
+    /// The setting's name.
+    pub key: &'static str,
+    /// The value given.
+    pub value: String,
+    /// The values that it can take.
+    pub valid: String,
+}

@@ -1,0 +1,113 @@
+//! What a cache reports about itself. Counts of blocks are in units of 4 KiB.
+
+use serde::{Deserialize, Serialize};
+
+/// The statistics of one volume, counted since it was attached.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct VolumeStats {
+    /// Read requests.
+    pub reads: u64,
+    /// Write requests.
+    pub writes: u64,
+    /// Blocks that reads touched.
+    pub read_blocks: u64,
+    /// Those of them that the cache served.
+    pub read_hit_blocks: u64,
+    /// Blocks that writes touched.
+    pub write_blocks: u64,
+    /// Blocks that a sequential stream took past the cache.
+    pub bypassed_blocks: u64,
+    /// Clean copies admitted to the cache.
+    pub fill_blocks: u64,
+    /// Clean copies given up because the flash was saturated.
+    pub dropped_fill_blocks: u64,
+    /// Blocks in the cache now, dirty ones included.
+    pub cached_blocks: u64,
+    /// Blocks that the disk does not hold yet.
+    pub dirty_blocks: u64,
+    /// Dirty blocks written to the disk.
+    pub cleaned_blocks: u64,
+    /// Writes that were slowed because dirty data neared its limit.
+    pub throttled_writes: u64,
+    /// Bytes read from the disk.
+    pub backing_read_bytes: u64,
+    /// Bytes written to the disk.
+    pub backing_write_bytes: u64,
+    /// Disk operations that failed.
+    pub backing_errors: u64,
+    /// Blocks that came from the flash with a wrong checksum.
+    pub checksum_errors: u64,
+    /// Whether a requested clean is under way.
+    pub cleaning: bool,
+    /// Dirty blocks that the last clean could not write.
+    pub clean_failed_blocks: u64,
+    /// The disk offsets, in bytes, of the first few of them.
+    pub clean_failed_offsets: Vec<u64>,
+}
+
+/// The statistics of a cache, counted since it was loaded.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct CacheStats {
+    /// The most blocks that the cache can hold.
+    pub capacity_blocks: u64,
+    /// All bytes written to the flash.
+    pub flash_write_bytes: u64,
+    /// Those of them that were cached blocks.
+    pub flash_payload_bytes: u64,
+    /// All bytes read from the flash.
+    pub flash_read_bytes: u64,
+    /// Flash operations that failed.
+    pub flash_errors: u64,
+    /// Whether a flush reaches the flash's medium, so that flushed dirty data survives power loss.
+    pub flash_can_flush: bool,
+    /// Whether the flash is gone, or takes no writes.
+    pub flash_failed: bool,
+    /// Zones evicted.
+    pub evicted_zones: u64,
+    /// Zones out of use after a fault.
+    pub retired_zones: u64,
+    /// The memory of the index, checksums, sampler and zone tables.
+    pub metadata_memory_bytes: u64,
+}
+
+/// What a zone is used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum ZoneState {
+    /// It holds nothing.
+    Free,
+    /// Records are being appended.
+    Open,
+    /// It is written, and has its summary.
+    Full,
+    /// It holds the journal.
+    Journal,
+    /// It is out of use after a fault.
+    Retired,
+}
+
+/// One zone of a cache.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ZoneStats {
+    /// Its number.
+    pub zone: u32,
+    /// What it is used for.
+    pub state: ZoneState,
+    /// What it was opened for: `dirty`, `cold`, `warm` or `hot`. `None` if it holds no data.
+    pub class: Option<String>,
+    /// How often it was reused.
+    pub generation: u32,
+    /// Blocks that it can take, headers and summary included.
+    pub capacity_blocks: u32,
+    /// Blocks appended to it.
+    pub written_blocks: u32,
+    /// Cached blocks in it.
+    pub cached_blocks: u32,
+    /// Those of them that are dirty.
+    pub dirty_blocks: u32,
+    /// Blocks read from it in this generation.
+    pub hits: u64,
+    /// Its worth to the eviction policy; the lowest is evicted first.
+    pub score: f64,
+}
