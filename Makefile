@@ -1,0 +1,48 @@
+# Each target first installs what it needs: Debian packages, SPDK and the Python tools.
+
+CONFIG ?= conf/demo.yaml
+VENV := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zcache/venv
+BUILD_PACKAGES := build-essential pkg-config clang libclang-dev libaio-dev libnuma-dev uuid-dev \
+	libssl-dev libncurses-dev libcunit1-dev python3
+SHELL_SCRIPTS = .ci/run $(shell find . -name target -prune -o -name '*.sh' -print)
+
+.PHONY: build run test crash-test lint bench deb spdk python
+
+build: spdk
+	cargo build --release --locked
+
+run: build
+	exec target/release/zcache serve --config $(CONFIG) $(ARGS)
+
+test: build python
+	cargo test --workspace --locked
+	RUSTFLAGS="--cfg loom" cargo test -p zcache-engine --lib loom --target-dir target/loom
+	$(VENV)/bin/pytest tests $(ARGS)
+
+crash-test:
+	@scripts/packages.sh build-essential
+	cargo run --release --locked -p zcache-sim --bin crash-test -- $(ARGS)
+
+lint: spdk python
+	@scripts/packages.sh shellcheck
+	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/mypy
+	shellcheck $(SHELL_SCRIPTS)
+
+bench: build python
+	$(VENV)/bin/python bench/run.py $(ARGS)
+
+deb: build
+	packaging/build-deb.sh target/release target/debian
+
+spdk:
+	@scripts/packages.sh $(BUILD_PACKAGES)
+	@spdk/provide.sh >/dev/null
+
+python:
+	@scripts/venv.sh $(VENV)

@@ -1,0 +1,112 @@
+"""A plugin for SPDK's rpc.py, with a subcommand for each of zcache's JSON-RPC methods.
+
+Put this folder on PYTHONPATH and run `rpc.py --plugin zcache_rpc`. The target judges every value,
+so the valid ones are not repeated here.
+"""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+Parameter = tuple[str, dict[str, Any]]
+
+
+def number_or_word(text: str) -> int | float | str:
+    """Reads a value that is a number or a keyword."""
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return text
+
+
+def value(name: str, summary: str, convert: Callable[[str], object] = str) -> Parameter:
+    return name, {"type": convert, "help": summary}
+
+
+def required(name: str, summary: str) -> Parameter:
+    return name, {"required": True, "help": summary}
+
+
+def switch(name: str, summary: str) -> Parameter:
+    return name, {"action": argparse.BooleanOptionalAction, "help": summary}
+
+
+NAME: Parameter = ("name", {"help": "the volume"})
+CACHE_BDEV = required("cache_bdev", "the flash")
+SHORT_FLAGS = {"cache_bdev": ["-c"], "backing_bdev": ["-b"], "mode": ["-m"], "force": ["-f"]}
+
+VOLUME_OPTIONS = [
+    value("mode", "how reads and writes use the cache, such as write-through or write-back"),
+    value("sequential_cutoff_kib", "a stream this long bypasses the cache; 0 caches every stream", int),
+    value("miss_cost", "what a miss costs beside other volumes: a number, or measured", number_or_word),
+    value("prefetch", "what is read ahead"),
+    value("write_buffer_mib", "memory that holds acknowledged writes until a flush", int),
+    value("write_buffer_policy", "the order in which the write buffer drains"),
+]
+CACHE_OPTIONS = [
+    value("placement", "how blocks are sorted into zones"),
+    value("chunk_kib", "the piece of a disk that a chunk sampler tracks as one", int),
+    value("sampler_kib", "the size of a chunk sampler", int),
+    value("eviction", "how the zone to evict is picked"),
+    value("admission", "which misses are cached"),
+    switch("verify_checksums", "check blocks read from the flash; null devices need it off"),
+]
+METHODS: dict[str, tuple[str, list[Parameter]]] = {
+    "bdev_zcache_create": (
+        "Cache a disk, loading the cache that the flash holds",
+        [
+            NAME,
+            CACHE_BDEV,
+            required("backing_bdev", "the disk"),
+            value("uuid", "the UUID of a new volume"),
+            value("disk_id", "a lasting name for a disk that has no identity of its own"),
+            switch("accept_disk", "vouch that this is the disk that the cache recorded"),
+            switch("format", "overwrite what the flash holds"),
+            *VOLUME_OPTIONS,
+            *CACHE_OPTIONS,
+        ],
+    ),
+    "bdev_zcache_delete": (
+        "Clean a volume and detach it from its cache",
+        [NAME, switch("force", "give up dirty data")],
+    ),
+    "bdev_zcache_get_stats": (
+        "Show statistics",
+        [("name", {"nargs": "?", "help": "the volume; all of them if left out"})],
+    ),
+    "bdev_zcache_get_zones": ("Show the zones of a volume's cache", [NAME]),
+    "bdev_zcache_set_options": ("Change a volume's options while I/O runs", [NAME, *VOLUME_OPTIONS]),
+    "bdev_zcache_clean": ("Start writing all dirty data to the disk", [NAME]),
+    "bdev_zcache_forget": (
+        "Drop an absent volume from a cache, with its dirty data",
+        [("name", {"help": "any attached volume of the cache"}), required("volume", "the absent volume")],
+    ),
+    "bdev_zcache_check": ("Report on a cache that is not loaded, without writing to it", [CACHE_BDEV]),
+}
+
+
+def caller(method: str, names: list[str]) -> Callable[[argparse.Namespace], None]:
+    """Makes the function that sends `method` with those of `names` that were given."""
+
+    def call(args: argparse.Namespace) -> None:
+        given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+        result = args.client.call(method, given)
+        if isinstance(result, str):
+            print(result)
+        elif isinstance(result, dict | list):
+            print(json.dumps(result, indent=2))
+
+    return call
+
+
+def spdk_rpc_plugin_initialize(subparsers: Any) -> None:
+    """The entry point that rpc.py calls."""
+    for method, (summary, parameters) in METHODS.items():
+        parser = subparsers.add_parser(method, help=summary, description=summary)
+        for name, settings in parameters:
+            flags = [name] if name == "name" else [*SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-")]
+            parser.add_argument(*flags, **settings)
+        parser.set_defaults(func=caller(method, [name for name, _ in parameters]))
