@@ -1,7 +1,30 @@
 //! The choices that decide the hit ratio: where a block goes, whether it is cached at all, and which
 //! zone is evicted. No answer of a policy can make data wrong.
 
+mod arc;
+mod autostream;
+mod chunks;
+mod dam;
+mod evict_fifo;
+mod evict_lfu;
+mod evict_lru;
+mod evict_random;
+mod filtered;
+mod lru;
+mod mbf;
+mod none;
+mod sets;
+mod sketch;
+mod slru;
+#[cfg(test)]
+mod tests;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use crate::address::Key;
+use crate::options::{AdmissionKind, CacheOptions, EvictionKind, PlacementKind};
+use chunks::Chunked;
+use sketch::Sketch;
 
 /// The most classes of clean data that a placement may use.
 pub const MAX_TEMPERATURES: usize = 4;
@@ -63,4 +86,99 @@ pub trait Eviction {
 
     /// Takes in the zone's activity and returns its worth. The full zone of least worth is evicted.
     fn observe(&mut self, zone: usize, activity: ZoneActivity) -> f64;
+}
+
+/// The placement that `options` ask for, sized for a cache of `capacity_blocks`.
+pub fn placement(options: &CacheOptions, capacity_blocks: u64) -> Box<dyn Placement> {
+    let sampler_bytes = sampler_bytes(options, capacity_blocks);
+    let chunk_blocks = chunk_blocks(options);
+    let sorter: Box<dyn Placement> = match options.placement {
+        PlacementKind::Sketch => return Box::new(Sketch::new(capacity_blocks)),
+        PlacementKind::None => Box::new(none::OneClass),
+        PlacementKind::Lru => Chunked::boxed(lru::Lru::new(sampler_bytes), chunk_blocks),
+        PlacementKind::Arc => Chunked::boxed(arc::Arc::new(sampler_bytes), chunk_blocks),
+        PlacementKind::Slru => Chunked::boxed(slru::Slru::new(sampler_bytes), chunk_blocks),
+        PlacementKind::Dam => Chunked::boxed(dam::Dam::new(sampler_bytes), chunk_blocks),
+        PlacementKind::Mbf => Chunked::boxed(mbf::Mbf::new(sampler_bytes), chunk_blocks),
+        PlacementKind::Autostream => {
+            let sampler = autostream::AutoStream::new(sampler_bytes, capacity_blocks / chunk_blocks);
+            Chunked::boxed(sampler, chunk_blocks)
+        }
+    };
+    match options.admission {
+        AdmissionKind::All => sorter,
+        AdmissionKind::Frequent => Box::new(filtered::Filtered::new(sorter, Sketch::new(capacity_blocks))),
+    }
+}
+
+/// The most memory that [`placement`] takes, known without taking it.
+pub fn placement_memory_bytes(options: &CacheOptions, capacity_blocks: u64) -> u64 {
+    let sorter_bytes = match options.placement {
+        PlacementKind::Sketch | PlacementKind::None => 0,
+        _ => sampler_bytes(options, capacity_blocks) + chunks::RUNS_BYTES,
+    };
+    let has_sketch =
+        options.placement == PlacementKind::Sketch || options.admission == AdmissionKind::Frequent;
+    (sorter_bytes + if has_sketch { Sketch::bytes_for(capacity_blocks) } else { 0 }) as u64
+}
+
+/// The eviction `kind`, for `zones` zones that hold `capacity_blocks` together.
+pub fn eviction(kind: EvictionKind, zones: usize, capacity_blocks: u64, seed: u64) -> Box<dyn Eviction> {
+    match kind {
+        EvictionKind::Lfu => Box::new(evict_lfu::Lfu::new(zones, capacity_blocks)),
+        EvictionKind::Lru => Box::new(evict_lru::Lru::new(zones)),
+        EvictionKind::Fifo => Box::new(evict_fifo::Fifo::new(zones)),
+        EvictionKind::Random => Box::new(evict_random::Random::new(seed)),
+    }
+}
+
+fn chunk_blocks(options: &CacheOptions) -> u64 {
+    (u64::from(options.chunk_kib) * 1024 / crate::address::BLOCK_BYTES as u64).max(1)
+}
+
+fn sampler_bytes(options: &CacheOptions, capacity_blocks: u64) -> usize {
+    match options.placement {
+        PlacementKind::Autostream => autostream::bytes_for(capacity_blocks / chunk_blocks(options)),
+        _ => options.sampler_kib.max(1) as usize * 1024,
+    }
+}
+
+/// Spreads every bit of `value` over the result.
+#[inline]
+fn mix(value: u64) -> u64 {
+    let fold = |value: u64, odd: u64| {
+        let product = u128::from(value) * u128::from(odd);
+        (product >> 64) as u64 ^ product as u64
+    };
+    fold(fold(value ^ 0x2d35_8dcc_aa6c_78a5, 0x9e37_79b9_7f4a_7c15), 0xd6e8_feb8_6659_fd93)
+}
+
+/// An index below `len`, from the high bits of `hash`.
+#[inline]
+fn reduce(hash: u64, len: usize) -> usize {
+    ((u128::from(hash) * len as u128) >> 64) as usize
+}
+
+/// Turns a count of missed blocks into steps of a hand that circles a table.
+struct Hand {
+    missed_blocks: AtomicU64,
+    steps_per_turn: u64,
+    blocks_per_turn: u64,
+}
+
+impl Hand {
+    fn new(steps_per_turn: usize, blocks_per_turn: u64) -> Self {
+        let (steps_per_turn, blocks_per_turn) = (steps_per_turn as u64, blocks_per_turn.max(1));
+        Self { missed_blocks: AtomicU64::new(0), steps_per_turn, blocks_per_turn }
+    }
+
+    /// The turn and the index of each step that `missed_blocks` more are worth.
+    fn advance(&self, missed_blocks: u64) -> impl Iterator<Item = (u64, usize)> {
+        let before = self.missed_blocks.fetch_add(missed_blocks, Relaxed);
+        let steps = |blocks: u64| {
+            (u128::from(blocks) * u128::from(self.steps_per_turn) / u128::from(self.blocks_per_turn)) as u64
+        };
+        (steps(before)..steps(before + missed_blocks))
+            .map(|step| (step / self.steps_per_turn, (step % self.steps_per_turn) as usize))
+    }
 }
