@@ -1,0 +1,43 @@
+//! Keeps blocking work, such as file access, off the reactors.
+
+use std::io;
+use std::sync::{LazyLock, mpsc};
+use std::thread::{Builder, JoinHandle};
+
+use futures_channel::oneshot;
+use spdk_sys as sys;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Each caller awaits its job, so the queue is no longer than the list of tasks.
+static JOBS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
+    let (sender, jobs) = mpsc::channel::<Job>();
+    if let Err(error) = spawn_thread("blocking", move || jobs.into_iter().for_each(|job| job())) {
+        log::error!("cannot start a thread for file access: {error}");
+    }
+    sender
+});
+
+/// Starts a system thread that is not tied to the core of the reactor that starts it.
+pub fn spawn_thread<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    Builder::new().name(name.to_owned()).spawn(|| {
+        // SAFETY: it only changes this thread's affinity.
+        unsafe { sys::spdk_unaffinitize_thread() };
+        work()
+    })
+}
+
+/// Runs `work` on the one thread for blocking jobs. Jobs run in the order of these calls.
+pub fn run<T, W>(work: W) -> impl Future<Output = io::Result<T>> + use<T, W>
+where
+    T: Send + 'static,
+    W: FnOnce() -> io::Result<T> + Send + 'static,
+{
+    let (reply, result) = oneshot::channel();
+    // A job that cannot be sent drops `reply`, which is reported below.
+    let _ = JOBS.send(Box::new(move || drop(reply.send(work()))));
+    async { result.await.unwrap_or_else(|_| Err(io::Error::other("the thread for file access is gone"))) }
+}

@@ -1,0 +1,203 @@
+//! One thread's path to a bdev.
+//!
+//! Invariant: SPDK's channel and the descriptor are held until the channel is closed or dropped and
+//! its last operation has completed.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::ptr;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use spdk_sys as sys;
+
+use crate::descriptor::Open;
+use crate::operation::{Order, Pool, Verb};
+use crate::{IoError, Memory, Opener, Operation, Request, TransferOperation};
+
+/// The direction of a [`Channel::transfer`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transfer {
+    /// From the bdev.
+    Read,
+    /// To the bdev.
+    Write,
+    /// To the zone that starts at the offset.
+    Append,
+}
+
+/// A command without data. Offsets and lengths are in bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Flushes the whole bdev. Succeeds on one that takes no FLUSH.
+    Flush,
+    /// Deallocates a range.
+    Unmap(Range<u64>),
+    /// Zeroes a range.
+    WriteZeroes(Range<u64>),
+    /// Empties the zone that starts here.
+    ResetZone(u64),
+    /// Makes the zone that starts here full.
+    FinishZone(u64),
+}
+
+/// What a channel shares with its operations.
+pub(crate) struct Shared<M: Memory> {
+    pub(crate) descriptor: *mut sys::spdk_bdev_desc,
+    /// Null once it is given back.
+    pub(crate) raw: Cell<*mut sys::spdk_io_channel>,
+    pub(crate) block_shift: u32,
+    pub(crate) closed: Cell<bool>,
+    pub(crate) in_flight: Cell<usize>,
+    pub(crate) pool: Pool<M>,
+    pub(crate) opener: Opener,
+    open: Cell<Option<Arc<Open>>>,
+}
+
+impl<M: Memory> Shared<M> {
+    /// Gives SPDK's channel and the descriptor back, unless an operation is in flight.
+    #[cold]
+    pub(crate) fn let_go_if_idle(&self) {
+        if self.in_flight.get() == 0 && !self.raw.get().is_null() {
+            // SAFETY: this is the channel's thread, and the reference is given up once.
+            unsafe { sys::spdk_put_io_channel(self.raw.take()) };
+            self.open.take();
+        }
+    }
+}
+
+impl<M: Memory> Drop for Shared<M> {
+    fn drop(&mut self) {
+        self.let_go_if_idle();
+    }
+}
+
+/// One thread's path to a bdev, for buffers of type `M`.
+///
+/// An operation starts when it is made. A shortage of SPDK's requests is waited out. Offsets and
+/// lengths are in bytes; one that is no multiple of the block size, or is out of range, fails.
+pub struct Channel<M: Memory>(pub(crate) Rc<Shared<M>>);
+
+impl<M: Memory> Clone for Channel<M> {
+    fn clone(&self) -> Self {
+        Self(Rc::clone(&self.0))
+    }
+}
+
+impl<M: Memory> Channel<M> {
+    pub(crate) fn new(open: Option<Arc<Open>>, opener: Opener) -> Option<Self> {
+        let (mut descriptor, mut raw, mut block_shift) = (ptr::null_mut(), ptr::null_mut(), 0);
+        if let Some(open) = &open {
+            descriptor = open.raw;
+            // SAFETY: the descriptor is open.
+            let block_bytes =
+                unsafe { sys::spdk_bdev_get_block_size(sys::spdk_bdev_desc_get_bdev(descriptor)) };
+            block_shift = block_bytes.is_power_of_two().then(|| block_bytes.ilog2())?;
+            // SAFETY: as above.
+            raw = ptr::NonNull::new(unsafe { sys::spdk_bdev_get_io_channel(descriptor) })?.as_ptr();
+        }
+        Some(Self(Rc::new(Shared {
+            descriptor,
+            raw: Cell::new(raw),
+            block_shift,
+            closed: Cell::new(open.is_none()),
+            in_flight: Cell::new(0),
+            pool: Pool::default(),
+            opener,
+            open: Cell::new(open),
+        })))
+    }
+
+    /// Reads into `range` of a request's memory.
+    #[inline]
+    pub fn read_request(&self, offset: u64, request: &Request, range: Range<usize>) -> Operation<M> {
+        self.on_request(Verb::Read, offset, request, range)
+    }
+
+    /// Writes `range` of a request's memory.
+    #[inline]
+    pub fn write_request(&self, offset: u64, request: &Request, range: Range<usize>) -> Operation<M> {
+        self.on_request(Verb::Write, offset, request, range)
+    }
+
+    #[inline]
+    fn on_request(&self, verb: Verb, offset: u64, request: &Request, range: Range<usize>) -> Operation<M> {
+        let operation = Operation::new(&self.0);
+        let bytes = range.len() as u64;
+        match request.contiguous(&range) {
+            Some(start) => operation.start(Order { verb, offset, bytes, start }, Some(request.hold())),
+            None if operation.gather(request, range) => {
+                operation.start(Order { verb, offset, bytes, start: ptr::null_mut() }, Some(request.hold()))
+            }
+            None => operation.refuse(IoError::Failed),
+        }
+    }
+
+    /// Transfers `range` of `memory`, and gives it back.
+    #[inline]
+    pub fn transfer(
+        &self,
+        kind: Transfer,
+        offset: u64,
+        memory: M,
+        range: Range<usize>,
+    ) -> TransferOperation<M> {
+        let verb = match kind {
+            Transfer::Read => Verb::Read,
+            Transfer::Write => Verb::Write,
+            Transfer::Append => Verb::Append,
+        };
+        self.on_memory(verb, offset, memory, range)
+    }
+
+    #[inline]
+    pub(crate) fn on_memory(
+        &self,
+        verb: Verb,
+        offset: u64,
+        memory: M,
+        range: Range<usize>,
+    ) -> TransferOperation<M> {
+        let (operation, region) = (Operation::new(&self.0), memory.region());
+        operation.lend(memory);
+        TransferOperation(if range.start <= range.end && range.end <= region.len() {
+            let start = region.cast::<u8>().wrapping_add(range.start);
+            operation.start(Order { verb, offset, bytes: range.len() as u64, start }, None)
+        } else {
+            operation.refuse(IoError::Failed)
+        })
+    }
+
+    /// Runs a command that carries no data.
+    pub fn command(&self, command: Command) -> Operation<M> {
+        let (verb, range) = match command {
+            Command::Flush => (Verb::Flush, 0..0),
+            Command::Unmap(range) => (Verb::Unmap, range),
+            Command::WriteZeroes(range) => (Verb::WriteZeroes, range),
+            Command::ResetZone(offset) => (Verb::ResetZone, offset..offset),
+            Command::FinishZone(offset) => (Verb::FinishZone, offset..offset),
+        };
+        let operation = Operation::new(&self.0);
+        match range.end.checked_sub(range.start) {
+            Some(bytes) => {
+                operation.start(Order { verb, offset: range.start, bytes, start: ptr::null_mut() }, None)
+            }
+            None => operation.refuse(IoError::Failed),
+        }
+    }
+
+    /// Fails every later operation, of every clone, with [`IoError::Removed`], and lets go of the bdev
+    /// once those in flight have completed.
+    pub fn close(&self) {
+        self.0.closed.set(true);
+        self.0.let_go_if_idle();
+    }
+
+    /// Closes the channel if its bdev is being removed. Cheap enough for every poll.
+    #[inline]
+    pub fn close_if_removed(&self) {
+        if self.0.opener.is_removed() && !self.0.closed.get() {
+            self.close();
+        }
+    }
+}

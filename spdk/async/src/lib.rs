@@ -1,0 +1,42 @@
+//! Safe bdevs, channels, buffers and RPCs, and futures that run on SPDK threads.
+//!
+//! A type that is not `Send` belongs to the SPDK thread that made it. SPDK threads share and change
+//! system threads, so nothing here lives in a `thread_local`.
+//!
+//! The I/O path allocates only while a pool grows to its high-water mark. It cannot complete a
+//! request twice, since [`Request::complete`] consumes it, and a dropped [`Operation`] leaves its
+//! memory with the device until the device is done.
+
+pub mod app;
+pub mod blocking;
+pub mod logging;
+pub mod rpc;
+
+mod bdev;
+mod channel;
+mod descriptor;
+mod dma;
+mod executor;
+mod io_device;
+mod json;
+mod module;
+mod operation;
+mod request;
+mod slab;
+mod thread;
+mod vbdev;
+mod zone;
+
+pub use bdev::{BdevInfo, Zoning};
+pub use channel::{Channel, Command, Transfer};
+pub use descriptor::{Access, Changes, Descriptor, OpenError, Opener};
+pub use dma::{DmaMemory, Memory};
+pub use executor::{Executor, Ticker, yield_now};
+pub use io_device::{IoDevice, Local};
+pub use module::{Module, ModuleHooks};
+pub use operation::{IoError, Operation, TransferOperation};
+pub use request::{Request, RequestKind, Status};
+pub use slab::{TaskSlab, Vacancy};
+pub use thread::{AppLocal, Worker, core_count};
+pub use vbdev::{Backend, Destruction, Vbdev, VbdevSpec};
+pub use zone::{Zone, ZoneState};

@@ -1,0 +1,389 @@
+//! A device operation: a pooled slot that SPDK completes, and the future that watches it.
+//!
+//! Invariant: a slot goes back to its pool only when the device has completed and the future has
+//! been dropped. Until the device completes, the slot owns the memory that the device was given.
+
+use std::cell::{Cell, RefCell, UnsafeCell};
+use std::ffi::{c_int, c_void};
+use std::ops::Range;
+use std::pin::Pin;
+use std::ptr::{self, NonNull};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use spdk_sys as sys;
+
+use crate::channel::Shared;
+use crate::request::Hold;
+use crate::{Memory, Request};
+
+/// Why a device operation failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum IoError {
+    /// The bdev refused it, or reported an error.
+    #[error("the device reported an error")]
+    Failed,
+    /// The bdev was removed, or the channel closed.
+    #[error("the device was removed")]
+    Removed,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Verb {
+    Read,
+    Write,
+    Append,
+    Flush,
+    Unmap,
+    WriteZeroes,
+    ResetZone,
+    FinishZone,
+    /// The memory is an array of `spdk_bdev_zone_info`.
+    ReportZones,
+}
+
+/// What to submit.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    pub(crate) verb: Verb,
+    /// After an append, the place that the device picked.
+    pub(crate) offset: u64,
+    pub(crate) bytes: u64,
+    /// The memory; null if it is in the slot's vectors, or if there is none.
+    pub(crate) start: *mut u8,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    InFlight,
+    /// In flight, and its future was dropped.
+    Abandoned,
+    Done(Result<(), IoError>),
+}
+
+#[repr(C, align(64))]
+struct Slot<M: Memory> {
+    state: Cell<State>,
+    waker: Cell<Option<Waker>>,
+    /// Counted while the slot is out of the pool.
+    channel: *const Shared<M>,
+    request: Cell<Option<Hold>>,
+    memory: Cell<Option<M>>,
+    next_free: Cell<Option<NonNull<Slot<M>>>>,
+    order: Cell<Order>,
+    /// Keeps its capacity from one use to the next.
+    vectors: RefCell<Vec<sys::iovec>>,
+    wait: UnsafeCell<sys::spdk_bdev_io_wait_entry>,
+}
+
+/// A channel's idle slots. It grows to the most operations that were ever alive at once.
+pub(crate) struct Pool<M: Memory>(Cell<Option<NonNull<Slot<M>>>>);
+
+impl<M: Memory> Default for Pool<M> {
+    fn default() -> Self {
+        Self(Cell::new(None))
+    }
+}
+
+impl<M: Memory> Drop for Pool<M> {
+    fn drop(&mut self) {
+        while let Some(slot) = self.0.get() {
+            // SAFETY: `Slot::allocate` boxed it, and only the pool points to an idle slot.
+            self.0.set(unsafe { Box::from_raw(slot.as_ptr()) }.next_free.get());
+        }
+    }
+}
+
+impl<M: Memory> Slot<M> {
+    #[cold]
+    fn allocate(channel: *const Shared<M>) -> NonNull<Self> {
+        NonNull::from(Box::leak(Box::new(Self {
+            state: Cell::new(State::Done(Err(IoError::Failed))),
+            waker: Cell::new(None),
+            channel,
+            request: Cell::new(None),
+            memory: Cell::new(None),
+            next_free: Cell::new(None),
+            order: Cell::new(Order { verb: Verb::Flush, offset: 0, bytes: 0, start: ptr::null_mut() }),
+            vectors: RefCell::default(),
+            wait: UnsafeCell::default(),
+        })))
+    }
+
+    #[inline]
+    fn channel(&self) -> &Shared<M> {
+        // SAFETY: a slot that is out of the pool holds a count on its channel.
+        unsafe { &*self.channel }
+    }
+
+    /// Hands the order to SPDK, and returns SPDK's code.
+    ///
+    /// # Safety
+    /// The channel must be open, and the slot must own or hold the order's memory.
+    #[inline(always)]
+    unsafe fn issue(&self, order: Order, argument: *mut c_void) -> c_int {
+        let channel = self.channel();
+        let (desc, ch, shift) = (channel.descriptor, channel.raw.get(), channel.block_shift);
+        let (block, blocks, start) =
+            (order.offset >> shift, order.bytes >> shift, order.start.cast::<c_void>());
+        let whole_blocks =
+            if order.verb == Verb::ReportZones { order.offset } else { order.offset | order.bytes };
+        if whole_blocks & ((1 << shift) - 1) != 0 {
+            return -libc::EINVAL;
+        }
+        let done: sys::spdk_bdev_io_completion_cb = Some(Self::on_completion);
+        let vectors = || {
+            let mut vectors = self.vectors.borrow_mut();
+            if !start.is_null() {
+                vectors.clear();
+                vectors.push(sys::iovec { iov_base: start, iov_len: order.bytes as usize });
+            }
+            (vectors.as_mut_ptr(), vectors.len() as c_int)
+        };
+        // SAFETY: the caller vouches for the channel and the memory; the vectors stay as they are
+        // until the completion.
+        unsafe {
+            match order.verb {
+                Verb::Read if !start.is_null() => {
+                    sys::spdk_bdev_read_blocks(desc, ch, start, block, blocks, done, argument)
+                }
+                Verb::Read => {
+                    let (vectors, count) = vectors();
+                    sys::spdk_bdev_readv_blocks(desc, ch, vectors, count, block, blocks, done, argument)
+                }
+                // Only the vectored call clears the NVMe flags that a reused request carries.
+                Verb::Write => {
+                    let (vectors, count) = vectors();
+                    sys::spdk_bdev_writev_blocks(desc, ch, vectors, count, block, blocks, done, argument)
+                }
+                Verb::Append => sys::spdk_bdev_zone_append(desc, ch, start, block, blocks, done, argument),
+                Verb::Flush => {
+                    let blocks = sys::spdk_bdev_get_num_blocks(sys::spdk_bdev_desc_get_bdev(desc));
+                    sys::spdk_bdev_flush_blocks(desc, ch, 0, blocks, done, argument)
+                }
+                Verb::Unmap => sys::spdk_bdev_unmap_blocks(desc, ch, block, blocks, done, argument),
+                Verb::WriteZeroes => {
+                    sys::spdk_bdev_write_zeroes_blocks(desc, ch, block, blocks, done, argument)
+                }
+                Verb::ResetZone => {
+                    sys::spdk_bdev_zone_management(desc, ch, block, sys::SPDK_BDEV_ZONE_RESET, done, argument)
+                }
+                Verb::FinishZone => sys::spdk_bdev_zone_management(
+                    desc,
+                    ch,
+                    block,
+                    sys::SPDK_BDEV_ZONE_FINISH,
+                    done,
+                    argument,
+                ),
+                Verb::ReportZones => {
+                    let zones = order.bytes as usize / size_of::<sys::spdk_bdev_zone_info>();
+                    sys::spdk_bdev_get_zone_info(desc, ch, block, zones, start.cast(), done, argument)
+                }
+            }
+        }
+    }
+
+    /// # Safety
+    /// `slot` must be in flight, not with SPDK, and own or hold the memory of `order`.
+    #[inline(always)]
+    unsafe fn submit(slot: NonNull<Self>, order: Order) {
+        // SAFETY: the caller vouches for the slot, and a channel that is not closed is open.
+        unsafe {
+            let this = slot.as_ref();
+            let closed = this.channel().closed.get();
+            let code = if closed { -libc::ENODEV } else { this.issue(order, slot.as_ptr().cast()) };
+            if code != 0 {
+                Self::on_refusal(slot, code);
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for [`Self::submit`].
+    #[cold]
+    unsafe fn on_refusal(slot: NonNull<Self>, code: c_int) {
+        // SAFETY: the caller vouches for the slot. Only an open channel gives `ENOMEM`, and the entry
+        // stays in place while the slot is in flight.
+        unsafe {
+            let this = slot.as_ref();
+            if code == -libc::ENOMEM {
+                let bdev = sys::spdk_bdev_desc_get_bdev(this.channel().descriptor);
+                this.wait.get().write(sys::spdk_bdev_io_wait_entry {
+                    bdev,
+                    cb_fn: Some(Self::on_retry),
+                    cb_arg: slot.as_ptr().cast(),
+                    // Hosts' requests wait for this one, so it goes before new ones.
+                    dep_unblock: true,
+                    ..Default::default()
+                });
+                if sys::spdk_bdev_queue_io_wait(bdev, this.channel().raw.get(), this.wait.get()) == 0 {
+                    return;
+                }
+            }
+            Self::finish(slot, code == -libc::ENOTSUP && this.order.get().verb == Verb::Flush);
+        }
+    }
+
+    unsafe extern "C" fn on_retry(slot: *mut c_void) {
+        // SAFETY: `on_refusal` passed a slot that is still in flight.
+        unsafe {
+            let slot = NonNull::new_unchecked(slot.cast::<Self>());
+            Self::submit(slot, slot.as_ref().order.get());
+        }
+    }
+
+    unsafe extern "C" fn on_completion(io: *mut sys::spdk_bdev_io, success: bool, slot: *mut c_void) {
+        // SAFETY: `submit` passed a slot in flight, and SPDK completes it once, on this thread.
+        unsafe {
+            let slot = NonNull::new_unchecked(slot.cast::<Self>());
+            let this = slot.as_ref();
+            if this.order.get().verb == Verb::Append {
+                let block = sys::spdk_bdev_io_get_append_location(io);
+                let offset = block.saturating_mul(1 << this.channel().block_shift);
+                this.order.update(|order| Order { offset, ..order });
+            }
+            sys::spdk_bdev_free_io(io);
+            Self::finish(slot, success);
+        }
+    }
+
+    /// # Safety
+    /// `slot` must be in flight, and SPDK done with it.
+    #[inline]
+    unsafe fn finish(slot: NonNull<Self>, success: bool) {
+        // SAFETY: a slot in flight is out of the pool.
+        let this = unsafe { slot.as_ref() };
+        let channel = this.channel();
+        let result = match success {
+            true => Ok(()),
+            false if channel.closed.get() || channel.opener.is_removed() => Err(IoError::Removed),
+            false => Err(IoError::Failed),
+        };
+        channel.in_flight.update(|count| count - 1);
+        if channel.closed.get() {
+            channel.let_go_if_idle();
+        }
+        // Dropped last, since it may complete the request and so run the host's code.
+        let _request = this.request.take();
+        let waker = this.waker.take();
+        if this.state.replace(State::Done(result)) == State::Abandoned {
+            // SAFETY: the future is gone, and the device is done.
+            unsafe { Self::recycle(slot) };
+        } else if let Some(waker) = waker {
+            waker.wake();
+        }
+    }
+
+    /// # Safety
+    /// Neither a device nor a future may use `slot` again.
+    #[inline]
+    unsafe fn recycle(slot: NonNull<Self>) {
+        // SAFETY: the slot is out of the pool, so it has a count to give up, which may free it.
+        unsafe {
+            let this = slot.as_ref();
+            this.memory.take();
+            this.next_free.set(this.channel().pool.0.replace(Some(slot)));
+            Rc::decrement_strong_count(this.channel);
+        }
+    }
+}
+
+/// An operation in flight. Dropping it does not cancel it, and is safe.
+#[must_use = "the operation runs anyway, but its failure would go unseen"]
+pub struct Operation<M: Memory>(NonNull<Slot<M>>);
+
+impl<M: Memory> Operation<M> {
+    #[inline]
+    pub(crate) fn new(channel: &Rc<Shared<M>>) -> Self {
+        let counted = Rc::into_raw(Rc::clone(channel));
+        let Some(slot) = channel.pool.0.get() else { return Self(Slot::allocate(counted)) };
+        let operation = Self(slot);
+        channel.pool.0.set(operation.slot().next_free.get());
+        operation
+    }
+
+    #[inline]
+    fn slot(&self) -> &Slot<M> {
+        // SAFETY: the slot stays out of the pool while this lives.
+        unsafe { self.0.as_ref() }
+    }
+
+    /// Lists the pieces of `range` in the slot's vectors, and says whether they cover it.
+    pub(crate) fn gather(&self, request: &Request, range: Range<usize>) -> bool {
+        let mut vectors = self.slot().vectors.borrow_mut();
+        vectors.clear();
+        let covered = request
+            .pieces(range, |piece| vectors.push(sys::iovec { iov_base: piece.cast(), iov_len: piece.len() }));
+        covered && !vectors.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn lend(&self, memory: M) {
+        self.slot().memory.set(Some(memory));
+    }
+
+    /// Submits `order`, whose memory must be that of `request` or what was lent.
+    #[inline(always)]
+    pub(crate) fn start(self, order: Order, request: Option<Hold>) -> Self {
+        let slot = self.slot();
+        slot.order.set(order);
+        slot.request.set(request);
+        slot.state.set(State::InFlight);
+        slot.channel().in_flight.update(|count| count + 1);
+        // SAFETY: the slot was idle, and now holds the memory.
+        unsafe { Slot::submit(self.0, order) };
+        self
+    }
+
+    #[cold]
+    pub(crate) fn refuse(self, error: IoError) -> Self {
+        self.slot().state.set(State::Done(Err(error)));
+        self
+    }
+}
+
+impl<M: Memory> Unpin for Operation<M> {}
+
+impl<M: Memory> Future for Operation<M> {
+    type Output = Result<(), IoError>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        if let State::Done(result) = self.slot().state.get() {
+            return Poll::Ready(result);
+        }
+        self.slot().waker.set(Some(context.waker().clone()));
+        Poll::Pending
+    }
+}
+
+impl<M: Memory> Drop for Operation<M> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.slot().state.get() == State::InFlight {
+            self.slot().state.set(State::Abandoned);
+        } else {
+            // SAFETY: the device is done, and this was the only future.
+            unsafe { Slot::recycle(self.0) };
+        }
+    }
+}
+
+/// An [`Operation`] that gives its memory back, with the offset that it transferred at.
+#[must_use = "the operation runs anyway, but its failure would go unseen"]
+pub struct TransferOperation<M: Memory>(pub(crate) Operation<M>);
+
+impl<M: Memory> Future for TransferOperation<M> {
+    type Output = (M, Result<u64, IoError>);
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let result = std::task::ready!(Pin::new(&mut self.0).poll(context));
+        let slot = self.0.slot();
+        match slot.memory.take() {
+            Some(memory) => Poll::Ready((memory, result.map(|()| slot.order.get().offset))),
+            None => Poll::Pending,
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! A bdev that Rust code serves.
+//!
+//! Invariant: a bdev's memory lives from its registration until its [`Destruction`] is dropped.
+
+use std::cell::Cell;
+use std::ffi::{CStr, CString, c_int, c_void};
+use std::io;
+use std::ptr::{self, NonNull};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_channel::oneshot;
+use serde_json::Value;
+use spdk_sys as sys;
+use uuid::Uuid;
+
+use crate::thread::assert_app_thread;
+use crate::{Executor, IoDevice, Module, Request, RequestKind, json};
+
+/// How long a reset waits for the requests in flight. It succeeds once they have ended.
+const RESET_DRAIN_SECONDS: u16 = 30;
+
+/// What serves a bdev's requests.
+pub trait Backend: Send + Sync + 'static {
+    /// Its state on each thread that submits.
+    type Channel: 'static;
+
+    /// Makes the calling thread's state; `None` if that fails.
+    fn open_channel(&self) -> Option<Self::Channel>;
+
+    /// Takes a request. A read has its memory.
+    fn submit(channel: &Self::Channel, request: Request);
+
+    /// Whether hosts may send this kind.
+    fn supports(&self, kind: RequestKind) -> bool;
+
+    /// Its entry under `driver_specific` in `bdev_get_bdevs`.
+    fn details(&self) -> Value;
+
+    /// The call, with `method` and `params`, that makes it again in `load_config`.
+    fn config(&self) -> Value;
+}
+
+/// The fixed properties of a bdev.
+pub struct VbdevSpec<'a> {
+    /// Its owner.
+    pub module: Module,
+    /// Its name.
+    pub name: &'a str,
+    /// What kind of bdev it is, for people.
+    pub product: &'static CStr,
+    /// Its identity for hosts.
+    pub uuid: Uuid,
+    /// The size of a logical block.
+    pub block_bytes: u32,
+    /// Its size.
+    pub size_bytes: u64,
+}
+
+struct Node<B: Backend> {
+    bdev: sys::spdk_bdev,
+    table: sys::spdk_bdev_fn_table,
+    name: CString,
+    backend: Arc<B>,
+    channels: Option<IoDevice<B::Channel>>,
+    handle: Vbdev,
+    destroyed: Option<oneshot::Sender<Destruction>>,
+}
+
+/// A registered bdev with a volatile write cache. Dropping this handle does not unregister it.
+#[derive(Clone)]
+pub struct Vbdev(Rc<Cell<*mut sys::spdk_bdev>>);
+
+impl Vbdev {
+    /// Registers a bdev. The future ends when it has been unregistered, by anyone, and its last
+    /// channel is dropped.
+    ///
+    /// # Panics
+    /// Unless called on the application thread.
+    pub fn register<B: Backend>(
+        spec: &VbdevSpec,
+        backend: Arc<B>,
+    ) -> io::Result<(Self, impl Future<Output = Option<Destruction>> + use<B>)> {
+        assert_app_thread();
+        let name = CString::new(spec.name)?;
+        let (destroyed, destruction) = oneshot::channel();
+        let (handle, opener) = (Self(Rc::default()), Arc::clone(&backend));
+        let node = Box::into_raw(Box::new(Node {
+            bdev: sys::spdk_bdev {
+                product_name: spec.product.as_ptr().cast_mut(),
+                module: spec.module.raw(),
+                blocklen: spec.block_bytes,
+                blockcnt: spec.size_bytes / u64::from(spec.block_bytes),
+                write_cache: 1,
+                reset_io_drain_timeout: RESET_DRAIN_SECONDS,
+                ..Default::default()
+            },
+            table: sys::spdk_bdev_fn_table {
+                destruct: Some(destruct::<B>),
+                submit_request: Some(submit::<B>),
+                io_type_supported: Some(supports::<B>),
+                get_io_channel: Some(channel::<B>),
+                dump_info_json: Some(write_details::<B>),
+                write_config_json: Some(write_config::<B>),
+                ..Default::default()
+            },
+            name,
+            backend,
+            channels: Some(IoDevice::new(spec.name, move || opener.open_channel())),
+            handle: handle.clone(),
+            destroyed: Some(destroyed),
+        }));
+        // SAFETY: the node stays in place until `destruct` frees it, or until SPDK refuses it here.
+        unsafe {
+            let bdev = &raw mut (*node).bdev;
+            (*bdev).ctxt = node.cast();
+            (*bdev).name = (*node).name.as_ptr().cast_mut();
+            (*bdev).fn_table = &raw const (*node).table;
+            (*bdev).uuid.u.raw = spec.uuid.into_bytes();
+            let code = sys::spdk_bdev_register(bdev);
+            if code != 0 {
+                // A late failure has begun to unregister the bdev, which ends in `destruct`.
+                if (*bdev).internal.status <= sys::SPDK_BDEV_STATUS_READY {
+                    drop(Box::from_raw(node));
+                }
+                return Err(io::Error::from_raw_os_error(-code));
+            }
+            handle.0.set(bdev);
+        }
+        Ok((handle, async { destruction.await.ok() }))
+    }
+
+    /// Tells the bdev's users to close it, and removes it once they have. Later calls do nothing.
+    pub fn unregister(&self) {
+        let bdev = self.0.take();
+        if !bdev.is_null() {
+            // SAFETY: `destruct` clears the handle, so the bdev lives; this is the application thread.
+            unsafe { sys::spdk_bdev_unregister(bdev, None, ptr::null_mut()) };
+        }
+    }
+
+    /// Announces a larger size.
+    pub fn grow(&self, size_bytes: u64) {
+        let bdev = self.0.get();
+        if !bdev.is_null() {
+            // SAFETY: as in `unregister`.
+            unsafe { sys::spdk_bdev_notify_blockcnt_change(bdev, size_bytes / u64::from((*bdev).blocklen)) };
+        }
+    }
+}
+
+/// The last step of a bdev's removal. Whoever unregistered it, such as a shutdown, waits until this
+/// is dropped.
+pub struct Destruction {
+    node: *mut c_void,
+    finish: unsafe fn(*mut c_void),
+}
+
+impl Drop for Destruction {
+    fn drop(&mut self) {
+        // SAFETY: `destruct` paired the node with the function for its type.
+        unsafe { (self.finish)(self.node) };
+    }
+}
+
+unsafe extern "C" fn destruct<B: Backend>(context: *mut c_void) -> c_int {
+    const FINISHES_LATER: c_int = 1;
+    unsafe fn finish<B: Backend>(node: *mut c_void) {
+        let node = node.cast::<Node<B>>();
+        // SAFETY: SPDK waits for this call, and does not use the bdev after it.
+        unsafe {
+            sys::spdk_bdev_destruct_done(&raw mut (*node).bdev, 0);
+            drop(Box::from_raw(node));
+        }
+    }
+    // SAFETY: the context is the node, and nobody has the bdev open any more.
+    let node = unsafe { &mut *context.cast::<Node<B>>() };
+    node.handle.0.take();
+    let (channels, destroyed) = (node.channels.take(), node.destroyed.take());
+    let destruction = Destruction { node: context, finish: finish::<B> };
+    Executor::current().spawn(async move {
+        if let (Some(channels), Some(destroyed)) = (channels, destroyed) {
+            channels.close().await;
+            drop(destroyed.send(destruction));
+        }
+    });
+    FINISHES_LATER
+}
+
+unsafe extern "C" fn submit<B: Backend>(channel: *mut sys::spdk_io_channel, io: *mut sys::spdk_bdev_io) {
+    // SAFETY: SPDK passes a pending request with this thread's channel of the bdev.
+    unsafe {
+        // A reset gets here only if requests outlasted the wait, and they cannot be aborted.
+        let Some(kind) = RequestKind::of((*io).type_.into()) else {
+            return sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_FAILED);
+        };
+        let params = &(*io).u.bdev;
+        if kind == RequestKind::Read && (params.iovs.is_null() || (*params.iovs).iov_base.is_null()) {
+            let bytes = params.num_blocks * u64::from((*(*io).bdev).blocklen);
+            return sys::spdk_bdev_io_get_buf(io, Some(submit_with_memory::<B>), bytes);
+        }
+        B::submit(IoDevice::value(channel), Request::new(NonNull::new_unchecked(io), kind));
+    }
+}
+
+unsafe extern "C" fn submit_with_memory<B: Backend>(
+    channel: *mut sys::spdk_io_channel,
+    io: *mut sys::spdk_bdev_io,
+    has_memory: bool,
+) {
+    // SAFETY: as in `submit`, which sent only a read here.
+    unsafe {
+        if has_memory {
+            B::submit(IoDevice::value(channel), Request::new(NonNull::new_unchecked(io), RequestKind::Read));
+        } else {
+            sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_FAILED);
+        }
+    }
+}
+
+/// # Safety
+/// `context` must be that of a registered bdev with this backend, and must outlive the result.
+unsafe fn backend<'a, B: Backend>(context: *mut c_void) -> &'a B {
+    // SAFETY: the context is the node, whose backend never changes.
+    unsafe { &(*context.cast::<Node<B>>()).backend }
+}
+
+unsafe extern "C" fn supports<B: Backend>(context: *mut c_void, io_type: sys::spdk_bdev_io_type) -> bool {
+    // SAFETY: SPDK passes the bdev's context.
+    let backend = unsafe { backend::<B>(context) };
+    io_type == sys::SPDK_BDEV_IO_TYPE_RESET
+        || RequestKind::of(io_type).is_some_and(|kind| backend.supports(kind))
+}
+
+unsafe extern "C" fn channel<B: Backend>(context: *mut c_void) -> *mut sys::spdk_io_channel {
+    // SAFETY: SPDK passes the context of a bdev that is open, so `destruct` has not run.
+    unsafe { &(*context.cast::<Node<B>>()).channels }.as_ref().map_or(ptr::null_mut(), IoDevice::raw_channel)
+}
+
+unsafe extern "C" fn write_details<B: Backend>(
+    context: *mut c_void,
+    writer: *mut sys::spdk_json_write_ctx,
+) -> c_int {
+    // SAFETY: SPDK passes the bdev's context, and a writer inside an object.
+    unsafe {
+        sys::spdk_json_write_name(writer, (*(*context.cast::<Node<B>>()).bdev.module).name);
+        json::write(writer, &backend::<B>(context).details());
+    }
+    0
+}
+
+unsafe extern "C" fn write_config<B: Backend>(
+    bdev: *mut sys::spdk_bdev,
+    writer: *mut sys::spdk_json_write_ctx,
+) {
+    // SAFETY: SPDK passes a registered bdev of ours, and a writer inside an array.
+    unsafe { json::write(writer, &backend::<B>((*bdev).ctxt).config()) };
+}

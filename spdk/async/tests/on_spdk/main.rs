@@ -1,0 +1,79 @@
+//! Runs every scenario inside one real SPDK application, on its application thread.
+
+mod host;
+mod rig;
+mod scenarios;
+
+use std::time::Duration;
+
+use async_spdk::app::{self, AppOptions};
+use async_spdk::{Executor, blocking};
+use serde_json::json;
+
+const PATIENCE: Duration = Duration::from_secs(120);
+
+macro_rules! run {
+    ($($scenario:ident),+ $(,)?) => {$(
+        scenarios::$scenario().await;
+        println!("test {} ... ok", stringify!($scenario));
+    )+};
+}
+
+async fn run_all() {
+    run!(
+        a_dropped_transfer_keeps_its_buffer_until_the_device_completes,
+        a_request_completes_once_and_only_after_its_dropped_operation,
+        a_dropped_request_fails,
+        a_full_slab_delays_requests_and_loses_none,
+        a_shortage_of_spdk_requests_is_waited_out,
+        any_range_of_any_vectors_is_transferred,
+        warm_io_allocates_nothing,
+        unaligned_and_outlying_operations_fail,
+        removal_waits_for_operations_and_fails_later_ones,
+        a_claim_excludes_writers_until_it_is_closed,
+        appends_report_their_place,
+        other_threads_wake_tasks,
+    );
+}
+
+fn first_allowed_core() -> u32 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
+    list.trim().split([',', '-']).next().unwrap().parse().unwrap()
+}
+
+fn main() {
+    let malloc = |name| json!({"name": name, "num_blocks": 8192, "block_size": 512});
+    let config = json!({"subsystems": [{"subsystem": "bdev", "config": [
+        {"method": "bdev_set_options", "params": {"bdev_io_pool_size": rig::SPDK_REQUESTS, "bdev_io_cache_size": 16}},
+        {"method": "bdev_malloc_create", "params": malloc("ram")},
+        {"method": "bdev_malloc_create", "params": malloc("under_zones")},
+        {"method": "bdev_zone_block_create",
+         "params": {"name": "zones", "base_bdev": "under_zones", "zone_capacity": 384, "optimal_open_zones": 1}},
+    ]}]});
+    let options = AppOptions {
+        name: "on_spdk".to_owned(),
+        cores: vec![first_allowed_core()],
+        memory_mib: 512,
+        hugepages: false,
+        pci: false,
+        rpc_socket: Default::default(),
+        json_config: Some(config.to_string().into_bytes()),
+        core_locks: false,
+        quiet: false,
+    };
+    rig::module();
+    std::thread::spawn(|| {
+        std::thread::sleep(PATIENCE);
+        eprintln!("a scenario hangs");
+        std::process::abort();
+    });
+    let outcome = app::run(options, || {
+        Executor::current().spawn(async {
+            run_all().await;
+            blocking::spawn_thread("stopper", || app::stop(7)).unwrap();
+        });
+    });
+    assert_eq!(outcome, Err(app::AppError::Stopped(7)));
+    app::stop(1);
+}

@@ -1,0 +1,5 @@
+/* The SPDK headers that the bindings are generated from. */
+#include "spdk/bdev_module.h"
+#include "spdk/env.h"
+#include "spdk/event.h"
+#include "spdk/rpc.h"
