@@ -20,15 +20,16 @@ class RpcError(Exception):
 class Rpc:
     """Calls methods as `rpc("bdev_get_bdevs", name="disk")`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, timeout_s: float = PATIENCE_S) -> None:
         self.path = path
+        self.timeout_s = timeout_s
 
-    def __call__(self, method: str, /, *, timeout_s: float = PATIENCE_S, **params: Any) -> Any:
+    def __call__(self, method: str, /, **params: Any) -> Any:
         request: dict[str, Any] = {"jsonrpc": "2.0", "id": 1, "method": method}
         if params:
             request["params"] = params
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(timeout_s)
+            connection.settimeout(self.timeout_s)
             connection.connect(str(self.path))
             connection.sendall(json.dumps(request, ensure_ascii=False).encode())
             # SPDK ends each reply with a newline, and puts none inside it.

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 from .app import DIE_WITH_PARENT, App, Argument, core_mask, spdk_flags, usable_cores
 from .paths import PLUGIN_FOLDER, built, spdk_program
+from .rpc import Rpc
 from .target import Export
 from .units import BLOCK
 from .wait import PATIENCE_S
@@ -85,7 +87,7 @@ class Bdevperf(App):
 
     def run(self, seconds: int) -> list[Any]:
         """Runs the jobs, and returns the result of each. Fails if any I/O did."""
-        reply = self.rpc("perform_tests", time_in_sec=seconds, timeout_s=seconds + PATIENCE_S)
+        reply = Rpc(self.socket, seconds + PATIENCE_S)("perform_tests", time_in_sec=seconds)
         results: list[Any] = reply["results"]
         if any(job["status"] != "finished" or job["io_failed"] for job in results):
             raise RuntimeError(f"bdevperf failed: {results}")
@@ -120,7 +122,15 @@ def nvme_perf(export: Export, job: Job, seconds: int) -> PerfResult:
         *("-q", str(job.depth), "-o", str(job.io_bytes), "-w", job.pattern, "-t", str(seconds)),
         *(("-M", str(job.read_percent)) if job.pattern.endswith("rw") else ()),
     ]
-    ran = subprocess.run(command, capture_output=True, text=True, timeout=seconds + PATIENCE_S, check=False)
+    with tempfile.TemporaryDirectory() as folder:
+        ran = subprocess.run(
+            command,
+            env=os.environ | {"RUNTIME_DIRECTORY": folder},
+            capture_output=True,
+            text=True,
+            timeout=seconds + PATIENCE_S,
+            check=False,
+        )
     total = re.search(r"^Total\s*:\s*(\S+)\s+\S+\s+(\S+)", ran.stdout, re.MULTILINE)
     if ran.returncode != 0 or not total:
         raise RuntimeError(f"spdk_nvme_perf failed:\n{ran.stdout}{ran.stderr}")

@@ -1,0 +1,59 @@
+"""The things compared. Each cache has its default policies, a 1 GiB malloc flash and a null disk."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from harness import devices
+from harness.app import App
+from harness.units import GIB, MIB
+from harness.wait import wait_until
+
+FLASH_BYTES = GIB
+ZONE_BYTES = 16 * MIB
+MEMORY_MIB = 2304
+VOLUME, FLASH, DISK = "volume", "flash", "disk"
+_OCF_MODES = {"write-through": "wt", "write-back": "wb"}
+
+
+class Subject(StrEnum):
+    """What the I/O goes to."""
+
+    BARE = "bare"
+    OCF = "ocf"
+    ZCACHE = "zcache"
+    """On the same plain malloc bdev as OCF."""
+    ZONED = "zcache-zoned"
+    """On zone_block over that bdev, whose cost counts against zcache."""
+
+    @property
+    def is_zcache(self) -> bool:
+        """Whether it needs a program that has the module."""
+        return self in (Subject.ZCACHE, Subject.ZONED)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The bdevs of a subject; the one on top is VOLUME."""
+
+    disk_bytes: int
+    mode: str = "write-through"
+
+    def build(self, app: App, subject: Subject) -> None:
+        """Makes the bdevs. The bare device is as large as the disk, or else as the flash."""
+        if subject is Subject.BARE:
+            devices.malloc(app, VOLUME, min(self.disk_bytes, FLASH_BYTES))
+            return
+        devices.null(app, DISK, self.disk_bytes)
+        flash = make_flash(app, subject)
+        if subject is Subject.OCF:
+            names = {"name": VOLUME, "cache_bdev_name": flash, "core_bdev_name": DISK}
+            app.rpc("bdev_ocf_create", mode=_OCF_MODES[self.mode], **names)
+            wait_until(lambda: VOLUME in app.bdevs(), "OCF to start")
+        else:
+            app.rpc("bdev_zcache_create", name=VOLUME, cache_bdev=flash, backing_bdev=DISK, mode=self.mode)
+
+
+def make_flash(app: App, subject: Subject) -> str:
+    """Makes FLASH, and returns the bdev that the cache takes."""
+    devices.malloc(app, FLASH, FLASH_BYTES)
+    return devices.zoned(app, "zones", FLASH, ZONE_BYTES) if subject is Subject.ZONED else FLASH

@@ -1,0 +1,89 @@
+"""The tail latency of hits in a quiet cache, and in one that evicts and cleans.
+
+One core reads a cached volume. In the busy cache, a second core sends misses and write-back writes
+to another volume. Both disks are delay bdevs, and the cache's own work runs on the core that reads.
+"""
+
+import base64
+import functools
+import itertools
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from harness import devices
+from harness.app import usable_cores
+from harness.tools import Bdevperf, Job
+from harness.units import BLOCK, GIB, MIB
+
+from .local import run_jobs
+from .measure import Contender, Result, Sample, Settings, in_turn, warm_up
+from .subjects import DISK, MEMORY_MIB, VOLUME, Subject, make_flash
+from .traffic import Claim, checked
+
+HOT_BYTES = 128 * MIB
+DISK_LATENCY_US = 200
+OTHER = "other"
+QUIET, BUSY = "quiet", "busy"
+
+
+def percentile_us(histogram: Any, share: float) -> float:
+    """The upper edge of the bucket that holds `share`, in a reply of `bdev_get_histogram`."""
+    totals = list(itertools.accumulate(array("Q", base64.b64decode(histogram["histogram"]))))
+    index = next(index for index, total in enumerate(totals) if total >= share * totals[-1])
+    per_row = 1 << histogram["granularity"]
+    row, column = divmod(index, per_row)
+    edge = (per_row + column + 1) << (row - 1) if row else column + 1
+    return float((edge << histogram["min_range"]) * 1e6 / histogram["tsc_rate"])
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Compares zcache on zones with itself."""
+
+    title: str
+
+    def measure(self, settings: Settings) -> Result:
+        """Runs the case."""
+        result = in_turn((_contender(name, settings) for name in (QUIET, BUSY)), settings)
+        for quiet, busy in zip(result[QUIET].samples, result[BUSY].samples, strict=True):
+            busy.figures["p99.9_over_quiet"] = busy.figures["p99.9_us"] / quiet.figures["p99.9_us"]
+        return result
+
+
+def _contender(name: str, settings: Settings) -> Contender:
+    reader, loader = usable_cores(2)
+    jobs = [Job(VOLUME, "randread", reader)]
+    if name == BUSY:
+        jobs += [Job(OTHER, "randread", loader), Job(OTHER, "randwrite", loader, depth=32)]
+    app = Bdevperf(settings.folder / name, jobs, memory_mib=MEMORY_MIB)
+    run_checked = checked(app, Claim.HITS, functools.partial(run_jobs, app))
+
+    def run(seconds: int) -> Sample:
+        before = app.stats(OTHER)
+        app.rpc("bdev_enable_histogram", name=VOLUME, enable=True)
+        sample = run_checked(seconds)
+        histogram = app.rpc("bdev_get_histogram", name=VOLUME)
+        app.rpc("bdev_enable_histogram", name=VOLUME, enable=False)
+        after = app.stats(OTHER)
+        sample.figures = {
+            "p50_us": percentile_us(histogram, 0.5),
+            "p99.9_us": percentile_us(histogram, 0.999),
+            "disk_read_share": sample.figures["disk_read_share"],
+        }
+        for key in ("evicted_zones", "cleaned_blocks"):
+            sample.figures[key] = after[key] - before[key]
+            if (sample.figures[key] > 0) != (name == BUSY):
+                sample.problems.append(f"{key} grew by {sample.figures[key]} in the {name} cache")
+        return sample
+
+    def prepare() -> Callable[[int], Sample]:
+        flash = make_flash(app, Subject.ZONED)
+        for volume, disk, size_bytes in ((VOLUME, DISK, HOT_BYTES), (OTHER, "other-disk", 64 * GIB)):
+            slow = devices.delayed(app, f"slow-{disk}", devices.null(app, disk, size_bytes), DISK_LATENCY_US)
+            app.rpc("bdev_zcache_create", name=volume, cache_bdev=flash, backing_bdev=slow, mode="write-back")
+        warm_up(run, 64 * HOT_BYTES / BLOCK)
+        return run
+
+    return Contender(name, app, prepare)

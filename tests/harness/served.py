@@ -1,0 +1,73 @@
+"""The `zcache` command, and targets that a YAML file describes."""
+
+import json
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from .app import DIE_WITH_PARENT, Argument
+from .paths import built
+from .target import Export, Target
+from .wait import PATIENCE_S, wait_until
+
+NQN = "nqn.2026-01.test.zcache:served"
+READY = "zcache is ready"
+
+
+def zcache(*arguments: Argument, **settings: Any) -> subprocess.CompletedProcess[str]:
+    """Runs a command that ends by itself."""
+    command = [*DIE_WITH_PARENT, built("zcache"), *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, **settings)
+
+
+def refusal(*arguments: Argument, **settings: Any) -> str:
+    """Runs a command that must fail in good order, and returns its message."""
+    ran = zcache(*arguments, **settings)
+    assert ran.returncode == 1, f"it ended with status {ran.returncode}:\n{ran.stdout}{ran.stderr}"
+    return ran.stderr
+
+
+def one_volume(port: int, **volume: Any) -> dict[str, Any]:
+    """A config with the volume `volume` on files, exported as NQN. Streams are cached too."""
+    disk = {"path": "disk.img", "create": "32MiB"}
+    flash = {"path": "flash.img", "create": "64MiB", "zone_size": "1MiB"}
+    volumes = [{"name": "volume", "disk": disk, "sequential_cutoff_kib": 0} | volume]
+    return {
+        "caches": [{"name": "flash", "flash": flash, "volumes": volumes}],
+        "subsystems": [{"nqn": NQN, "volumes": [volumes[0]["name"]], "listeners": [port]}],
+    }
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> Path:
+    """Saves `config` as JSON, which is YAML too."""
+    path = folder / "zcache.yaml"
+    path.write_text(json.dumps(config, indent=1))
+    return path
+
+
+class Served(Target):
+    """`zcache serve` on one core with `config`. It counts as started once it says that it is ready."""
+
+    def __init__(self, folder: Path, config: dict[str, Any], flags: Sequence[Argument] = ()) -> None:
+        super().__init__(folder, cores=1)
+        self.config = config
+        self.config_path = write_config(folder, config)
+        self.flags = ["--config", self.config_path, *flags]
+
+    def start(self) -> Self:
+        starts = self.log().count(READY) if self.log_path.exists() else 0
+        super().start()
+        wait_until(lambda: self._answers() and self.log().count(READY) > starts, "the target to be ready")
+        return self
+
+    def subsystem(self, index: int = 0) -> Export:
+        """A subsystem of the config, at its first listener, which must be a bare port."""
+        subsystem = self.config["subsystems"][index]
+        return Export(subsystem["listeners"][0], subsystem["nqn"])
+
+    def ask(self, *arguments: Argument) -> str:
+        """Runs a subcommand on this target, and returns what it printed."""
+        ran = zcache(*arguments, "--rpc-socket", self.socket)
+        assert ran.returncode == 0, ran.stderr
+        return ran.stdout
