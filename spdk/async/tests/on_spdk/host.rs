@@ -52,10 +52,9 @@ impl Host {
         let (first, length) = (list.as_mut_ptr(), list.len() as i32);
         self.vectors.set(list);
         // SAFETY: the host keeps the vectors, and the scenario the memory.
-        assert_eq!(
-            unsafe { call(self.descriptor, self.channel, first, length, 0, blocks, Some(count), argument) },
-            0
-        );
+        let code =
+            unsafe { call(self.descriptor, self.channel, first, length, 0, blocks, Some(count), argument) };
+        assert_eq!(code, 0);
     }
 }
 

@@ -1,0 +1,194 @@
+//! A running cache: its flash, its keeper's thread, and a core on each I/O thread.
+//!
+//! Invariants: the keeper closes after the last core, and the flash after the keeper. When the flash
+//! is removed, each thread lets go of it at its next poll, and the cache runs on without it.
+
+use std::cell::Cell;
+use std::hash::{BuildHasher, RandomState};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker};
+use zcache_engine::{Cache, CacheOptions, Core, FlashInfo, Keeper, OpenRequest};
+
+use crate::medium::Medium;
+use crate::platform::{Device, Spdk};
+use crate::registry::until;
+use crate::{CreateParams, Error, memory_limit, probe};
+
+/// Calls `tick` on every poll, and lets go of the flash once it is removed.
+fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + 'static) -> Ticker {
+    let flash = flash.clone();
+    executor.every_poll(move || {
+        flash.0.close_if_removed();
+        tick()
+    })
+}
+
+/// An I/O thread's core. Dropping it closes the core in the background.
+pub(crate) struct ThreadCore {
+    core: Rc<Core<Spdk>>,
+    flash: Device,
+    ticker: Option<Ticker>,
+    open_cores: Arc<AtomicUsize>,
+}
+
+impl ThreadCore {
+    fn open(cache: &Arc<Cache>, flash: &Opener, open_cores: &Arc<AtomicUsize>) -> Option<Self> {
+        let (executor, flash) = (Executor::current(), Device(flash.channel()?));
+        let core = Core::new(Arc::clone(cache), Spdk(executor.clone()), flash.clone())
+            .inspect_err(|error| log::error!("a thread cannot use the cache: {error}"))
+            .ok()?;
+        open_cores.fetch_add(1, Ordering::AcqRel);
+        let ticking = Rc::clone(&core);
+        let ticker = Some(keep_ticking(&executor, &flash, move || ticking.tick()));
+        Some(Self { core, flash, ticker, open_cores: Arc::clone(open_cores) })
+    }
+
+    pub(crate) fn core(&self) -> Rc<Core<Spdk>> {
+        Rc::clone(&self.core)
+    }
+}
+
+impl Drop for ThreadCore {
+    fn drop(&mut self) {
+        let (core, flash, ticker) = (self.core(), self.flash.clone(), self.ticker.take());
+        let open_cores = Arc::clone(&self.open_cores);
+        Executor::current().spawn(async move {
+            core.close().await;
+            flash.0.close();
+            drop((core, ticker));
+            open_cores.fetch_sub(1, Ordering::AcqRel);
+        });
+    }
+}
+
+/// The state of a keeper's thread.
+struct KeeperThread {
+    keeper: Keeper<Spdk>,
+    flash: Device,
+    ticker: Cell<Option<Ticker>>,
+}
+
+impl KeeperThread {
+    async fn open(bdev: String, flash: Opener, info: FlashInfo, request: OpenRequest) -> Result<Self, Error> {
+        let executor = Executor::current();
+        let flash =
+            Device(flash.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?);
+        let opened = Keeper::open(Spdk(executor.clone()), flash.clone(), info, request).await;
+        let keeper = opened.map_err(|cause| Error::Open { bdev, cause })?;
+        let ticking = keeper.clone();
+        let ticker = Cell::new(Some(keep_ticking(&executor, &flash, move || ticking.tick())));
+        Ok(Self { keeper, flash, ticker })
+    }
+}
+
+/// A cache that is loaded. It belongs to the application thread.
+pub(crate) struct LiveCache {
+    /// The flash's name.
+    pub bdev: String,
+    pub medium: Medium,
+    pub shared: Arc<Cache>,
+    pub cores: Arc<IoDevice<ThreadCore>>,
+    open_cores: Arc<AtomicUsize>,
+    keeper: Worker<KeeperThread>,
+    opener: Opener,
+    /// `None` once it is removed or closed.
+    flash: Cell<Option<Descriptor>>,
+}
+
+impl LiveCache {
+    /// Claims the flash, and loads or formats its cache. On failure the flash is unclaimed again.
+    pub(crate) async fn open(bdev: &str, medium: Medium, params: &CreateParams) -> Result<Rc<Self>, Error> {
+        let (flash, changes) = probe::claim("cache_bdev", bdev)?;
+        let keeper = match Self::start_keeper(bdev, &flash, params).await {
+            Ok(keeper) => keeper,
+            Err(error) => {
+                flash.close().await;
+                return Err(error);
+            }
+        };
+        let shared = keeper.call(|thread| async move { Arc::clone(thread.keeper.cache()) }).await;
+        let (opener, open_cores) = (flash.opener().clone(), Arc::new(AtomicUsize::new(0)));
+        let for_cores = (Arc::clone(&shared), opener.clone(), Arc::clone(&open_cores));
+        let open_core = move || ThreadCore::open(&for_cores.0, &for_cores.1, &for_cores.2);
+        let cache = Rc::new(Self {
+            bdev: bdev.to_owned(),
+            medium,
+            shared,
+            cores: Arc::new(IoDevice::new(&format!("zcache_{bdev}"), open_core)),
+            open_cores,
+            keeper,
+            opener,
+            flash: Cell::new(Some(flash)),
+        });
+        Executor::current().spawn(Rc::clone(&cache).watch_flash(changes));
+        Ok(cache)
+    }
+
+    async fn start_keeper(
+        bdev: &str,
+        flash: &Descriptor,
+        params: &CreateParams,
+    ) -> Result<Worker<KeeperThread>, Error> {
+        let info = probe::flash_info(flash).await?;
+        let request = OpenRequest {
+            options: params.cache_options(CacheOptions::default())?,
+            format: params.format,
+            salvage: params.salvage,
+            cores: async_spdk::core_count(),
+            // The standard library takes these keys from the kernel's random numbers.
+            seed: RandomState::new().hash_one(bdev),
+            memory_limit_bytes: memory_limit::available_bytes().await,
+        };
+        let (name, opener) = (bdev.to_owned(), flash.opener().clone());
+        let started =
+            Worker::start(&format!("zcache_{bdev}"), || KeeperThread::open(name, opener, info, request))
+                .await;
+        started.unwrap_or_else(|| Err(Error::Resources("a thread".to_owned())))
+    }
+
+    async fn watch_flash(self: Rc<Self>, mut changes: Changes) {
+        while changes.next().await {
+            if self.is_flash_removed() {
+                log::error!("the flash '{}' was removed; only volumes without dirty data go on", self.bdev);
+                self.shared.flash_removed();
+                drop(self.flash.take());
+                return;
+            }
+        }
+    }
+
+    pub(crate) fn is_flash_removed(&self) -> bool {
+        self.opener.is_removed()
+    }
+
+    /// Runs `work` on the keeper's thread.
+    pub(crate) async fn with_keeper<T, F>(&self, work: impl FnOnce(Keeper<Spdk>) -> F + Send + 'static) -> T
+    where
+        T: Send + 'static,
+        F: Future<Output = T> + 'static,
+    {
+        self.keeper.call(|thread| work(thread.keeper.clone())).await
+    }
+
+    /// Waits until every I/O thread has written out what it staged. No volume may have a bdev.
+    pub(crate) async fn cores_closed(&self) {
+        until(|| self.open_cores.load(Ordering::Acquire) == 0).await;
+    }
+
+    /// Ends the cache, which must have no volume left, and unclaims the flash.
+    pub(crate) async fn close(&self) {
+        self.cores_closed().await;
+        let closing = self.keeper.call(|thread| async move {
+            thread.keeper.close().await;
+            thread.flash.0.close();
+            drop(thread.ticker.take());
+        });
+        closing.await;
+        if let Some(flash) = self.flash.take() {
+            flash.close().await;
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The zcache bdev module: the engine on SPDK's devices, and its RPCs.
+//!
+//! Three kinds of SPDK thread take part. The application thread serves RPCs, and opens and closes
+//! everything. Each cache has a thread for its keeper. Every thread that submits to a volume has a
+//! core and a port of its own, and never waits for the other two.
+
+mod cache;
+mod check;
+mod control;
+mod create;
+mod error;
+mod frontend;
+mod medium;
+mod memory_limit;
+mod outrun;
+mod params;
+mod platform;
+mod probe;
+mod registry;
+mod rpc;
+mod volume;
+
+use std::ffi::CStr;
+use std::sync::LazyLock;
+
+use async_spdk::{Module, ModuleHooks};
+
+pub use check::check;
+pub use error::Error;
+pub use params::{
+    CheckParams, CreateParams, DeleteParams, ForgetParams, NameParams, SetOptionsParams, StatsParams,
+};
+
+const MODULE_NAME: &CStr = c"zcache";
+
+struct Hooks;
+
+impl ModuleHooks for Hooks {
+    const NAME: &'static CStr = MODULE_NAME;
+
+    async fn before_shutdown() {
+        registry::registry().stop().await;
+    }
+}
+
+static MODULE: LazyLock<Module> = LazyLock::new(|| {
+    async_spdk::logging::install();
+    rpc::register();
+    Module::register::<Hooks>()
+});
+
+/// Adds the module and its RPCs to SPDK. Call it before the application starts; later calls do nothing.
+pub fn register() {
+    LazyLock::force(&MODULE);
+}

@@ -1,0 +1,180 @@
+//! Finds the file or device beneath a bdev, and an identity for it that outlasts reboots and renames.
+//!
+//! Identities are stored on the flash and feed default UUIDs, so their wording must never change.
+
+use std::fs::{self, Metadata};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use async_spdk::{BdevInfo, blocking};
+
+use crate::Error;
+
+/// The vbdevs that only pass data on: their key in `driver_specific`, and the key of their base.
+const WRAPPERS: [(&str, &str); 5] = [
+    ("delay", "base_bdev_name"),
+    ("error_disk", "base_bdev"),
+    ("passthru", "base_bdev_name"),
+    ("split", "base_bdev"),
+    ("zoned_block", "base_bdev"),
+];
+
+/// Where a block device's folder in sysfs may hold its identity, the best first.
+const SYSFS_IDENTITIES: [&str; 6] = ["wwid", "device/wwid", "dm/uuid", "md/uuid", "serial", "device/serial"];
+
+/// The bdev beneath any wrappers, and the offset in bytes at which `bdev` starts on it.
+pub(crate) fn bottom_of(bdev: &BdevInfo) -> (BdevInfo, u64) {
+    let (mut bdev, mut offset) = (bdev.clone(), 0);
+    while let Some(base) =
+        WRAPPERS.iter().find_map(|(kind, key)| BdevInfo::find(bdev.details[kind][key].as_str()?))
+    {
+        offset += bdev.details["split"]["offset_blocks"].as_u64().unwrap_or(0) * u64::from(bdev.block_bytes);
+        bdev = base;
+    }
+    (bdev, offset)
+}
+
+/// Tells media apart while the machine runs.
+#[derive(Clone, Debug, PartialEq)]
+enum Place {
+    File { device: u64, inode: u64 },
+    BlockDevice(u64),
+    Elsewhere,
+}
+
+/// What a bdev keeps its data on.
+#[derive(Clone, Debug)]
+pub(crate) struct Medium {
+    pub identity: String,
+    /// A regular file's time of modification, in nanoseconds.
+    pub change_stamp: Option<u64>,
+    place: Place,
+    offset: u64,
+    path: Option<PathBuf>,
+}
+
+impl Medium {
+    pub(crate) async fn under(bdev: &BdevInfo) -> Result<Self, Error> {
+        let (bottom, offset) = bottom_of(bdev);
+        let text = |module: &str, key: &str| bottom.details[module][key].as_str();
+        let mut medium = if let Some(path) = text("aio", "filename").or(text("uring", "filename")) {
+            let (action, path) =
+                (format!("identify {path}, which is beneath '{}'", bdev.name), PathBuf::from(path));
+            blocking::run(|| Self::at(path)).await.map_err(|cause| Error::System { action, cause })?
+        } else {
+            let identity = match (text("rbd", "pool_name"), text("rbd", "rbd_name")) {
+                (Some(pool), Some(image)) => match text("rbd", "namespace_name") {
+                    Some(namespace) => format!("rbd {pool}/{namespace}/{image}"),
+                    None => format!("rbd {pool}/{image}"),
+                },
+                _ if bottom.module == "null" => format!("null {}", bottom.name),
+                _ => format!("uuid {}", bottom.uuid),
+            };
+            Self { identity, change_stamp: None, place: Place::Elsewhere, offset: 0, path: None }
+        };
+        if offset > 0 {
+            medium.offset = offset;
+            medium.identity += &format!(" from byte {offset}");
+        }
+        Ok(medium)
+    }
+
+    fn at(path: PathBuf) -> io::Result<Self> {
+        let metadata = fs::metadata(&path)?;
+        let (identity, place, change_stamp) = if metadata.file_type().is_block_device() {
+            let device = metadata.rdev();
+            let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
+            let identity =
+                device_identity(Path::new(&folder)).unwrap_or_else(|| format!("path {}", path.display()));
+            (identity, Place::BlockDevice(device), None)
+        } else {
+            let place = Place::File { device: metadata.dev(), inode: metadata.ino() };
+            (file_identity(&path, &metadata), place, metadata.modified().ok().and_then(nanoseconds))
+        };
+        Ok(Self { identity, change_stamp, place, offset: 0, path: Some(path) })
+    }
+
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        (&self.place, self.offset) == (&other.place, other.offset)
+            && (self.place != Place::Elsewhere || self.identity == other.identity)
+    }
+
+    /// The stamp as it is now, if the medium has one and its path still leads to it.
+    pub(crate) async fn change_stamp_now(&self) -> Option<u64> {
+        let path = self.path.clone().filter(|_| self.change_stamp.is_some())?;
+        blocking::run(|| Self::at(path)).await.ok().filter(|now| now.place == self.place)?.change_stamp
+    }
+}
+
+fn nanoseconds(time: SystemTime) -> Option<u64> {
+    time.duration_since(UNIX_EPOCH).ok()?.as_nanos().try_into().ok()
+}
+
+/// Device numbers change at a reboot and inode numbers are reused, so the time of birth is needed.
+fn file_identity(path: &Path, metadata: &Metadata) -> String {
+    match metadata.created().ok().and_then(nanoseconds).filter(|&born_ns| born_ns > 0) {
+        Some(born_ns) => format!("file inode {} born {born_ns}", metadata.ino()),
+        None => format!("path {}", fs::canonicalize(path).as_deref().unwrap_or(path).display()),
+    }
+}
+
+/// The identity of the block device with this folder in sysfs.
+fn device_identity(folder: &Path) -> Option<String> {
+    let read = |name: &str| {
+        let text = fs::read(folder.join(name)).ok()?;
+        let words = String::from_utf8_lossy(&text).replace('\0', " ");
+        Some(words.split_whitespace().collect::<Vec<_>>().join(" ")).filter(|words| !words.is_empty())
+    };
+    if folder.join("partition").exists() {
+        return Some(format!("{} from sector {}", device_identity(&folder.join(".."))?, read("start")?));
+    }
+    if let Ok(file) = fs::read_to_string(folder.join("loop/backing_file")) {
+        let file = Path::new(file.trim_end_matches('\n'));
+        let identity = file_identity(file, &fs::metadata(file).ok()?);
+        return Some(format!("loop on {identity} from byte {}", read("loop/offset")?));
+    }
+    SYSFS_IDENTITIES
+        .iter()
+        .find_map(|name| Some(format!("{} {}", name.trim_start_matches("device/"), read(name)?)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_keeps_its_place_when_renamed_and_a_copy_differs() {
+        let folder = tempfile::tempdir().unwrap();
+        let [first, renamed, copy] = ["a", "b", "c"].map(|name| folder.path().join(name));
+        fs::write(&first, "data").unwrap();
+        let before = Medium::at(first.clone()).unwrap();
+        fs::rename(&first, &renamed).unwrap();
+        fs::copy(&renamed, &copy).unwrap();
+        let (after, other) = (Medium::at(renamed.clone()).unwrap(), Medium::at(copy).unwrap());
+        assert!(before.is_same_as(&after) && !before.is_same_as(&other));
+        assert_ne!(before.identity, other.identity);
+        assert_eq!(before.identity == after.identity, before.identity.starts_with("file inode"));
+
+        let touched = UNIX_EPOCH + std::time::Duration::from_secs(1000);
+        fs::File::open(&renamed).unwrap().set_modified(touched).unwrap();
+        assert_eq!(Medium::at(renamed).unwrap().change_stamp, Some(1_000_000_000_000));
+    }
+
+    #[test]
+    fn a_partition_is_known_by_its_disk_and_its_start() {
+        let sysfs = tempfile::tempdir().unwrap();
+        let disk = sysfs.path().join("sda");
+        for folder in ["device", "sda2"] {
+            fs::create_dir_all(disk.join(folder)).unwrap();
+        }
+        for (name, text) in [("sda2/partition", "2\n"), ("sda2/start", "4096\n"), ("serial", " \n")] {
+            fs::write(disk.join(name), text).unwrap();
+        }
+        assert_eq!(device_identity(&disk.join("sda2")), None);
+        fs::write(disk.join("device/wwid"), "t10.ATA     DISK   Z1\0\0\n").unwrap();
+        assert_eq!(device_identity(&disk).unwrap(), "wwid t10.ATA DISK Z1");
+        assert_eq!(device_identity(&disk.join("sda2")).unwrap(), "wwid t10.ATA DISK Z1 from sector 4096");
+    }
+}

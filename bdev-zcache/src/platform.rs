@@ -1,0 +1,151 @@
+//! The engine's platform traits, on SPDK. Everything here only forwards.
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use async_spdk::{self as spdk, DmaMemory, Executor, IoError, Memory, Request, Status};
+use uuid::Uuid;
+use zcache_engine::{Buffer, Command, DeviceError, Extent, HostBuffer, Platform, Task, Transfer};
+
+/// One SPDK thread.
+pub(crate) struct Spdk(pub Executor);
+
+impl Platform for Spdk {
+    type Host = Host;
+    type Device = Device;
+
+    #[inline]
+    fn now_ns(&self) -> u64 {
+        self.0.now_ns()
+    }
+
+    fn spawn(&self, task: Task) {
+        self.0.spawn(task);
+    }
+
+    fn allocate(&self, bytes: usize) -> Option<Buffer> {
+        let memory = DmaMemory::zeroed(bytes)?;
+        // SAFETY: the memory is zeroed, and its owner is used for nothing but to free it.
+        Some(unsafe { Buffer::from_raw(memory.start(), bytes, Box::new(memory)) })
+    }
+
+    fn note_outrun(&self, volume: Uuid, outrun: bool) -> Task {
+        Box::pin(crate::outrun::note(volume, outrun))
+    }
+}
+
+/// A host's request.
+pub(crate) struct Host(pub Request);
+
+impl Host {
+    #[inline]
+    pub(crate) fn extent(&self) -> Extent {
+        Extent { offset: self.0.offset(), bytes: self.0.bytes() }
+    }
+
+    #[inline]
+    pub(crate) fn complete(self, result: Result<(), zcache_engine::IoError>) {
+        self.0.complete(if result.is_ok() { Status::Success } else { Status::Failed });
+    }
+}
+
+impl HostBuffer for Host {
+    #[inline]
+    fn bytes(&self) -> usize {
+        self.0.bytes() as usize
+    }
+
+    #[inline]
+    fn pieces(&self, range: Range<usize>, mut visit: impl FnMut(&[u8])) {
+        // SAFETY: the request is alive, and the engine reads no range that a device is filling.
+        self.0.pieces(range, |piece| visit(unsafe { &*piece }));
+    }
+
+    #[inline]
+    fn pieces_mut(&self, range: Range<usize>, mut visit: impl FnMut(&mut [u8])) {
+        // SAFETY: the request is alive, and the engine gives a range to one user at a time.
+        self.0.pieces(range, |piece| visit(unsafe { &mut *piece }));
+    }
+}
+
+/// A buffer of the engine, lent to a device.
+pub(crate) struct Lent(Buffer);
+
+// SAFETY: a buffer has one owner, and its address never changes.
+unsafe impl Memory for Lent {
+    #[inline]
+    fn region(&self) -> *mut [u8] {
+        std::ptr::slice_from_raw_parts_mut(self.0.as_ptr(), self.0.bytes())
+    }
+}
+
+/// One thread's path to the flash or to a disk.
+#[derive(Clone)]
+pub(crate) struct Device(pub spdk::Channel<Lent>);
+
+impl zcache_engine::Device for Device {
+    type Host = Host;
+    type Op = Op;
+    type BufferOp = BufferOp;
+
+    #[inline]
+    fn read_host(&self, offset: u64, host: &Host, range: Range<usize>) -> Op {
+        Op(self.0.read_request(offset, &host.0, range))
+    }
+
+    #[inline]
+    fn write_host(&self, offset: u64, host: &Host, range: Range<usize>) -> Op {
+        Op(self.0.write_request(offset, &host.0, range))
+    }
+
+    fn transfer(&self, kind: Transfer, offset: u64, buffer: Buffer, range: Range<usize>) -> BufferOp {
+        let kind = match kind {
+            Transfer::Read => spdk::Transfer::Read,
+            Transfer::Write => spdk::Transfer::Write,
+            Transfer::Append => spdk::Transfer::Append,
+        };
+        BufferOp(self.0.transfer(kind, offset, Lent(buffer), range))
+    }
+
+    fn command(&self, command: Command) -> Op {
+        let range = |extent: Extent| extent.offset..extent.offset.saturating_add(extent.bytes);
+        Op(self.0.command(match command {
+            Command::Flush => spdk::Command::Flush,
+            Command::Unmap(extent) => spdk::Command::Unmap(range(extent)),
+            Command::WriteZeroes(extent) => spdk::Command::WriteZeroes(range(extent)),
+            Command::ResetZone(offset) => spdk::Command::ResetZone(offset),
+            Command::FinishZone(offset) => spdk::Command::FinishZone(offset),
+        }))
+    }
+}
+
+#[inline]
+pub(crate) fn device_error(error: IoError) -> DeviceError {
+    match error {
+        IoError::Failed => DeviceError::Failed,
+        IoError::Removed => DeviceError::Removed,
+    }
+}
+
+pub(crate) struct Op(spdk::Operation<Lent>);
+
+impl Future for Op {
+    type Output = Result<(), DeviceError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(context).map_err(device_error)
+    }
+}
+
+pub(crate) struct BufferOp(spdk::TransferOperation<Lent>);
+
+impl Future for BufferOp {
+    type Output = (Buffer, Result<u64, DeviceError>);
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.0).poll(context).map(|(lent, result)| (lent.0, result.map_err(device_error)))
+    }
+}

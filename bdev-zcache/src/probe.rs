@@ -1,0 +1,121 @@
+//! Opens the lower bdevs, refuses unsuitable ones, and describes the flash to the engine.
+
+use async_spdk::{Access, BdevInfo, Changes, Descriptor, Zone, ZoneState};
+use zcache_engine::{FlashInfo, OpenError, ZoneCondition, ZoneReport, ZonedInfo};
+
+use crate::medium::bottom_of;
+use crate::platform::device_error;
+use crate::{Error, MODULE, MODULE_NAME};
+
+/// Looks up the bdev that the parameter `key` names.
+pub(crate) fn find(key: &'static str, bdev: &str) -> Result<BdevInfo, Error> {
+    let missing = || Error::Bdev { key, bdev: bdev.to_owned(), cause: async_spdk::OpenError::NotFound };
+    BdevInfo::find(bdev).ok_or_else(missing)
+}
+
+pub(crate) fn open(key: &'static str, bdev: &str, access: Access) -> Result<(Descriptor, Changes), Error> {
+    Descriptor::open(bdev, access).map_err(|cause| Error::Bdev { key, bdev: bdev.to_owned(), cause })
+}
+
+pub(crate) fn claim(key: &'static str, bdev: &str) -> Result<(Descriptor, Changes), Error> {
+    open(key, bdev, Access::Claim(*MODULE))
+}
+
+/// What rules a bdev out as either device.
+fn flaw(bdev: &BdevInfo) -> Option<String> {
+    let BdevInfo { block_bytes, metadata_bytes, write_unit_blocks, .. } = bdev;
+    if *metadata_bytes > 0 {
+        Some(format!(
+            "its blocks carry {metadata_bytes} bytes of metadata (or DIF); format it without metadata"
+        ))
+    } else if ![512, 4096].contains(block_bytes) {
+        Some(format!("its block size is {block_bytes} bytes, but must be 512 or 4096"))
+    } else if *write_unit_blocks > 1 {
+        Some(format!(
+            "it takes writes only in units of {write_unit_blocks} blocks, and zcache writes single ones"
+        ))
+    } else {
+        None
+    }
+}
+
+fn is_read_only(bdev: &BdevInfo) -> bool {
+    bottom_of(bdev).0.details["aio"]["readonly"] == true
+}
+
+/// Refuses a disk that cannot be cached, and a flash that cannot be written.
+pub(crate) fn check_pair(disk: &BdevInfo, flash: &BdevInfo) -> Result<(), Error> {
+    let refuse = |key, bdev: &BdevInfo, cause: &str| {
+        Err(Error::Unsuitable { key, bdev: bdev.name.clone(), cause: cause.to_owned() })
+    };
+    if let Some(cause) = flaw(disk) {
+        refuse("backing_bdev", disk, &cause)
+    } else if disk.zoning.is_some() {
+        refuse(
+            "backing_bdev",
+            disk,
+            "it is zoned, but a disk must take random writes; are the two bdevs swapped?",
+        )
+    } else if bottom_of(disk).0.details[&*MODULE_NAME.to_string_lossy()]["cache_bdev"] == *flash.name {
+        refuse("backing_bdev", disk, "it is a volume of the same cache, which cannot clean into itself")
+    } else if is_read_only(flash) {
+        refuse("cache_bdev", flash, "it is read-only; create it without readonly")
+    } else {
+        Ok(())
+    }
+}
+
+/// The NVMe bdev completes FLUSH without sending it, unless it is told otherwise.
+pub(crate) fn flush_reaches_medium(bdev: &BdevInfo) -> bool {
+    let (bottom, _) = bottom_of(bdev);
+    let sends_flush = || {
+        let calls = bottom.module_config();
+        calls.as_array().into_iter().flatten().all(|call| call["params"]["enable_flush"] != false)
+    };
+    bdev.can_flush && (bottom.module != "nvme" || !bottom.write_cache || sends_flush())
+}
+
+fn zone_report(zone: Zone) -> ZoneReport {
+    let condition = match zone.state {
+        ZoneState::Empty => ZoneCondition::Empty,
+        ZoneState::Active => ZoneCondition::Active { written_bytes: zone.written_bytes },
+        ZoneState::Full => ZoneCondition::Full,
+        ZoneState::ReadOnly => ZoneCondition::ReadOnly,
+        ZoneState::Offline | ZoneState::Conventional => ZoneCondition::Offline,
+    };
+    ZoneReport { capacity_bytes: zone.capacity_bytes, condition }
+}
+
+pub(crate) async fn flash_info(flash: &Descriptor) -> Result<FlashInfo, Error> {
+    let bdev = flash.info();
+    let no_append = bdev.zoning.is_some_and(|zoning| !zoning.can_append);
+    let no_append =
+        no_append.then(|| "it is zoned but has no zone append; attach it as an NVMe bdev".to_owned());
+    if let Some(cause) = flaw(&bdev).or(no_append) {
+        return Err(Error::Unsuitable { key: "cache_bdev", bdev: bdev.name, cause });
+    }
+    let mut info = FlashInfo {
+        block_bytes: bdev.block_bytes,
+        size_bytes: bdev.size_bytes,
+        can_flush: flush_reaches_medium(&bdev),
+        can_unmap: bdev.can_unmap,
+        // The bdev layer splits a long write, but never an append.
+        max_write_bytes: bdev.zoning.and_then(|zoning| zoning.max_append_bytes),
+        zoned: None,
+    };
+    if let Some(zoning) = bdev.zoning {
+        let zones = flash.opener().report_zones(zoning).await.map_err(|error| Error::Open {
+            bdev: bdev.name,
+            cause: OpenError::Device {
+                action: "get a report of its zones".to_owned(),
+                cause: device_error(error),
+            },
+        })?;
+        info.zoned = Some(ZonedInfo {
+            zone_bytes: zoning.zone_bytes,
+            max_active_zones: zoning.max_open_zones.into_iter().chain(zoning.max_active_zones).min(),
+            zones: zones.into_iter().map(zone_report).collect(),
+        });
+    }
+    Ok(info)
+}

@@ -1,0 +1,103 @@
+//! Every cache and volume of this process. It belongs to the application thread.
+//!
+//! Invariant: a cache is opened or closed, and gains or loses a volume, only under the lock of its
+//! [`Seat`]. No lock spans two caches, and none is held through the long clean before a delete.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, HashSet};
+use std::rc::{Rc, Weak};
+
+use async_spdk::{AppLocal, BdevInfo, yield_now};
+use futures_util::lock::Mutex;
+
+use crate::Error;
+use crate::cache::LiveCache;
+use crate::volume::LiveVolume;
+
+/// The place of one flash's cache, empty while none is loaded.
+pub(crate) type Seat = Mutex<Option<Rc<LiveCache>>>;
+
+#[derive(Default)]
+pub(crate) struct Registry {
+    /// In the order of their creation.
+    volumes: RefCell<Vec<Rc<LiveVolume>>>,
+    /// The names of volumes that are being created.
+    reserved: RefCell<HashSet<String>>,
+    seats: RefCell<HashMap<String, Weak<Seat>>>,
+    stopping: Cell<bool>,
+}
+
+pub(crate) fn registry() -> &'static Registry {
+    static REGISTRY: AppLocal<Registry> = AppLocal::new(Registry::default);
+    REGISTRY.get()
+}
+
+/// Checks `condition` on every poll until it holds. For short waits off the I/O path.
+pub(crate) async fn until(condition: impl Fn() -> bool) {
+    while !condition() {
+        yield_now().await;
+    }
+}
+
+/// Holds a name, and holds off a shutdown, while a volume is being created.
+pub(crate) struct Reservation(String);
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        registry().reserved.borrow_mut().remove(&self.0);
+    }
+}
+
+impl Registry {
+    pub(crate) fn reserve(&self, name: &str) -> Result<Reservation, Error> {
+        self.check_running()?;
+        let in_use = BdevInfo::find(name).is_some() || self.find(name).is_ok();
+        if in_use || !self.reserved.borrow_mut().insert(name.to_owned()) {
+            return Err(Error::Taken { key: "name", value: name.to_owned() });
+        }
+        Ok(Reservation(name.to_owned()))
+    }
+
+    pub(crate) fn seat(&self, cache_bdev: &str) -> Rc<Seat> {
+        let mut seats = self.seats.borrow_mut();
+        seats.retain(|_, seat| seat.strong_count() > 0);
+        seats.get(cache_bdev).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let seat = Rc::new(Seat::default());
+            seats.insert(cache_bdev.to_owned(), Rc::downgrade(&seat));
+            seat
+        })
+    }
+
+    pub(crate) fn volumes(&self) -> Vec<Rc<LiveVolume>> {
+        self.volumes.borrow().clone()
+    }
+
+    pub(crate) fn volumes_on(&self, cache: &Rc<LiveCache>) -> usize {
+        self.volumes.borrow().iter().filter(|volume| Rc::ptr_eq(&volume.cache, cache)).count()
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<Rc<LiveVolume>, Error> {
+        let found = self.volumes.borrow().iter().find(|volume| volume.name() == name).cloned();
+        found.ok_or_else(|| Error::NoVolume(name.to_owned()))
+    }
+
+    pub(crate) fn add(&self, volume: Rc<LiveVolume>) {
+        self.volumes.borrow_mut().push(volume);
+    }
+
+    pub(crate) fn remove(&self, volume: &Rc<LiveVolume>) {
+        self.volumes.borrow_mut().retain(|other| !Rc::ptr_eq(other, volume));
+    }
+
+    pub(crate) fn check_running(&self) -> Result<(), Error> {
+        if self.stopping.get() { Err(Error::Stopping) } else { Ok(()) }
+    }
+
+    /// Refuses further changes, and waits for those under way. The bdev layer then finds each volume
+    /// registered or gone, and unregisters the former.
+    pub(crate) async fn stop(&self) {
+        self.stopping.set(true);
+        let any_leaving = || self.volumes.borrow().iter().any(|volume| volume.is_leaving());
+        until(|| self.reserved.borrow().is_empty() && !any_leaving()).await;
+    }
+}

@@ -1,0 +1,47 @@
+//! Compiles SPDK's bdevperf and bdevio, from SPDK's own tree, for the programs in `bdev-zcache/tools`.
+//!
+//! A program that cannot be built is left out with a warning, since `zcache` needs neither.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+/// Each program's name, and its source in SPDK's tree.
+const PROGRAMS: [(&str, &str); 2] =
+    [("bdevperf", "examples/bdev/bdevperf/bdevperf.c"), ("bdevio", "test/bdev/bdevio/bdevio.c")];
+
+const PRELUDE: &str = "bdev-zcache/tools/lcores.h";
+
+fn compile(name: &str, source: &str) -> Result<(), String> {
+    let tree = env::var_os("DEP_SPDK_SOURCE").map(PathBuf::from);
+    let tree =
+        tree.filter(|tree| tree.join(source).exists()).ok_or("this SPDK comes without its source tree")?;
+    println!("cargo::rerun-if-changed={}", tree.join(source).display());
+    // The flags are those of SPDK's own release build, so that measurements compare.
+    cc::Build::new()
+        .file(tree.join(source))
+        .includes(env::var_os("DEP_SPDK_INCLUDE").as_deref().map(Path::new))
+        .include(tree.join("lib/bdev"))
+        .define("main", format!("{name}_main").as_str())
+        .define("_GNU_SOURCE", None)
+        .define("NDEBUG", None)
+        .flag("-fno-strict-aliasing")
+        .flags(["-include", PRELUDE])
+        .std("gnu11")
+        .opt_level(2)
+        .warnings(false)
+        .cargo_metadata(false)
+        .try_compile(name)
+        .map_err(|_| format!("{source} does not compile; bdevio needs CUnit (libcunit1-dev)"))
+}
+
+fn main() {
+    println!("cargo::rerun-if-changed={PRELUDE}");
+    println!("cargo::rustc-link-search=native={}", env::var("OUT_DIR").expect("cargo sets OUT_DIR"));
+    for (name, source) in PROGRAMS {
+        println!("cargo::rustc-check-cfg=cfg({name}_main)");
+        match compile(name, source) {
+            Ok(()) => println!("cargo::rustc-cfg={name}_main"),
+            Err(cause) => println!("cargo::warning=zcache-{name} will not work: {cause}"),
+        }
+    }
+}
