@@ -5,6 +5,12 @@ pub const BLOCK_BYTES: usize = 4096;
 /// [`BLOCK_BYTES`], for device offsets.
 pub(crate) const BLOCK_BYTES_U64: u64 = BLOCK_BYTES as u64;
 
+/// The bytes of `count` blocks of a buffer, from block number `first` on.
+#[inline]
+pub(crate) fn block_bytes(first: usize, count: usize) -> std::ops::Range<usize> {
+    first * BLOCK_BYTES..(first + count) * BLOCK_BYTES
+}
+
 const DISK_BLOCK_BITS: u32 = 36;
 /// The largest disk: 256 TiB.
 pub const MAX_DISK_BYTES: u64 = BLOCK_BYTES_U64 << DISK_BLOCK_BITS;
@@ -104,5 +110,17 @@ impl Place {
     #[inline]
     pub fn plus(self, blocks: usize) -> Self {
         Self { block: self.block.plus(blocks), generation: self.generation }
+    }
+}
+
+impl std::fmt::Display for ZoneId {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "zone {}", self.0)
+    }
+}
+
+impl std::fmt::Display for FlashBlock {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}, block {}", self.zone, self.offset)
     }
 }

@@ -1,4 +1,4 @@
-//! Raw memory: the engine's only `unsafe` besides the processor instructions in [`crate::cpu`].
+//! Raw memory: buffers for devices, and tables of atomics.
 #![allow(unsafe_code)]
 
 use std::any::Any;
@@ -21,14 +21,19 @@ unsafe impl Send for Region {}
 unsafe impl Sync for Region {}
 
 impl Region {
-    fn pointer(&self, range: &Range<usize>) -> *mut u8 {
-        assert!(range.start <= range.end && range.end <= self.bytes, "range outside the buffer");
-        self.start.as_ptr().wrapping_add(range.start)
+    #[inline]
+    fn pointer(&self, part: &Range<usize>, range: &Range<usize>) -> *mut u8 {
+        assert!(range.start <= range.end && range.end <= part.len(), "range outside the buffer");
+        self.start.as_ptr().wrapping_add(part.start + range.start)
     }
 }
 
 /// Memory that a device can transfer. It has one owner, and its address never changes.
-pub struct Buffer(Arc<Region>);
+pub struct Buffer {
+    region: Arc<Region>,
+    /// The bytes of the region that this buffer owns. No two buffers overlap.
+    part: Range<usize>,
+}
 
 impl Buffer {
     /// Wraps memory that `owner` frees when dropped.
@@ -37,7 +42,7 @@ impl Buffer {
     /// `start` must point to `bytes` initialised bytes that stay valid while `owner` lives, and that
     /// nothing else uses.
     pub unsafe fn from_raw(start: NonNull<u8>, bytes: usize, owner: Box<dyn Any + Send + Sync>) -> Self {
-        Self(Arc::new(Region { start, bytes, _owner: owner }))
+        Self { region: Arc::new(Region { start, bytes, _owner: owner }), part: 0..bytes }
     }
 
     /// Zeroed memory from the heap, with no promise of alignment, for devices that are not hardware.
@@ -49,37 +54,56 @@ impl Buffer {
     }
 
     /// The buffer's length.
+    #[inline]
     pub fn bytes(&self) -> usize {
-        self.0.bytes
+        self.part.len()
     }
 
     /// The address to give to a device while it holds the buffer.
+    #[inline]
     pub fn as_ptr(&self) -> *mut u8 {
-        self.0.start.as_ptr()
+        self.region.pointer(&self.part, &(0..0))
     }
 
     /// The bytes of `range`.
     #[inline]
     pub fn get(&self, range: Range<usize>) -> &[u8] {
         // SAFETY: the range is in bounds, and only `get_mut`, which needs `&mut self`, writes.
-        unsafe { std::slice::from_raw_parts(self.0.pointer(&range), range.len()) }
+        unsafe { std::slice::from_raw_parts(self.region.pointer(&self.part, &range), range.len()) }
     }
 
     /// The bytes of `range`, for writing.
     #[inline]
     pub fn get_mut(&mut self, range: Range<usize>) -> &mut [u8] {
         // SAFETY: the range is in bounds, and users of a `Window` promise to keep off changing bytes.
-        unsafe { std::slice::from_raw_parts_mut(self.0.pointer(&range), range.len()) }
+        unsafe { std::slice::from_raw_parts_mut(self.region.pointer(&self.part, &range), range.len()) }
+    }
+
+    /// Splits off the first `bytes`, so that several transfers can use one allocation at once.
+    pub(crate) fn take_front(&mut self, bytes: usize) -> Self {
+        let front = self.part.start..self.part.end.min(self.part.start + bytes);
+        self.part.start = front.end;
+        Self { region: Arc::clone(&self.region), part: front }
+    }
+
+    /// Grows back to the whole allocation, if every part that was split off has been dropped.
+    pub(crate) fn reclaim(&mut self) {
+        if Arc::get_mut(&mut self.region).is_some() {
+            self.part = 0..self.region.bytes;
+        }
     }
 
     /// A view through which other cores read this buffer.
     pub(crate) fn window(&self) -> Window {
-        Window(Arc::clone(&self.0))
+        Window { region: Arc::clone(&self.region), part: self.part.clone() }
     }
 }
 
 /// Another core's view of a [`Buffer`].
-pub(crate) struct Window(Arc<Region>);
+pub(crate) struct Window {
+    region: Arc<Region>,
+    part: Range<usize>,
+}
 
 impl Window {
     /// The bytes of `range`.
@@ -88,7 +112,7 @@ impl Window {
     /// Nothing may write `range` while the result lives.
     pub(crate) unsafe fn get(&self, range: Range<usize>) -> &[u8] {
         // SAFETY: the range is in bounds, and the caller rules out writers.
-        unsafe { std::slice::from_raw_parts(self.0.pointer(&range), range.len()) }
+        unsafe { std::slice::from_raw_parts(self.region.pointer(&self.part, &range), range.len()) }
     }
 }
 
@@ -143,6 +167,16 @@ impl<T: Zeroable> Table<T> {
     fn within(base: *mut u8, align: usize, len: usize, owner: Box<dyn Any + Send + Sync>) -> Self {
         let start = base.wrapping_add(base.addr().next_multiple_of(align) - base.addr());
         Self { start: NonNull::new(start.cast()).unwrap_or(NonNull::dangling()), len, _owner: owner }
+    }
+
+    /// Makes the kernel provide the pages of `range` now, rather than on the I/O path.
+    pub(crate) fn populate(&mut self, range: Range<usize>) {
+        let bytes = range.start.min(self.len) * size_of::<T>()..range.end.min(self.len) * size_of::<T>();
+        for offset in bytes.step_by(4096) {
+            let byte = self.start.as_ptr().cast::<u8>().wrapping_add(offset);
+            // SAFETY: the byte is in bounds, `&mut self` rules out other users, and its value stays.
+            unsafe { byte.write_volatile(byte.read_volatile()) };
+        }
     }
 
     /// The memory that the elements take.

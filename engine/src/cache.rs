@@ -1,0 +1,231 @@
+//! What all cores share of one cache, and the changes that keep its tables in step.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+
+use crate::address::{FlashBlock, Key, MAX_VOLUMES, Place, VolumeId, ZoneId};
+use crate::claims::{BlockSet, Claim, Claims};
+use crate::core::Cores;
+use crate::counters::FlashCounters;
+use crate::flash::Flash;
+use crate::format::Salt;
+use crate::geometry::Geometry;
+use crate::index::{Index, Location, Slot};
+use crate::ledger::{BlockState, Ledger};
+use crate::memory::Table;
+use crate::open_zones::OpenZones;
+use crate::options::CacheOptions;
+use crate::policy::{self, Placement};
+use crate::stats::CacheStats;
+use crate::status::Status;
+use crate::tally::{Count, Tally};
+use crate::wait::yield_now;
+
+/// The tables of a volume number. They outlive an attachment, as the volume's blocks do.
+pub(crate) struct VolumeTables {
+    pub claims: Claims,
+    pub tally: Tally,
+}
+
+/// One flash device's cache.
+pub struct Cache {
+    /// Random, and fixed when the device is formatted.
+    pub(crate) id: u64,
+    pub(crate) geometry: Geometry,
+    pub(crate) options: CacheOptions,
+    pub(crate) index: Index,
+    checksums: Table<AtomicU32>,
+    pub(crate) ledger: Ledger,
+    pub(crate) placement: Box<dyn Placement>,
+    pub(crate) open_zones: OpenZones,
+    pub(crate) status: Status,
+    pub(crate) cores: Cores,
+    volumes: Box<[OnceLock<Arc<VolumeTables>>]>,
+    /// No volume number from here on has tables.
+    volumes_end: AtomicUsize,
+    /// For each zone, the latest generation that has been sealed.
+    pub(crate) sealed: Box<[AtomicU32]>,
+    pub(crate) keeper_counters: Arc<FlashCounters>,
+    pub(crate) evicted_zones: AtomicU64,
+    pub(crate) retired_zones: AtomicU64,
+}
+
+impl Cache {
+    /// The memory of the tables, without those of each core and volume.
+    pub(crate) fn memory_needed(geometry: &Geometry, options: &CacheOptions) -> u64 {
+        let zone_bytes = OpenZones::ZONE_MEMORY_BYTES + 4 + crate::keeper::ZONE_MEMORY_BYTES;
+        Index::memory_bytes(geometry)
+            + geometry.positions() as u64 * 4
+            + Ledger::memory_bytes(geometry)
+            + policy::placement_memory_bytes(options, geometry.capacity_blocks())
+            + u64::from(geometry.zones) * zone_bytes
+    }
+
+    /// Makes empty tables, a little at a time so that the thread's other work goes on.
+    pub(crate) async fn new(id: u64, geometry: Geometry, options: CacheOptions, cores: usize) -> Self {
+        let mut index = Index::new(&geometry, Index::buckets_for(&geometry));
+        let mut checksums = Table::new(geometry.positions());
+        let mut ledger = Ledger::new(&geometry);
+        populate(checksums.len(), |range| checksums.populate(range)).await;
+        for words in [index.words_mut(), ledger.words_mut()] {
+            populate(words.len(), |range| words.populate(range)).await;
+        }
+        let placement = policy::placement(&options, geometry.capacity_blocks());
+        Self {
+            id,
+            index,
+            checksums,
+            ledger,
+            open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
+            placement,
+            status: Status::default(),
+            cores: Cores::new(),
+            volumes: (0..MAX_VOLUMES).map(|_| OnceLock::new()).collect(),
+            volumes_end: AtomicUsize::new(0),
+            sealed: geometry.zone_ids().map(|_| AtomicU32::new(0)).collect(),
+            keeper_counters: Arc::default(),
+            evicted_zones: AtomicU64::new(0),
+            retired_zones: AtomicU64::new(0),
+            geometry,
+            options,
+        }
+    }
+
+    /// The settings that it was opened with.
+    pub fn options(&self) -> &CacheOptions {
+        &self.options
+    }
+
+    /// Tells the cache that its flash is gone for good.
+    pub fn flash_removed(&self) {
+        if !self.status.conditions.removed.get() {
+            self.status.conditions.removed.set(true);
+            self.status.request_commit(self.status.ticket());
+        }
+    }
+
+    /// Its statistics.
+    pub fn stats(&self) -> CacheStats {
+        let counters = || self.cores.iter().map(|core| &core.flash_counters).chain([&*self.keeper_counters]);
+        let zones = u64::from(self.geometry.zones);
+        let metadata_memory_bytes = Self::memory_needed(&self.geometry, &self.options)
+            + self.cores.iter().count() as u64 * zones * 4
+            + self.all_volume_tables().count() as u64 * (Claims::MEMORY_BYTES + zones * 8);
+        CacheStats {
+            capacity_blocks: self.geometry.capacity_blocks(),
+            flash_write_bytes: counters().map(|counters| counters.write_bytes.get()).sum(),
+            flash_payload_bytes: counters().map(|counters| counters.payload_bytes.get()).sum(),
+            flash_read_bytes: counters().map(|counters| counters.read_bytes.get()).sum(),
+            flash_errors: counters().map(|counters| counters.errors.get()).sum(),
+            flash_can_flush: self.geometry.can_flush,
+            flash_failed: self.is_failed(),
+            evicted_zones: self.evicted_zones.load(Relaxed),
+            retired_zones: self.retired_zones.load(Relaxed),
+            metadata_memory_bytes,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_failed(&self) -> bool {
+        self.status.conditions.degraded.get() || self.status.conditions.removed.get()
+    }
+
+    /// The flash, for the thread that counts in `counters`.
+    #[inline]
+    pub(crate) fn flash<'a, D>(&'a self, device: &'a D, counters: &'a FlashCounters) -> Flash<'a, D> {
+        Flash { device, geometry: &self.geometry, counters, unflushed: &self.status.unflushed }
+    }
+
+    pub(crate) fn salt(&self, zone: ZoneId, generation: u32) -> Salt {
+        Salt::zone(self.id, zone, generation)
+    }
+
+    #[inline]
+    pub(crate) fn checksum(&self, block: FlashBlock) -> &AtomicU32 {
+        &self.checksums[self.geometry.position(block)]
+    }
+
+    /// Only the keeper's thread calls this, so it never waits.
+    pub(crate) fn make_volume_tables(&self, volume: VolumeId) -> &Arc<VolumeTables> {
+        self.volumes_end.fetch_max(usize::from(volume.0) + 1, SeqCst);
+        let tables =
+            || Arc::new(VolumeTables { claims: Claims::new(), tally: Tally::new(self.geometry.zones) });
+        self.volumes[usize::from(volume.0)].get_or_init(tables)
+    }
+
+    #[inline]
+    pub(crate) fn volume_tables(&self, volume: VolumeId) -> Option<&Arc<VolumeTables>> {
+        self.volumes[usize::from(volume.0)].get()
+    }
+
+    fn all_volume_tables(&self) -> impl Iterator<Item = &Arc<VolumeTables>> {
+        self.volumes[..self.volumes_end.load(SeqCst)].iter().filter_map(OnceLock::get)
+    }
+
+    pub(crate) fn zone_count(&self, zone: ZoneId) -> Count {
+        self.all_volume_tables().map(|tables| tables.tally.of_zone(zone)).sum()
+    }
+
+    pub(crate) fn volume_count(&self, volume: VolumeId) -> Count {
+        self.volume_tables(volume).map(|tables| tables.tally.total()).unwrap_or_default()
+    }
+
+    /// Starts a zone's next generation, which drops all of its copies at once.
+    pub(crate) fn renew_zone(&self, zone: ZoneId, generation: u32) {
+        self.index.set_generation(zone, generation);
+        self.ledger.renew(zone, generation);
+        self.all_volume_tables().for_each(|tables| tables.tally.renew(zone, generation));
+    }
+
+    pub(crate) fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
+        self.volume_tables(key.volume())?.claims.try_claim(BlockSet::one(key.block()))
+    }
+
+    /// Indexes a key that is absent. The caller holds its claim.
+    #[inline]
+    pub(crate) fn insert(&self, key: Key, location: Location) -> Option<Slot> {
+        self.index.insert(key, location, |neighbour| self.try_claim(neighbour))
+    }
+
+    /// Counts new copies, before the index shows them.
+    #[inline]
+    pub(crate) fn count(&self, volume: VolumeId, place: Place, count: Count) {
+        if let Some(tables) = self.volume_tables(volume) {
+            tables.tally.add(place, count);
+        }
+    }
+
+    /// Ends a counted copy that the index does not show, or no longer.
+    #[inline]
+    pub(crate) fn kill(&self, volume: VolumeId, location: Location) {
+        if let (Location::Flash { place, dirty }, Some(tables)) = (location, self.volume_tables(volume)) {
+            self.ledger.mark(place, 1, BlockState::Dead);
+            tables.tally.subtract(place, Count::of(1, dirty));
+        }
+    }
+
+    /// Drops the key's copy if `doomed` says so, and returns the copy that was there either way.
+    /// The caller holds the key's claim.
+    #[inline]
+    pub(crate) fn drop_copy(&self, key: Key, doomed: impl Fn(Location) -> bool) -> Option<Location> {
+        loop {
+            let entry = self.index.get(key)?;
+            if !doomed(entry.location) {
+                return Some(entry.location);
+            }
+            if self.index.remove(entry.slot) {
+                self.kill(key.volume(), entry.location);
+                return Some(entry.location);
+            }
+        }
+    }
+}
+
+async fn populate(len: usize, mut populate: impl FnMut(std::ops::Range<usize>)) {
+    const STEP: usize = 1 << 18;
+    for start in (0..len).step_by(STEP) {
+        populate(start..start + STEP);
+        yield_now().await;
+    }
+}

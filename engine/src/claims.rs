@@ -1,0 +1,170 @@
+//! Exclusive claims on the blocks of one volume.
+//!
+//! A claim is a bit in a small table, so distant blocks sometimes share one. Taking a claim never
+//! blocks: it succeeds whole or not at all, and a request that fails is parked and tried again.
+//! A request waits for a claim only while it holds none, except for the one with the wide claim.
+
+use std::ops::Range;
+
+use crate::bits::mask;
+use crate::sync::{AcqRel, Acquire, AtomicBool, Relaxed, Release, Words};
+
+const WORD_BITS: u32 = if cfg!(loom) { 1 } else { 12 };
+const WORDS: u64 = 1 << WORD_BITS;
+
+/// Some of the 64 blocks from `first` on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BlockSet {
+    pub first: u64,
+    pub mask: u64,
+}
+
+impl BlockSet {
+    #[inline]
+    pub fn one(block: u64) -> Self {
+        Self { first: block, mask: 1 }
+    }
+
+    /// The first 64 of `blocks`.
+    fn run(blocks: Range<u64>) -> Self {
+        Self { first: blocks.start, mask: mask(0..(blocks.end - blocks.start).min(64) as usize) }
+    }
+
+    /// The two words of the table that it can touch, each with its bits.
+    #[inline]
+    fn parts(self) -> [(usize, u64); 2] {
+        let bits = u128::from(self.mask) << (self.first % 64);
+        // Within an aligned GiB no two blocks share a bit, and no stride maps onto a single word.
+        let word = |group: u64| {
+            let shuffle = (group >> WORD_BITS).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - WORD_BITS);
+            ((group + shuffle) % WORDS) as usize
+        };
+        [(word(self.first / 64), bits as u64), (word(self.first / 64 + 1), (bits >> 64) as u64)]
+    }
+}
+
+pub(crate) struct Claims {
+    words: Words,
+    wide_turn: AtomicBool,
+}
+
+impl Claims {
+    pub const MEMORY_BYTES: u64 = WORDS * 8;
+
+    pub fn new() -> Self {
+        Self { words: Words::new(WORDS as usize), wide_turn: AtomicBool::new(false) }
+    }
+
+    pub fn are_free(&self, set: BlockSet) -> bool {
+        set.parts().iter().all(|&(word, bits)| self.words[word].load(Relaxed) & bits == 0)
+    }
+
+    #[inline]
+    fn take(&self, (word, bits): (usize, u64)) -> bool {
+        bits == 0
+            || self.words[word]
+                .fetch_update(AcqRel, Relaxed, |held| (held & bits == 0).then_some(held | bits))
+                .is_ok()
+    }
+
+    #[inline]
+    fn give_back(&self, (word, bits): (usize, u64)) {
+        if bits != 0 {
+            self.words[word].fetch_and(!bits, Release);
+        }
+    }
+
+    #[inline]
+    pub fn try_claim(&self, set: BlockSet) -> Option<Claim<'_>> {
+        let [low, high] = set.parts();
+        if !self.take(low) {
+            return None;
+        }
+        if !self.take(high) {
+            self.give_back(low);
+            return None;
+        }
+        Some(Claim { claims: self, set })
+    }
+
+    /// Starts an empty wide claim at `first`. One request has it at a time.
+    pub fn try_wide(&self, first: u64) -> Option<WideClaim<'_>> {
+        (!self.wide_turn.swap(true, Acquire)).then(|| WideClaim { claims: self, held: first..first })
+    }
+}
+
+/// Holds some blocks until it is dropped.
+pub(crate) struct Claim<'a> {
+    claims: &'a Claims,
+    set: BlockSet,
+}
+
+impl Drop for Claim<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.set.parts().into_iter().for_each(|part| self.claims.give_back(part));
+    }
+}
+
+/// Holds a growing range of blocks, which must stay within an aligned GiB.
+pub(crate) struct WideClaim<'a> {
+    claims: &'a Claims,
+    held: Range<u64>,
+}
+
+impl WideClaim<'_> {
+    /// Grows to `end`, or returns the blocks that stand in the way.
+    pub fn try_grow(&mut self, end: u64) -> Result<(), BlockSet> {
+        while self.held.end < end {
+            let set = BlockSet::run(self.held.end..end);
+            std::mem::forget(self.claims.try_claim(set).ok_or(set)?);
+            self.held.end += u64::from(set.mask.count_ones());
+        }
+        Ok(())
+    }
+}
+
+impl Drop for WideClaim<'_> {
+    fn drop(&mut self) {
+        for first in self.held.clone().step_by(64) {
+            drop(Claim { claims: self.claims, set: BlockSet::run(first..self.held.end) });
+        }
+        self.claims.wide_turn.store(false, Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_failed_claim_holds_nothing() {
+        let claims = Claims::new();
+        let held = claims.try_claim(BlockSet::one(70)).unwrap();
+        assert!(claims.try_claim(BlockSet { first: 10, mask: u64::MAX }).is_none());
+        assert!(claims.are_free(BlockSet { first: 6, mask: u64::MAX }));
+        drop(held);
+        assert!(claims.try_claim(BlockSet { first: 10, mask: u64::MAX }).is_some());
+    }
+
+    #[cfg(loom)]
+    #[test]
+    fn loom_overlapping_claims_exclude_each_other() {
+        use loom::sync::Arc;
+        loom::model(|| {
+            // The load and the store lose an update unless the claim orders them.
+            let shared = Arc::new((Claims::new(), crate::sync::AtomicU32::new(0)));
+            let add = |shared: &(Claims, crate::sync::AtomicU32), set| {
+                let claim = shared.0.try_claim(set);
+                claim.map(|_claim| shared.1.store(shared.1.load(Relaxed) + 1, Relaxed)).is_some()
+            };
+            let theirs = Arc::clone(&shared);
+            let other = loom::thread::spawn(move || add(&theirs, BlockSet { first: 63, mask: 0b11 }));
+            let added = u32::from(add(&shared, BlockSet::one(64))) + u32::from(other.join().unwrap());
+            assert!(added >= 1);
+            assert_eq!(shared.1.load(Relaxed), added);
+            assert!(shared.0.are_free(BlockSet { first: 63, mask: 0b11 }));
+        });
+    }
+}

@@ -1,0 +1,50 @@
+//! Statistics that each core counts for itself, so that counting shares no cache line.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A count that one thread raises and any may read.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// One thread's traffic with the flash.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct FlashCounters {
+    pub read_bytes: Counter,
+    pub write_bytes: Counter,
+    pub payload_bytes: Counter,
+    pub errors: Counter,
+}
+
+/// One thread's work for one volume. [`crate::VolumeStats`] says what each counts.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct VolumeCounters {
+    pub reads: Counter,
+    pub read_blocks: Counter,
+    pub read_hit_blocks: Counter,
+    pub writes: Counter,
+    pub write_blocks: Counter,
+    pub fill_blocks: Counter,
+    pub backing_read_bytes: Counter,
+    pub backing_write_bytes: Counter,
+    pub bypassed_blocks: Counter,
+    pub dropped_fill_blocks: Counter,
+    pub cleaned_blocks: Counter,
+    pub throttled_writes: Counter,
+    pub backing_errors: Counter,
+    pub checksum_errors: Counter,
+}

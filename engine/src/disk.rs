@@ -1,0 +1,66 @@
+//! A volume's disk, with its traffic counted and its unflushed writes tracked.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::counters::{Counter, VolumeCounters};
+use crate::platform::{Command, Device, DeviceError};
+use crate::volume::Volume;
+
+/// One thread's way to a disk.
+pub(crate) struct Disk<D> {
+    pub device: D,
+    pub volume: Arc<Volume>,
+    pub counters: Arc<VolumeCounters>,
+}
+
+impl<D: Device> Disk<D> {
+    #[inline]
+    fn count<T>(
+        &self,
+        result: Result<T, DeviceError>,
+        counter: &Counter,
+        bytes: usize,
+    ) -> Result<(), DeviceError> {
+        match result {
+            Ok(_) => counter.add(bytes as u64),
+            Err(_) => self.counters.backing_errors.add(1),
+        }
+        result.map(drop)
+    }
+
+    /// Counts a read that has ended.
+    #[inline]
+    pub fn was_read<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
+        self.count(result, &self.counters.backing_read_bytes, bytes)
+    }
+
+    /// Counts a write of dirty blocks, which stay dirty until the writer has flushed it.
+    pub fn was_cleaned<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
+        self.count(result, &self.counters.backing_write_bytes, bytes)
+    }
+
+    /// Counts a host's change of the disk. The caller still holds the claims of its blocks.
+    pub fn was_written<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
+        self.volume.disk_writes.ended.fetch_add(1, SeqCst);
+        self.count(result, &self.counters.backing_write_bytes, bytes)
+    }
+
+    /// Tells the cleaner that what it wrote may no longer be on the disk.
+    pub fn doubt(&self) {
+        self.volume.disk_writes.failures.fetch_add(1, SeqCst);
+    }
+
+    pub async fn flush(&self) -> Result<(), DeviceError> {
+        let ended = self.volume.disk_writes.ended.load(SeqCst);
+        self.was_cleaned(self.device.command(Command::Flush).await, 0).inspect_err(|_| self.doubt())?;
+        self.volume.disk_writes.flushed.fetch_max(ended, SeqCst);
+        Ok(())
+    }
+
+    /// Flushes unless every write of a host is flushed already.
+    pub async fn flush_host_writes(&self) -> Result<(), DeviceError> {
+        let writes = &self.volume.disk_writes;
+        if writes.ended.load(SeqCst) > writes.flushed.load(SeqCst) { self.flush().await } else { Ok(()) }
+    }
+}

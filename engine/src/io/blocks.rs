@@ -1,0 +1,190 @@
+//! The memory of a piece's blocks.
+//!
+//! A block that the request covers whole is transferred straight to or from the host's memory. One
+//! that it covers in part, an edge, goes through a buffer, because only whole blocks have checksums.
+
+use std::ops::Range;
+
+use super::{Piece, Port};
+use crate::address::BLOCK_BYTES;
+use crate::core::EDGE_PAIRS;
+use crate::cpu::{Crc32c, crc32c};
+use crate::memory::Buffer;
+use crate::platform::{Device, DeviceError, HostBuffer, Platform, Transfer};
+
+/// A transfer in flight.
+pub(super) enum Moving<D: Device> {
+    Host(D::Op),
+    Edge(usize, D::BufferOp),
+    /// There was no memory for it, which the callers rule out.
+    Impossible,
+}
+
+pub(super) struct Blocks<'a, P: Platform> {
+    port: &'a Port<P>,
+    pub piece: Piece,
+    /// `None` for a request without data.
+    host: Option<&'a P::Host>,
+    /// For the first block and for the last.
+    edges: [Option<Buffer>; 2],
+    has_edges: bool,
+}
+
+impl<'a, P: Platform> Blocks<'a, P> {
+    #[inline]
+    pub fn new(port: &'a Port<P>, piece: Piece, host: Option<&'a P::Host>) -> Self {
+        Self { port, piece, host, edges: [None, None], has_edges: false }
+    }
+
+    /// Waits for buffers for the edges. It must come before the claim, which others may wait for.
+    pub async fn take_edge_buffers(&mut self) {
+        let Port { core, edge_pairs, .. } = self.port;
+        // A volume whose disk hangs must leave buffers to the others.
+        let take =
+            || (edge_pairs.get() < EDGE_PAIRS * 2 / 3).then(|| core.edge_buffers.borrow_mut().pop())?;
+        self.edges = core.parking.until(take).await.map(Some);
+        self.has_edges = true;
+        edge_pairs.update(|pairs| pairs + 1);
+    }
+
+    /// The buffer of block `at`, if that is an edge.
+    #[inline]
+    fn edge(&self, at: usize) -> Option<usize> {
+        (self.has_edges && self.piece.partial() >> at & 1 != 0).then_some(usize::from(at > 0))
+    }
+
+    /// Starts a transfer of one edge, whole.
+    pub fn start_edge(
+        &mut self,
+        device: &P::Device,
+        kind: Transfer,
+        offset: u64,
+        at: usize,
+    ) -> Moving<P::Device> {
+        let taken = self.edge(at).and_then(|edge| Some((edge, self.edges[edge].take()?)));
+        taken.map_or(Moving::Impossible, |(edge, buffer)| {
+            Moving::Edge(edge, device.transfer(kind, offset, buffer, 0..BLOCK_BYTES))
+        })
+    }
+
+    /// Starts reading the request's bytes within `run` into the host's memory.
+    #[inline]
+    pub fn start_host_read(&self, device: &P::Device, offset: u64, run: Range<usize>) -> Moving<P::Device> {
+        self.host.map_or(Moving::Impossible, |host| {
+            Moving::Host(device.read_host(offset, host, self.piece.in_host(run)))
+        })
+    }
+
+    /// Starts reading whole blocks: one edge, or a run without any.
+    #[inline]
+    pub fn start_read(&mut self, device: &P::Device, offset: u64, run: Range<usize>) -> Moving<P::Device> {
+        match self.edge(run.start) {
+            Some(_) => self.start_edge(device, Transfer::Read, offset, run.start),
+            None => self.start_host_read(device, offset, run),
+        }
+    }
+
+    /// Starts writing the whole piece from the host's memory to the disk.
+    pub fn start_host_write(&self, disk: &P::Device) -> Moving<P::Device> {
+        let (offset, bytes) = (self.piece.disk_offset(0), self.piece.in_host(0..self.piece.blocks));
+        self.host.map_or(Moving::Impossible, |host| Moving::Host(disk.write_host(offset, host, bytes)))
+    }
+
+    #[inline]
+    pub async fn finish(&mut self, moving: &mut Moving<P::Device>) -> Result<(), DeviceError> {
+        match moving {
+            Moving::Host(op) => op.await,
+            Moving::Edge(edge, op) => {
+                let (buffer, result) = op.await;
+                self.edges[*edge] = Some(buffer);
+                result.map(drop)
+            }
+            Moving::Impossible => Err(DeviceError::Failed),
+        }
+    }
+
+    #[inline]
+    fn edge_bytes(&self, at: usize) -> Option<&[u8]> {
+        Some(self.edges[self.edge(at)?].as_ref()?.get(0..BLOCK_BYTES))
+    }
+
+    #[inline]
+    fn host_pieces(&self, at: usize, visit: impl FnMut(&[u8])) {
+        if let Some(host) = self.host {
+            host.pieces(self.piece.in_host(at..at + 1), visit);
+        }
+    }
+
+    /// The checksum of a block that has been read.
+    #[inline]
+    pub fn checksum(&self, at: usize) -> u32 {
+        if let Some(bytes) = self.edge_bytes(at) {
+            return crc32c(bytes);
+        }
+        let mut whole = None;
+        self.host_pieces(at, |bytes| whole = (bytes.len() == BLOCK_BYTES).then(|| crc32c(bytes)));
+        whole.unwrap_or_else(|| self.checksum_of_pieces(at))
+    }
+
+    #[cold]
+    fn checksum_of_pieces(&self, at: usize) -> u32 {
+        let mut sum = Crc32c::new();
+        self.host_pieces(at, |bytes| sum.update(bytes));
+        sum.finish()
+    }
+
+    /// Takes in a whole block, as if it had been read.
+    pub fn put(&mut self, at: usize, block: &[u8]) {
+        match self.edge(at).and_then(|edge| self.edges[edge].as_mut()) {
+            Some(buffer) => buffer.get_mut(0..BLOCK_BYTES).copy_from_slice(block),
+            None => self.give_host(at, block),
+        }
+    }
+
+    fn give_host(&self, at: usize, block: &[u8]) {
+        let mut rest = &block[self.piece.in_block(at)];
+        if let Some(host) = self.host {
+            host.pieces_mut(self.piece.in_host(at..at + 1), |bytes| {
+                let (front, back) = rest.split_at(bytes.len());
+                bytes.copy_from_slice(front);
+                rest = back;
+            });
+        }
+    }
+
+    /// Gives the host its part of the edges among `read`.
+    #[inline]
+    pub fn deliver_edges(&self, read: u64) {
+        if self.has_edges {
+            for at in crate::bits::ones(read & self.piece.partial()) {
+                self.edge_bytes(at).into_iter().for_each(|block| self.give_host(at, block));
+            }
+        }
+    }
+
+    /// Copies a whole block: the host's bytes, with the rest of an edge as it was read.
+    #[inline]
+    pub fn copy_to(&self, at: usize, block: &mut [u8]) {
+        if let Some(bytes) = self.edge_bytes(at) {
+            block.copy_from_slice(bytes);
+        }
+        let mut start = self.piece.in_block(at).start;
+        self.host_pieces(at, |bytes| {
+            block[start..start + bytes.len()].copy_from_slice(bytes);
+            start += bytes.len();
+        });
+    }
+}
+
+impl<P: Platform> Drop for Blocks<'_, P> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.has_edges
+            && let [Some(first), Some(last)] = std::mem::take(&mut self.edges)
+        {
+            self.port.core.edge_buffers.borrow_mut().push([first, last]);
+            self.port.edge_pairs.update(|pairs| pairs - 1);
+            self.port.core.parking.notify();
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The paths of a host's requests. A request is cut into pieces of up to 64 blocks, served in turn.
+
+mod blocks;
+mod discard;
+mod hit;
+mod modes;
+mod piece;
+mod read;
+mod streams;
+mod throttle;
+mod write_back;
+mod write_disk;
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use blocks::Blocks;
+use modes::{Paths, WritePath};
+use piece::Piece;
+use streams::Streams;
+
+use crate::address::{BLOCK_BYTES_U64, Key};
+use crate::cache::Cache;
+use crate::claims::{BlockSet, Claim};
+use crate::core::Core;
+use crate::disk::Disk;
+use crate::error::IoError;
+use crate::platform::{Command, Extent, HostBuffer, Platform};
+use crate::volume::Volume;
+use crate::wait::{NEVER, Until};
+
+/// One I/O thread's way into a volume.
+pub struct Port<P: Platform> {
+    core: Rc<Core<P>>,
+    disk: Disk<P::Device>,
+    streams: Streams,
+    /// The pairs of the core's edge buffers that this volume holds.
+    edge_pairs: Cell<usize>,
+    writes_on_disk: Cell<u32>,
+    writes_before_commit: Cell<u32>,
+    /// When the throttle lets the next write go.
+    next_write_ns: Cell<u64>,
+}
+
+impl<P: Platform> Port<P> {
+    /// Opens the volume on `core`'s thread, with that thread's handle to its disk.
+    pub fn new(core: Rc<Core<P>>, volume: Arc<Volume>, disk: P::Device) -> Self {
+        let counters = volume.counters_of(core.shared.number.into());
+        Self {
+            core,
+            disk: Disk { device: disk, volume, counters },
+            streams: Streams::new(),
+            edge_pairs: Cell::new(0),
+            writes_on_disk: Cell::new(0),
+            writes_before_commit: Cell::new(0),
+            next_write_ns: Cell::new(0),
+        }
+    }
+
+    #[inline]
+    fn cache(&self) -> &Cache {
+        &self.core.cache
+    }
+
+    #[inline]
+    fn volume(&self) -> &Volume {
+        &self.disk.volume
+    }
+
+    /// Starts loading the part of the index that a request at `offset` needs.
+    #[inline]
+    pub fn prefetch(&self, offset: u64) {
+        if offset < self.volume().size_bytes() {
+            self.cache().index.prefetch(Key::new(self.volume().id, offset / BLOCK_BYTES_U64));
+        }
+    }
+
+    #[inline]
+    fn check(&self, extent: Extent) -> Result<Extent, IoError> {
+        let aligned = (extent.offset | extent.bytes) & (self.volume().block_bytes - 1) == 0;
+        let within =
+            extent.offset.checked_add(extent.bytes).is_some_and(|end| end <= self.volume().size_bytes());
+        if aligned && within { Ok(extent) } else { Err(IoError::OutOfRange) }
+    }
+
+    /// Whether a request continues a stream that is too long to cache.
+    #[inline]
+    fn bypasses(&self, extent: Extent) -> bool {
+        let cutoff_bytes = self.volume().sequential_cutoff_bytes();
+        cutoff_bytes != 0 && self.streams.extend(extent) > cutoff_bytes
+    }
+
+    /// Reads from `offset` into `host`.
+    #[inline]
+    pub async fn read(&self, offset: u64, host: &P::Host) -> Result<(), IoError> {
+        let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
+        let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent));
+        self.disk.counters.reads.add(1);
+        for piece in Piece::cut(self.volume(), extent) {
+            self.disk.counters.read_blocks.add(piece.blocks as u64);
+            self.core.shared.accessed_blocks.add(piece.blocks as u64);
+            let mut blocks = Blocks::new(self, piece, Some(host));
+            if piece.partial() != 0 {
+                blocks.take_edge_buffers().await;
+            }
+            self.read_piece(&mut blocks, paths, bypass).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes `host` at `offset`. With `fua`, the data survives power loss once this returns.
+    #[inline]
+    pub async fn write(&self, offset: u64, host: &P::Host, fua: bool) -> Result<(), IoError> {
+        let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
+        let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent));
+        self.disk.counters.writes.add(1);
+        for piece in Piece::cut(self.volume(), extent) {
+            self.disk.counters.write_blocks.add(piece.blocks as u64);
+            self.core.shared.accessed_blocks.add(piece.blocks as u64);
+            let mut blocks = Blocks::new(self, piece, Some(host));
+            if piece.partial() != 0 {
+                blocks.take_edge_buffers().await;
+            }
+            match paths.write {
+                WritePath::Flash => self.write_back(&mut blocks, bypass).await?,
+                WritePath::Disk(refill) => self.write_through(&mut blocks, refill, bypass).await?,
+            }
+        }
+        if fua { self.flush().await } else { Ok(()) }
+    }
+
+    /// Makes every write that has been acknowledged survive power loss.
+    pub async fn flush(&self) -> Result<(), IoError> {
+        // The commit flushes the flash, and tells the journal which blocks a load must find.
+        let ticket = self.cache().status.ticket();
+        let concerns_flash = self.volume().wrote_back.get() && !self.volume().outrun.get();
+        if concerns_flash {
+            self.cache().status.request_commit(ticket);
+        }
+        self.disk.flush_host_writes().await?;
+        if concerns_flash {
+            self.require(self.core.parking.committed(self.cache(), ticket).await)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Deallocates a range, on the disk and in the cache.
+    pub async fn unmap(&self, extent: Extent) -> Result<(), IoError> {
+        self.discard(self.check(extent)?, Command::Unmap).await
+    }
+
+    /// Zeroes a range.
+    pub async fn write_zeroes(&self, extent: Extent) -> Result<(), IoError> {
+        self.discard(self.check(extent)?, Command::WriteZeroes).await
+    }
+
+    /// A request outlives a failed commit only if the volume has been set free of its cache.
+    fn require(&self, committed: bool) -> Result<(), IoError> {
+        if committed || self.volume().outrun.get() { Ok(()) } else { Err(IoError::FlashFailed) }
+    }
+
+    #[inline]
+    async fn claim(&self, set: BlockSet) -> Claim<'_> {
+        loop {
+            if let Some(claim) = self.volume().tables.claims.try_claim(set) {
+                return claim;
+            }
+            self.core.parking.park(Until::Unclaimed(self.volume().id, set), NEVER).await;
+        }
+    }
+}

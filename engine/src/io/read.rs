@@ -1,0 +1,148 @@
+//! The read path: hits first, then the misses from the disk, and their fills.
+//!
+//! A miss holds its blocks' claims from its second lookup until they are staged. So no write comes
+//! between the disk's answer and the fill, and a second miss of the same block waits and then hits.
+
+use arrayvec::ArrayVec;
+
+use super::Port;
+use super::blocks::Blocks;
+use super::hit::Found;
+use super::modes::Paths;
+use crate::address::BLOCK_BYTES;
+use crate::bits::{ones, runs};
+use crate::error::IoError;
+use crate::options::AdmissionKind;
+use crate::planted::Bug;
+use crate::platform::Platform;
+
+/// The reads that one piece has on the disk at once.
+const READS_AT_ONCE: usize = 8;
+
+impl<P: Platform> Port<P> {
+    #[inline]
+    pub(super) async fn read_piece(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        paths: Paths,
+        bypass: bool,
+    ) -> Result<(), IoError> {
+        let piece = blocks.piece;
+        let found = self.read_cached(blocks, piece.cacheable, paths.reads_clean).await;
+        self.deliver_hits(blocks, found.read);
+        match piece.all() & !found.read {
+            0 => Ok(()),
+            missing => self.read_misses(blocks, missing, paths, bypass).await,
+        }
+    }
+
+    #[inline]
+    fn deliver_hits(&self, blocks: &Blocks<'_, P>, hits: u64) {
+        blocks.deliver_edges(hits);
+        ones(hits).for_each(|at| self.cache().placement.hit(blocks.piece.first.plus(at)));
+        self.disk.counters.read_hit_blocks.add(hits.count_ones().into());
+    }
+
+    async fn read_misses(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        missing: u64,
+        paths: Paths,
+        bypass: bool,
+    ) -> Result<(), IoError> {
+        let piece = blocks.piece;
+        let claim = self.claim(piece.set(missing)).await;
+        let found = self.read_claimed(blocks, missing & piece.cacheable, paths.reads_clean).await?;
+        self.deliver_hits(blocks, found.read);
+        let missing = missing & !found.read;
+        let fills = paths.fills_misses && !bypass && !self.cache().is_failed();
+        let to_fill = if fills { missing & piece.cacheable } else { 0 };
+        if bypass {
+            self.disk.counters.bypassed_blocks.add(missing.count_ones().into());
+        }
+        let _claim = (to_fill != 0 && !Bug::UnclaimedFill.is_planted()).then_some(claim);
+        ones(to_fill).for_each(|at| self.cache().placement.prefetch(piece.first.plus(at)));
+        let edges = to_fill & piece.partial();
+        self.read_disk(blocks, missing, edges).await?;
+        blocks.deliver_edges(edges);
+        self.fill(blocks, to_fill, 0);
+        Ok(())
+    }
+
+    /// Reads claimed blocks from the cache. The disk has the right data of those that it does not read.
+    #[inline]
+    pub(super) async fn read_claimed(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        wanted: u64,
+        clean_too: bool,
+    ) -> Result<Found, IoError> {
+        let found = self.read_cached(blocks, wanted, clean_too).await;
+        if found.unreadable != 0 {
+            self.disk.counters.checksum_errors.add(found.wrong_checksum.count_ones().into());
+            if found.unreadable & found.dirty != 0 {
+                return Err(IoError::DirtyUnreadable);
+            }
+            for at in ones(found.unreadable) {
+                self.cache().drop_copy(blocks.piece.first.plus(at), |_| true);
+            }
+            // The next writer will see no copy, so the journal must not have one either. If the commit
+            // fails, every writer waits for the next.
+            self.core.parking.commit(self.cache()).await;
+        }
+        Ok(found)
+    }
+
+    /// Reads the request's bytes of the `wanted` blocks, and the `edges` among them whole.
+    #[inline]
+    pub(super) async fn read_disk(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        wanted: u64,
+        edges: u64,
+    ) -> Result<(), IoError> {
+        let (piece, disk) = (blocks.piece, &self.disk.device);
+        let first_edge = edges & 1;
+        let mut pending = [first_edge, wanted & !edges, edges ^ first_edge].into_iter().flat_map(runs);
+        let mut reads = ArrayVec::<_, READS_AT_ONCE>::new();
+        loop {
+            for run in pending.by_ref().take(READS_AT_ONCE) {
+                reads.push(match edges >> run.start & 1 {
+                    0 => (
+                        piece.in_host(run.clone()).len(),
+                        blocks.start_host_read(disk, piece.disk_offset(run.start), run),
+                    ),
+                    _ => {
+                        (BLOCK_BYTES, blocks.start_read(disk, piece.first.plus(run.start).disk_offset(), run))
+                    }
+                });
+            }
+            let mut outcome = Ok(());
+            for (bytes, moving) in &mut reads {
+                outcome = outcome.and(self.disk.was_read(blocks.finish(moving).await, *bytes));
+            }
+            if outcome.is_err() || !reads.is_full() {
+                return Ok(outcome?);
+            }
+            reads.clear();
+        }
+    }
+
+    /// Offers claimed blocks, which the index lacks, to the cache. `admitted` ones skip the admission test.
+    #[inline]
+    pub(super) fn fill(&self, blocks: &Blocks<'_, P>, offered: u64, admitted: u64) {
+        let (cache, counters) = (self.cache(), &self.disk.counters);
+        let selective =
+            cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
+        self.core.shared.missed_blocks.add(offered.count_ones().into());
+        for at in ones(offered) {
+            let key = blocks.piece.first.plus(at);
+            let verdict = cache.placement.miss(key);
+            if !selective || verdict.frequent || admitted >> at & 1 != 0 {
+                let staged =
+                    self.core.stage_fill(key, verdict.temperature, |block| blocks.copy_to(at, block));
+                if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
+            }
+        }
+    }
+}

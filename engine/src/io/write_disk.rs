@@ -1,0 +1,152 @@
+//! Writes that go to the disk, in the order that keeps every crash safe.
+//!
+//! A clean copy must be durably gone before the disk changes, or a crash would revive old data. A
+//! dirty copy must stay until the disk has flushed the change, or a crash would uncover older data.
+
+use super::Port;
+use super::blocks::Blocks;
+use super::modes::Refill;
+use crate::address::{BLOCK_BYTES, Key};
+use crate::bits::ones;
+use crate::error::IoError;
+use crate::index::Location;
+use crate::planted::Bug;
+use crate::platform::{DeviceError, Platform, Transfer};
+use crate::wait::{Until, yield_now};
+
+/// The longest that a write waits for others to share its commit, while the disk has enough to do.
+const BUSY_DISK_WAIT_NS: u64 = 20_000_000;
+/// The lookups between two turns of the thread's other work.
+const LOOKUPS_AT_ONCE: usize = 256;
+const PREFETCH_DISTANCE: usize = 8;
+
+/// The copies that a range had.
+#[derive(Default)]
+struct Copies {
+    /// Of its first 64 blocks.
+    cached: u64,
+    on_flash: bool,
+    dirty: bool,
+}
+
+impl<P: Platform> Port<P> {
+    pub(super) async fn write_through(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        refill: Refill,
+        bypass: bool,
+    ) -> Result<(), IoError> {
+        if bypass {
+            self.disk.counters.bypassed_blocks.add(blocks.piece.blocks as u64);
+        }
+        let _claim = self.claim(blocks.piece.set(blocks.piece.all())).await;
+        self.write_claimed(blocks, if bypass { Refill::Nothing } else { refill }, false).await
+    }
+
+    /// Writes a claimed piece to the disk. `after_failure` says that its write-back may have left
+    /// copies which the journal has not disowned yet.
+    pub(super) async fn write_claimed(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        refill: Refill,
+        after_failure: bool,
+    ) -> Result<(), IoError> {
+        let piece = blocks.piece;
+        let edges =
+            self.read_claimed(blocks, piece.partial() & piece.cacheable, refill != Refill::Nothing).await?;
+        let write = async || {
+            self.save_edges(blocks, edges.dirty).await?;
+            let mut moving = blocks.start_host_write(&self.disk.device);
+            self.disk.was_written(blocks.finish(&mut moving).await, piece.bytes)
+        };
+        let cached = self.change_disk(piece.first, piece.blocks, after_failure, write).await?;
+        let known = piece.all() & !piece.partial() | edges.read;
+        let offered = match refill {
+            Refill::All => known,
+            Refill::Cached => known & cached,
+            Refill::Nothing => 0,
+        };
+        if !self.cache().is_failed() {
+            self.fill(blocks, offered, cached);
+        }
+        Ok(())
+    }
+
+    /// Writes out dirty edges, which have been read, so that the part that the request leaves survives.
+    pub(super) async fn save_edges(&self, blocks: &mut Blocks<'_, P>, dirty: u64) -> Result<(), DeviceError> {
+        for at in ones(dirty) {
+            let offset = blocks.piece.first.plus(at).disk_offset();
+            let mut moving = blocks.start_edge(&self.disk.device, Transfer::Write, offset, at);
+            self.disk.was_written(blocks.finish(&mut moving).await, BLOCK_BYTES)?;
+        }
+        Ok(())
+    }
+
+    /// Runs `change` on claimed blocks of the disk, and drops their copies. Returns which of the first
+    /// 64 had one.
+    pub(super) async fn change_disk(
+        &self,
+        first: Key,
+        blocks: usize,
+        must_commit: bool,
+        change: impl AsyncFnOnce() -> Result<(), DeviceError>,
+    ) -> Result<u64, IoError> {
+        let copies = self.drop_copies(first, blocks, false).await;
+        // A dirty copy needs this too: the copies that it replaced may still be alive in the journal.
+        let commits = must_commit || copies.on_flash || self.cache().status.conditions.journal_behind.get();
+        if commits && !Bug::DropInvalidation.is_planted() {
+            self.commit_invalidation().await?;
+        }
+        self.writes_on_disk.update(|writes| writes + 1);
+        let result = change().await;
+        self.writes_on_disk.update(|writes| writes - 1);
+        self.core.parking.notify();
+        if copies.dirty {
+            result.inspect_err(|_| self.disk.doubt())?;
+            self.disk.flush().await?;
+            self.drop_copies(first, blocks, true).await;
+            self.commit_invalidation().await?;
+        }
+        Ok(result.map(|()| copies.cached)?)
+    }
+
+    async fn drop_copies(&self, first: Key, blocks: usize, dirty_too: bool) -> Copies {
+        let is_dirty = |location| matches!(location, Location::Flash { dirty: true, .. });
+        let mut copies = Copies::default();
+        for at in 0..blocks {
+            if at + PREFETCH_DISTANCE < blocks {
+                self.cache().index.prefetch(first.plus(at + PREFETCH_DISTANCE));
+            }
+            if let Some(location) =
+                self.cache().drop_copy(first.plus(at), |location| dirty_too || !is_dirty(location))
+            {
+                copies.cached |= 1u64.checked_shl(at as u32).unwrap_or(0);
+                copies.on_flash |= matches!(location, Location::Flash { .. });
+                copies.dirty |= is_dirty(location);
+            }
+            if (at + 1).is_multiple_of(LOOKUPS_AT_ONCE) {
+                yield_now().await;
+            }
+        }
+        copies
+    }
+
+    async fn commit_invalidation(&self) -> Result<(), IoError> {
+        if self.volume().outrun.get() {
+            return Ok(());
+        }
+        let (status, parking) = (&self.cache().status, &self.core.parking);
+        let (ticket, deadline_ns) = (status.ticket(), self.core.now_ns() + BUSY_DISK_WAIT_NS);
+        self.writes_before_commit.update(|writes| writes + 1);
+        parking.notify();
+        while self.writes_before_commit.get() < 2 * self.writes_on_disk.get()
+            && status.outcome(ticket).is_none()
+            && self.core.now_ns() < deadline_ns
+        {
+            parking.park(Until::Notified(parking.notifications()), deadline_ns).await;
+        }
+        let committed = self.core.commit_together(ticket).await;
+        self.writes_before_commit.update(|writes| writes - 1);
+        self.require(committed)
+    }
+}

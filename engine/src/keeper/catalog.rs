@@ -1,0 +1,86 @@
+//! The volumes that the cache has on record, attached or not.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::address::VolumeId;
+use crate::format::frame::{Fact, VolumeRecord};
+use crate::recovery::Recorded;
+
+pub(super) struct Catalog {
+    volumes: BTreeMap<VolumeId, Recorded>,
+    changed: BTreeSet<VolumeId>,
+    trust_changed: BTreeSet<VolumeId>,
+    /// Volumes that are being attached or forgotten.
+    pub busy: BTreeSet<VolumeId>,
+}
+
+impl Catalog {
+    pub fn new(volumes: BTreeMap<VolumeId, Recorded>) -> Self {
+        Self { volumes, changed: BTreeSet::new(), trust_changed: BTreeSet::new(), busy: BTreeSet::new() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (VolumeId, &VolumeRecord)> {
+        self.volumes.iter().map(|(&id, recorded)| (id, &recorded.record))
+    }
+
+    /// The volume of this disk; failing that, the volume of this name.
+    pub fn find(&self, name: &str, identity: &str) -> Option<(VolumeId, &VolumeRecord)> {
+        self.iter().find(|(_, record)| record.identity == identity).or_else(|| self.named(name))
+    }
+
+    pub fn named(&self, name: &str) -> Option<(VolumeId, &VolumeRecord)> {
+        self.iter().find(|(_, record)| record.name == name)
+    }
+
+    pub fn unused_id(&self) -> Option<VolumeId> {
+        (0..=u8::MAX).map(VolumeId).find(|id| !self.volumes.contains_key(id) && !self.busy.contains(id))
+    }
+
+    pub fn insert(&mut self, id: VolumeId, recorded: Recorded) {
+        self.volumes.insert(id, recorded);
+        self.changed.insert(id);
+    }
+
+    pub fn remove(&mut self, id: VolumeId) {
+        self.volumes.remove(&id);
+        self.changed.insert(id);
+    }
+
+    pub fn update(&mut self, id: VolumeId, change: impl FnOnce(&mut VolumeRecord)) {
+        let Some(recorded) = self.volumes.get_mut(&id) else { return };
+        let before = recorded.record.clone();
+        change(&mut recorded.record);
+        if recorded.record != before {
+            self.changed.insert(id);
+        }
+    }
+
+    pub fn trusted_sequence(&self, id: VolumeId) -> u64 {
+        self.volumes.get(&id).map_or(0, |recorded| recorded.trusted_sequence)
+    }
+
+    pub fn trust(&mut self, id: VolumeId, sequence: u64) {
+        if let Some(recorded) = self.volumes.get_mut(&id) {
+            recorded.trusted_sequence = sequence;
+            self.trust_changed.insert(id);
+        }
+    }
+
+    /// The facts that the journal lacks, or all that a checkpoint needs.
+    pub fn take_facts(&mut self, all: bool) -> Vec<Fact> {
+        let (mut changed, trust_changed) =
+            (std::mem::take(&mut self.changed), std::mem::take(&mut self.trust_changed));
+        if all {
+            changed = self.volumes.keys().copied().collect();
+        }
+        let records = changed.iter().map(|&id| {
+            self.volumes
+                .get(&id)
+                .map_or(Fact::VolumeGone(id), |recorded| Fact::Volume(id, recorded.record.clone()))
+        });
+        let trusts = changed
+            .union(&trust_changed)
+            .filter_map(|&id| Some(Fact::Trust(id, self.volumes.get(&id)?.trusted_sequence)));
+        records.chain(trusts).collect()
+    }
+}

@@ -1,0 +1,143 @@
+//! Cleans a batch of dirty blocks, in the order that keeps every crash safe:
+//!
+//! 1. Commit, so that the copies are durable before the disk gets their data.
+//! 2. Write them to the disk, and flush it.
+//! 3. Commit, so that the copies which they replaced are durably dead, and then mark them clean.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::Reason;
+use super::collect::DirtyBlocks;
+use super::round::{ROUND_BYTES, Round};
+use crate::address::{Key, Place};
+use crate::index::Location;
+use crate::keeper::attach::Attached;
+use crate::keeper::state::State;
+use crate::lister::{LISTER_BYTES, Lister};
+use crate::memory::Buffer;
+use crate::planted::Bug;
+use crate::platform::{Device, Platform};
+use crate::tally::Count;
+use crate::volume::NAMED_FAILURES;
+use crate::wait::yield_now;
+
+/// Written blocks are flushed and marked clean at least this often.
+const SETTLE_NS: u64 = 1_000_000_000;
+/// What one round should take. Writers of its blocks, and the disk's other work, may wait so long.
+const ROUND_NS: u64 = 100_000_000;
+const IDLE_ROUND_NS: u64 = 25_000_000;
+const MARKS_AT_ONCE: usize = 128;
+const PREFETCH_DISTANCE: usize = 8;
+
+/// What a cleaner works with.
+pub(super) struct Tools<'a, D> {
+    pub lister: Lister<'a, D>,
+    buffer: Buffer,
+    /// What one write to the disk has taken of late.
+    run_ns: u64,
+}
+
+impl<'a, D: Device> Tools<'a, D> {
+    pub fn new<P: Platform<Device = D>>(state: &'a State<P>) -> Option<Self> {
+        let lister = Lister::new(&state.cache, state.flash(), state.platform.allocate(LISTER_BYTES)?);
+        Some(Self { lister, buffer: state.platform.allocate(ROUND_BYTES)?, run_ns: ROUND_NS / 8 })
+    }
+}
+
+/// What became of the blocks of a pass.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub cleaned: u64,
+    /// They were busy, or had been replaced.
+    pub skipped: u64,
+    pub failed: u64,
+    pub first_failed: Vec<Key>,
+}
+
+impl Outcome {
+    fn fail(&mut self, blocks: &[(Key, Place)]) {
+        self.failed += blocks.len() as u64;
+        self.first_failed
+            .extend(blocks.iter().map(|&(key, _)| key).take(NAMED_FAILURES - self.first_failed.len()));
+    }
+}
+
+impl<P: Platform> State<P> {
+    pub(super) async fn clean_batch(
+        &self,
+        attached: &Attached<P>,
+        tools: &mut Tools<'_, P::Device>,
+        blocks: DirtyBlocks,
+        reason: Reason,
+        outcome: &mut Outcome,
+    ) {
+        // A request may rescue dirty data from a flash that takes no more writes.
+        if blocks.is_empty() || !self.commit().await && reason != Reason::Request {
+            return;
+        }
+        let volume = attached.volume();
+        let mut blocks = blocks.into_iter().peekable();
+        while blocks.peek().is_some() && self.still_holds(attached, reason) {
+            let (started_ns, failures) = (self.now_ns(), volume.disk_writes.failures.load(SeqCst));
+            let mut round = Round::new(self, attached);
+            while blocks.peek().is_some()
+                && self.still_holds(attached, reason)
+                && self.now_ns() < started_ns + SETTLE_NS
+            {
+                let round_started_ns = self.now_ns();
+                let round_ns = if reason == Reason::Idle { IDLE_ROUND_NS } else { ROUND_NS };
+                let runs = round
+                    .clean(&mut blocks, &mut tools.buffer, (round_ns / tools.run_ns.max(1)).max(2) as usize)
+                    .await;
+                tools.run_ns = (tools.run_ns + (self.now_ns() - round_started_ns) / runs.max(1) as u64) / 2;
+            }
+            outcome.skipped += round.skipped;
+            outcome.fail(&round.failed);
+            volume.cleaning.progressing.set(!round.written.is_empty() || round.failed.is_empty());
+            if !round.written.is_empty() {
+                self.settle(attached, &round.written, failures, outcome).await;
+                volume
+                    .cleaning
+                    .block_ns
+                    .store((self.now_ns() - started_ns) / round.written.len() as u64, Relaxed);
+            }
+        }
+    }
+
+    /// Marks written blocks clean, unless the disk has had a failure since its count was `failures`.
+    async fn settle(
+        &self,
+        attached: &Attached<P>,
+        written: &[(Key, Place)],
+        failures: u64,
+        outcome: &mut Outcome,
+    ) {
+        if !Bug::DropCleanerFlush.is_planted() && attached.disk.flush().await.is_err() {
+            return outcome.fail(written);
+        }
+        self.commit().await;
+        let (cache, volume) = (&self.cache, attached.volume());
+        for (at, &(key, place)) in written.iter().enumerate() {
+            if let Some(&(ahead, _)) = written.get(at + PREFETCH_DISTANCE) {
+                cache.index.prefetch(ahead);
+            }
+            let claim = cache.try_claim(key).filter(|_| volume.disk_writes.failures.load(SeqCst) == failures);
+            let entry = claim.as_ref().and_then(|_| cache.index.get(key));
+            let entry = entry.filter(|entry| entry.location == Location::Flash { place, dirty: true });
+            if entry
+                .is_some_and(|entry| cache.index.replace(entry.slot, Location::Flash { place, dirty: false }))
+            {
+                cache.ledger.mark_cleaned(place);
+                volume.tables.tally.subtract(place, Count { cached: 0, dirty: 1 });
+                attached.disk.counters.cleaned_blocks.add(1);
+                outcome.cleaned += 1;
+            } else {
+                outcome.skipped += 1;
+            }
+            drop(claim);
+            if (at + 1).is_multiple_of(MARKS_AT_ONCE) {
+                yield_now().await;
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Finds dirty blocks, and puts them in the order of the disk.
+
+use std::collections::BTreeMap;
+
+use crate::address::{Key, Place, VolumeId, ZoneId};
+use crate::format::frame::Content;
+use crate::index::Location;
+use crate::keeper::evict::BUCKETS_AT_ONCE;
+use crate::keeper::state::State;
+use crate::ledger::BlockState;
+use crate::lister::Lister;
+use crate::platform::Platform;
+use crate::wait::yield_now;
+
+/// Dirty copies by key. Any of them may have been replaced since it was found.
+pub(super) type DirtyBlocks = BTreeMap<Key, Place>;
+
+/// The dirty blocks of one volume from `first` on, in all zones or in those that are marked.
+pub(super) struct Scope<'a> {
+    pub first: Key,
+    pub zones: Option<&'a [bool]>,
+}
+
+impl<P: Platform> State<P> {
+    /// The blocks in one batch. It grows with the cache, as the cost of a scan of the index does.
+    pub(super) fn batch_blocks(&self) -> usize {
+        (self.cache.geometry.capacity_blocks() / 512).clamp(1 << 14, 1 << 20) as usize
+    }
+
+    /// Scans the index for a batch of the lowest keys in scope. Also returns where the next starts.
+    pub(super) async fn scan_for_dirty(&self, scope: Scope<'_>) -> (DirtyBlocks, Option<Key>) {
+        let (index, most) = (&self.cache.index, self.batch_blocks());
+        let (mut blocks, mut rest) = (DirtyBlocks::new(), None);
+        for start in (0..index.buckets()).step_by(BUCKETS_AT_ONCE) {
+            for entry in index.scan_dirty(start..start + BUCKETS_AT_ONCE) {
+                let Location::Flash { place, .. } = entry.location else { continue };
+                if scope.zones.is_some_and(|zones| !zones[place.block.zone.index()]) {
+                    continue;
+                }
+                let key = index.key_of(entry.slot);
+                if key.volume() == scope.first.volume()
+                    && key >= scope.first
+                    && rest.is_none_or(|rest| key < rest)
+                {
+                    blocks.insert(key, place);
+                    if blocks.len() > most {
+                        rest = blocks.pop_last().map(|(key, _)| key);
+                    }
+                }
+            }
+            yield_now().await;
+        }
+        (blocks, rest)
+    }
+
+    /// The volume's dirty blocks in some sealed zones. Their summaries name them, at a cost that does
+    /// not grow with the cache; the index serves where those cannot be read.
+    pub(super) async fn dirty_blocks_of(
+        &self,
+        volume: VolumeId,
+        zones: &[ZoneId],
+        lister: &mut Lister<'_, P::Device>,
+    ) -> DirtyBlocks {
+        let (mut blocks, mut unlisted) = (DirtyBlocks::new(), false);
+        for &zone in zones {
+            let record = self.book.borrow()[zone].record;
+            let Content::Sealed { written_blocks, summary_offset } = record.content else { continue };
+            for window in lister.windows(written_blocks) {
+                lister.load(zone, window, summary_offset).await;
+                for (block, _, listing) in lister.live().filter(|(_, state, _)| *state == BlockState::Dirty) {
+                    unlisted |= listing.is_none();
+                    let key = listing.map(|listing| listing.key).filter(|key| key.volume() == volume);
+                    blocks.extend(key.map(|key| (key, Place { block, generation: record.generation })));
+                }
+            }
+        }
+        if unlisted {
+            let mut marked = vec![false; self.cache.geometry.zones as usize];
+            zones.iter().for_each(|zone| marked[zone.index()] = true);
+            blocks = self.scan_for_dirty(Scope { first: Key::new(volume, 0), zones: Some(&marked) }).await.0;
+        }
+        blocks
+    }
+}

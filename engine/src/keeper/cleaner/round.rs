@@ -1,0 +1,134 @@
+//! Copies dirty blocks from the flash to the disk, a bufferful at a time.
+//!
+//! The writes go out in address order, neighbours merged. Each block stays claimed until its write has
+//! ended, so that it cannot overtake a newer one. A transfer that fails is repeated block by block.
+
+use std::iter::Peekable;
+use std::sync::atomic::Ordering::Acquire;
+
+use crate::address::{BLOCK_BYTES, Key, Place, block_bytes};
+use crate::claims::Claim;
+use crate::cpu::crc32c;
+use crate::index::Location;
+use crate::keeper::attach::Attached;
+use crate::keeper::state::State;
+use crate::memory::Buffer;
+use crate::platform::{Device, Platform, Transfer};
+
+const ROUND_BLOCKS: usize = 128;
+pub(super) const ROUND_BYTES: usize = ROUND_BLOCKS * BLOCK_BYTES;
+/// The longest write to the disk.
+const RUN_BLOCKS: usize = 64;
+
+struct Picked<'a> {
+    key: Key,
+    place: Place,
+    claim: Option<Claim<'a>>,
+    /// Every step so far has worked for it.
+    sound: bool,
+}
+
+/// The results of rounds since the last flush of the disk.
+pub(super) struct Round<'a, P: Platform> {
+    state: &'a State<P>,
+    attached: &'a Attached<P>,
+    pub written: Vec<(Key, Place)>,
+    pub failed: Vec<(Key, Place)>,
+    pub skipped: u64,
+}
+
+impl<'a, P: Platform> Round<'a, P> {
+    pub fn new(state: &'a State<P>, attached: &'a Attached<P>) -> Self {
+        Self { state, attached, written: Vec::new(), failed: Vec::new(), skipped: 0 }
+    }
+
+    /// Copies the next blocks, in at most `most_runs` writes. Returns how many it made.
+    pub async fn clean(
+        &mut self,
+        blocks: &mut Peekable<impl Iterator<Item = (Key, Place)>>,
+        buffer: &mut Buffer,
+        most_runs: usize,
+    ) -> usize {
+        let mut next: Vec<(Key, Place)> = Vec::with_capacity(ROUND_BLOCKS);
+        let mut runs = 0;
+        while let Some(&(key, _)) = blocks.peek().filter(|_| next.len() < ROUND_BLOCKS) {
+            let adjoins = next.last().is_some_and(|(last, _)| last.plus(1) == key);
+            if !adjoins && runs == most_runs {
+                break;
+            }
+            runs += usize::from(!adjoins);
+            self.state.cache.index.prefetch(key);
+            next.extend(blocks.next());
+        }
+        let again = self.copy(next, buffer, RUN_BLOCKS).await;
+        let failed = self.copy(again, buffer, 1).await;
+        self.failed.extend(failed);
+        runs
+    }
+
+    /// Copies blocks in transfers of up to `longest`. Returns those that failed.
+    async fn copy(
+        &mut self,
+        blocks: Vec<(Key, Place)>,
+        buffer: &mut Buffer,
+        longest: usize,
+    ) -> Vec<(Key, Place)> {
+        let cache = &self.state.cache;
+        let claim = |&(key, place): &(Key, Place)| {
+            let claim = cache.try_claim(key)?;
+            let current = cache.index.get(key)?.location == Location::Flash { place, dirty: true };
+            current.then_some(Picked { key, place, claim: Some(claim), sound: true })
+        };
+        let mut picked: Vec<Picked<'a>> = blocks.iter().filter_map(claim).collect();
+        self.skipped += (blocks.len() - picked.len()) as u64;
+        self.read(&mut picked, buffer, longest).await;
+        self.write(&mut picked, buffer, longest).await;
+        let (written, failed): (Vec<_>, Vec<_>) = picked.iter().partition(|block| block.sound);
+        self.written.extend(written.iter().map(|block| (block.key, block.place)));
+        failed.iter().map(|block| (block.key, block.place)).collect()
+    }
+
+    async fn read(&self, picked: &mut [Picked<'a>], buffer: &mut Buffer, longest: usize) {
+        let (cache, flash) = (&self.state.cache, self.state.flash());
+        let extents = picked
+            .chunk_by_mut(|a, b| a.place.plus(1) == b.place)
+            .flat_map(|extent| extent.chunks_mut(longest));
+        let start = |extent: &[Picked<'a>], buffer: &mut Buffer| {
+            let bytes = extent.len() * BLOCK_BYTES;
+            flash.read(extent[0].place.block, buffer.take_front(bytes), 0..bytes)
+        };
+        for (read, extent) in extents.map(|extent| (start(extent, buffer), extent)).collect::<Vec<_>>() {
+            let (part, result) = read.await;
+            for (at, block) in extent.iter_mut().enumerate() {
+                let checksum = cache.checksum(block.place.block).load(Acquire);
+                let wrong = result.is_ok()
+                    && cache.options.verify_checksums
+                    && crc32c(part.get(block_bytes(at, 1))) != checksum;
+                self.attached.disk.counters.checksum_errors.add((wrong && longest == 1).into());
+                block.sound = result.is_ok() && !wrong;
+            }
+        }
+        buffer.reclaim();
+    }
+
+    async fn write(&self, picked: &mut [Picked<'a>], buffer: &mut Buffer, longest: usize) {
+        let disk = &self.attached.disk;
+        let adjoin = |a: &Picked<'a>, b: &Picked<'a>| a.key.plus(1) == b.key && a.sound == b.sound;
+        let mut writes = Vec::new();
+        for run in picked.chunk_by_mut(adjoin).flat_map(|run| run.chunks_mut(longest)) {
+            let bytes = run.len() * BLOCK_BYTES;
+            let part = buffer.take_front(bytes);
+            if run[0].sound {
+                writes.push((
+                    disk.device.transfer(Transfer::Write, run[0].key.disk_offset(), part, 0..bytes),
+                    run,
+                ));
+            }
+        }
+        for (write, run) in writes {
+            let sound = disk.was_cleaned(write.await.1, run.len() * BLOCK_BYTES).is_ok();
+            run.iter_mut().for_each(|block| (block.sound, block.claim) = (sound, None));
+        }
+        buffer.reclaim();
+    }
+}

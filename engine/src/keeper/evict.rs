@@ -1,0 +1,156 @@
+//! Picks the zones to evict, with work that does not grow with the number of zones.
+//!
+//! Each pick looks at the next window of zones, and at the runners-up of the last pick. A cache of up
+//! to 256 zones is thus ranked whole.
+
+use super::book::Phase;
+use super::state::State;
+use crate::address::ZoneId;
+use crate::cache::Cache;
+use crate::format::frame::{Content, ZoneRecord};
+use crate::open_zones::Class;
+use crate::platform::Platform;
+use crate::policy::{self, Eviction, ZoneActivity};
+use crate::tally::Count;
+use crate::wait::yield_now;
+
+const WINDOW_ZONES: usize = 256;
+const RUNNERS_UP: usize = 32;
+/// A sweep of the whole index takes this many evictions of every zone.
+const SWEEP_ROUNDS: usize = 8;
+/// The buckets looked at between two turns of the thread's other work.
+pub(super) const BUCKETS_AT_ONCE: usize = 256;
+
+pub(super) struct Ranking {
+    pub policy: Box<dyn Eviction>,
+    next_zone: u32,
+    runners_up: Vec<ZoneId>,
+    next_bucket: usize,
+}
+
+impl Ranking {
+    pub fn new(cache: &Cache, seed: u64) -> Self {
+        let (zones, capacity_blocks) = (cache.geometry.zones as usize, cache.geometry.capacity_blocks());
+        let policy = policy::eviction(cache.options.eviction, zones, capacity_blocks, seed);
+        Self { policy, next_zone: 0, runners_up: Vec::new(), next_bucket: 0 }
+    }
+}
+
+impl<P: Platform> State<P> {
+    /// The eviction policies' clock.
+    pub(super) fn now_blocks(&self) -> u64 {
+        self.cache.cores.iter().map(|core| core.accessed_blocks.get()).sum()
+    }
+
+    /// Brings a zone's score and pin up to date, and returns its count. Skips a zone without data.
+    pub(super) fn observe(&self, id: ZoneId, now_blocks: u64) -> Option<Count> {
+        let book = &mut *self.book.borrow_mut();
+        let class = book[id]
+            .class
+            .filter(|_| matches!(book[id].phase, Phase::Offered | Phase::Sealing | Phase::Sealed))?;
+        let (count, hits) = (self.cache.zone_count(id), self.cache.cores.zone_hits(id));
+        let zone = &mut book[id];
+        let new_hits = hits.wrapping_sub(std::mem::replace(&mut zone.hits_seen, hits)).into();
+        let temperature = if let Class::Clean(temperature) = class { Some(temperature) } else { None };
+        let activity = ZoneActivity { now_blocks, new_hits, cached_blocks: count.cached as u32, temperature };
+        zone.hits += new_hits;
+        zone.score = self.ranking.borrow_mut().policy.observe(id.index(), activity);
+        if let Some(order) = zone.pinned.take_if(|_| count.dirty == 0) {
+            zone.clean_by = self.cache.status.ticket();
+            book.pinned.remove(&(order, id));
+        }
+        Some(count)
+    }
+
+    /// Observes the next zones in turn. Returns those that could be evicted, each with its worth.
+    pub(super) fn observe_window(&self, zones: usize) -> Vec<(f64, ZoneId)> {
+        let total = self.cache.geometry.zones;
+        let (first, mut window) = {
+            let mut ranking = self.ranking.borrow_mut();
+            let first = ranking.next_zone;
+            ranking.next_zone = (first + zones.min(total as usize) as u32) % total;
+            (first, std::mem::take(&mut ranking.runners_up))
+        };
+        window.retain(|zone| ((zone.0 + total - first) % total) as usize >= zones);
+        window.extend((first..first + total).take(zones).map(|zone| ZoneId(zone % total)));
+        let now_blocks = self.now_blocks();
+        let evictable = |zone: ZoneId| {
+            let count = self.observe(zone, now_blocks).filter(|count| count.dirty == 0)?;
+            let book = self.book.borrow();
+            let worthless = count.cached == 0 || book[zone].failures > 0;
+            (book[zone].phase == Phase::Sealed)
+                .then(|| (if worthless { f64::MIN } else { book[zone].score }, zone))
+        };
+        let mut ranked: Vec<_> = window.into_iter().filter_map(evictable).collect();
+        ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        self.ranking.borrow_mut().runners_up =
+            ranked.iter().take(RUNNERS_UP).map(|&(_, zone)| zone).collect();
+        self.update_pressure();
+        ranked
+    }
+
+    /// The evictable zones of the first window that has any, least worth first.
+    fn candidates(&self, wanted: usize) -> Vec<(f64, ZoneId)> {
+        let window = WINDOW_ZONES.max(32 * wanted);
+        let windows = (self.cache.geometry.zones as usize).div_ceil(window);
+        (0..windows)
+            .map(|_| self.observe_window(window))
+            .find(|ranked| !ranked.is_empty())
+            .unwrap_or_default()
+    }
+
+    /// Takes up to `wanted` zones in hand for eviction. They serve hits until they are renewed.
+    pub(super) fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
+        let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted) };
+        victims.truncate(wanted);
+        self.cache.status.conditions.full.set(victims.iter().any(|&(worth, _)| worth != f64::MIN));
+        victims.iter().for_each(|&(_, zone)| self.book.borrow_mut()[zone].phase = Phase::Busy);
+        victims.into_iter().map(|(_, zone)| zone).collect()
+    }
+
+    /// Evicts a zone for the journal, which cannot record that first. Writers wait for it instead.
+    pub(super) fn seize_zone(&self) -> Option<ZoneId> {
+        let candidates = self.candidates(1);
+        let mut book = self.book.borrow_mut();
+        let settled = |zone: &ZoneId| self.cache.status.outcome(book[*zone].clean_by) == Some(true);
+        let zones = || candidates.iter().map(|&(_, zone)| zone);
+        let zone =
+            zones().filter(settled).min_by_key(|&zone| book[zone].failures).or_else(|| zones().next())?;
+        let generation = book[zone].record.generation.wrapping_add(1);
+        self.cache.status.conditions.journal_behind.set(true);
+        self.cache.renew_zone(zone, generation);
+        book.set_record(zone, ZoneRecord { generation, content: Content::Nothing });
+        book[zone].phase = Phase::Busy;
+        Some(zone)
+    }
+
+    /// Sweeps void words out of the index: a share for each eviction, and as much more as it takes to
+    /// keep the next generation of `zones` from meeting an old word of the same low bits.
+    pub(super) async fn sweep_for(&self, zones: &[ZoneId], evictions: usize) {
+        let (index, all_zones) = (&self.cache.index, self.cache.geometry.zones as usize);
+        let at_risk = |&zone: &ZoneId| {
+            index.generation(zone).wrapping_sub(self.book.borrow()[zone].swept[0])
+                >= index.generation_period() / 2
+        };
+        let mut share = evictions * index.buckets().div_ceil(all_zones * SWEEP_ROUNDS);
+        while share > 0 || zones.iter().any(at_risk) {
+            let start = self.ranking.borrow().next_bucket;
+            let end = index
+                .buckets()
+                .min(start + if share > 0 { share.min(BUCKETS_AT_ONCE) } else { BUCKETS_AT_ONCE });
+            index.sweep(start..end);
+            share = share.saturating_sub(end - start);
+            self.ranking.borrow_mut().next_bucket = end % index.buckets();
+            if end == index.buckets() {
+                let mut book = self.book.borrow_mut();
+                self.cache
+                    .geometry
+                    .zone_ids()
+                    .for_each(|zone| book[zone].swept = [book[zone].swept[1], index.generation(zone)]);
+            }
+            if end - start == BUCKETS_AT_ONCE {
+                yield_now().await;
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! What the keeper's tasks share, and how they start and stop.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::attach::Attached;
+use super::book::Book;
+use super::catalog::Catalog;
+use super::evict::Ranking;
+use super::seal::SEALERS;
+use crate::address::VolumeId;
+use crate::cache::Cache;
+use crate::flash::Flash;
+use crate::platform::Platform;
+use crate::wait::{Parking, Signal, Until};
+
+/// How far a stop has come. Each task ends at its own stage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stage {
+    Running,
+    /// No zone is prepared any more.
+    Draining,
+    Stopped,
+}
+
+pub(super) struct State<P: Platform> {
+    pub cache: Arc<Cache>,
+    pub platform: P,
+    pub device: P::Device,
+    pub parking: Parking,
+    pub book: RefCell<Book>,
+    pub ranking: RefCell<Ranking>,
+    pub catalog: RefCell<Catalog>,
+    pub attached: RefCell<BTreeMap<VolumeId, Rc<Attached<P>>>>,
+    pub committer: Signal,
+    pub supplier: Signal,
+    pub sealers: [Signal; SEALERS],
+    /// The misses that the placement has been aged for.
+    pub aged_blocks: Cell<u64>,
+    pub stage: Cell<Stage>,
+    /// The tasks that end when the cache drains, and those that end when it stops.
+    pub early_tasks: Rc<Cell<usize>>,
+    pub late_tasks: Rc<Cell<usize>>,
+}
+
+impl<P: Platform> State<P> {
+    #[inline]
+    pub fn now_ns(&self) -> u64 {
+        self.platform.now_ns()
+    }
+
+    pub fn flash(&self) -> Flash<'_, P::Device> {
+        self.cache.flash(&self.device, &self.cache.keeper_counters)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.stage.get() == Stage::Running
+    }
+
+    /// Makes every change so far durable. Returns whether that succeeded.
+    pub async fn commit(&self) -> bool {
+        self.parking.commit(&self.cache).await
+    }
+
+    /// Waits until `done`, which is checked after each notification, or until the deadline.
+    pub async fn wait_for(&self, deadline_ns: u64, done: impl Fn() -> bool) {
+        while !done() && self.now_ns() < deadline_ns {
+            self.parking.park(Until::Notified(self.parking.notifications()), deadline_ns).await;
+        }
+    }
+
+    /// Runs a task, and counts it in `running` until it ends.
+    pub fn spawn(self: &Rc<Self>, running: &Rc<Cell<usize>>, task: impl AsyncFnOnce(&Self) + 'static) {
+        let (state, running) = (Rc::clone(self), Rc::clone(running));
+        running.update(|tasks| tasks + 1);
+        self.platform.spawn(Box::pin(async move {
+            task(&state).await;
+            running.update(|tasks| tasks - 1);
+            state.parking.notify();
+        }));
+    }
+
+    pub fn volumes(&self) -> Vec<Rc<Attached<P>>> {
+        self.attached.borrow().values().cloned().collect()
+    }
+
+    /// Answers a core's call.
+    pub fn attend(&self) {
+        if self.cache.status.commit_is_wanted() {
+            self.committer.raise();
+        }
+        self.watch_open_zones();
+        self.supplier.raise();
+    }
+
+    pub async fn stop(&self) {
+        if !self.is_running() {
+            return;
+        }
+        self.stage.set(Stage::Draining);
+        self.supplier.raise();
+        self.parking.notify();
+        self.parking.until(|| (self.early_tasks.get() == 0).then_some(())).await;
+        self.book.borrow_mut().withdraw_unused(&self.cache);
+        self.cache.open_zones.close_all();
+        self.watch_open_zones();
+        self.parking.until(|| self.book.borrow().all_sealed().then_some(())).await;
+        self.commit().await;
+        self.stage.set(Stage::Stopped);
+        self.sealers.iter().chain([&self.committer]).for_each(Signal::raise);
+        self.parking.until(|| (self.late_tasks.get() == 0).then_some(())).await;
+    }
+}

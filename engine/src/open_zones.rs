@@ -1,0 +1,270 @@
+//! The zones that records are appended to, and the lock-free reservation of room in them.
+//!
+//! The keeper offers empty zones. A stream takes one when it has none, and closes it when it is full
+//! or has failed. Each class of data has its own streams, and each core its own lane of them, as far
+//! as the device's active limit allows; past that they share.
+
+use crossbeam_queue::ArrayQueue;
+use crossbeam_utils::CachePadded;
+
+use crate::address::ZoneId;
+use crate::geometry::Geometry;
+use crate::policy::MAX_TEMPERATURES;
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, SeqCst, write_before_read};
+
+/// The most blocks on their way to one zone. No hole that a crash leaves in a zone is longer.
+pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
+/// The most zones on offer at once.
+pub(crate) const MAX_OFFERED: usize = 64;
+const MAX_STREAMS: u32 = 256;
+
+/// A stream's word is one of these, or its zone's number above the blocks reserved in it.
+const NO_ZONE: u64 = u64::MAX;
+const OPENING: u64 = u64::MAX - 1;
+const UNSET: u32 = u32::MAX;
+
+/// A kind of data that is kept apart from the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Class {
+    Dirty,
+    /// Copies of what the disk holds, with their temperature.
+    Clean(u8),
+}
+
+impl Class {
+    pub const COUNT: usize = 1 + MAX_TEMPERATURES;
+
+    #[inline]
+    pub fn index(self) -> usize {
+        match self {
+            Self::Dirty => 0,
+            Self::Clean(temperature) => 1 + usize::from(temperature).min(MAX_TEMPERATURES - 1),
+        }
+    }
+
+    pub fn from_index(index: usize) -> Self {
+        index.checked_sub(1).map_or(Self::Dirty, |temperature| Self::Clean(temperature as u8))
+    }
+}
+
+/// Room for one record.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reservation {
+    stream: usize,
+    pub zone: ZoneId,
+    /// Where the record goes on an ordinary device. A zoned one decides for itself.
+    pub offset: u32,
+    /// The header and at least one cached block.
+    pub blocks: u32,
+    /// Whether the zone was opened for it, which the keeper should hear.
+    pub opened: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NoRoom {
+    /// Other appends must get on first.
+    Busy,
+    /// The keeper must offer a zone.
+    NoZone,
+}
+
+struct Progress {
+    /// The index of the class that opened the zone.
+    class: AtomicU32,
+    /// The blocks reserved when it was closed.
+    closed_at: AtomicU32,
+    completed: AtomicU32,
+}
+
+pub(crate) struct OpenZones {
+    streams: Box<[CachePadded<AtomicU64>]>,
+    /// The stream of each class, within a lane.
+    stream_of_class: [usize; Class::COUNT],
+    lane_streams: usize,
+    data_blocks: u32,
+    offered: ArrayQueue<ZoneId>,
+    progress: Box<[Progress]>,
+    ran_dry: AtomicBool,
+}
+
+impl OpenZones {
+    pub const ZONE_MEMORY_BYTES: u64 = size_of::<Progress>() as u64;
+
+    pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
+        // The journal is active too, and a full zone stays so until it is sealed.
+        let allowed =
+            geometry.active_limit.map_or(MAX_STREAMS, |limit| limit.saturating_sub(3).clamp(1, MAX_STREAMS));
+        // An open zone is half empty on average, so a cache of few zones opens few.
+        let lane_streams = (1 + temperatures).min(allowed.min(geometry.zones / 4) as usize);
+        let lanes = (allowed.min(geometry.zones / 16) as usize / lane_streams).clamp(1, cores.max(1));
+        let stream_of_class = std::array::from_fn(|index| match Class::from_index(index) {
+            Class::Clean(temperature) if lane_streams > 1 => {
+                1 + usize::from(temperature).min(lane_streams - 2)
+            }
+            _ => 0,
+        });
+        let unset = || AtomicU32::new(UNSET);
+        Self {
+            streams: (0..lanes * lane_streams).map(|_| CachePadded::new(AtomicU64::new(NO_ZONE))).collect(),
+            stream_of_class,
+            lane_streams,
+            data_blocks: geometry.data_blocks,
+            offered: ArrayQueue::new(MAX_OFFERED),
+            progress: geometry
+                .zone_ids()
+                .map(|_| Progress { class: unset(), closed_at: unset(), completed: unset() })
+                .collect(),
+            ran_dry: AtomicBool::new(false),
+        }
+    }
+
+    /// Reserves up to `wanted` blocks, and at least two. The caller must [`Self::complete`] them.
+    pub fn reserve(&self, core: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
+        let stream = (core * self.lane_streams + self.stream_of_class[class.index()]) % self.streams.len();
+        let mut opened = false;
+        loop {
+            let word = match self.streams[stream].load(SeqCst) {
+                OPENING => return Err(NoRoom::Busy),
+                NO_ZONE => {
+                    opened |= self.open(stream, class)?;
+                    continue;
+                }
+                word => word,
+            };
+            let (zone, offset) = (ZoneId((word >> 32) as u32), word as u32);
+            let progress = &self.progress[zone.index()];
+            let blocks = wanted.min(self.data_blocks - offset);
+            let end = offset + blocks;
+            if end.saturating_sub(progress.completed.load(SeqCst)) > MAX_HOLE_BLOCKS {
+                return Err(NoRoom::Busy);
+            }
+            let full = self.data_blocks - end < 2;
+            let next = if full { NO_ZONE } else { word + u64::from(blocks) };
+            if self.streams[stream].compare_exchange(word, next, SeqCst, SeqCst).is_ok() {
+                if full {
+                    progress.closed_at.store(end, SeqCst);
+                }
+                return Ok(Reservation { stream, zone, offset, blocks, opened });
+            }
+        }
+    }
+
+    /// Gives the stream a zone. Returns false if another core is doing so.
+    fn open(&self, stream: usize, class: Class) -> Result<bool, NoRoom> {
+        if self.streams[stream].compare_exchange(NO_ZONE, OPENING, SeqCst, SeqCst).is_err() {
+            return Ok(false);
+        }
+        let Some(zone) = self.offered.pop() else {
+            self.streams[stream].store(NO_ZONE, SeqCst);
+            self.ran_dry.store(true, SeqCst);
+            return Err(NoRoom::NoZone);
+        };
+        self.progress[zone.index()].class.store(class.index() as u32, SeqCst);
+        self.streams[stream].store(u64::from(zone.0) << 32, SeqCst);
+        Ok(true)
+    }
+
+    /// Ends an append, and after a failure closes its zone. Returns whether the zone can be sealed.
+    pub fn complete(&self, reservation: Reservation, failed: bool) -> bool {
+        if failed {
+            self.close(reservation.stream, Some(reservation.zone));
+        }
+        self.progress[reservation.zone.index()].completed.fetch_add(reservation.blocks, SeqCst);
+        write_before_read();
+        self.drained(reservation.zone).is_some()
+    }
+
+    fn close(&self, stream: usize, only: Option<ZoneId>) {
+        let open = |word: u64| word < OPENING && only.is_none_or(|zone| word >> 32 == u64::from(zone.0));
+        if let Ok(word) =
+            self.streams[stream].fetch_update(SeqCst, SeqCst, |word| open(word).then_some(NO_ZONE))
+        {
+            self.progress[(word >> 32) as usize].closed_at.store(word as u32, SeqCst);
+        }
+    }
+
+    pub fn close_all(&self) {
+        (0..self.streams.len()).for_each(|stream| self.close(stream, None));
+    }
+
+    /// Offers an empty zone to the streams. Returns false if enough are on offer.
+    pub fn offer(&self, zone: ZoneId) -> bool {
+        let progress = &self.progress[zone.index()];
+        progress.class.store(UNSET, SeqCst);
+        progress.closed_at.store(UNSET, SeqCst);
+        progress.completed.store(0, SeqCst);
+        self.offered.push(zone).is_ok()
+    }
+
+    pub fn take_back(&self) -> Option<ZoneId> {
+        self.offered.pop()
+    }
+
+    pub fn offered(&self) -> usize {
+        self.offered.len()
+    }
+
+    /// Whether a stream found no zone on offer since the last call.
+    pub fn take_ran_dry(&self) -> bool {
+        self.ran_dry.swap(false, SeqCst)
+    }
+
+    /// The class that opened an offered zone, once one has.
+    pub fn class(&self, zone: ZoneId) -> Option<Class> {
+        let index = self.progress[zone.index()].class.load(SeqCst);
+        (index != UNSET).then(|| Class::from_index(index as usize))
+    }
+
+    pub fn completed_blocks(&self, zone: ZoneId) -> u32 {
+        self.progress[zone.index()].completed.load(SeqCst)
+    }
+
+    /// The length of an offered zone's records, once it is closed and no append is in flight.
+    pub fn drained(&self, zone: ZoneId) -> Option<u32> {
+        let closed_at = self.progress[zone.index()].closed_at.load(SeqCst);
+        (closed_at == self.completed_blocks(zone)).then_some(closed_at)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[cfg(not(loom))]
+    #[test]
+    fn sixteen_cores_stay_within_fourteen_active_zones() {
+        let zones = OpenZones::new(&Geometry::for_test(904, 2048 << 20, 1077 << 20), 3, 16);
+        (0..40).for_each(|zone| assert!(zones.offer(ZoneId(zone))));
+        let mut class_of_zone = std::collections::HashMap::new();
+        for (core, class) in
+            (0..16).flat_map(|core| (0..4).map(move |index| (core, Class::from_index(index))))
+        {
+            let zone = zones.reserve(core, class, 8).unwrap().zone;
+            assert_eq!(*class_of_zone.entry(zone).or_insert(class), class);
+        }
+        assert_eq!(class_of_zone.len(), 8);
+    }
+
+    #[cfg(loom)]
+    #[test]
+    fn loom_shared_reservations_never_overlap_and_the_zone_drains() {
+        use loom::sync::Arc;
+        let geometry = Geometry::for_test(16, 64 << 10, 64 << 10);
+        loom::model(move || {
+            let zones = Arc::new(OpenZones::new(&geometry, 1, 2));
+            zones.offer(ZoneId(5));
+            assert!(!zones.complete(zones.reserve(0, Class::Dirty, 2).unwrap(), false));
+            let append = |zones: &OpenZones, core| {
+                let room = zones.reserve(core, Class::Dirty, 8).unwrap();
+                (room.offset, room.blocks, zones.complete(room, false))
+            };
+            let theirs = Arc::clone(&zones);
+            let other = loom::thread::spawn(move || append(&theirs, 1));
+            let mut both = [append(&zones, 0), other.join().unwrap()];
+            both.sort_unstable();
+            assert_eq!(both.map(|(offset, blocks, _)| (offset, blocks)), [(2, 8), (10, 5)]);
+            assert!(both[0].2 || both[1].2, "nobody told the keeper");
+            assert_eq!(zones.drained(ZoneId(5)), Some(15));
+        });
+    }
+}

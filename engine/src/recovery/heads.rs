@@ -1,0 +1,176 @@
+//! Looks at the start of every zone, to find the journals or to tell why there is none.
+
+use std::collections::BTreeSet;
+
+use arrayvec::ArrayVec;
+
+use super::reader::{Reader, readable_blocks};
+use crate::address::{BLOCK_BYTES, FlashBlock, ZoneId};
+use crate::error::OpenError;
+use crate::flash::Flash;
+use crate::format::head::{HEAD_BLOCKS, Head};
+use crate::format::record::Header;
+use crate::geometry::{Geometry, TRANSFER_BLOCKS};
+use crate::lister::READ_TRIES;
+use crate::memory::Buffer;
+use crate::platform::{Device, DeviceError, ZoneCondition};
+
+/// File systems and RAID keep their signatures within this many blocks of a device's ends.
+const SIGNATURE_BLOCKS: u32 = 256;
+
+#[derive(Default)]
+pub(crate) struct Heads {
+    /// Every whole head, with the zone that it was found in.
+    pub found: Vec<(ZoneId, Head)>,
+    /// A zone that starts with a record, of any cache.
+    pub first_record: Option<ZoneId>,
+    broken_head: Option<ZoneId>,
+    first_data_offset: Option<u64>,
+    first_unreadable: Option<FlashBlock>,
+}
+
+fn is_zero(block: &[u8]) -> bool {
+    block.iter().fold(0, |any, byte| any | byte) == 0
+}
+
+impl Heads {
+    pub(super) async fn find<D: Device>(
+        flash: Flash<'_, D>,
+        conditions: &[ZoneCondition],
+        mut buffer: Buffer,
+    ) -> Self {
+        let mut heads = Self::default();
+        let readable = |zone: ZoneId| readable_blocks(conditions[zone.index()], flash.geometry.zone_blocks);
+        let mut unexplained: Vec<ZoneId> = flash.geometry.zone_ids().collect();
+        for offset in 0..HEAD_BLOCKS {
+            // A zone's second block can be a host's data. It passes for a head only if the first block
+            // is no record's header, and if it agrees with the heads that no host can have written.
+            let known: BTreeSet<u64> = heads.found.iter().map(|(_, head)| head.cache_id.get()).collect();
+            let mut pending: Vec<ZoneId> =
+                unexplained.drain(..).filter(|&zone| readable(zone) > offset).collect();
+            for _ in 0..READ_TRIES {
+                for zones in std::mem::take(&mut pending).chunks(TRANSFER_BLOCKS) {
+                    buffer.get_mut(0..zones.len() * BLOCK_BYTES).fill(0);
+                    let read = |&zone| {
+                        (
+                            zone,
+                            flash.read(
+                                FlashBlock { zone, offset },
+                                buffer.take_front(BLOCK_BYTES),
+                                0..BLOCK_BYTES,
+                            ),
+                        )
+                    };
+                    for (zone, read) in zones.iter().map(read).collect::<ArrayVec<_, TRANSFER_BLOCKS>>() {
+                        let (part, result) = read.await;
+                        if result.is_err() {
+                            pending.push(zone);
+                        } else if !heads.explain(
+                            flash.geometry,
+                            FlashBlock { zone, offset },
+                            part.get(0..BLOCK_BYTES),
+                            &known,
+                        ) {
+                            unexplained.push(zone);
+                        }
+                    }
+                    buffer.reclaim();
+                }
+            }
+            heads.first_unreadable =
+                heads.first_unreadable.or(pending.first().map(|&zone| FlashBlock { zone, offset }));
+            unexplained.append(&mut pending);
+        }
+        if heads.found.is_empty() {
+            heads.look_for_signatures(flash, readable, buffer).await;
+        }
+        heads
+    }
+
+    /// Returns whether the block is a head or a header.
+    fn explain(&mut self, geometry: &Geometry, at: FlashBlock, block: &[u8], known: &BTreeSet<u64>) -> bool {
+        if let Some(head) =
+            Head::decode(block).filter(|head| known.is_empty() || known.contains(&head.cache_id.get()))
+        {
+            self.found.push((at.zone, head));
+            return true;
+        }
+        if at.offset == 0 && Header::resembles(block) {
+            self.first_record.get_or_insert(at.zone);
+            return true;
+        }
+        if Head::resembles(block) {
+            self.broken_head.get_or_insert(at.zone);
+        } else if !is_zero(block) {
+            self.first_data_offset.get_or_insert(geometry.offset(at));
+        }
+        false
+    }
+
+    async fn look_for_signatures<D: Device>(
+        &mut self,
+        flash: Flash<'_, D>,
+        readable: impl Fn(ZoneId) -> u32,
+        buffer: Buffer,
+    ) {
+        let geometry = flash.geometry;
+        let blocks = u64::from(geometry.zones) * u64::from(geometry.zone_blocks);
+        let span = u64::from(SIGNATURE_BLOCKS).min(blocks / 256);
+        let mut reader = Reader::new(flash, buffer);
+        for position in (0..span).chain(blocks - span..blocks) {
+            let zone = ZoneId((position / u64::from(geometry.zone_blocks)) as u32);
+            let at = FlashBlock { zone, offset: (position % u64::from(geometry.zone_blocks)) as u32 };
+            if at.offset < readable(zone)
+                && reader.block(at, readable(zone)).await.is_some_and(|block| !is_zero(block))
+            {
+                self.first_data_offset.get_or_insert(geometry.offset(at));
+            }
+        }
+    }
+
+    /// The head of the latest journal, or `None` for a blank device.
+    pub(super) fn newest(&self, geometry: &Geometry) -> Result<Option<Head>, OpenError> {
+        let heads = || self.found.iter().map(|(_, head)| *head);
+        if let Some(head) = heads().find(Head::is_newer) {
+            return Err(OpenError::NewerVersion { found: head.version.get() });
+        }
+        let Some(head) = heads().max_by_key(|head| head.epoch.get()) else {
+            return self.why_none().map_or(Ok(None), Err);
+        };
+        let same_zones =
+            (head.zone_bytes.get(), head.zone_blocks.get()) == (geometry.zone_bytes, geometry.zone_blocks);
+        if same_zones && (16..=geometry.zones).contains(&head.zones.get()) {
+            return Ok(Some(head));
+        }
+        let describe = |zones: u32, blocks: u32, bytes: u64| {
+            format!("{zones} zones of {blocks} blocks, {bytes} bytes apart")
+        };
+        Err(OpenError::Geometry {
+            recorded: describe(head.zones.get(), head.zone_blocks.get(), head.zone_bytes.get()),
+            found: describe(geometry.zones, geometry.zone_blocks, geometry.zone_bytes),
+        })
+    }
+
+    fn why_none(&self) -> Option<OpenError> {
+        let unreadable = self
+            .first_unreadable
+            .map(|at| OpenError::Device { action: format!("read {at}"), cause: DeviceError::Failed });
+        let broken = self
+            .broken_head
+            .map(|zone| format!("both copies of the superblock at the start of {zone} are bad"));
+        let headless = self
+            .first_record
+            .map(|zone| format!("{zone} holds records, but no zone starts with a superblock"));
+        let foreign = self.first_data_offset.map(|offset| OpenError::Foreign { offset });
+        unreadable.or(broken.or(headless).map(OpenError::Damaged)).or(foreign)
+    }
+
+    pub fn latest_epoch(&self) -> u64 {
+        self.found
+            .iter()
+            .filter(|(_, head)| !head.is_newer())
+            .map(|(_, head)| head.epoch.get())
+            .max()
+            .unwrap_or(0)
+    }
+}

@@ -1,0 +1,64 @@
+//! Reads a zone front to back in long transfers, and singles out the blocks that cannot be read.
+
+use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, block_bytes};
+use crate::bits::{mask, ones};
+use crate::flash::Flash;
+use crate::geometry::TRANSFER_BLOCKS;
+use crate::lister::READ_TRIES;
+use crate::memory::Buffer;
+use crate::platform::{Device, ZoneCondition};
+
+/// How many of a zone's first `most` blocks may hold something, by the device's report.
+pub(super) fn readable_blocks(condition: ZoneCondition, most: u32) -> u32 {
+    match condition {
+        ZoneCondition::Empty | ZoneCondition::Offline => 0,
+        ZoneCondition::Active { written_bytes } => (written_bytes / BLOCK_BYTES_U64).min(most.into()) as u32,
+        ZoneCondition::Full | ZoneCondition::ReadOnly => most,
+    }
+}
+
+pub(super) struct Reader<'a, D> {
+    flash: Flash<'a, D>,
+    /// `None` only while the device has it.
+    buffer: Option<Buffer>,
+    first: Option<FlashBlock>,
+    /// The blocks from `first` on that the buffer holds, and those that were tried.
+    good: u64,
+    tried: usize,
+}
+
+impl<'a, D: Device> Reader<'a, D> {
+    pub fn new(flash: Flash<'a, D>, buffer: Buffer) -> Self {
+        Self { flash, buffer: Some(buffer), first: None, good: 0, tried: 0 }
+    }
+
+    /// The block's bytes, unless the device fails to read it. Reads ahead, up to offset `end`.
+    pub async fn block(&mut self, block: FlashBlock, end: u32) -> Option<&[u8]> {
+        let held =
+            |first: FlashBlock| block.offset.checked_sub(first.offset).filter(|_| first.zone == block.zone);
+        let at = match self.first.and_then(held).filter(|&at| (at as usize) < self.tried) {
+            Some(at) => at as usize,
+            None => {
+                self.read(block, (end.saturating_sub(block.offset) as usize).min(TRANSFER_BLOCKS)).await;
+                0
+            }
+        };
+        Some(self.buffer.as_ref().filter(|_| self.good >> at & 1 != 0)?.get(block_bytes(at, 1)))
+    }
+
+    async fn read(&mut self, first: FlashBlock, blocks: usize) {
+        (self.first, self.tried, self.good) = (Some(first), blocks, 0);
+        let Some(mut buffer) = self.buffer.take_if(|_| blocks > 0) else { return };
+        // A null device leaves the buffer as it is, and must read as blank.
+        buffer.get_mut(0..blocks * BLOCK_BYTES).fill(0);
+        let (mut buffer, mut result) = self.flash.read(first, buffer, 0..blocks * BLOCK_BYTES).await;
+        self.good = if result.is_ok() { mask(0..blocks) } else { 0 };
+        for _ in 0..READ_TRIES {
+            for at in ones(mask(0..blocks) & !self.good) {
+                (buffer, result) = self.flash.read(first.plus(at), buffer, block_bytes(at, 1)).await;
+                self.good |= u64::from(result.is_ok()) << at;
+            }
+        }
+        self.buffer = Some(buffer);
+    }
+}

@@ -1,0 +1,201 @@
+//! Replays the newest journal whose checkpoint is whole.
+//!
+//! | The next frame | Later frames | Meaning |
+//! |---|---|---|
+//! | one copy or both | | It is applied |
+//! | no copy | none, or only of the same write | The write was torn by the crash; the journal ends |
+//! | no copy | one that says it was durable | Damage: the load is refused |
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::reader::{Reader, readable_blocks};
+use super::{Findings, Loaded, Recorded};
+use crate::address::{FlashBlock, VolumeId, ZoneId};
+use crate::cache::Cache;
+use crate::error::OpenError;
+use crate::format::frame::{Content, Fact, Frame, ZoneRecord};
+use crate::format::head::{HEAD_BLOCKS, Head};
+use crate::format::summary;
+use crate::geometry::TRANSFER_BLOCKS;
+use crate::ledger::Ledger;
+use crate::memory::Buffer;
+use crate::platform::{Device, DeviceError, ZoneCondition};
+
+/// A zone's frames end where this many blocks in a row are none: more than the longest write.
+const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
+
+/// Fills `loaded` from its journal. Returns false if there is only a format that never finished.
+pub(super) async fn newest_journal<D: Device>(
+    loaded: &mut Loaded,
+    device: &D,
+    buffer: Buffer,
+) -> Result<bool, OpenError> {
+    let cache = &loaded.cache;
+    let mut reader = Reader::new(cache.flash(device, &cache.keeper_counters), buffer);
+    let mut journals = BTreeMap::<_, Vec<(ZoneId, Head)>>::new();
+    for &(zone, head) in &loaded.heads.found {
+        if head.cache_id.get() == cache.id && head.zone.get() == zone.0 && zone.0 < cache.geometry.zones {
+            journals
+                .entry(Reverse((head.epoch.get(), head.journal_id.get())))
+                .or_default()
+                .push((zone, head));
+        }
+    }
+    let mut unfinished = Vec::new();
+    for mut segments in journals.into_values() {
+        segments.sort_by_key(|(_, head)| head.segment.get());
+        let mut replay = Replay::new(cache);
+        for &(zone, head) in &segments {
+            replay.read_zone(&mut reader, zone, loaded.conditions[zone.index()], head).await?;
+        }
+        if replay.checkpointed {
+            loaded.journal = segments.iter().map(|(zone, _)| *zone).collect();
+            // A journal takes a zone without asking the journal before it.
+            for zone in loaded.journal.iter().chain(unfinished.iter().map(|(zone, _)| zone)) {
+                replay.zones[zone.index()].content = Content::Nothing;
+            }
+            replay.note_single_copies();
+            (loaded.zones, loaded.volumes, loaded.findings) = (replay.zones, replay.volumes, replay.findings);
+            return Ok(true);
+        }
+        cache.geometry.zone_ids().for_each(|zone| cache.renew_zone(zone, 0));
+        unfinished.append(&mut segments);
+    }
+    match unfinished.iter().find(|(_, head)| head.formats.get() == 0 || loaded.heads.first_record.is_some()) {
+        Some((zone, _)) => Err(OpenError::Damaged(format!("the journal in {zone} has no whole checkpoint"))),
+        None if unfinished.is_empty() => {
+            Err(OpenError::Damaged("its superblock is not in its own zone".into()))
+        }
+        None => Ok(false),
+    }
+}
+
+struct Replay<'a> {
+    cache: &'a Cache,
+    zones: Vec<ZoneRecord>,
+    volumes: BTreeMap<VolumeId, Recorded>,
+    checkpointed: bool,
+    next_frame: u64,
+    /// Frames of the current write that came before their turn.
+    early: BTreeMap<u64, Vec<Fact>>,
+    /// The latest write's first frame.
+    durable: u64,
+    /// The frames of which one copy has been seen.
+    single: BTreeSet<(u64, ZoneId)>,
+    findings: Findings,
+}
+
+impl<'a> Replay<'a> {
+    fn new(cache: &'a Cache) -> Self {
+        Self {
+            cache,
+            zones: vec![ZoneRecord::default(); cache.geometry.zones as usize],
+            volumes: BTreeMap::new(),
+            checkpointed: false,
+            next_frame: 0,
+            early: BTreeMap::new(),
+            durable: 0,
+            single: BTreeSet::new(),
+            findings: Findings::default(),
+        }
+    }
+
+    async fn read_zone<D: Device>(
+        &mut self,
+        reader: &mut Reader<'_, D>,
+        zone: ZoneId,
+        condition: ZoneCondition,
+        head: Head,
+    ) -> Result<(), OpenError> {
+        let end = readable_blocks(condition, self.cache.geometry.zone_blocks);
+        let (mut gap_start, mut unreadable) = (HEAD_BLOCKS, 0);
+        for offset in 0..end {
+            let at = FlashBlock { zone, offset };
+            if offset >= gap_start + END_GAP_BLOCKS {
+                break;
+            }
+            let block = reader.block(at, end.min(gap_start + END_GAP_BLOCKS)).await;
+            if offset < HEAD_BLOCKS {
+                if block.and_then(Head::decode) != Some(head) {
+                    self.findings
+                        .note(format!("{at}: a copy of the superblock is damaged; the other serves"));
+                }
+            } else if let Some(frame) = block.and_then(|block| Frame::decode(block, head.salt())) {
+                let lost = FlashBlock { zone, offset: gap_start };
+                self.take(frame, zone).map_err(|what| OpenError::Damaged(format!("{what} (from {lost})")))?;
+                (gap_start, unreadable) = (offset + 1, 0);
+            } else {
+                unreadable += u32::from(block.is_none());
+            }
+        }
+        // Both copies of a last frame may hide behind these, and without it old data would look current.
+        if unreadable >= 2 {
+            let action =
+                format!("read the end of the journal, from {}", FlashBlock { zone, offset: gap_start });
+            return Err(OpenError::Device { action, cause: DeviceError::Failed });
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, frame: &Frame, zone: ZoneId) -> Result<(), String> {
+        let number = frame.number();
+        if frame.durable() > self.next_frame || number >= self.next_frame + TRANSFER_BLOCKS as u64 {
+            return Err(format!("both copies of frame {} of the journal are bad", self.next_frame));
+        }
+        self.durable = self.durable.max(frame.durable());
+        if !self.single.remove(&(number, zone)) {
+            self.single.insert((number, zone));
+        }
+        let malformed = || format!("frame {number} of the journal is malformed");
+        if number >= self.next_frame {
+            self.early.insert(number, frame.facts().ok_or_else(malformed)?);
+        }
+        while let Some(facts) = self.early.remove(&self.next_frame) {
+            facts.into_iter().try_for_each(|fact| self.apply(fact)).ok_or_else(malformed)?;
+            self.next_frame += 1;
+        }
+        Ok(())
+    }
+
+    /// Fails on a fact that does not fit the device.
+    fn apply(&mut self, fact: Fact) -> Option<()> {
+        let (cache, geometry) = (self.cache, &self.cache.geometry);
+        match fact {
+            Fact::Line(line) => {
+                let number =
+                    Some(line.number as usize).filter(|&number| number < Ledger::lines_for(geometry))?;
+                cache.ledger.restore(&line, self.zones[cache.ledger.zone_of(number).index()].generation);
+            }
+            Fact::Zone(zone, record) => {
+                if let Content::Sealed { written_blocks, summary_offset } = record.content {
+                    let summary_end =
+                        summary_offset.unwrap_or(0).checked_add(summary::blocks_for(written_blocks))?;
+                    (written_blocks <= geometry.data_blocks && summary_end <= geometry.zone_blocks)
+                        .then_some(())?;
+                }
+                if std::mem::replace(self.zones.get_mut(zone.index())?, record).generation
+                    != record.generation
+                {
+                    cache.renew_zone(zone, record.generation);
+                }
+            }
+            Fact::Volume(id, record) => {
+                let trusted_sequence = self.volumes.get(&id).map_or(0, |recorded| recorded.trusted_sequence);
+                self.volumes.insert(id, Recorded { record, trusted_sequence });
+            }
+            Fact::VolumeGone(id) => _ = self.volumes.remove(&id),
+            Fact::Trust(id, sequence) => self.volumes.get_mut(&id)?.trusted_sequence = sequence,
+            Fact::CheckpointEnd => self.checkpointed = true,
+        }
+        Some(())
+    }
+
+    fn note_single_copies(&mut self) {
+        for (number, zone) in self.single.iter().filter(|(number, _)| *number < self.durable) {
+            self.findings.note(format!(
+                "{zone}: a copy of frame {number} of the journal is damaged; the other serves"
+            ));
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The words through which the cores and the keeper talk. Nobody waits on them except by polling.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use crossbeam_utils::CachePadded;
+
+/// [`Conditions::pressure`] when dirty data is at its limit.
+pub(crate) const FULL_PRESSURE: u32 = 1024;
+
+/// A flag that is read far more often than it changes.
+#[derive(Default)]
+pub(crate) struct Flag(AtomicBool);
+
+impl Flag {
+    #[inline]
+    pub fn get(&self) -> bool {
+        self.0.load(SeqCst)
+    }
+
+    /// Takes the cache line only if the value changes.
+    #[inline]
+    pub fn set(&self, value: bool) {
+        if self.get() != value {
+            self.0.store(value, SeqCst);
+        }
+    }
+
+    #[inline]
+    pub fn take(&self) -> bool {
+        self.get() && self.0.swap(false, SeqCst)
+    }
+}
+
+/// What the I/O paths must know about the cache as a whole.
+#[derive(Default)]
+pub(crate) struct Conditions {
+    /// The flash is gone.
+    pub removed: Flag,
+    /// The journal cannot be written, so nothing new is cached.
+    pub degraded: Flag,
+    /// The index lacks copies that the journal still has, so every write to a disk waits for a commit.
+    pub journal_behind: Flag,
+    /// No zone can be freed just now, so appends give up rather than wait.
+    pub starved: Flag,
+    /// New data evicts old.
+    pub full: Flag,
+    /// How hard writers are slowed, from 0 to [`FULL_PRESSURE`].
+    pub pressure: AtomicU32,
+}
+
+/// A commit of the journal that starts after the ticket was taken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ticket(u64);
+
+/// The numbers of the journal's commits.
+#[derive(Default)]
+struct Commits {
+    wanted: AtomicU64,
+    started: AtomicU64,
+    ended: AtomicU64,
+    succeeded: AtomicU64,
+}
+
+#[derive(Default)]
+pub(crate) struct Status {
+    pub conditions: CachePadded<Conditions>,
+    /// The keeper has something to look at.
+    pub attention: CachePadded<Flag>,
+    /// An append completed after the last flush of the flash began.
+    pub unflushed: CachePadded<Flag>,
+    /// The sequence number of the latest record.
+    pub sequence: CachePadded<AtomicU64>,
+    /// Counts the keeper's deeds that someone may be waiting for.
+    pulse: CachePadded<AtomicU64>,
+    commits: CachePadded<Commits>,
+}
+
+impl Status {
+    pub fn pulse(&self) -> u64 {
+        self.pulse.load(SeqCst)
+    }
+
+    pub fn announce(&self) {
+        self.pulse.fetch_add(1, SeqCst);
+    }
+
+    pub fn pressure(&self) -> u32 {
+        self.conditions.pressure.load(Relaxed)
+    }
+
+    /// The ticket for every change made so far.
+    pub fn ticket(&self) -> Ticket {
+        Ticket(self.commits.started.load(SeqCst) + 1)
+    }
+
+    pub fn request_commit(&self, ticket: Ticket) {
+        if self.commits.wanted.fetch_max(ticket.0, SeqCst) < ticket.0 {
+            self.attention.set(true);
+        }
+    }
+
+    pub fn commit_is_wanted(&self) -> bool {
+        self.commits.wanted.load(SeqCst) > self.commits.started.load(SeqCst)
+    }
+
+    pub fn start_commit(&self) -> Ticket {
+        Ticket(self.commits.started.fetch_add(1, SeqCst) + 1)
+    }
+
+    pub fn end_commit(&self, ticket: Ticket, succeeded: bool) {
+        if succeeded {
+            self.commits.succeeded.store(ticket.0, SeqCst);
+        }
+        self.commits.ended.store(ticket.0, SeqCst);
+        self.announce();
+    }
+
+    /// Whether the ticket's changes are durable; `None` until its commit has ended.
+    pub fn outcome(&self, ticket: Ticket) -> Option<bool> {
+        (self.commits.ended.load(SeqCst) >= ticket.0).then(|| self.commits.succeeded.load(SeqCst) >= ticket.0)
+    }
+}

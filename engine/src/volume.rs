@@ -1,0 +1,185 @@
+//! What all cores share of one attached volume.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use crossbeam_utils::CachePadded;
+use uuid::Uuid;
+
+use crate::address::{MAX_DISK_BYTES, VolumeId};
+use crate::cache::VolumeTables;
+use crate::core::MAX_CORES;
+use crate::counters::{Counter, VolumeCounters};
+use crate::options::{Mode, VolumeOptions};
+use crate::platform::DiskInfo;
+use crate::stats::VolumeStats;
+use crate::status::Flag;
+
+/// How many of the blocks that a clean could not write are named.
+pub(crate) const NAMED_FAILURES: usize = 16;
+
+/// The writes that went straight to the disk, and how many of them a flush has covered.
+#[derive(Default)]
+pub(crate) struct DiskWrites {
+    pub ended: AtomicU64,
+    pub flushed: AtomicU64,
+    /// Writes and flushes that failed, and so left the disk's content in doubt.
+    pub failures: AtomicU64,
+}
+
+/// The cleaner's news.
+#[derive(Default)]
+pub(crate) struct Cleaning {
+    pub requested: Flag,
+    /// It is at work, and getting somewhere.
+    pub progressing: Flag,
+    /// What cleaning one block has cost of late.
+    pub block_ns: AtomicU64,
+    pub failed_blocks: AtomicU64,
+    pub failed_offsets: [AtomicU64; NAMED_FAILURES],
+}
+
+/// One cached disk.
+pub struct Volume {
+    pub(crate) id: VolumeId,
+    name: String,
+    uuid: Uuid,
+    pub(crate) block_bytes: u64,
+    size_bytes: AtomicU64,
+    mode: AtomicU8,
+    sequential_cutoff_kib: AtomicU32,
+    pub(crate) tables: Arc<VolumeTables>,
+    /// The platform has noted that the flash is out of date, so writes need not wait for the journal.
+    pub(crate) outrun: Flag,
+    /// It has had dirty data since it was attached, so a flush concerns the flash too.
+    pub(crate) wrote_back: Flag,
+    pub(crate) disk_writes: CachePadded<DiskWrites>,
+    pub(crate) cleaning: CachePadded<Cleaning>,
+    core_counters: Box<[OnceLock<Arc<VolumeCounters>>]>,
+    pub(crate) keeper_counters: Arc<VolumeCounters>,
+}
+
+impl Volume {
+    pub(crate) fn new(
+        id: VolumeId,
+        name: String,
+        uuid: Uuid,
+        disk: &DiskInfo,
+        tables: Arc<VolumeTables>,
+    ) -> Self {
+        let volume = Self {
+            id,
+            name,
+            uuid,
+            block_bytes: u64::from(disk.block_bytes),
+            size_bytes: AtomicU64::new(disk.size_bytes),
+            mode: AtomicU8::default(),
+            sequential_cutoff_kib: AtomicU32::default(),
+            tables,
+            outrun: Flag::default(),
+            wrote_back: Flag::default(),
+            disk_writes: CachePadded::default(),
+            cleaning: CachePadded::default(),
+            core_counters: (0..MAX_CORES).map(|_| OnceLock::new()).collect(),
+            keeper_counters: Arc::default(),
+        };
+        // A killed target may have left writes in the disk's volatile cache.
+        volume.disk_writes.ended.store(1, SeqCst);
+        volume.wrote_back.set(volume.dirty_blocks() > 0);
+        volume
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its identity towards hosts, the same after every restart.
+    pub fn uuid(&self) -> Uuid {
+        self.uuid
+    }
+
+    /// Its size, which is its disk's.
+    #[inline]
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes.load(Relaxed)
+    }
+
+    /// Follows a disk that has grown, up to [`MAX_DISK_BYTES`].
+    pub fn grow(&self, size_bytes: u64) {
+        self.size_bytes.fetch_max(size_bytes.min(MAX_DISK_BYTES), SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn mode(&self) -> Mode {
+        Mode::from_repr(self.mode.load(Relaxed)).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn sequential_cutoff_bytes(&self) -> u64 {
+        u64::from(self.sequential_cutoff_kib.load(Relaxed)) << 10
+    }
+
+    /// Its settings.
+    pub fn options(&self) -> VolumeOptions {
+        VolumeOptions { mode: self.mode(), sequential_cutoff_kib: self.sequential_cutoff_kib.load(Relaxed) }
+    }
+
+    /// Changes its settings, for the requests that start from now on.
+    pub fn set_options(&self, options: VolumeOptions) {
+        self.mode.store(options.mode as u8, SeqCst);
+        self.sequential_cutoff_kib.store(options.sequential_cutoff_kib, SeqCst);
+    }
+
+    /// Only the thread that has the core's number calls this, so it never waits.
+    pub(crate) fn counters_of(&self, core: usize) -> Arc<VolumeCounters> {
+        Arc::clone(self.core_counters[core].get_or_init(Arc::default))
+    }
+
+    /// One counter, summed over the cores without the keeper.
+    pub(crate) fn sum_of_cores(&self, counter: fn(&VolumeCounters) -> &Counter) -> u64 {
+        self.core_counters.iter().filter_map(OnceLock::get).map(|counters| counter(counters).get()).sum()
+    }
+
+    pub(crate) fn dirty_blocks(&self) -> u64 {
+        self.tables.tally.total().dirty
+    }
+
+    pub(crate) fn failed_offsets(&self) -> Vec<u64> {
+        let named =
+            self.cleaning.failed_offsets.iter().take(self.cleaning.failed_blocks.load(SeqCst) as usize);
+        named.map(|offset| offset.load(SeqCst)).collect()
+    }
+
+    /// Its statistics.
+    pub fn stats(&self) -> VolumeStats {
+        let sum = |counter: fn(&VolumeCounters) -> &Counter| {
+            self.sum_of_cores(counter) + counter(&self.keeper_counters).get()
+        };
+        // Read first: once this is false, the counts below include all that the clean did.
+        let cleaning = self.cleaning.requested.get();
+        let count = self.tables.tally.total();
+        VolumeStats {
+            reads: sum(|counters| &counters.reads),
+            writes: sum(|counters| &counters.writes),
+            read_hit_blocks: sum(|counters| &counters.read_hit_blocks),
+            read_blocks: sum(|counters| &counters.read_blocks),
+            write_blocks: sum(|counters| &counters.write_blocks),
+            bypassed_blocks: sum(|counters| &counters.bypassed_blocks),
+            fill_blocks: sum(|counters| &counters.fill_blocks),
+            dropped_fill_blocks: sum(|counters| &counters.dropped_fill_blocks),
+            cached_blocks: count.cached,
+            dirty_blocks: count.dirty,
+            cleaned_blocks: sum(|counters| &counters.cleaned_blocks),
+            throttled_writes: sum(|counters| &counters.throttled_writes),
+            backing_read_bytes: sum(|counters| &counters.backing_read_bytes),
+            backing_write_bytes: sum(|counters| &counters.backing_write_bytes),
+            backing_errors: sum(|counters| &counters.backing_errors),
+            checksum_errors: sum(|counters| &counters.checksum_errors),
+            cleaning,
+            clean_failed_blocks: self.cleaning.failed_blocks.load(SeqCst),
+            clean_failed_offsets: self.failed_offsets(),
+        }
+    }
+}
