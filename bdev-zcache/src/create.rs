@@ -30,8 +30,7 @@ struct Plan<'a> {
     disk: BdevInfo,
     disk_medium: Medium,
     disk_info: DiskInfo,
-    /// For a volume that the cache does not know yet.
-    new_uuid: Uuid,
+    request: AttachRequest,
 }
 
 pub(crate) async fn create(params: CreateParams) -> Result<String, Error> {
@@ -74,12 +73,20 @@ impl<'a> Plan<'a> {
             change_stamp: disk_medium.change_stamp,
             outran_cache: false,
         };
-        disk_info.check().map_err(|cause| Error::Attach { bdev: disk.name.clone(), cause })?;
         let derived =
             || Uuid::new_v5(&UUID_NAMESPACE, format!("{}\0{}", params.name, disk_info.identity).as_bytes());
-        let new_uuid = params.uuid.unwrap_or_else(derived);
-        check_unused(new_uuid)?;
-        let plan = Self { params, flash, flash_medium, disk, disk_medium, disk_info, new_uuid };
+        let request = AttachRequest {
+            name: params.name.clone(),
+            uuid: params.uuid.unwrap_or_else(derived),
+            options: params.volume_options()?,
+            accept_disk: params.accept_disk,
+        };
+        disk_info
+            .check()
+            .and(request.check())
+            .map_err(|cause| Error::Attach { bdev: disk.name.clone(), cause })?;
+        check_unused(request.uuid)?;
+        let plan = Self { params, flash, flash_medium, disk, disk_medium, disk_info, request };
         plan.check_media()?;
         Ok(plan)
     }
@@ -160,23 +167,18 @@ impl<'a> Plan<'a> {
         let (name, identity) = (self.params.name.clone(), self.disk_info.identity.clone());
         let recorded =
             cache.with_keeper(|keeper| async move { keeper.recorded_uuid(&name, &identity) }).await;
-        let mut info = self.disk_info.clone();
-        if let Some(recorded) = recorded {
-            if self.params.uuid.is_some_and(|given| given != recorded) {
-                let volume = &self.params.name;
-                let rule = format!(
-                    "the cache knows volume '{volume}' by the uuid {recorded}; give that one, or none"
-                );
-                return Err(Error::Parameter(rule));
-            }
-            info.outran_cache = outrun::is_noted(recorded).await;
+        if let Some(recorded) =
+            recorded.filter(|&recorded| self.params.uuid.is_some_and(|given| given != recorded))
+        {
+            let volume = &self.params.name;
+            let rule =
+                format!("the cache knows volume '{volume}' by the uuid {recorded}; give that one, or none");
+            return Err(Error::Parameter(rule));
         }
-        let request = AttachRequest {
-            name: self.params.name.clone(),
-            uuid: self.new_uuid,
-            options: self.params.volume_options()?,
-            accept_disk: self.params.accept_disk,
-        };
+        // A new volume reports a note from an earlier cache too, so that the engine clears it. Left in
+        // place, it would void this cache's dirty data at the next load.
+        let outran_cache = outrun::is_noted(recorded.unwrap_or(self.request.uuid)).await;
+        let (info, request) = (DiskInfo { outran_cache, ..self.disk_info.clone() }, self.request.clone());
         let (bdev, disk) = (self.disk.name.clone(), disk.opener().clone());
         let attached = cache.with_keeper(|keeper| async move {
             let disk = disk.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
