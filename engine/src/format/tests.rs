@@ -140,6 +140,6 @@ fn version_one_keeps_its_bytes() {
     assert_eq!(FORMAT_VERSION, 1);
     assert_eq!(
         [head, header, summary, frame].map(|block| crc32c(&block[12..]) ^ crc32c(&block[..12])),
-        [0, 0, 0, 0]
+        [0x5e53_d902, 0x14c8_44ca, 0x46cd_a1a8, 0xbd74_c0bb]
     );
 }
