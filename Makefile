@@ -21,7 +21,7 @@ test: build python
 
 crash-test:
 	@scripts/packages.sh build-essential
-	cargo run --release --locked -p zcache-sim --bin crash-test -- $(ARGS)
+	cargo run --release --locked -p zcache-sim --example crash-sim -- $(ARGS)
 
 lint: spdk python
 	@scripts/packages.sh shellcheck

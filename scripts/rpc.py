@@ -27,7 +27,9 @@ def find_rpc_py() -> Path:
 def main() -> None:
     plugin = PACKAGED / "python" if PACKAGED.is_dir() else ROOT / "bdev-zcache/python"
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(plugin), os.environ.get("PYTHONPATH")]))
-    os.execv(sys.executable, [sys.executable, "-B", find_rpc_py(), "--plugin", "zcache_rpc", *sys.argv[1:]])
+    os.execv(
+        sys.executable, [sys.executable, "-B", str(find_rpc_py()), "--plugin", "zcache_rpc", *sys.argv[1:]]
+    )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,147 @@
+//! Keeps files and block devices to one user.
+//!
+//! A claim is an open descriptor with a lock, so it ends with the process, however that ends. A block
+//! device is also opened exclusively, which fails while it is mounted and stops it from being mounted.
+
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::OFlags;
+
+/// udev locks a block device for a moment whenever it probes one.
+const LOCK_TRIES: u32 = 10;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
+
+/// The paths that this process has claimed.
+#[derive(Default)]
+pub struct Claims {
+    held: Vec<(Identity, PathBuf, File)>,
+}
+
+/// The same for every path to one file or device.
+#[derive(PartialEq)]
+enum Identity {
+    Device(u64),
+    File(u64, u64),
+}
+
+impl Claims {
+    /// Claims `path`, after making sure that this user may write to it if `to_write`.
+    pub fn take(&mut self, path: &Path, to_write: bool) -> Result<()> {
+        let name = path.display();
+        let identity = identify(path)?;
+        if let Some((_, first, _)) = self.held.iter().find(|(held, ..)| *held == identity) {
+            bail!("{name} is the same device as {}, which is in use already", first.display());
+        }
+        let flags = if matches!(identity, Identity::Device(_)) { OFlags::EXCL } else { OFlags::empty() };
+        let opened = File::options().read(true).write(to_write).custom_flags(flags.bits() as i32).open(path);
+        let file = match opened {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                bail!("{name} is busy: a partition is mounted, or another zcache, LVM, MD or swap uses it")
+            }
+            opened => opened.with_context(|| format!("cannot open {name}"))?,
+        };
+        ensure!(
+            lock(&file).with_context(|| format!("cannot lock {name}"))?,
+            "{name} is in use by another zcache, or another program that locks it"
+        );
+        self.held.push((identity, path.to_owned(), file));
+        Ok(())
+    }
+}
+
+/// Refuses a path that is missing, mounted or no device, without opening it.
+pub fn inspect(path: &Path) -> Result<()> {
+    identify(path).map(drop)
+}
+
+/// Makes a sparse file, with the folders above it.
+pub fn create_sparse(path: &Path, size_bytes: u64) -> Result<()> {
+    let create = || {
+        fs::create_dir_all(path.with_file_name(""))?;
+        File::create_new(path)?.set_len(size_bytes).inspect_err(|_| drop(fs::remove_file(path)))
+    };
+    create().with_context(|| format!("cannot create {}", path.display()))
+}
+
+fn lock(file: &File) -> Result<bool> {
+    for _ in 0..LOCK_TRIES {
+        match file.try_lock() {
+            Ok(()) => return Ok(true),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+    Ok(false)
+}
+
+fn identify(path: &Path) -> Result<Identity> {
+    let name = path.display();
+    let metadata = match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => bail!("{name} does not exist"),
+        metadata => metadata.with_context(|| format!("cannot reach {name}"))?,
+    };
+    let identity =
+        Identity::of(&metadata).with_context(|| format!("{name} is neither a file nor a block device"))?;
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
+    if let Some(folder) = mount_point(&mounts, &identity) {
+        bail!("{name} is mounted on {folder}; unmount it first");
+    }
+    if let Some(device) = loop_device(&identity) {
+        bail!("{name} is in use as /dev/{device}; unmount it, and detach it with `losetup -d`");
+    }
+    Ok(identity)
+}
+
+impl Identity {
+    fn of(metadata: &Metadata) -> Option<Self> {
+        match metadata.file_type() {
+            kind if kind.is_block_device() => Some(Self::Device(metadata.rdev())),
+            kind if kind.is_file() => Some(Self::File(metadata.dev(), metadata.ino())),
+            _ => None,
+        }
+    }
+
+    fn is_at(&self, path: &str) -> bool {
+        path.starts_with('/')
+            && fs::metadata(path).is_ok_and(|metadata| Self::of(&metadata).as_ref() == Some(self))
+    }
+}
+
+fn mount_point(mounts: &str, identity: &Identity) -> Option<String> {
+    mounts.lines().find_map(|line| {
+        let mut fields = line.split(' ').map(|field| field.replace("\\040", " "));
+        identity.is_at(&fields.next()?).then(|| fields.next())?
+    })
+}
+
+fn loop_device(identity: &Identity) -> Option<String> {
+    fs::read_dir("/sys/block").ok()?.flatten().find_map(|device| {
+        let backing_file = fs::read_to_string(device.path().join("loop/backing_file")).ok()?;
+        identity.is_at(backing_file.trim_end()).then(|| device.file_name().to_string_lossy().into_owned())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mount_is_found_by_identity_and_not_by_name() {
+        let folder = tempfile::tempdir().unwrap();
+        let [disk, link, other] = ["a disk", "link", "other"].map(|name| folder.path().join(name));
+        create_sparse(&disk, 4096).unwrap();
+        create_sparse(&other, 4096).unwrap();
+        std::os::unix::fs::symlink(&disk, &link).unwrap();
+        let mounts = format!(
+            "proc /proc proc rw 0 0\n{}/a\\040disk /mnt/my\\040data ext4 rw 0 0\n",
+            folder.path().display()
+        );
+        assert_eq!(mount_point(&mounts, &identify(&link).unwrap()).as_deref(), Some("/mnt/my data"));
+        assert_eq!(mount_point(&mounts, &identify(&other).unwrap()), None);
+    }
+}

@@ -1,0 +1,195 @@
+//! The YAML file of `zcache serve`.
+//!
+//! A [`Config`] that loads is consistent, and its paths are absolute. Loading opens no device, and
+//! every refusal names the file, the line and the key.
+
+mod device;
+mod hint;
+pub mod options;
+mod rules;
+mod values;
+mod yaml;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::Deserialize;
+
+pub use self::device::{Device, Remote, Source};
+use self::options::Options;
+pub use self::values::{Address, Cores, Size};
+use crate::keys;
+
+const MOST_FILE_BYTES: u64 = 256 << 10;
+const NVME_TCP_PORT: u16 = 4420;
+const METRICS_PORT: u16 = 9420;
+
+/// Where a subsystem listens, or a remote one is found.
+pub type NvmeAddress = Address<NVME_TCP_PORT>;
+/// Where the Prometheus endpoint listens.
+pub type MetricsAddress = Address<METRICS_PORT>;
+
+/// A whole file.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "keys such as `caches` and `subsystems`")]
+pub struct Config {
+    pub cores: Option<Cores>,
+    pub memory: Option<Size>,
+    pub hugepages: Option<bool>,
+    pub rpc_socket: Option<PathBuf>,
+    pub metrics: Option<MetricsAddress>,
+    pub caches: Vec<Cache>,
+    pub subsystems: Vec<Subsystem>,
+    #[serde(skip)]
+    file: PathBuf,
+    #[serde(skip)]
+    text: String,
+}
+
+/// One flash device, and the disks that it caches.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, expecting = "a cache, with `name`, `flash` and `volumes`")]
+pub struct Cache {
+    pub name: String,
+    pub flash: Device,
+    pub volumes: Vec<Volume>,
+    pub format: bool,
+    pub salvage: bool,
+    #[serde(flatten)]
+    pub options: Options,
+}
+
+/// One cached disk.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, expecting = "a volume, with `name` and `disk`")]
+pub struct Volume {
+    pub name: String,
+    pub disk: Device,
+    pub uuid: Option<uuid::Uuid>,
+    pub disk_id: Option<String>,
+    pub accept_disk: bool,
+    #[serde(flatten)]
+    pub options: Options,
+}
+
+/// An NVMe-oF subsystem. Its namespaces are numbered from 1, in the order of `volumes`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a subsystem, with `nqn`, `volumes` and `listeners`")]
+pub struct Subsystem {
+    pub nqn: String,
+    pub volumes: Vec<String>,
+    pub listeners: Vec<NvmeAddress>,
+    #[serde(default)]
+    pub hosts: Vec<Host>,
+    pub allow_any_host: Option<bool>,
+}
+
+/// A host that may connect.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a host, written as `- nqn: NQN`")]
+pub struct Host {
+    pub nqn: String,
+    pub dhchap_key_file: Option<PathBuf>,
+    pub dhchap_controller_key_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+}
+
+/// Something wrong at a key, which is written like `caches[0].flash.path`.
+#[derive(Debug)]
+struct Fault {
+    key: String,
+    message: String,
+}
+
+impl Config {
+    /// Reads and checks `file`.
+    pub fn load(file: &Path) -> Result<Self> {
+        let text = zcache_sim::text::read_to_string(file, MOST_FILE_BYTES)
+            .with_context(|| file.display().to_string())?;
+        // Checked first, since any other refusal could quote the key.
+        if let Some(index) = text.lines().position(keys::is_in) {
+            bail!(
+                "{}:{}: this line holds a key; put it in a file of its own, and name that",
+                file.display(),
+                index + 1
+            );
+        }
+        let mut config: Self = yaml::parse(&text).map_err(|error| match error.line {
+            Some(line) => anyhow!("{}:{line}: {}", file.display(), error.message),
+            None => anyhow!("{}: {}", file.display(), error.message),
+        })?;
+        config.file = file.to_owned();
+        config.text = text;
+        config.resolve_paths()?;
+        rules::apply(&mut config)
+            .map_err(|fault| anyhow!("{}: {}", config.place(&fault.key), fault.message))?;
+        Ok(config)
+    }
+
+    /// `FILE:LINE: KEY`, to go before a message about `key`.
+    pub fn place(&self, key: &str) -> String {
+        match yaml::line_of(&self.text, key) {
+            Some(line) => format!("{}:{line}: {key}", self.file.display()),
+            None => format!("{}: {key}", self.file.display()),
+        }
+    }
+
+    /// Every flash and disk, with its key.
+    pub fn devices(&self) -> impl Iterator<Item = (String, &Device)> {
+        self.caches.iter().enumerate().flat_map(|(c, cache)| {
+            let disks = cache.volumes.iter().enumerate();
+            let disks =
+                disks.map(move |(v, volume)| (format!("caches[{c}].volumes[{v}].disk"), &volume.disk));
+            std::iter::once((format!("caches[{c}].flash"), &cache.flash)).chain(disks)
+        })
+    }
+
+    /// Makes `~/x` start at the home folder, and a relative path at the file's folder.
+    fn resolve_paths(&mut self) -> Result<()> {
+        let file = std::path::absolute(&self.file)?;
+        let mut paths = vec![&mut self.rpc_socket];
+        for cache in &mut self.caches {
+            paths.extend(cache.flash.paths_mut());
+            paths.extend(cache.volumes.iter_mut().flat_map(|volume| volume.disk.paths_mut()));
+        }
+        for host in self.subsystems.iter_mut().flat_map(|subsystem| &mut subsystem.hosts) {
+            paths.extend([
+                &mut host.dhchap_key_file,
+                &mut host.dhchap_controller_key_file,
+                &mut host.tls_key_file,
+            ]);
+        }
+        for path in paths.into_iter().flatten() {
+            *path = match path.strip_prefix("~") {
+                Ok(rest) => {
+                    std::env::home_dir().context("a path starts with ~, but HOME is not set")?.join(rest)
+                }
+                Err(_) => file.with_file_name("").join(&path),
+            };
+        }
+        Ok(())
+    }
+}
+
+impl Subsystem {
+    /// Whether its listeners speak TLS. Either every host has a TLS key or none has.
+    pub fn uses_tls(&self) -> bool {
+        self.hosts.iter().any(|host| host.tls_key_file.is_some())
+    }
+}
+
+impl Fault {
+    fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { key: key.into(), message: message.into() }
+    }
+}
+
+/// Refuses `key` with a message unless the condition holds.
+macro_rules! require {
+    ($holds:expr, $key:expr, $($message:tt)+) => {
+        if !$holds {
+            return Err($crate::config::Fault::new($key, format!($($message)+)));
+        }
+    };
+}
+use require;

@@ -1,0 +1,57 @@
+//! The options of caches and volumes. Their names and values come from the types that the target
+//! itself uses, so an option that is added there needs no change here.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::{Fault, Size, hint};
+
+/// Options as an RPC takes them.
+pub type Options = Map<String, Value>;
+
+/// The fields of `T`, with their default values.
+pub fn defaults<T: Default + Serialize>() -> Options {
+    match serde_json::to_value(T::default()) {
+        Ok(Value::Object(fields)) => fields,
+        _ => Options::new(),
+    }
+}
+
+/// Puts `given` into the RPCs' spelling, and reads it as a `T`. `other_keys` may stand beside options.
+pub(super) fn read<T>(at: &str, given: &mut Options, other_keys: &[&str]) -> Result<T, Fault>
+where
+    T: Default + Serialize + DeserializeOwned,
+{
+    let mut merged = defaults::<T>();
+    let mut options = T::default();
+    for (name, value) in given {
+        let fault = |message: String| Fault::new(format!("{at}.{name}"), message);
+        if !merged.contains_key(name) {
+            let valid: Vec<_> = other_keys.iter().copied().chain(merged.keys().map(String::as_str)).collect();
+            let message = format!("unknown key `{name}`, expected one of `{}`", valid.join("`, `"));
+            return Err(fault(hint::improve(&message)));
+        }
+        *value = normalise(name, value.take()).map_err(fault)?;
+        merged.insert(name.clone(), value.clone());
+        options = T::deserialize(&merged).map_err(|error| fault(hint::improve(&error.to_string())))?;
+    }
+    Ok(options)
+}
+
+/// Lowers the case of a word, and turns a size such as `4MiB` into the unit that ends the option's name.
+pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
+    let Value::String(text) = &value else { return Ok(value) };
+    let unit_bytes = match name.rsplit('_').next() {
+        Some("kib") => 1 << 10,
+        Some("mib") => 1 << 20,
+        _ => return Ok(text.trim().to_lowercase().into()),
+    };
+    if let Ok(count) = text.trim().parse::<u64>() {
+        return Ok(count.into());
+    }
+    match text.parse()? {
+        Size(bytes) if bytes.is_multiple_of(unit_bytes) => Ok((bytes / unit_bytes).into()),
+        _ => Err(format!("`{text}` is no multiple of {unit_bytes} bytes")),
+    }
+}

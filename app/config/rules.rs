@@ -1,0 +1,165 @@
+//! What a config must satisfy beyond its shape.
+
+use std::collections::{HashMap, HashSet};
+
+use zcache_engine::{CacheOptions, Mode, VolumeOptions};
+
+use super::{Cache, Config, Fault, Subsystem, hint, options, require};
+
+/// Checks `config`, and puts its options into the RPCs' spelling.
+pub fn apply(config: &mut Config) -> Result<(), Fault> {
+    let mut names = HashSet::new();
+    for (index, cache) in config.caches.iter_mut().enumerate() {
+        check_cache(&format!("caches[{index}]"), cache, &mut names)?;
+    }
+    let devices: Vec<_> = config.devices().collect();
+    for (index, (key, device)) in devices.iter().enumerate() {
+        if let Some((first, _)) = devices[..index].iter().find(|(_, earlier)| earlier.is_same(device)) {
+            return Err(Fault::new(key, format!("is the same device as {first}")));
+        }
+    }
+    for (index, subsystem) in config.subsystems.iter().enumerate() {
+        check_access(&format!("subsystems[{index}]"), subsystem)?;
+    }
+    check_exports(config)
+}
+
+fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Result<(), Fault> {
+    // Options come first: a mistyped key lands among them, and explains why another is missing.
+    let options: CacheOptions =
+        options::read(at, &mut cache.options, &["name", "flash", "volumes", "format", "salvage"])?;
+    options.check().map_err(|error| Fault::new(format!("{at}.{}", error.key), error.to_string()))?;
+    check_name(at, &cache.name, names)?;
+    cache.flash.check(&format!("{at}.flash"))?;
+    require!(
+        !cache.volumes.is_empty(),
+        format!("{at}.volumes"),
+        "a cache needs a list of at least one volume"
+    );
+    let flash_is_null = cache.flash.null_device.is_some();
+    require!(
+        !(flash_is_null && options.verify_checksums),
+        format!("{at}.flash.null_device"),
+        "a null flash returns no data: give its cache `verify_checksums: false`"
+    );
+
+    for (index, volume) in cache.volumes.iter_mut().enumerate() {
+        let at = format!("{at}.volumes[{index}]");
+        let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk"];
+        let options: VolumeOptions = options::read(&at, &mut volume.options, &other_keys)?;
+        check_name(&at, &volume.name, names)?;
+        volume.disk.check(&format!("{at}.disk"))?;
+        require!(volume.disk.zone_size.is_none(), format!("{at}.disk.zone_size"), "only a flash has zones");
+        if volume.disk.is_lasting() {
+            require!(
+                !flash_is_null,
+                format!("{at}.disk"),
+                "a null flash would serve garbage for this disk's data; pair it with `null_device` or `malloc`"
+            );
+            require!(
+                cache.flash.is_lasting() || !matches!(options.mode, Mode::WriteBack | Mode::WriteOnly),
+                format!("{at}.mode"),
+                "a malloc flash loses its dirty data when the target stops; use write-through, or a lasting flash"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn check_name(at: &str, name: &str, names: &mut HashSet<String>) -> Result<(), Fault> {
+    const MOST_BYTES: usize = 48;
+    let key = format!("{at}.name");
+    require!(
+        (1..=MOST_BYTES).contains(&name.len()) && !name.contains(char::is_control),
+        key,
+        "needs a name of 1 to {MOST_BYTES} bytes, without control characters"
+    );
+    require!(names.insert(name.to_owned()), key, "another cache or volume is named `{name}` too");
+    Ok(())
+}
+
+pub fn check_nqn(key: &str, nqn: &str) -> Result<(), Fault> {
+    const MOST_BYTES: usize = 223;
+    let shape: String = nqn.chars().take(12).map(|c| if c.is_ascii_digit() { '0' } else { c }).collect();
+    let has_name = nqn.split_once(':').is_some_and(|(_, name)| !name.is_empty());
+    require!(
+        shape == "nqn.0000-00." && has_name && nqn.len() <= MOST_BYTES && !nqn.contains(char::is_control),
+        key,
+        "`{nqn}` is no NQN, such as nqn.2026-01.com.example:storage, of at most {MOST_BYTES} bytes"
+    );
+    Ok(())
+}
+
+/// Who may connect must be stated, unless only this machine can.
+fn check_access(at: &str, subsystem: &Subsystem) -> Result<(), Fault> {
+    check_nqn(&format!("{at}.nqn"), &subsystem.nqn)?;
+    match (subsystem.allow_any_host, subsystem.hosts.is_empty()) {
+        (Some(true), false) => {
+            return Err(Fault::new(format!("{at}.allow_any_host"), "contradicts `hosts`; keep one of them"));
+        }
+        (Some(false), true) => {
+            return Err(Fault::new(format!("{at}.allow_any_host"), "no host could connect; add `hosts`"));
+        }
+        (None, true) => {
+            for (index, listener) in subsystem.listeners.iter().enumerate() {
+                require!(
+                    listener.0.ip().is_loopback(),
+                    format!("{at}.listeners[{index}]"),
+                    "{} can be reached from other machines: list `hosts`, or set `allow_any_host: true`",
+                    listener.0
+                );
+            }
+        }
+        _ => {}
+    }
+    let mut nqns = HashSet::new();
+    for (index, host) in subsystem.hosts.iter().enumerate() {
+        let at = format!("{at}.hosts[{index}]");
+        check_nqn(&format!("{at}.nqn"), &host.nqn)?;
+        require!(nqns.insert(&host.nqn), at, "`{}` is listed twice", host.nqn);
+        require!(
+            host.dhchap_controller_key_file.is_none() || host.dhchap_key_file.is_some(),
+            format!("{at}.dhchap_controller_key_file"),
+            "needs `dhchap_key_file` too"
+        );
+        require!(
+            host.tls_key_file.is_some() || !subsystem.uses_tls(),
+            at,
+            "needs a `tls_key_file`, since another host's key makes this subsystem's listeners speak TLS"
+        );
+    }
+    Ok(())
+}
+
+fn check_exports(config: &Config) -> Result<(), Fault> {
+    let volumes: Vec<_> =
+        config.caches.iter().flat_map(|cache| &cache.volumes).map(|v| v.name.as_str()).collect();
+    let (mut nqns, mut exported, mut tls_by_address) = (HashSet::new(), HashSet::new(), HashMap::new());
+    for (index, subsystem) in config.subsystems.iter().enumerate() {
+        let at = format!("subsystems[{index}]");
+        require!(nqns.insert(&subsystem.nqn), format!("{at}.nqn"), "another subsystem has this NQN too");
+        require!(!subsystem.volumes.is_empty(), format!("{at}.volumes"), "needs at least one volume");
+        require!(!subsystem.listeners.is_empty(), format!("{at}.listeners"), "needs at least one address");
+        for (index, name) in subsystem.volumes.iter().enumerate() {
+            let key = format!("{at}.volumes[{index}]");
+            require!(
+                volumes.contains(&name.as_str()),
+                key,
+                "no volume is named `{name}`{}",
+                hint::suggest(name, volumes.clone())
+            );
+            require!(exported.insert(name), key, "`{name}` is exported twice");
+        }
+        for (index, listener) in subsystem.listeners.iter().enumerate() {
+            let key = format!("{at}.listeners[{index}]");
+            require!(!subsystem.listeners[..index].contains(listener), key, "{} is listed twice", listener.0);
+            require!(
+                *tls_by_address.entry(listener).or_insert(subsystem.uses_tls()) == subsystem.uses_tls(),
+                key,
+                "{} cannot serve subsystems both with and without TLS; use another port",
+                listener.0
+            );
+        }
+    }
+    Ok(())
+}

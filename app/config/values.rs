@@ -1,0 +1,130 @@
+//! Values that the config file and the command line spell alike.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
+
+/// A number of bytes, written like `8GiB` or `8G`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Size(pub u64);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        zcache_sim::size::parse(text).map(Self).map_err(|error| error.to_string())
+    }
+}
+
+/// A TCP address. A bare port means loopback, and a bare IP address means `PORT`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Address<const PORT: u16>(pub SocketAddr);
+
+impl<const PORT: u16> FromStr for Address<PORT> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let on_loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+        let address = (text.parse().ok())
+            .or_else(|| text.parse().ok().map(|ip: IpAddr| SocketAddr::new(ip, PORT)))
+            .or_else(|| text.parse().ok().map(on_loopback));
+        address.filter(|address| address.port() != 0).map(Self).ok_or_else(|| {
+            format!("`{text}` is no address: give an IP address, a port from 1 to 65535, or both, as in 127.0.0.1:{PORT}")
+        })
+    }
+}
+
+/// A set of CPU cores, written like `0,1` or `2-5`. Never empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cores(pub BTreeSet<usize>);
+
+impl FromStr for Cores {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number =
+            |text: &str| text.trim().parse::<usize>().ok().filter(|core| *core < rustix::thread::CpuSet::MAX_CPU);
+        let mut cores = BTreeSet::new();
+        for part in text.split(',') {
+            let (first, last) = part.split_once('-').unwrap_or((part, part));
+            match (number(first), number(last)) {
+                (Some(first), Some(last)) if first <= last => cores.extend(first..=last),
+                _ => return Err(format!("`{text}` is no list of cores, such as 0,1 or 2-5")),
+            }
+        }
+        Ok(Self(cores))
+    }
+}
+
+/// Parses within the visitor, so that an error carries the place of the value itself.
+struct Parsed<T>(&'static str, PhantomData<T>);
+
+impl<'de, T: FromStr<Err = String>> Visitor<'de> for Parsed<T> {
+    type Value = T;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.0)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<T, A::Error> {
+        let mut parts: Vec<String> = Vec::new();
+        while let Some(part) = items.next_element()? {
+            parts.push(part);
+        }
+        self.visit_str(&parts.join(","))
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_str(Parsed("a size, such as 8GiB", PhantomData))
+    }
+}
+
+impl<'de, const PORT: u16> Deserialize<'de> for Address<PORT> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_str(Parsed("an address, written as IP:PORT", PhantomData))
+    }
+}
+
+impl<'de> Deserialize<'de> for Cores {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Parsed("a list of cores, such as [0, 1] or 2-5", PhantomData))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_fill_in_the_missing_half() {
+        for (text, full) in [("80", "127.0.0.1:80"), ("10.0.0.1", "10.0.0.1:4420"), ("::1", "[::1]:4420")] {
+            assert_eq!(text.parse::<Address<4420>>().unwrap().0.to_string(), full);
+        }
+        for text in ["0", "10.0.0.1:0", "host:80", "70000", ""] {
+            assert!(text.parse::<Address<4420>>().unwrap_err().contains("is no address"));
+        }
+    }
+
+    #[test]
+    fn cores_take_lists_and_ranges() {
+        assert_eq!("3, 0-1,1".parse(), Ok(Cores([0, 1, 3].into())));
+        for text in ["", "2-1", "0x3", "0-99999999999"] {
+            assert!(text.parse::<Cores>().unwrap_err().contains("no list of cores"));
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Parses YAML within limits, and finds the line of a key.
+//!
+//! A first pass follows every alias and stores nothing, so a file that would expand without bound is
+//! refused before any of it is built.
+
+use std::collections::HashSet;
+use std::fmt;
+
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+
+use super::hint;
+
+const MOST_DEPTH: usize = 16;
+const MOST_VALUES: usize = 50_000;
+const MOST_EXPANDED_BYTES: usize = 1 << 20;
+/// The parser takes time in proportion to the open brackets for each token, before depth is checked.
+const MOST_BRACKETS: usize = 2048;
+
+/// Why a text was refused.
+pub struct Error {
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+impl From<serde_yaml::Error> for Error {
+    fn from(error: serde_yaml::Error) -> Self {
+        let mut message = error.to_string();
+        if let Some(at) = error.location() {
+            message = message.replacen(&format!(" at line {} column {}", at.line(), at.column()), "", 1);
+        }
+        if message.contains("cannot start any token") || message.contains("tab character") {
+            message += "; indent with spaces, not tabs, and quote a value that starts with punctuation";
+        }
+        Self { line: error.location().map(|at| at.line()), message: hint::improve(&message) }
+    }
+}
+
+/// Reads `text` as a `T`.
+pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
+    if text.matches(['[', '{']).count() > MOST_BRACKETS {
+        return Err(Error {
+            line: None,
+            message: format!("the file opens more than {MOST_BRACKETS} brackets"),
+        });
+    }
+    Walk::default().deserialize(serde_yaml::Deserializer::from_str(text))?;
+    Ok(serde_yaml::from_str(text)?)
+}
+
+/// The line of `key`, or of the nearest key around it that the text has.
+pub fn line_of(text: &str, key: &str) -> Option<usize> {
+    // The parser tells places only in errors, so the walk fails on purpose when it meets the key.
+    let mut walk = Walk { sought: Some(key), ..Walk::default() };
+    match walk.deserialize(serde_yaml::Deserializer::from_str(text)) {
+        Err(error) => Some(error.location()?.line()),
+        Ok(()) => line_of(text, &key[..key.rfind(['.', '['])?]),
+    }
+}
+
+/// Visits every value of a document.
+#[derive(Default)]
+struct Walk<'a> {
+    sought: Option<&'a str>,
+    key: String,
+    depth: usize,
+    values: usize,
+    bytes: usize,
+}
+
+impl Walk<'_> {
+    /// Accounts for one value or key of `bytes`.
+    fn meet<E: de::Error>(&mut self, bytes: usize) -> Result<(), E> {
+        self.values += 1;
+        self.bytes += bytes;
+        if self.sought == Some(&self.key) {
+            Err(E::custom("found"))
+        } else if self.depth > MOST_DEPTH {
+            Err(E::custom(format_args!("the file nests deeper than {MOST_DEPTH} levels")))
+        } else if self.values > MOST_VALUES || self.bytes > MOST_EXPANDED_BYTES {
+            Err(E::custom(format_args!(
+                "with its aliases expanded, the file has more than {MOST_VALUES} values or {} MiB of text",
+                MOST_EXPANDED_BYTES >> 20
+            )))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for &mut Walk<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+macro_rules! scalars {
+    ($($visit:ident($($kind:ty)?)),+) => {
+        $(fn $visit<E: de::Error>(self $(, _: $kind)?) -> Result<(), E> { self.meet(0) })+
+    };
+}
+
+impl<'de> Visitor<'de> for &mut Walk<'_> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a value without a !tag")
+    }
+
+    scalars!(visit_unit(), visit_none(), visit_bool(bool), visit_f64(f64));
+    scalars!(visit_i64(i64), visit_u64(u64), visit_i128(i128), visit_u128(u128));
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
+        self.meet(text.len())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        self.meet(0)?;
+        let outer = self.key.len();
+        self.depth += 1;
+        for index in 0.. {
+            self.key += &format!("[{index}]");
+            let item = items.next_element_seed(&mut *self)?;
+            self.key.truncate(outer);
+            if item.is_none() {
+                break;
+            }
+        }
+        self.depth -= 1;
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<(), A::Error> {
+        self.meet(0)?;
+        let outer = self.key.len();
+        let mut seen = HashSet::new();
+        self.depth += 1;
+        while entries.next_key_seed(Key { walk: self, seen: &mut seen })?.is_some() {
+            entries.next_value_seed(&mut *self)?;
+            self.key.truncate(outer);
+        }
+        self.depth -= 1;
+        Ok(())
+    }
+}
+
+/// Visits the key of a map's entry, and steps into it.
+struct Key<'a, 'b> {
+    walk: &'a mut Walk<'b>,
+    seen: &'a mut HashSet<String>,
+}
+
+impl<'de> DeserializeSeed<'de> for Key<'_, '_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl Visitor<'_> for Key<'_, '_> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("a key")
+    }
+
+    fn visit_str<E: de::Error>(self, name: &str) -> Result<(), E> {
+        if name == "<<" {
+            return Err(E::custom("merge keys (`<<`) are not supported: write the keys out"));
+        }
+        if !self.seen.insert(name.to_owned()) {
+            return Err(E::custom(format_args!("the key `{name}` is given twice")));
+        }
+        if !self.walk.key.is_empty() {
+            self.walk.key.push('.');
+        }
+        self.walk.key += name;
+        self.walk.meet(name.len())
+    }
+}

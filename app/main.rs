@@ -1,0 +1,84 @@
+//! The `zcache` command: the target itself, and the tools that watch and steer it.
+
+mod check;
+mod claim;
+mod config;
+mod keys;
+mod manual;
+mod metrics;
+mod rpc;
+mod serve;
+mod sim;
+mod stats;
+mod status;
+mod table;
+mod target;
+mod top;
+mod volume;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+const BLOCK_BYTES: u64 = zcache_engine::BLOCK_BYTES as u64;
+
+/// Caches hard disks on a zoned SSD, and serves them over NVMe/TCP
+#[derive(Parser)]
+#[command(name = "zcache", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the target
+    Serve(serve::Args),
+    /// Show the volumes of a running target
+    Status(status::Args),
+    /// Watch a running target
+    Top(top::Args),
+    /// Change a volume's options while it serves I/O
+    Set(volume::SetArgs),
+    /// Write a volume's dirty data to its disk
+    Clean(volume::CleanArgs),
+    /// Clean a volume and take it out of its cache, so that its disk can be used directly
+    Detach(volume::DetachArgs),
+    /// Report on a cache that is not being served, without writing to it
+    Check(check::Args),
+    /// Replay a block trace through the engine, to size a cache and pick its policies
+    Sim(Box<sim::Args>),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Serve(args) => serve::run(args)?,
+        Command::Status(args) => status::run(args)?,
+        Command::Top(args) => top::run(args)?,
+        Command::Set(args) => volume::set(args)?,
+        Command::Clean(args) => volume::clean(args)?,
+        Command::Detach(args) => volume::detach(args)?,
+        Command::Check(args) => return check::run(args),
+        Command::Sim(args) => sim::run(*args)?,
+        Command::Completions { shell } => manual::completions(shell)?,
+        Command::Manual { folder } => manual::pages(&folder)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    run(Cli::parse().command).unwrap_or_else(|error| {
+        // A reader such as `head` may leave early, and wants no message about it.
+        if error.downcast_ref::<std::io::Error>().is_none_or(|error| error.kind() != ErrorKind::BrokenPipe) {
+            eprintln!("zcache: {error:#}");
+        }
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,97 @@
+//! The Prometheus endpoint. It runs on threads of its own, and asks the reactors through the RPC socket.
+//!
+//! A few threads each serve one request at a time, within limits of size and time.
+
+mod text;
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use crate::config::MetricsAddress;
+use crate::config::options::Options;
+use crate::rpc::Client;
+
+const THREADS: usize = 4;
+const MOST_REQUEST_BYTES: usize = 8 << 10;
+const MOST_HEADERS: usize = 64;
+const PATIENCE: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+/// A port that is bound, and not served yet.
+pub struct Endpoint {
+    listener: TcpListener,
+    address: SocketAddr,
+}
+
+impl Endpoint {
+    pub fn bind(address: MetricsAddress) -> Result<Self> {
+        let listener =
+            TcpListener::bind(address.0).with_context(|| format!("cannot serve metrics on {}", address.0))?;
+        Ok(Self { listener, address: address.0 })
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}/metrics", self.address)
+    }
+
+    /// Serves until the process ends. The threads inherit the caller's cores.
+    pub fn serve(self, client: Client) -> Result<()> {
+        for _ in 0..THREADS {
+            let (listener, client) = (self.listener.try_clone()?, client.clone());
+            thread::Builder::new().name("zcache-metrics".into()).spawn(move || {
+                for stream in listener.incoming() {
+                    match stream {
+                        // A scraper that fails loses only its own answer.
+                        Ok(stream) => drop(answer(stream, &client)),
+                        Err(_) => thread::sleep(PAUSE_AFTER_ERROR),
+                    }
+                }
+            })?;
+        }
+        Ok(())
+    }
+}
+
+fn answer(mut stream: TcpStream, client: &Client) -> Result<()> {
+    let (status, body) = match read_request(&mut stream) {
+        Err(error) => ("400 Bad Request", format!("{error}\n")),
+        Ok((method, _)) if method != "GET" => ("405 Method Not Allowed", "only GET is served\n".into()),
+        Ok((_, path)) if path.split('?').next() != Some("/metrics") => {
+            ("404 Not Found", "try /metrics\n".into())
+        }
+        Ok(_) => match client.query::<Vec<Options>>("bdev_zcache_get_stats", json!({})) {
+            Ok(volumes) => ("200 OK", text::render(&volumes)),
+            Err(error) => ("503 Service Unavailable", format!("{error}\n")),
+        },
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    stream.set_write_timeout(Some(PATIENCE))?;
+    Ok(stream.write_all((head + &body).as_bytes())?)
+}
+
+/// The method and the path.
+fn read_request(stream: &mut TcpStream) -> Result<(String, String)> {
+    let deadline = Instant::now() + PATIENCE;
+    let mut bytes = [0; MOST_REQUEST_BYTES];
+    let mut filled = 0;
+    loop {
+        stream.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;
+        let count = stream.read(&mut bytes[filled..])?;
+        ensure!(count > 0, "the request is cut short, or longer than {MOST_REQUEST_BYTES} bytes");
+        filled += count;
+        let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        if request.parse(&bytes[..filled])?.is_complete() {
+            return Ok((request.method.unwrap_or_default().into(), request.path.unwrap_or_default().into()));
+        }
+    }
+}

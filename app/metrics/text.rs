@@ -1,0 +1,68 @@
+//! Statistics in Prometheus's text format. Each number of the engine's statistics becomes a metric.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+use zcache_engine::{CacheStats, VolumeStats};
+
+use crate::config::options::{Options, defaults};
+
+/// The numbers that can fall. Flags are gauges too, and every other number is a counter.
+const GAUGES: [&str; 6] = [
+    "cached_blocks",
+    "dirty_blocks",
+    "clean_failed_blocks",
+    "capacity_blocks",
+    "retired_zones",
+    "metadata_memory_bytes",
+];
+
+/// Renders the answer of `bdev_zcache_get_stats`.
+pub fn render(volumes: &[Options]) -> String {
+    let of_volume = |stats: &Options| labels(stats, &[("volume", "name"), ("cache", "cache_bdev")]);
+    let of_cache = |stats: &Options| labels(stats, &[("cache", "cache_bdev")]);
+    let mut text = String::from(
+        "# HELP zcache_volume_info A volume's disk and mode.\n# TYPE zcache_volume_info gauge\n",
+    );
+    for stats in volumes {
+        let details = labels(stats, &[("disk", "backing_bdev"), ("mode", "mode")]);
+        text += &format!("zcache_volume_info{{{},{details}}} 1\n", of_volume(stats));
+    }
+    text += &families(
+        "volume",
+        defaults::<VolumeStats>(),
+        volumes.iter().map(|stats| (of_volume(stats), stats)).collect(),
+    );
+    text + &families(
+        "cache",
+        defaults::<CacheStats>(),
+        volumes.iter().map(|stats| (of_cache(stats), stats)).collect(),
+    )
+}
+
+/// A metric for each of `fields`, with a sample for each distinct set of labels.
+fn families(scope: &str, fields: Options, owners: BTreeMap<String, &Options>) -> String {
+    let mut text = String::new();
+    for (field, default) in fields.iter().filter(|(_, default)| default.is_number() || default.is_boolean()) {
+        let is_counter = default.is_u64() && !GAUGES.contains(&field.as_str());
+        let (suffix, kind) = if is_counter { ("_total", "counter") } else { ("", "gauge") };
+        let name = format!("zcache_{field}{suffix}");
+        text += &format!("# HELP {name} The statistic {field} of a {scope}.\n# TYPE {name} {kind}\n");
+        for (labels, stats) in &owners {
+            match stats.get(field) {
+                Some(Value::Number(number)) => text += &format!("{name}{{{labels}}} {number}\n"),
+                Some(Value::Bool(flag)) => text += &format!("{name}{{{labels}}} {}\n", u8::from(*flag)),
+                _ => {}
+            }
+        }
+    }
+    text
+}
+
+fn labels(stats: &Options, names_and_fields: &[(&str, &str)]) -> String {
+    let pairs = names_and_fields.iter().map(|(name, field)| {
+        let value = stats.get(*field).and_then(Value::as_str).unwrap_or_default();
+        format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+    });
+    pairs.collect::<Vec<_>>().join(",")
+}

@@ -1,0 +1,174 @@
+//! `zcache serve`: runs the target.
+//!
+//! Everything that can be refused is refused before the first device is made or written.
+
+use std::io::{self, Write};
+use std::net::TcpListener;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use crate::claim::{self, Claims};
+use crate::config::{Config, Cores, MetricsAddress, Size};
+use crate::keys::{self, Keys};
+use crate::metrics;
+use crate::rpc;
+use crate::target::startup::Startup;
+use crate::target::{self, Launch, Then, exports, machine, volumes};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The YAML file with the caches, volumes and subsystems
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// An SPDK JSON config, loaded before the YAML file
+    #[arg(long, value_name = "SPDK_CONFIG")]
+    json: Option<PathBuf>,
+    /// Where to listen for RPCs [default: /var/tmp/spdk.sock]
+    #[arg(short = 's', long, value_name = "PATH", env = "ZCACHE_RPC_SOCKET")]
+    rpc_socket: Option<PathBuf>,
+    /// The cores to poll on, such as 0,1 or 2-5 [default: the first]
+    #[arg(long, value_name = "LIST")]
+    cores: Option<Cores>,
+    /// Memory for I/O buffers and malloc bdevs, such as 4GiB [default: 1GiB for each eight cores]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<Size>,
+    /// Serve Prometheus metrics on this port of loopback, or on IP:PORT
+    #[arg(long, value_name = "ADDRESS")]
+    metrics: Option<MetricsAddress>,
+    /// Validate the files and stop, without opening a device
+    #[arg(long)]
+    check: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    let mut startup = args.json.as_deref().map(Startup::load).transpose()?.unwrap_or_default();
+    if args.check {
+        return report_on(&args, &config, &startup);
+    }
+
+    let (cores, memory_bytes, hugepages) = resources(&args, &config, &startup)?;
+    let mut keys = Keys::default();
+    startup.restore_keys(&mut keys)?;
+    startup.complete(&cores);
+    for (key, file, kind) in keys::named_in(&config) {
+        keys.read(file, &[kind]).with_context(|| config.place(&key))?;
+    }
+    let mut claims = Claims::default();
+    claim_present(&mut claims, &config, &startup)?;
+    let rpc_socket = args.rpc_socket.or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
+    target::prepare_socket(&rpc_socket)?;
+    probe_listeners(&config)?;
+    let metrics = args.metrics.or(config.metrics).map(metrics::Endpoint::bind).transpose()?;
+    create_missing(&mut claims, &config)?;
+
+    let uses_pci =
+        hugepages || startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some());
+    let mut lines = vec![format!("zcache is ready. RPC socket: {}", rpc_socket.display())];
+    let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: false };
+    // SPDK reads a key each time a host connects, so the side thread hands the keys back to be kept.
+    let kept = target::run(launch, Then::Serve, move |client| {
+        keys.add_to_keyring(client)?;
+        volumes::create(client, &config)?;
+        exports::create(client, &config)?;
+        if let Some(endpoint) = metrics {
+            lines.insert(0, format!("Metrics: {}", endpoint.url()));
+            endpoint.serve(client.clone())?;
+        }
+        lines.extend(exports::connect_commands(&config).iter().map(|command| format!("  {command}")));
+        // Neither a closed terminal nor a missing service manager is a reason to stop serving.
+        let _ = writeln!(io::stdout(), "{}", lines.join("\n"));
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+        Ok(keys)
+    });
+    kept.map(drop)
+}
+
+/// The cores, the memory, and whether it is in hugepages.
+fn resources(args: &Args, config: &Config, startup: &Startup) -> Result<(Cores, u64, bool)> {
+    let origin = |key: &str, is_flag: bool, is_key: bool| match (is_flag, is_key) {
+        (false, true) => config.place(key),
+        _ => format!("--{key}"),
+    };
+    let cores = machine::cores(args.cores.clone().or(config.cores.clone()))
+        .with_context(|| origin("cores", args.cores.is_some(), config.cores.is_some()))?;
+    let mallocs = config.devices().filter_map(|(_, device)| device.malloc);
+    let malloc_bytes = mallocs.fold(startup.malloc_bytes(), |sum, size| sum.saturating_add(size.0));
+    let memory_bytes =
+        machine::memory_bytes(args.memory.or(config.memory).map(|size| size.0), &cores, malloc_bytes)
+            .with_context(|| origin("memory", args.memory.is_some(), config.memory.is_some()))?;
+    let hugepages =
+        machine::hugepages(config.hugepages, memory_bytes).with_context(|| config.place("hugepages"))?;
+    Ok((cores, memory_bytes, hugepages))
+}
+
+/// The files are valid. What this machine lacks is only a warning, since they may be meant for another.
+fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
+    let mut findings = vec![resources(args, config, startup).map(drop)];
+    for (key, device) in config.devices() {
+        if let Some(path) = device.path.as_ref().filter(|_| device.to_create().is_none()) {
+            findings.push(claim::inspect(path).with_context(|| config.place(&format!("{key}.path"))));
+        }
+    }
+    findings.extend(startup.paths().map(|(path, _)| claim::inspect(&path).context("--json")));
+    for (key, file, kind) in keys::named_in(config) {
+        findings.push(Keys::default().read(file, &[kind]).map(drop).with_context(|| config.place(&key)));
+    }
+    let warnings: Vec<_> = findings.into_iter().filter_map(Result::err).collect();
+    warnings.iter().for_each(|warning| eprintln!("zcache: warning: {warning:#}"));
+
+    let mut out = io::stdout().lock();
+    for cache in &config.caches {
+        writeln!(out, "cache {}: {}", cache.name, cache.flash)?;
+        for volume in &cache.volumes {
+            let options = Value::from(volume.options.clone());
+            writeln!(out, "  volume {}: {} {options}", volume.name, volume.disk)?;
+        }
+    }
+    for command in exports::connect_commands(config) {
+        writeln!(out, "{command}")?;
+    }
+    let verdict =
+        if warnings.is_empty() { "." } else { ", but cannot be served on this machine as it is now." };
+    Ok(writeln!(out, "The config is valid{verdict}")?)
+}
+
+fn claim_present(claims: &mut Claims, config: &Config, startup: &Startup) -> Result<()> {
+    for (path, to_write) in startup.paths() {
+        claims.take(&path, to_write).context("--json")?;
+    }
+    for (key, device) in config.devices() {
+        if let Some(path) = device.path.as_ref().filter(|_| device.to_create().is_none()) {
+            claims.take(path, true).with_context(|| config.place(&format!("{key}.path")))?;
+        }
+    }
+    Ok(())
+}
+
+fn create_missing(claims: &mut Claims, config: &Config) -> Result<()> {
+    let missing: Vec<_> =
+        config.devices().filter_map(|(key, device)| Some((key, device.to_create()?))).collect();
+    for (key, (path, size)) in missing {
+        let made = claim::create_sparse(path, size.0).and_then(|()| claims.take(path, true));
+        made.with_context(|| config.place(&format!("{key}.path")))?;
+    }
+    Ok(())
+}
+
+/// SPDK would report a taken port only after the caches are loaded, and without the cause.
+fn probe_listeners(config: &Config) -> Result<()> {
+    for (s, subsystem) in config.subsystems.iter().enumerate() {
+        for (l, listener) in subsystem.listeners.iter().enumerate() {
+            TcpListener::bind(listener.0).with_context(|| {
+                format!(
+                    "{}: cannot listen on {}",
+                    config.place(&format!("subsystems[{s}].listeners[{l}]")),
+                    listener.0
+                )
+            })?;
+        }
+    }
+    Ok(())
+}

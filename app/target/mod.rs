@@ -1,0 +1,112 @@
+//! Runs SPDK with the zcache module in this process.
+//!
+//! The reactors take the calling thread. Everything else happens on a side thread that talks to them
+//! through the RPC socket, like any other client, so nothing here can block a reactor.
+
+pub mod devices;
+pub mod exports;
+pub mod machine;
+pub mod startup;
+pub mod volumes;
+
+use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::{Context, Result, bail, ensure};
+use async_spdk::app::{self, AppOptions};
+use rustix::fs::Mode;
+
+use self::startup::Startup;
+use crate::config::Cores;
+use crate::rpc::Client;
+
+/// How to start SPDK.
+pub struct Launch {
+    pub rpc_socket: PathBuf,
+    pub cores: Cores,
+    pub memory_bytes: u64,
+    pub hugepages: bool,
+    pub uses_pci: bool,
+    pub startup: Startup,
+    /// Logs only errors.
+    pub quiet: bool,
+}
+
+/// What happens once the side thread's work is done.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Then {
+    Serve,
+    Stop,
+}
+
+/// Runs the target, and `work` beside it. A failure of `work` stops it. Returns `None` if a signal
+/// stopped it before `work` was done.
+pub fn run<T: Send + 'static>(
+    launch: Launch,
+    then: Then,
+    work: impl FnOnce(&Client) -> Result<T> + Send + 'static,
+) -> Result<Option<T>> {
+    let client = Client::new(&launch.rpc_socket);
+    let (started, has_started) = mpsc::channel();
+    let (done, is_done) = mpsc::channel();
+    let cores = launch.cores.clone();
+    // Spawned before SPDK pins this thread, whose affinity it would inherit.
+    thread::Builder::new().name("zcache-side".into()).spawn(move || {
+        machine::avoid(&cores);
+        if has_started.recv().is_ok() {
+            let outcome = work(&client);
+            // Work that a signal cut short has not failed.
+            if !app::is_stopping() {
+                let stops = outcome.is_err() || then == Then::Stop;
+                if done.send(outcome).is_ok() && stops {
+                    app::stop(0);
+                }
+            }
+        }
+    })?;
+
+    bdev_zcache::register();
+    let options = AppOptions {
+        name: "zcache".into(),
+        cores: launch.cores.0.iter().map(|core| *core as u32).collect(),
+        memory_mib: launch.memory_bytes.div_ceil(1 << 20).try_into()?,
+        hugepages: launch.hugepages,
+        pci: launch.uses_pci,
+        rpc_socket: launch.rpc_socket,
+        json_config: Some(serde_json::to_vec(&launch.startup)?),
+        // Two targets may share a core, at half the speed each.
+        core_locks: false,
+        quiet: launch.quiet,
+    };
+    let ended = app::run(options, move || _ = started.send(()));
+    let outcome = is_done.try_recv().ok().transpose()?;
+    ended?;
+    Ok(outcome)
+}
+
+/// Makes sure that the target can listen on `socket`, and that only this user can connect to it.
+pub fn prepare_socket(socket: &Path) -> Result<()> {
+    /// What `sockaddr_un` holds, less its terminator.
+    const MOST_PATH_BYTES: usize = 107;
+    let name = socket.display();
+    ensure!(
+        socket.as_os_str().len() <= MOST_PATH_BYTES,
+        "the RPC socket's path is longer than {MOST_PATH_BYTES} bytes: {name}"
+    );
+    // SPDK would delete whatever is there.
+    if fs::symlink_metadata(socket).is_ok_and(|metadata| !metadata.file_type().is_socket()) {
+        bail!("{name} exists and is no socket; give another --rpc-socket");
+    }
+    // The socket takes its mode from the mask at the moment it is bound, so it is never open to others.
+    rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    let lock = File::options().append(true).create(true).open(socket.with_added_extension("lock"));
+    let lock =
+        lock.with_context(|| format!("cannot use {name} as the RPC socket; give another --rpc-socket"))?;
+    if matches!(lock.try_lock(), Err(TryLockError::WouldBlock)) {
+        bail!("another target listens on {name}; stop it, or give another --rpc-socket");
+    }
+    Ok(())
+}

@@ -1,0 +1,109 @@
+//! The JSON config that SPDK loads before it answers any RPC: the user's, with zcache's own settings.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::machine;
+use crate::config::Cores;
+use crate::keys::{self, Keys, Kind};
+
+const MOST_FILE_BYTES: u64 = 16 << 20;
+
+/// What `save_config` prints.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(expecting = "an object with `subsystems`, as save_config prints it")]
+pub struct Startup {
+    subsystems: Vec<Subsystem>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Subsystem {
+    subsystem: String,
+    config: Option<Vec<Call>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Call {
+    method: String,
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    params: Map<String, Value>,
+}
+
+impl Startup {
+    pub fn load(file: &Path) -> Result<Self> {
+        let load =
+            || anyhow::Ok(serde_json::from_str(&zcache_sim::text::read_to_string(file, MOST_FILE_BYTES)?)?);
+        load().with_context(|| file.display().to_string())
+    }
+
+    /// Adds the settings that zcache depends on.
+    pub fn complete(&mut self, cores: &Cores) {
+        // Without this the NVMe bdev completes a FLUSH that it never sent.
+        self.add_unless_present("bdev", "bdev_nvme_set_options", json!({}));
+        for params in self.params_mut("bdev_nvme_set_options") {
+            params.insert("enable_flush".into(), true.into());
+        }
+        let scale = machine::pool_scale(cores);
+        let pools = json!({"small_pool_count": 8192 * scale, "large_pool_count": 1024 * scale});
+        self.add_unless_present("iobuf", "iobuf_set_options", pools);
+    }
+
+    /// The files and devices that it opens, each with whether it writes to them.
+    pub fn paths(&self) -> impl Iterator<Item = (PathBuf, bool)> {
+        self.params("bdev_aio_create").filter_map(|params| {
+            Some((
+                params.get("filename")?.as_str()?.into(),
+                params.get("readonly") != Some(&Value::Bool(true)),
+            ))
+        })
+    }
+
+    /// The memory that its malloc bdevs take.
+    pub fn malloc_bytes(&self) -> u64 {
+        let bytes = |params: &Map<String, Value>| {
+            Some(params.get("num_blocks")?.as_u64()?.saturating_mul(params.get("block_size")?.as_u64()?))
+        };
+        self.params("bdev_malloc_create").filter_map(bytes).fold(0, u64::saturating_add)
+    }
+
+    pub fn uses_pci(&self) -> bool {
+        let transports =
+            self.params("bdev_nvme_attach_controller").filter_map(|params| params.get("trtype")?.as_str());
+        transports.into_iter().any(|transport| transport.eq_ignore_ascii_case("pcie"))
+    }
+
+    /// Reads again the keys of which an earlier target saved only the names.
+    pub fn restore_keys(&mut self, keys: &mut Keys) -> Result<()> {
+        for params in self.params_mut("keyring_file_add_key") {
+            if let (Some(Value::String(name)), Some(Value::String(path))) =
+                (params.get("name"), params.get("path"))
+                && path.starts_with(keys::COPY_PREFIX)
+            {
+                let copy = keys.read(Path::new(name), &[Kind::Dhchap, Kind::Tls])?;
+                params.insert("path".into(), copy.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn params(&self, method: &str) -> impl Iterator<Item = &Map<String, Value>> {
+        let calls = self.subsystems.iter().flat_map(|subsystem| subsystem.config.iter().flatten());
+        calls.filter(move |call| call.method == method).map(|call| &call.params)
+    }
+
+    fn params_mut(&mut self, method: &str) -> impl Iterator<Item = &mut Map<String, Value>> {
+        let calls = self.subsystems.iter_mut().flat_map(|subsystem| subsystem.config.iter_mut().flatten());
+        calls.filter(move |call| call.method == method).map(|call| &mut call.params)
+    }
+
+    fn add_unless_present(&mut self, subsystem: &str, method: &str, params: Value) {
+        if self.params(method).next().is_none() {
+            let call =
+                Call { method: method.into(), params: params.as_object().cloned().unwrap_or_default() };
+            self.subsystems.insert(0, Subsystem { subsystem: subsystem.into(), config: Some(vec![call]) });
+        }
+    }
+}

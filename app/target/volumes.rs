@@ -1,0 +1,60 @@
+//! Makes a config's volumes. Every device must be there before any flash is written.
+
+use anyhow::{Context, Result, ensure};
+use bdev_zcache::CreateParams;
+use serde_json::json;
+
+use super::devices::Maker;
+use crate::check;
+use crate::config::Config;
+use crate::rpc::Client;
+use crate::stats::blocks;
+
+pub fn create(client: &Client, config: &Config) -> Result<()> {
+    let mut maker = Maker::new(client, false);
+    let mut creates = Vec::new();
+    for (c, cache) in config.caches.iter().enumerate() {
+        let place = |key: &str| config.place(&format!("caches[{c}].{key}"));
+        let flash = maker.make(&cache.name, &cache.flash).with_context(|| place("flash"))?;
+        if cache.format {
+            refuse_if_dirty(client, &flash).with_context(|| place("format"))?;
+        }
+        for (v, volume) in cache.volumes.iter().enumerate() {
+            let disk = maker.make(&format!("{}_disk", volume.name), &volume.disk);
+            let params = CreateParams {
+                name: volume.name.clone(),
+                cache_bdev: flash.clone(),
+                backing_bdev: disk.with_context(|| place(&format!("volumes[{v}].disk")))?,
+                uuid: volume.uuid,
+                disk_id: volume.disk_id.clone(),
+                format: cache.format && v == 0,
+                salvage: cache.salvage && v == 0,
+                accept_disk: volume.accept_disk,
+                options: cache.options.clone().into_iter().chain(volume.options.clone()).collect(),
+            };
+            creates.push((format!("caches[{c}].volumes[{v}]"), params));
+        }
+    }
+    for (key, params) in creates {
+        client.call("bdev_zcache_create", json!(params)).with_context(|| config.place(&key))?;
+        let once =
+            [("format", params.format), ("salvage", params.salvage), ("accept_disk", params.accept_disk)];
+        for (name, _) in once.iter().filter(|(_, is_set)| *is_set) {
+            eprintln!("zcache: warning: {}: `{name}` acts at every start; remove it now", config.place(&key));
+        }
+    }
+    Ok(())
+}
+
+/// A `format` that was left in the file must not cost data when the target restarts by itself.
+fn refuse_if_dirty(client: &Client, flash: &str) -> Result<()> {
+    let volumes = check::report(client, flash).map(|report| report.volumes).unwrap_or_default();
+    let dirty_blocks = volumes.iter().map(|volume| volume.dirty_blocks).sum();
+    ensure!(
+        dirty_blocks == 0,
+        "the flash holds a cache with {} of dirty data; remove `format` to load it. \
+         Only the RPC bdev_zcache_create erases dirty data",
+        blocks(dirty_blocks)
+    );
+    Ok(())
+}
