@@ -20,7 +20,10 @@ use crate::policy::{self, Placement};
 use crate::stats::CacheStats;
 use crate::status::Status;
 use crate::tally::{Count, Tally};
-use crate::wait::yield_now;
+use crate::wait::in_slices;
+
+/// The elements of a table that get their memory at once.
+const POPULATE_STEP: usize = 1 << 18;
 
 /// The tables of a volume number. They outlive an attachment, as the volume's blocks do.
 pub(crate) struct VolumeTables {
@@ -67,9 +70,9 @@ impl Cache {
         let mut index = Index::new(&geometry, Index::buckets_for(&geometry));
         let mut checksums = Table::new(geometry.positions());
         let mut ledger = Ledger::new(&geometry);
-        populate(checksums.len(), |range| checksums.populate(range)).await;
+        in_slices(checksums.len(), POPULATE_STEP, |range| checksums.populate(range)).await;
         for words in [index.words_mut(), ledger.words_mut()] {
-            populate(words.len(), |range| words.populate(range)).await;
+            in_slices(words.len(), POPULATE_STEP, |range| words.populate(range)).await;
         }
         let placement = policy::placement(&options, geometry.capacity_blocks());
         Self {
@@ -219,13 +222,5 @@ impl Cache {
                 return Some(entry.location);
             }
         }
-    }
-}
-
-async fn populate(len: usize, mut populate: impl FnMut(std::ops::Range<usize>)) {
-    const STEP: usize = 1 << 18;
-    for start in (0..len).step_by(STEP) {
-        populate(start..start + STEP);
-        yield_now().await;
     }
 }

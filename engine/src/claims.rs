@@ -99,6 +99,13 @@ pub(crate) struct Claim<'a> {
     set: BlockSet,
 }
 
+impl Claim<'_> {
+    #[inline]
+    pub fn covers(&self, block: u64) -> bool {
+        block.checked_sub(self.set.first).is_some_and(|at| at < 64 && self.set.mask >> at & 1 != 0)
+    }
+}
+
 impl Drop for Claim<'_> {
     #[inline]
     fn drop(&mut self) {

@@ -47,4 +47,8 @@ pub(crate) struct VolumeCounters {
     pub throttled_writes: Counter,
     pub backing_errors: Counter,
     pub checksum_errors: Counter,
+    pub buffer_read_hit_blocks: Counter,
+    pub buffer_write_hit_blocks: Counter,
+    pub buffer_written_blocks: Counter,
+    pub buffer_writes: Counter,
 }

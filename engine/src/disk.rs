@@ -1,5 +1,6 @@
 //! A volume's disk, with its traffic counted and its unflushed writes tracked.
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -9,7 +10,7 @@ use crate::volume::Volume;
 
 /// One thread's way to a disk.
 pub(crate) struct Disk<D> {
-    pub device: D,
+    pub device: Rc<D>,
     pub volume: Arc<Volume>,
     pub counters: Arc<VolumeCounters>,
 }

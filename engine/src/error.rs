@@ -151,6 +151,11 @@ pub enum CleanError {
         /// The disk offsets of the first few.
         offsets: Vec<u64>,
     },
+    /// Neither the flash nor the disk takes the data of the write buffer.
+    #[error(
+        "its write buffer cannot be written out; mend the devices and try again, or delete it with force"
+    )]
+    Buffer,
     /// The volume has no disk.
     #[error("the volume is no longer attached")]
     Detached,
@@ -179,6 +184,9 @@ pub enum IoError {
     /// The volume has dirty data, and the flash cannot record the request.
     #[error("the flash takes no writes, and holds dirty data")]
     FlashFailed,
+    /// Neither the flash nor the disk takes the data of the write buffer.
+    #[error("the write buffer cannot be written out")]
+    BufferUnwritable,
     /// The request leaves the volume, or splits a block of the disk.
     #[error("the request is out of range or misaligned")]
     OutOfRange,

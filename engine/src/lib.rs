@@ -8,7 +8,7 @@
 //! 2. The disk is not written while a crash could revive a clean copy of the block.
 //! 3. A zone is not reset before the journal says that its copies are gone.
 //!
-//! `unsafe` is confined to `memory`, `cpu` and `core::shared`.
+//! `unsafe` is confined to `memory`, `cpu`, `core::shared` and `write_buffer`.
 #![deny(unsafe_code)]
 
 mod address;
@@ -42,6 +42,7 @@ mod sync;
 mod tally;
 mod volume;
 mod wait;
+mod write_buffer;
 
 pub use address::{BLOCK_BYTES, Key, MAX_DISK_BYTES, MAX_VOLUMES, VolumeId};
 pub use cache::Cache;
@@ -55,5 +56,6 @@ pub use platform::*;
 pub use recovery::{Report, VolumeReport, inspect};
 pub use stats::*;
 pub use volume::Volume;
+pub use write_buffer::policy::{BufferPolicy, buffer_policy};
 
 pub use self::core::Core;

@@ -1,5 +1,7 @@
 //! The settings of a cache and of a volume, under the names that RPCs and config files use.
 
+use std::ops::RangeInclusive;
+
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, FromRepr, VariantArray, VariantNames};
 
@@ -80,6 +82,24 @@ choice! {
     }
 }
 
+choice! {
+    /// How a full write buffer picks the block that leaves.
+    BufferPolicyKind {
+        /// A clock in address order that writes a victim's neighbours with it.
+        BsClock,
+        /// A clock in address order.
+        SpatialClock,
+        /// Two lists, and a weight for the chance of another write.
+        #[serde(rename = "2wpr")]
+        #[strum(serialize = "2wpr")]
+        TwoWpr,
+        /// The least recently used, clean ones first.
+        Cflru,
+        /// The least recently used.
+        Lru,
+    }
+}
+
 /// The settings of a cache. None is stored on the flash, so each may differ from one load to the next.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CacheOptions {
@@ -119,11 +139,7 @@ impl CacheOptions {
             let valid = format!("a power of two from 4 to {MOST_CHUNK_KIB}");
             return Err(OptionError { key: "chunk_kib", value: self.chunk_kib.to_string(), valid });
         }
-        if !(1..=MOST_SAMPLER_KIB).contains(&self.sampler_kib) {
-            let valid = format!("from 1 to {MOST_SAMPLER_KIB}");
-            return Err(OptionError { key: "sampler_kib", value: self.sampler_kib.to_string(), valid });
-        }
-        Ok(())
+        within("sampler_kib", self.sampler_kib, 1..=MOST_SAMPLER_KIB)
     }
 }
 
@@ -134,12 +150,45 @@ pub struct VolumeOptions {
     pub mode: Mode,
     /// A sequential stream bypasses the cache once it is this long; 0 caches every stream.
     pub sequential_cutoff_kib: u32,
+    /// The size of a volatile buffer in DRAM, in the modes that write back; 0 for none.
+    pub write_buffer_mib: u32,
+    /// How that buffer makes room.
+    pub write_buffer_policy: BufferPolicyKind,
+    /// The paper's equation for the write weight of `2wpr`: 8, 11 or 12.
+    pub write_buffer_equation: u8,
+    /// How long a block may stay dirty in that buffer.
+    pub write_buffer_age_ms: u32,
 }
 
 impl Default for VolumeOptions {
     fn default() -> Self {
-        Self { mode: Mode::default(), sequential_cutoff_kib: 4096 }
+        Self {
+            mode: Mode::default(),
+            sequential_cutoff_kib: 4096,
+            write_buffer_mib: 0,
+            write_buffer_policy: BufferPolicyKind::default(),
+            write_buffer_equation: 12,
+            write_buffer_age_ms: 10_000,
+        }
     }
+}
+
+impl VolumeOptions {
+    /// Refuses a value outside its range.
+    pub fn check(&self) -> Result<(), OptionError> {
+        within("write_buffer_mib", self.write_buffer_mib, 0..=1 << 16)?;
+        within("write_buffer_age_ms", self.write_buffer_age_ms, 100..=3_600_000)?;
+        if !matches!(self.write_buffer_equation, 8 | 11 | 12) {
+            let value = self.write_buffer_equation.to_string();
+            return Err(OptionError { key: "write_buffer_equation", value, valid: "8, 11 or 12".into() });
+        }
+        Ok(())
+    }
+}
+
+fn within(key: &'static str, value: u32, range: RangeInclusive<u32>) -> Result<(), OptionError> {
+    let valid = format!("from {} to {}", range.start(), range.end());
+    if range.contains(&value) { Ok(()) } else { Err(OptionError { key, value: value.to_string(), valid }) }
 }
 
 /// A setting with a value that it cannot take.

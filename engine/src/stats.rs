@@ -37,6 +37,16 @@ pub struct VolumeStats {
     pub backing_errors: u64,
     /// Blocks that came from the flash with a wrong checksum.
     pub checksum_errors: u64,
+    /// Blocks in the write buffer that a crash would lose now.
+    pub write_buffer_dirty_blocks: u64,
+    /// Blocks that reads found in the write buffer. They count as hits too.
+    pub write_buffer_read_hit_blocks: u64,
+    /// Blocks that writes found in the write buffer.
+    pub write_buffer_write_hit_blocks: u64,
+    /// Blocks that the write buffer wrote out.
+    pub write_buffer_written_blocks: u64,
+    /// The runs of neighbouring blocks in which it did so.
+    pub write_buffer_writes: u64,
     /// Whether a requested clean is under way.
     pub cleaning: bool,
     /// Dirty blocks that the last clean could not write.

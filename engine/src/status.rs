@@ -49,17 +49,54 @@ pub(crate) struct Conditions {
     pub pressure: AtomicU32,
 }
 
-/// A commit of the journal that starts after the ticket was taken.
+/// A round of the keeper's work that starts after the ticket was taken.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(u64);
 
-/// The numbers of the journal's commits.
+/// Numbers the rounds of a job that many may ask for, and that one round does for all.
 #[derive(Default)]
-struct Commits {
+pub(crate) struct Rounds {
     wanted: AtomicU64,
     started: AtomicU64,
     ended: AtomicU64,
     succeeded: AtomicU64,
+}
+
+impl Rounds {
+    /// The ticket for every change made so far.
+    pub fn ticket(&self) -> Ticket {
+        Ticket(self.started.load(SeqCst) + 1)
+    }
+
+    /// Returns whether the request is news to the keeper.
+    pub fn request(&self, ticket: Ticket) -> bool {
+        self.wanted.fetch_max(ticket.0, SeqCst) < ticket.0
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.wanted.load(SeqCst) > self.started.load(SeqCst)
+    }
+
+    pub fn start(&self) -> Ticket {
+        Ticket(self.started.fetch_add(1, SeqCst) + 1)
+    }
+
+    pub fn end(&self, ticket: Ticket, succeeded: bool) {
+        if succeeded {
+            self.succeeded.store(ticket.0, SeqCst);
+        }
+        self.ended.store(ticket.0, SeqCst);
+    }
+
+    /// Fails every round that is still to come.
+    pub fn close(&self) {
+        self.end(Ticket(u64::MAX), false);
+    }
+
+    /// Whether the ticket's round, or a later one, succeeded; `None` until it has ended.
+    pub fn outcome(&self, ticket: Ticket) -> Option<bool> {
+        (self.ended.load(SeqCst) >= ticket.0).then(|| self.succeeded.load(SeqCst) >= ticket.0)
+    }
 }
 
 #[derive(Default)]
@@ -73,7 +110,8 @@ pub(crate) struct Status {
     pub sequence: CachePadded<AtomicU64>,
     /// Counts the keeper's deeds that someone may be waiting for.
     pulse: CachePadded<AtomicU64>,
-    commits: CachePadded<Commits>,
+    /// The journal's.
+    commits: CachePadded<Rounds>,
 }
 
 impl Status {
@@ -89,35 +127,31 @@ impl Status {
         self.conditions.pressure.load(Relaxed)
     }
 
-    /// The ticket for every change made so far.
+    /// The ticket of the commit that makes every change so far durable.
     pub fn ticket(&self) -> Ticket {
-        Ticket(self.commits.started.load(SeqCst) + 1)
+        self.commits.ticket()
     }
 
     pub fn request_commit(&self, ticket: Ticket) {
-        if self.commits.wanted.fetch_max(ticket.0, SeqCst) < ticket.0 {
+        if self.commits.request(ticket) {
             self.attention.set(true);
         }
     }
 
     pub fn commit_is_wanted(&self) -> bool {
-        self.commits.wanted.load(SeqCst) > self.commits.started.load(SeqCst)
+        self.commits.is_wanted()
     }
 
     pub fn start_commit(&self) -> Ticket {
-        Ticket(self.commits.started.fetch_add(1, SeqCst) + 1)
+        self.commits.start()
     }
 
     pub fn end_commit(&self, ticket: Ticket, succeeded: bool) {
-        if succeeded {
-            self.commits.succeeded.store(ticket.0, SeqCst);
-        }
-        self.commits.ended.store(ticket.0, SeqCst);
+        self.commits.end(ticket, succeeded);
         self.announce();
     }
 
-    /// Whether the ticket's changes are durable; `None` until its commit has ended.
     pub fn outcome(&self, ticket: Ticket) -> Option<bool> {
-        (self.commits.ended.load(SeqCst) >= ticket.0).then(|| self.commits.succeeded.load(SeqCst) >= ticket.0)
+        self.commits.outcome(ticket)
     }
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
+use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 use uuid::Uuid;
 
@@ -15,6 +16,7 @@ use crate::options::{Mode, VolumeOptions};
 use crate::platform::DiskInfo;
 use crate::stats::VolumeStats;
 use crate::status::Flag;
+use crate::write_buffer::{BufferSlot, WriteBuffer};
 
 /// How many of the blocks that a clean could not write are named.
 pub(crate) const NAMED_FAILURES: usize = 16;
@@ -47,6 +49,8 @@ pub struct Volume {
     uuid: Uuid,
     pub(crate) block_bytes: u64,
     size_bytes: AtomicU64,
+    options: ArcSwap<VolumeOptions>,
+    /// The options that every request reads.
     mode: AtomicU8,
     sequential_cutoff_kib: AtomicU32,
     pub(crate) tables: Arc<VolumeTables>,
@@ -54,6 +58,7 @@ pub struct Volume {
     pub(crate) outrun: Flag,
     /// It has had dirty data since it was attached, so a flush concerns the flash too.
     pub(crate) wrote_back: Flag,
+    pub(crate) buffer: BufferSlot,
     pub(crate) disk_writes: CachePadded<DiskWrites>,
     pub(crate) cleaning: CachePadded<Cleaning>,
     core_counters: Box<[OnceLock<Arc<VolumeCounters>>]>,
@@ -74,6 +79,8 @@ impl Volume {
             uuid,
             block_bytes: u64::from(disk.block_bytes),
             size_bytes: AtomicU64::new(disk.size_bytes),
+            options: ArcSwap::default(),
+            buffer: BufferSlot::default(),
             mode: AtomicU8::default(),
             sequential_cutoff_kib: AtomicU32::default(),
             tables,
@@ -123,13 +130,15 @@ impl Volume {
 
     /// Its settings.
     pub fn options(&self) -> VolumeOptions {
-        VolumeOptions { mode: self.mode(), sequential_cutoff_kib: self.sequential_cutoff_kib.load(Relaxed) }
+        VolumeOptions::clone(&self.options.load())
     }
 
-    /// Changes its settings, for the requests that start from now on.
+    /// Changes its settings, which must have passed [`VolumeOptions::check`], for the requests that
+    /// start from now on. The write buffer follows a little later; [`crate::Keeper::set_options`] waits for it.
     pub fn set_options(&self, options: VolumeOptions) {
         self.mode.store(options.mode as u8, SeqCst);
         self.sequential_cutoff_kib.store(options.sequential_cutoff_kib, SeqCst);
+        self.options.store(Arc::new(options));
     }
 
     /// Only the thread that has the core's number calls this, so it never waits.
@@ -177,6 +186,16 @@ impl Volume {
             backing_write_bytes: sum(|counters| &counters.backing_write_bytes),
             backing_errors: sum(|counters| &counters.backing_errors),
             checksum_errors: sum(|counters| &counters.checksum_errors),
+            write_buffer_dirty_blocks: self
+                .buffer
+                .current
+                .load()
+                .as_deref()
+                .map_or(0, WriteBuffer::dirty_count),
+            write_buffer_read_hit_blocks: sum(|counters| &counters.buffer_read_hit_blocks),
+            write_buffer_write_hit_blocks: sum(|counters| &counters.buffer_write_hit_blocks),
+            write_buffer_written_blocks: sum(|counters| &counters.buffer_written_blocks),
+            write_buffer_writes: sum(|counters| &counters.buffer_writes),
             cleaning,
             clean_failed_blocks: self.cleaning.failed_blocks.load(SeqCst),
             clean_failed_offsets: self.failed_offsets(),

@@ -28,6 +28,16 @@ pub(crate) async fn yield_now() {
     .await;
 }
 
+/// Works through `0..len` in slices of `step`, and lets the thread's other work run between them.
+pub(crate) async fn in_slices(len: usize, step: usize, mut work: impl FnMut(std::ops::Range<usize>)) {
+    for start in (0..len).step_by(step) {
+        if start > 0 {
+            yield_now().await;
+        }
+        work(start..len.min(start + step));
+    }
+}
+
 /// Wakes one task of the same thread. A signal raised early is kept.
 #[derive(Default)]
 pub(crate) struct Signal {

@@ -40,8 +40,8 @@ const COMMIT_GROUP: u32 = 24;
 /// One I/O thread's share of a cache.
 pub struct Core<P: Platform> {
     pub(crate) cache: Arc<Cache>,
-    platform: P,
-    device: P::Device,
+    platform: Rc<P>,
+    device: Rc<P::Device>,
     pub(crate) shared: Arc<CoreShared>,
     pub(crate) parking: Parking,
     staging: Staging,
@@ -57,6 +57,15 @@ pub struct Core<P: Platform> {
 impl<P: Platform> Core<P> {
     /// Joins the cache, with this thread's handle to its flash.
     pub fn new(cache: Arc<Cache>, platform: P, flash: P::Device) -> Result<Rc<Self>, CoreError> {
+        Self::sharing(cache, Rc::new(platform), Rc::new(flash))
+    }
+
+    /// Like [`Self::new`], beside a keeper that has the same handles.
+    pub(crate) fn sharing(
+        cache: Arc<Cache>,
+        platform: Rc<P>,
+        flash: Rc<P::Device>,
+    ) -> Result<Rc<Self>, CoreError> {
         let mut edges = platform.allocate(EDGE_PAIRS * 2 * BLOCK_BYTES).ok_or(CoreError::Buffers)?;
         let edge_buffers = (0..EDGE_PAIRS).map(|_| [(); 2].map(|()| edges.take_front(BLOCK_BYTES))).collect();
         let shared = cache.cores.join(&cache.geometry, |bytes| platform.allocate(bytes))?;
@@ -122,7 +131,7 @@ impl<P: Platform> Core<P> {
 
     #[inline]
     pub(crate) fn flash(&self) -> Flash<'_, P::Device> {
-        self.cache.flash(&self.device, &self.shared.flash_counters)
+        self.cache.flash(&*self.device, &self.shared.flash_counters)
     }
 
     pub(crate) async fn sleep_until(&self, deadline_ns: u64) {

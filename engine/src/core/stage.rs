@@ -165,6 +165,11 @@ impl<P: Platform> Core<P> {
         self.stage(key, Class::Clean(temperature), copy, index).is_some()
     }
 
+    /// Sends the staged writes without waiting for more.
+    pub(crate) fn send_writes(&self) {
+        self.staging.send(Class::Dirty.index());
+    }
+
     /// Sends a new version of a claimed block to the flash. Returns false if every batch is busy.
     #[inline]
     pub(crate) fn stage_write(&self, key: Key, receipt: &Receipt, copy: impl FnOnce(&mut [u8])) -> bool {

@@ -38,13 +38,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
 
     /// Waits for buffers for the edges. It must come before the claim, which others may wait for.
     pub async fn take_edge_buffers(&mut self) {
-        let Port { core, edge_pairs, .. } = self.port;
-        // A volume whose disk hangs must leave buffers to the others.
-        let take =
-            || (edge_pairs.get() < EDGE_PAIRS * 2 / 3).then(|| core.edge_buffers.borrow_mut().pop())?;
-        self.edges = core.parking.until(take).await.map(Some);
+        self.edges = self.port.take_edge_pair().await.map(Some);
         self.has_edges = true;
-        edge_pairs.update(|pairs| pairs + 1);
     }
 
     /// The buffer of block `at`, if that is an edge.
@@ -168,6 +163,15 @@ impl<'a, P: Platform> Blocks<'a, P> {
         if let Some(bytes) = self.edge_bytes(at) {
             block.copy_from_slice(bytes);
         }
+        self.overlay(at, block);
+    }
+
+    /// Lays the request's bytes over a block. Those of a request without data are zeroes.
+    #[inline]
+    pub fn overlay(&self, at: usize, block: &mut [u8]) {
+        if self.host.is_none() {
+            block[self.piece.in_block(at)].fill(0);
+        }
         let mut start = self.piece.in_block(at).start;
         self.host_pieces(at, |bytes| {
             block[start..start + bytes.len()].copy_from_slice(bytes);
@@ -182,9 +186,25 @@ impl<P: Platform> Drop for Blocks<'_, P> {
         if self.has_edges
             && let [Some(first), Some(last)] = std::mem::take(&mut self.edges)
         {
-            self.port.core.edge_buffers.borrow_mut().push([first, last]);
-            self.port.edge_pairs.update(|pairs| pairs - 1);
-            self.port.core.parking.notify();
+            self.port.return_edge_pair([first, last]);
         }
+    }
+}
+
+impl<P: Platform> Port<P> {
+    pub(super) async fn take_edge_pair(&self) -> [Buffer; 2] {
+        // A volume whose disk hangs must leave buffers to the others.
+        let take = || {
+            (self.edge_pairs.get() < EDGE_PAIRS * 2 / 3).then(|| self.core.edge_buffers.borrow_mut().pop())?
+        };
+        let pair = self.core.parking.until(take).await;
+        self.edge_pairs.update(|pairs| pairs + 1);
+        pair
+    }
+
+    pub(super) fn return_edge_pair(&self, pair: [Buffer; 2]) {
+        self.core.edge_buffers.borrow_mut().push(pair);
+        self.edge_pairs.update(|pairs| pairs - 1);
+        self.core.parking.notify();
     }
 }

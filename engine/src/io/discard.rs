@@ -2,6 +2,7 @@
 
 use super::{Blocks, Piece, Port};
 use crate::address::{BLOCK_BYTES_U64, Key};
+use crate::bits::ones;
 use crate::error::IoError;
 use crate::platform::{Command, Device, DeviceError, Extent, Platform};
 use crate::wait::{NEVER, Until};
@@ -45,13 +46,19 @@ impl<P: Platform> Port<P> {
         if piece.partial() != 0 {
             blocks.take_edge_buffers().await;
         }
-        let _claim = self.claim(piece.set(piece.all())).await;
+        let claim = self.claim(piece.set(piece.all())).await;
+        self.patch_buffer(&claim, &blocks, piece.partial());
         let edges = self.read_claimed(&mut blocks, piece.partial() & piece.cacheable, false).await?;
         let change = async || {
             self.save_edges(&mut blocks, edges.dirty).await?;
             self.run_on_disk(command).await
         };
-        self.change_disk(piece.first, piece.blocks, false, change).await.map(drop)
+        let result = self.change_disk(piece.first, piece.blocks, false, change).await;
+        self.discard_buffered(
+            ones(piece.all() & !piece.partial()).map(|at| piece.first.plus(at).block()),
+            result.is_err(),
+        );
+        result.map(drop)
     }
 
     async fn discard_wide(&self, first: Key, extent: Extent, command: Command) -> Result<(), IoError> {
@@ -65,8 +72,9 @@ impl<P: Platform> Port<P> {
         while let Err(held) = claim.try_grow(first.block() + blocks) {
             self.core.parking.park(Until::Unclaimed(first.volume(), held), NEVER).await;
         }
-        self.change_disk(first, blocks as usize, false, async || self.run_on_disk(command).await)
-            .await
-            .map(drop)
+        let result =
+            self.change_disk(first, blocks as usize, false, async || self.run_on_disk(command).await).await;
+        self.discard_buffered(first.block()..first.block() + blocks, result.is_err());
+        result.map(drop)
     }
 }

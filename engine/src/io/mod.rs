@@ -1,6 +1,7 @@
 //! The paths of a host's requests. A request is cut into pieces of up to 64 blocks, served in turn.
 
 mod blocks;
+mod buffered;
 mod discard;
 mod hit;
 mod modes;
@@ -10,6 +11,7 @@ mod streams;
 mod throttle;
 mod write_back;
 mod write_disk;
+mod write_out;
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -46,6 +48,11 @@ pub struct Port<P: Platform> {
 impl<P: Platform> Port<P> {
     /// Opens the volume on `core`'s thread, with that thread's handle to its disk.
     pub fn new(core: Rc<Core<P>>, volume: Arc<Volume>, disk: P::Device) -> Self {
+        Self::sharing(core, volume, Rc::new(disk))
+    }
+
+    /// Like [`Self::new`], beside a keeper that has the same handle.
+    pub(crate) fn sharing(core: Rc<Core<P>>, volume: Arc<Volume>, disk: Rc<P::Device>) -> Self {
         let counters = volume.counters_of(core.shared.number.into());
         Self {
             core,
@@ -132,6 +139,9 @@ impl<P: Platform> Port<P> {
 
     /// Makes every write that has been acknowledged survive power loss.
     pub async fn flush(&self) -> Result<(), IoError> {
+        if self.volume().buffer.in_use.get() {
+            self.flush_buffer().await?;
+        }
         // The commit flushes the flash, and tells the journal which blocks a load must find.
         let ticket = self.cache().status.ticket();
         let concerns_flash = self.volume().wrote_back.get() && !self.volume().outrun.get();

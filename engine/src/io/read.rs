@@ -28,9 +28,10 @@ impl<P: Platform> Port<P> {
         bypass: bool,
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
-        let found = self.read_cached(blocks, piece.cacheable, paths.reads_clean).await;
+        let buffered = if self.volume().buffer.in_use.get() { self.read_buffered(blocks).await } else { 0 };
+        let found = self.read_cached(blocks, piece.cacheable & !buffered, paths.reads_clean).await;
         self.deliver_hits(blocks, found.read);
-        match piece.all() & !found.read {
+        match piece.all() & !buffered & !found.read {
             0 => Ok(()),
             missing => self.read_misses(blocks, missing, paths, bypass).await,
         }

@@ -5,6 +5,7 @@
 use super::Port;
 use super::blocks::Blocks;
 use super::modes::Refill;
+use crate::address::Key;
 use crate::bits::ones;
 use crate::error::IoError;
 use crate::index::Location;
@@ -16,30 +17,56 @@ impl<P: Platform> Port<P> {
         let (cache, piece) = (self.cache(), blocks.piece);
         // A stream that meets dirty blocks stays on the flash: going round them costs a disk flush.
         let bypass = bypass && !self.has_dirty(blocks);
-        if bypass || piece.cacheable != piece.all() || cache.is_failed() || !self.admit(piece.blocks).await {
+        let cacheable = !bypass && piece.cacheable == piece.all() && !cache.is_failed();
+        if cacheable && self.volume().buffer.in_use.get() && self.write_buffered(blocks).await? {
+            return Ok(());
+        }
+        if !cacheable || !self.admit(piece.blocks).await {
             return self.write_through(blocks, Refill::Nothing, bypass).await;
         }
-        let _claim = self.claim(piece.set(piece.all())).await;
+        let claim = self.claim(piece.set(piece.all())).await;
+        self.patch_buffer(&claim, blocks, piece.all());
         if piece.partial() != 0 {
-            let missing = piece.partial() & !self.read_claimed(blocks, piece.partial(), true).await?.read;
-            self.read_disk(blocks, missing, missing).await?;
+            self.read_edges(blocks, piece.partial()).await?;
         }
-        self.volume().wrote_back.set(true);
-        let receipt = self.core.parking.until(|| self.core.try_receipt()).await;
-        for at in ones(piece.all()) {
-            let key = piece.first.plus(at);
-            if at > 0 {
-                cache.index.prefetch(key);
-            }
-            let stage =
-                || self.core.stage_write(key, &receipt, |block| blocks.copy_to(at, block)).then_some(());
-            self.core.parking.until(stage).await;
-        }
-        // Once the flash has failed, the keeper may have judged this volume clean and set it free.
-        if self.core.redeem(receipt).await && !cache.is_failed() {
+        let keys = (0..piece.blocks).map(|at| piece.first.plus(at));
+        if self.append_dirty(keys, |at, block| blocks.copy_to(at, block), false).await {
             return Ok(());
         }
         self.write_claimed(blocks, Refill::Nothing, true).await
+    }
+
+    /// Reads claimed edges whole, from the cache or else the disk, so that a write can complete them.
+    pub(super) async fn read_edges(&self, blocks: &mut Blocks<'_, P>, edges: u64) -> Result<(), IoError> {
+        let missing = edges & !self.read_claimed(blocks, edges, true).await?.read;
+        self.read_disk(blocks, missing, missing).await
+    }
+
+    /// Puts new versions of claimed blocks on the flash. With `alone`, it waits for no other writer to
+    /// share its record. Returns false if some must go to the disk instead.
+    #[inline]
+    pub(super) async fn append_dirty(
+        &self,
+        keys: impl Iterator<Item = Key>,
+        copy: impl Fn(usize, &mut [u8]),
+        alone: bool,
+    ) -> bool {
+        self.volume().wrote_back.set(true);
+        let receipt = self.core.parking.until(|| self.core.try_receipt()).await;
+        for (at, key) in keys.enumerate() {
+            if at > 0 {
+                self.cache().index.prefetch(key);
+            }
+            self.core
+                .parking
+                .until(|| self.core.stage_write(key, &receipt, |block| copy(at, block)).then_some(()))
+                .await;
+        }
+        if alone {
+            self.core.send_writes();
+        }
+        // Once the flash has failed, the keeper may have judged this volume clean and set it free.
+        self.core.redeem(receipt).await && !self.cache().is_failed()
     }
 
     fn has_dirty(&self, blocks: &Blocks<'_, P>) -> bool {

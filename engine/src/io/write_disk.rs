@@ -39,7 +39,8 @@ impl<P: Platform> Port<P> {
         if bypass {
             self.disk.counters.bypassed_blocks.add(blocks.piece.blocks as u64);
         }
-        let _claim = self.claim(blocks.piece.set(blocks.piece.all())).await;
+        let claim = self.claim(blocks.piece.set(blocks.piece.all())).await;
+        self.patch_buffer(&claim, blocks, blocks.piece.all());
         self.write_claimed(blocks, if bypass { Refill::Nothing } else { refill }, false).await
     }
 

@@ -14,7 +14,7 @@ use super::state::State;
 use crate::address::{BLOCK_BYTES, Key, MAX_DISK_BYTES, VolumeId};
 use crate::cpu::crc32c;
 use crate::disk::Disk;
-use crate::error::AttachError;
+use crate::error::{AttachError, CleanError};
 use crate::format::frame::{MAX_IDENTITY_BYTES, MAX_NAME_BYTES, VolumeRecord};
 use crate::index::Location;
 use crate::options::VolumeOptions;
@@ -46,10 +46,13 @@ pub(super) struct Attached<P: Platform> {
     pub disk: Disk<P::Device>,
     pub cleaner: Cleaner,
     pub truster: Signal,
+    pub bufferer: Signal,
     /// The heartbeat holds back its commit for this volume's flush.
     pub beat_waits: Cell<bool>,
     pub noted_outrun: Cell<bool>,
     pub leaving: Cell<bool>,
+    /// It leaves without its dirty data.
+    pub forced: Cell<bool>,
     pub tasks: Rc<Cell<usize>>,
 }
 
@@ -86,7 +89,7 @@ impl AttachRequest {
                 "a volume's name must have 1 to {MAX_NAME_BYTES} bytes"
             )));
         }
-        Ok(())
+        Ok(self.options.check()?)
     }
 }
 
@@ -122,7 +125,20 @@ impl<P: Platform> Keeper<P> {
         let (for_truster, for_cleaner) = (Rc::clone(&attached), Rc::clone(&attached));
         state.spawn(&attached.tasks, async move |state| state.run_truster(&for_truster).await);
         state.spawn(&attached.tasks, async move |state| state.run_cleaner(&for_cleaner).await);
+        let for_buffer = Rc::clone(&attached);
+        state.spawn(&attached.tasks, async move |state| state.run_buffer(&for_buffer).await);
+        if attached.volume().options().write_buffer_mib > 0 {
+            attached.volume().buffer.flush(&state.cache, &state.parking).await;
+        }
         Ok(Arc::clone(&attached.disk.volume))
+    }
+
+    /// Like [`Volume::set_options`], and then waits until the write buffer is written out and as the
+    /// options ask. The options stand even if that fails.
+    pub async fn set_options(&self, volume: &Volume, options: VolumeOptions) -> Result<(), CleanError> {
+        self.0.find(volume).ok_or(CleanError::Detached)?;
+        volume.set_options(options);
+        self.0.flush_buffer(volume).await
     }
 }
 
@@ -174,7 +190,11 @@ impl<P: Platform> State<P> {
         let volume =
             Volume::new(id, request.name.clone(), uuid, info, Arc::clone(self.cache.make_volume_tables(id)));
         volume.set_options(request.options);
-        let disk = Disk { device, counters: Arc::clone(&volume.keeper_counters), volume: Arc::new(volume) };
+        let disk = Disk {
+            device: Rc::new(device),
+            counters: Arc::clone(&volume.keeper_counters),
+            volume: Arc::new(volume),
+        };
         if info.outran_cache {
             log::warn!(
                 "volume '{}' went on while its flash had failed; its cached blocks are dropped",
@@ -220,6 +240,8 @@ impl<P: Platform> State<P> {
             disk,
             cleaner: Cleaner::new(self.now_ns()),
             truster: Signal::default(),
+            bufferer: Signal::default(),
+            forced: Cell::new(false),
             beat_waits: Cell::new(false),
             noted_outrun: Cell::new(false),
             leaving: Cell::new(false),

@@ -42,6 +42,7 @@ impl<P: Platform> Keeper<P> {
         if !force {
             self.clean(volume).await?;
         }
+        attached.forced.set(force);
         state.dismiss(&attached).await;
         let _ = attached.disk.flush_host_writes().await;
         state.erase(volume.id, volume.uuid()).await;
@@ -75,6 +76,7 @@ impl<P: Platform> State<P> {
     async fn dismiss(&self, attached: &Attached<P>) {
         attached.leaving.set(true);
         attached.truster.raise();
+        attached.bufferer.raise();
         attached.cleaner.signal.raise();
         self.parking.notify();
         self.parking.until(|| (attached.tasks.get() == 0).then_some(())).await;

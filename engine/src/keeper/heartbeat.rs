@@ -30,6 +30,7 @@ impl<P: Platform> State<P> {
             for attached in &volumes {
                 attached.beat_waits.set(true);
                 attached.truster.raise();
+                attached.bufferer.raise();
                 attached.cleaner.note_beat(attached.volume(), self.now_ns());
             }
             self.wait_for(self.now_ns() + FLUSH_WAIT_NS, || {

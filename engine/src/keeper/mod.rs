@@ -4,6 +4,7 @@
 
 mod attach;
 mod book;
+mod buffer;
 mod catalog;
 mod cleaner;
 mod commit;
@@ -93,12 +94,15 @@ impl<P: Platform> Keeper<P> {
         if called {
             state.attend();
         }
-        called | state.parking.tick(&state.cache, || state.now_ns())
+        called
+            | state.parking.tick(&state.cache, || state.now_ns())
+            | state.core.get().is_some_and(|core| core.tick())
     }
 
     /// When [`Self::tick`] next has work, if nothing else happens before.
     pub fn next_deadline_ns(&self) -> Option<u64> {
-        Some(self.0.parking.next_deadline_ns()).filter(|&ns| ns != NEVER)
+        let core_ns = self.0.core.get().and_then(|core| core.next_deadline_ns()).unwrap_or(NEVER);
+        Some(self.0.parking.next_deadline_ns().min(core_ns)).filter(|&ns| ns != NEVER)
     }
 
     /// The state of every zone.

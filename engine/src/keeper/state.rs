@@ -1,6 +1,6 @@
 //! What the keeper's tasks share, and how they start and stop.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -12,7 +12,9 @@ use super::evict::Ranking;
 use super::seal::SEALERS;
 use crate::address::VolumeId;
 use crate::cache::Cache;
+use crate::core::Core;
 use crate::flash::Flash;
+use crate::io::Port;
 use crate::platform::Platform;
 use crate::wait::{Parking, Signal, Until};
 
@@ -27,8 +29,10 @@ pub(super) enum Stage {
 
 pub(super) struct State<P: Platform> {
     pub cache: Arc<Cache>,
-    pub platform: P,
-    pub device: P::Device,
+    pub platform: Rc<P>,
+    pub device: Rc<P::Device>,
+    /// For the keeper's own writes to the cache. Made when a volume first needs it.
+    pub core: OnceCell<Rc<Core<P>>>,
     pub parking: Parking,
     pub book: RefCell<Book>,
     pub ranking: RefCell<Ranking>,
@@ -52,7 +56,7 @@ impl<P: Platform> State<P> {
     }
 
     pub fn flash(&self) -> Flash<'_, P::Device> {
-        self.cache.flash(&self.device, &self.cache.keeper_counters)
+        self.cache.flash(&*self.device, &self.cache.keeper_counters)
     }
 
     pub fn is_running(&self) -> bool {
@@ -86,6 +90,20 @@ impl<P: Platform> State<P> {
         self.attached.borrow().values().cloned().collect()
     }
 
+    /// A way into the volume for the keeper's own tasks, unless there is no memory for one.
+    pub fn port(&self, attached: &Attached<P>) -> Option<Port<P>> {
+        if self.core.get().is_none() {
+            let core =
+                Core::sharing(Arc::clone(&self.cache), Rc::clone(&self.platform), Rc::clone(&self.device));
+            let _ = self.core.set(core.ok()?);
+        }
+        Some(Port::sharing(
+            Rc::clone(self.core.get()?),
+            Arc::clone(&attached.disk.volume),
+            Rc::clone(&attached.disk.device),
+        ))
+    }
+
     /// Answers a core's call.
     pub fn attend(&self) {
         if self.cache.status.commit_is_wanted() {
@@ -93,11 +111,19 @@ impl<P: Platform> State<P> {
         }
         self.watch_open_zones();
         self.supplier.raise();
+        for attached in self.attached.borrow().values() {
+            if attached.volume().buffer.in_use.get() || attached.volume().buffer.flushes.is_wanted() {
+                attached.bufferer.raise();
+            }
+        }
     }
 
     pub async fn stop(&self) {
         if !self.is_running() {
             return;
+        }
+        if let Some(core) = self.core.get() {
+            core.close().await;
         }
         self.stage.set(Stage::Draining);
         self.supplier.raise();

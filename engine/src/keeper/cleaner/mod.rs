@@ -57,6 +57,8 @@ pub(super) struct Cleaner {
     pub signal: Signal,
     requests: Cell<u64>,
     answered: Cell<u64>,
+    /// The last request could not write out the write buffer.
+    left_buffered: Cell<bool>,
     disk_traffic: Cell<Activity>,
     writes: Cell<Activity>,
     /// Since when dirty data has waited for a pass.
@@ -77,6 +79,7 @@ impl Cleaner {
             signal: Signal::default(),
             requests: Cell::new(0),
             answered: Cell::new(0),
+            left_buffered: Cell::new(false),
             disk_traffic: activity.clone(),
             writes: activity,
             waiting_since_ns: Cell::new(NEVER),
@@ -118,6 +121,7 @@ impl<P: Platform> Keeper<P> {
         self.0.wait_for(NEVER, || attached.leaving.get() || attached.cleaner.answered.get() >= request).await;
         match volume.cleaning.failed_blocks.load(SeqCst) {
             _ if attached.leaving.get() => Err(CleanError::Detached),
+            0 if attached.cleaner.left_buffered.get() => Err(CleanError::Buffer),
             0 => Ok(()),
             blocks => Err(CleanError::Failed { blocks, offsets: volume.failed_offsets() }),
         }
@@ -203,6 +207,8 @@ impl<P: Platform> State<P> {
     async fn clean_on_request(&self, attached: &Attached<P>, tools: &mut Tools<'_, P::Device>) -> Outcome {
         let (request, volume) = (attached.cleaner.requests.get(), attached.volume());
         let mut outcome = Outcome::default();
+        let buffered = volume.buffer.in_use.get() && self.flush_buffer(volume).await.is_err();
+        attached.cleaner.left_buffered.set(buffered);
         for _ in 0..MOST_PASSES {
             if volume.dirty_blocks() <= outcome.failed || attached.leaving.get() {
                 break;

@@ -1,0 +1,272 @@
+//! Runs a volume's write buffer: makes it, frees its pages by its policy, writes it out, and ends it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::attach::Attached;
+use super::state::State;
+use crate::address::{BLOCK_BYTES, Key};
+use crate::error::CleanError;
+use crate::io::Port;
+use crate::options::VolumeOptions;
+use crate::platform::Platform;
+use crate::volume::Volume;
+use crate::wait::{in_slices, yield_now};
+use crate::write_buffer::policy::{BufferPolicy, buffer_policy};
+use crate::write_buffer::{Change, WriteBuffer};
+
+/// The pages that are claimed and written out at once.
+const WRITE_PAGES: usize = 126;
+const PAGES_PER_SLICE: usize = 4096;
+/// The pause before trying again for blocks that others have claimed.
+const BUSY_RETRY_NS: u64 = 20_000;
+/// The pause after a write-out that failed.
+const FAILURE_RETRY_NS: u64 = 100_000_000;
+const AGE_CHECK_NS: u64 = 100_000_000;
+
+/// A buffer that is in use.
+struct Running<P: Platform> {
+    buffer: Arc<WriteBuffer>,
+    policy: Box<dyn BufferPolicy>,
+    port: Port<P>,
+    options: VolumeOptions,
+    next_age_check_ns: u64,
+}
+
+/// Blocks to write out if they are dirty, each with whether it then leaves the buffer.
+type Jobs = BTreeMap<u64, bool>;
+
+#[derive(Default)]
+struct Leftovers {
+    busy: Jobs,
+    failed: Jobs,
+}
+
+/// The buffer that `options` ask for, if any, in the terms that cannot change while it runs.
+fn shape(options: &VolumeOptions) -> Option<impl PartialEq + use<>> {
+    let wanted = options.write_buffer_mib > 0 && options.mode.writes_back();
+    wanted.then_some((options.write_buffer_mib, options.write_buffer_policy, options.write_buffer_equation))
+}
+
+impl<P: Platform> State<P> {
+    pub(super) async fn flush_buffer(&self, volume: &Volume) -> Result<(), CleanError> {
+        if volume.buffer.flush(&self.cache, &self.parking).await { Ok(()) } else { Err(CleanError::Buffer) }
+    }
+
+    pub(super) async fn run_buffer(&self, attached: &Attached<P>) {
+        let (shared, mut running) = (&attached.volume().buffer, None::<Running<P>>);
+        loop {
+            let leaving = attached.leaving.get();
+            let flush = shared.flushes.is_wanted().then(|| shared.flushes.start());
+            let mut sound = self.reshape(attached, &mut running).await;
+            if let Some(running) = running.as_mut().filter(|_| sound) {
+                sound = if flush.is_some() {
+                    self.write_older_than(attached, running, 0).await
+                } else {
+                    self.tend(attached, running).await
+                };
+            }
+            if let Some(ticket) = flush {
+                shared.flushes.end(ticket, sound);
+                self.cache.status.announce();
+            }
+            if leaving {
+                break;
+            } else if !sound {
+                self.wait_for(self.now_ns() + FAILURE_RETRY_NS, || attached.leaving.get()).await;
+            } else if running.as_ref().is_some_and(|running| running.buffer.is_low()) {
+                yield_now().await;
+            } else if !shared.flushes.is_wanted() && !attached.leaving.get() {
+                attached.bufferer.wait().await;
+            }
+        }
+        if let Some(lost) = running.map(|running| running.buffer.dirty_count()).filter(|&lost| lost > 0) {
+            log::error!(
+                "volume '{}': {lost} unflushed blocks of its write buffer are lost",
+                attached.volume().name()
+            );
+        }
+        shared.install(None);
+        shared.flushes.close();
+        self.cache.status.announce();
+    }
+
+    /// Ends a buffer that the options no longer ask for, and makes the one that they do. Returns false
+    /// if the old one could not be written out, and so stays.
+    async fn reshape(&self, attached: &Attached<P>, running: &mut Option<Running<P>>) -> bool {
+        let (volume, options) = (attached.volume(), attached.volume().options());
+        let wanted = shape(&options).filter(|_| !attached.leaving.get());
+        if let Some(old) =
+            running.as_mut().filter(|old| shape(&old.options) != wanted || !old.buffer.accepting.get())
+        {
+            if attached.forced.get() || !self.drain(attached, old).await {
+                return false;
+            }
+            *running = None;
+            volume.buffer.install(None);
+        }
+        if let Some(running) = running {
+            running.options = options;
+        } else if wanted.is_some()
+            && let Some(port) = self.port(attached)
+        {
+            let (name, mib, age_ms) = (volume.name(), options.write_buffer_mib, options.write_buffer_age_ms);
+            log::warn!(
+                "volume '{name}' has a volatile write buffer: a crash or kill of the target loses up to {mib} MiB of \
+                 acknowledged writes from about the last {age_ms} ms, unless the host flushed them or set FUA"
+            );
+            let buffer = Arc::new(WriteBuffer::new(mib as usize * ((1 << 20) / BLOCK_BYTES)).await);
+            let policy = buffer_policy(&options, buffer.capacity() - buffer.round_pages);
+            volume.buffer.install(Some(Arc::clone(&buffer)));
+            *running = Some(Running { buffer, policy, port, options, next_age_check_ns: 0 });
+        }
+        true
+    }
+
+    async fn drain(&self, attached: &Attached<P>, running: &mut Running<P>) -> bool {
+        let buffer = Arc::clone(&running.buffer);
+        buffer.accepting.set(false);
+        // A writer that saw it open may still be adding a page.
+        loop {
+            running.catch_up();
+            if buffer.free.is_full() {
+                return true;
+            }
+            let mut jobs = Jobs::new();
+            in_slices(buffer.capacity(), PAGES_PER_SLICE, |pages| {
+                jobs.extend(buffer.blocks_in(pages).map(|block| (block, true)))
+            })
+            .await;
+            if !self.write_all(attached, running, jobs).await {
+                return false;
+            }
+        }
+    }
+
+    /// Frees pages if few are left, and writes out those that have been dirty for too long.
+    async fn tend(&self, attached: &Attached<P>, running: &mut Running<P>) -> bool {
+        running.catch_up();
+        let sound = !running.buffer.is_low() || self.free_pages(attached, running).await;
+        if self.now_ns() < running.next_age_check_ns {
+            return sound;
+        }
+        running.next_age_check_ns = self.now_ns() + AGE_CHECK_NS;
+        self.write_older_than(attached, running, running.options.write_buffer_age_ms).await && sound
+    }
+
+    async fn free_pages(&self, attached: &Attached<P>, running: &mut Running<P>) -> bool {
+        let (mut jobs, mut starts) = (Jobs::new(), Vec::new());
+        for run in std::iter::from_fn(|| running.policy.victim()).take(running.buffer.round_pages) {
+            starts.extend((jobs.insert(run.start, true).is_none()).then_some(run.start));
+            jobs.extend(run.skip(1).map(|block| (block, false)));
+        }
+        starts.sort_unstable();
+        let (all, left) = (jobs.len(), self.write_pages(attached, running, jobs, &starts).await);
+        for (&block, _) in left.busy.iter().chain(&left.failed) {
+            running.policy.insert(block, true);
+        }
+        if left.busy.len() == all {
+            self.wait_for(self.now_ns() + BUSY_RETRY_NS, || false).await;
+        }
+        left.failed.is_empty()
+    }
+
+    async fn write_older_than(&self, attached: &Attached<P>, running: &mut Running<P>, age_ms: u32) -> bool {
+        let (buffer, now_ns, mut jobs) = (&running.buffer, self.now_ns(), Jobs::new());
+        let collect =
+            |pages| jobs.extend(buffer.dirty_blocks_in(pages, now_ns, age_ms).map(|block| (block, false)));
+        in_slices(buffer.capacity(), PAGES_PER_SLICE, collect).await;
+        running.catch_up();
+        self.write_all(attached, running, jobs).await
+    }
+
+    /// Does every job, waiting for the blocks that are claimed. Returns false if one failed.
+    async fn write_all(&self, attached: &Attached<P>, running: &mut Running<P>, mut jobs: Jobs) -> bool {
+        let mut sound = true;
+        loop {
+            let left = self.write_pages(attached, running, jobs, &[]).await;
+            sound &= left.failed.is_empty();
+            jobs = left.busy;
+            if jobs.is_empty() {
+                return sound;
+            }
+            self.wait_for(self.now_ns() + BUSY_RETRY_NS, || false).await;
+        }
+    }
+
+    /// Does the jobs whose blocks can be claimed. Neighbours count as one write, unless the policy
+    /// named the later as the start of its own.
+    async fn write_pages(
+        &self,
+        attached: &Attached<P>,
+        running: &mut Running<P>,
+        jobs: Jobs,
+        starts: &[u64],
+    ) -> Leftovers {
+        let Running { buffer, policy, port, .. } = running;
+        let (volume, counters) = (attached.volume().id, &attached.disk.counters);
+        let (mut left, mut last_written) = (Leftovers::default(), None);
+        for jobs in Vec::from_iter(jobs).chunks(WRITE_PAGES) {
+            let to_flash = port.admit_write_out(jobs.len()).await;
+            let mut claimed = Vec::with_capacity(jobs.len());
+            for &(block, leaves) in jobs {
+                match self.cache.try_claim(Key::new(volume, block)) {
+                    Some(claim) => claimed.push((block, leaves, claim)),
+                    None => _ = left.busy.insert(block, leaves),
+                }
+            }
+            let pages: Vec<_> = claimed
+                .iter()
+                .filter_map(|(block, leaves, claim)| Some((*block, *leaves, buffer.get(claim, *block)?)))
+                .collect();
+            let dirty = pages.iter().filter(|(_, _, page)| page.is_dirty());
+            let dirty: Vec<_> =
+                dirty.map(|(block, _, page)| (Key::new(volume, *block), page.bytes())).collect();
+            let mut written = port.write_out(&dirty, to_flash).await.into_iter();
+            for &(block, leaves, ref page) in &pages {
+                if page.is_dirty() {
+                    if written.next() != Some(true) {
+                        left.failed.insert(block, leaves);
+                        continue;
+                    }
+                    let joins = last_written.replace(block).is_some_and(|last| last + 1 == block)
+                        && starts.binary_search(&block).is_err();
+                    counters.buffer_writes.add((!joins).into());
+                    counters.buffer_written_blocks.add(1);
+                    page.mark_clean();
+                    policy.cleaned(block);
+                }
+                if leaves && let Some(page) = buffer.remove(block) {
+                    // No news of this page may still be queued when it is used again.
+                    catch_up(buffer, policy.as_mut());
+                    policy.remove(block);
+                    let _ = buffer.free.push(page);
+                }
+            }
+            self.cache.status.announce();
+        }
+        left
+    }
+}
+
+impl<P: Platform> Running<P> {
+    fn catch_up(&mut self) {
+        catch_up(&self.buffer, self.policy.as_mut());
+    }
+}
+
+/// Tells the policy what the cores have done.
+fn catch_up(buffer: &WriteBuffer, policy: &mut dyn BufferPolicy) {
+    for change in std::iter::from_fn(|| buffer.changes.pop()) {
+        match change {
+            Change::Added { block } => policy.insert(block, true),
+            Change::Dropped { block, page } => {
+                policy.remove(block);
+                let _ = buffer.free.push(page);
+            }
+        }
+    }
+    for hit in std::iter::from_fn(|| buffer.hits.pop()).take(buffer.hits.capacity()) {
+        policy.hit(hit.block, hit.write);
+    }
+}
