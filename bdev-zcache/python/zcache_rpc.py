@@ -45,6 +45,8 @@ VOLUME_OPTIONS = [
     value("prefetch", "what is read ahead"),
     value("write_buffer_mib", "memory that holds acknowledged writes until a flush", int),
     value("write_buffer_policy", "the order in which the write buffer drains"),
+    value("write_buffer_equation", "the write weight of 2wpr: 8, 11 or 12", int),
+    value("write_buffer_age_ms", "how long a block may stay dirty in the write buffer", int),
 ]
 CACHE_OPTIONS = [
     value("placement", "how blocks are sorted into zones"),

@@ -3,6 +3,7 @@
 use serde_json::Value;
 use zcache_engine::{Report, ZoneStats};
 
+use crate::memory_limit;
 use crate::params::fields;
 use crate::registry::registry;
 use crate::volume::LiveVolume;
@@ -43,11 +44,14 @@ pub(crate) async fn set_options(params: SetOptionsParams) -> Result<bool, Error>
     volume.check_serving()?;
     let before = volume.frontend.volume.options();
     let after = params.apply(before.clone())?;
-    volume.frontend.volume.set_options(after.clone());
-    if after.mode != before.mode {
+    memory_limit::check_write_buffer(after.write_buffer_mib, before.write_buffer_mib).await?;
+    let (engine, mode) = (volume.engine(), after.mode);
+    let set =
+        volume.cache.with_keeper(|keeper| async move { keeper.set_options(&engine, after).await }).await;
+    if mode != before.mode {
         volume.warn_of_power_loss();
     }
-    Ok(true)
+    set.map(|()| true).map_err(|cause| Error::Buffer { volume: params.name, cause })
 }
 
 pub(crate) async fn clean(params: NameParams) -> Result<bool, Error> {

@@ -17,7 +17,7 @@ use crate::params::fields;
 use crate::platform::Device;
 use crate::registry::{Seat, registry};
 use crate::volume::{LiveVolume, Published};
-use crate::{CreateParams, Error, outrun, probe};
+use crate::{CreateParams, Error, memory_limit, outrun, probe};
 
 /// The namespace of default volume UUIDs. Changing it would change them all.
 const UUID_NAMESPACE: Uuid = uuid::uuid!("5d0f6c0e-7a63-4c1b-9e55-2f8a3b7c41d9");
@@ -86,6 +86,7 @@ impl<'a> Plan<'a> {
             .and(request.check())
             .map_err(|cause| Error::Attach { bdev: disk.name.clone(), cause })?;
         check_unused(request.uuid)?;
+        memory_limit::check_write_buffer(request.options.write_buffer_mib, 0).await?;
         let plan = Self { params, flash, flash_medium, disk, disk_medium, disk_info, request };
         plan.check_media()?;
         Ok(plan)

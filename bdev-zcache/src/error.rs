@@ -33,6 +33,8 @@ pub enum Error {
     Attach { bdev: String, cause: AttachError },
     #[error("volume '{volume}' is not deleted: {cause}")]
     Clean { volume: String, cause: CleanError },
+    #[error("volume '{volume}' has its new options, but {cause}")]
+    Buffer { volume: String, cause: CleanError },
     #[error("SPDK has no memory left for {0}; give the target more memory, or larger iobuf pools")]
     Resources(String),
     #[error("cannot {action}: {cause}")]
@@ -51,7 +53,7 @@ impl From<Error> for RpcError {
             Error::Stopping => -libc::ESHUTDOWN,
             Error::Resources(_) | Error::Open { cause: OpenError::Memory { .. }, .. } => -libc::ENOMEM,
             Error::Unsuitable { .. } | Error::Open { .. } | Error::Attach { .. } => -libc::EINVAL,
-            Error::Clean { .. } | Error::System { .. } => -libc::EIO,
+            Error::Clean { .. } | Error::Buffer { .. } | Error::System { .. } => -libc::EIO,
         };
         Self { code, message: error.to_string() }
     }

@@ -1,9 +1,11 @@
-//! How much memory a cache's tables may take without inviting the out-of-memory killer.
+//! How much memory a cache's tables and write buffers may take without inviting the out-of-memory killer.
 
 use std::fs;
 use std::path::Path;
 
 use async_spdk::blocking;
+
+use crate::Error;
 
 /// The files of one version of the memory controller.
 struct Controller {
@@ -33,6 +35,20 @@ const CONTROLLERS: [Controller; 2] = [
 /// The least of the machine's available memory and the room in each enclosing cgroup.
 pub(crate) async fn available_bytes() -> u64 {
     blocking::run(|| Ok(available_under(Path::new("/")))).await.unwrap_or(u64::MAX)
+}
+
+/// Refuses a write buffer that does not fit, in the place of one of `replaced_mib`.
+pub(crate) async fn check_write_buffer(mib: u32, replaced_mib: u32) -> Result<(), Error> {
+    if mib <= replaced_mib {
+        return Ok(());
+    }
+    let available_mib = (available_bytes().await >> 20) + u64::from(replaced_mib);
+    if u64::from(mib) <= available_mib {
+        return Ok(());
+    }
+    Err(Error::Parameter(format!(
+        "write_buffer_mib is {mib}, but only {available_mib} MiB of memory are available"
+    )))
 }
 
 /// The number that follows `label` on a line of `text`.

@@ -151,7 +151,7 @@ impl CreateParams {
         if self.uuid.is_some_and(|uuid| uuid.is_nil()) {
             return Err(Error::Parameter("uuid must not be all zeros; leave it out for the default".into()));
         }
-        self.volume_options()?;
+        self.volume_options()?.check()?;
         Ok(self.cache_options(CacheOptions::default())?.check()?)
     }
 
@@ -176,7 +176,9 @@ impl SetOptionsParams {
             )));
         }
         refuse_unknown(&self.options, fields(&current).keys().cloned().collect())?;
-        overlay(current, &self.options)
+        let options = overlay(current, &self.options)?;
+        options.check()?;
+        Ok(options)
     }
 }
 

@@ -50,10 +50,6 @@ pub(crate) struct LiveVolume {
     deletion: Cell<Option<Deletion>>,
 }
 
-fn writes_back(mode: Mode) -> bool {
-    matches!(mode, Mode::WriteBack | Mode::WriteOnly)
-}
-
 impl LiveVolume {
     pub(crate) fn new(
         frontend: Frontend,
@@ -100,7 +96,7 @@ impl LiveVolume {
             ("flash", &self.cache.bdev, self.cache.shared.stats().flash_can_flush),
             ("disk", &self.frontend.backing_bdev, self.disk_can_flush),
         ];
-        for (role, bdev, _) in devices.iter().filter(|(_, _, can_flush)| writes_back(mode) && !can_flush) {
+        for (role, bdev, _) in devices.iter().filter(|(_, _, can_flush)| mode.writes_back() && !can_flush) {
             log::warn!(
                 "volume '{name}' is {mode}, but its {role} '{bdev}' cannot flush: writes survive a killed target, \
                  but may not survive power loss (an NVMe bdev needs enable_flush in bdev_nvme_set_options)"
@@ -166,7 +162,7 @@ impl LiveVolume {
     async fn drain(&self, options: VolumeOptions) -> Result<(), Error> {
         self.phase.set(Phase::Draining);
         let volume = self.engine();
-        if writes_back(options.mode) {
+        if options.mode.writes_back() {
             volume.set_options(VolumeOptions { mode: Mode::WriteInvalidate, ..options.clone() });
         }
         let cleaned = self.cache.with_keeper(|keeper| async move { keeper.clean(&volume).await }).await;
