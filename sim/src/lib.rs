@@ -1,4 +1,11 @@
 //! Simulations that run the real engine without SPDK.
 
+pub mod crash;
+pub mod device;
+pub mod plot;
+pub mod replay;
 pub mod size;
 pub mod text;
+pub mod thesis;
+pub mod trace;
+pub mod workload;

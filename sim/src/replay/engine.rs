@@ -1,0 +1,167 @@
+//! The real engine as a model: one core, one request at a time, and devices that are never the limit.
+
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use uuid::Uuid;
+use zcache_engine::{
+    AttachRequest, BLOCK_BYTES, CacheOptions, Core, DiskInfo, Extent, FlashInfo, Keeper, MAX_DISK_BYTES,
+    OpenRequest, Port, Volume, VolumeOptions, ZoneCondition, ZoneReport, ZonedInfo,
+};
+
+use super::instant::{Instant, NoData, Null, Thread};
+use super::{Flash, Model, Outcome};
+use crate::trace::{Op, Request, SECTOR_BYTES};
+
+/// The virtual time of a request: short, so that records fill before they time out.
+const REQUEST_NS: u64 = 200;
+/// How far the clock jumps while a request waits and nothing else can run.
+const WAIT_NS: u64 = 100_000;
+const HANG_NS: u64 = 600_000_000_000;
+/// As on common drives.
+const ACTIVE_ZONES: u32 = 14;
+/// Bounds the background work between two requests, since a task may wake itself for ever.
+const MOST_ROUNDS: usize = 64;
+const MOST_ZONES: u64 = 1 << 24;
+
+pub(super) struct Engine {
+    platform: Instant,
+    keeper: Keeper<Instant>,
+    core: Rc<Core<Instant>>,
+    volume_options: VolumeOptions,
+    volumes: Vec<(Arc<Volume>, Port<Instant>)>,
+}
+
+/// Polls `future` to its end, with `tick` and the thread's tasks in between.
+fn drive<T>(thread: &Thread, tick: impl Fn() -> bool, future: impl Future<Output = T>) -> Result<T, String> {
+    let mut future = pin!(future);
+    let hang_ns = thread.now_ns.get() + HANG_NS;
+    while thread.now_ns.get() < hang_ns {
+        if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return Ok(result);
+        }
+        let busy = tick() | thread.poll_tasks();
+        thread.now_ns.update(|now_ns| now_ns + if busy { REQUEST_NS } else { WAIT_NS });
+    }
+    Err("the engine made no progress".into())
+}
+
+fn flash_info(flash: Flash) -> FlashInfo {
+    let zone_bytes = flash.zone_blocks * BLOCK_BYTES as u64;
+    let zones = vec![
+        ZoneReport { capacity_bytes: zone_bytes, condition: ZoneCondition::Empty };
+        flash.zones as usize
+    ];
+    FlashInfo {
+        block_bytes: BLOCK_BYTES as u32,
+        size_bytes: flash.bytes(),
+        can_flush: true,
+        can_unmap: false,
+        max_write_bytes: None,
+        zoned: Some(ZonedInfo { zone_bytes, max_active_zones: Some(ACTIVE_ZONES), zones }),
+    }
+}
+
+impl Engine {
+    pub fn open(
+        flash: Flash,
+        cache: &CacheOptions,
+        volume: &VolumeOptions,
+        memory_bytes: u64,
+    ) -> Result<Self, String> {
+        if flash.zones > MOST_ZONES {
+            return Err(format!("a cache has at most {MOST_ZONES} zones"));
+        }
+        let platform = Instant::default();
+        let device = Null::zoned(flash.zones, flash.zone_blocks * BLOCK_BYTES as u64);
+        let options = CacheOptions { verify_checksums: false, ..cache.clone() };
+        let request =
+            OpenRequest { options, format: true, memory_limit_bytes: memory_bytes, ..Default::default() };
+        let opening = Keeper::open(platform.clone(), device.clone(), flash_info(flash), request);
+        let keeper = drive(&platform.0, || true, opening)?.map_err(|error| error.to_string())?;
+        let core = Core::new(Arc::clone(keeper.cache()), platform.clone(), device)
+            .map_err(|error| error.to_string())?;
+        Ok(Self { platform, keeper, core, volume_options: volume.clone(), volumes: Vec::new() })
+    }
+
+    fn tick(&self) -> bool {
+        self.core.tick() | self.keeper.tick()
+    }
+
+    fn drive<T, E: ToString>(&self, future: impl Future<Output = Result<T, E>>) -> Result<T, String> {
+        drive(&self.platform.0, || self.tick(), future)?.map_err(|error| error.to_string())
+    }
+
+    /// Lets `duration_ns` pass, and the background work catch up.
+    fn settle(&self, duration_ns: u64) {
+        self.platform.0.now_ns.update(|now_ns| now_ns + duration_ns);
+        for _ in 0..MOST_ROUNDS {
+            if !(self.tick() | self.platform.0.poll_tasks()) {
+                break;
+            }
+        }
+    }
+
+    fn attach(&mut self) -> Result<(), String> {
+        let name = format!("disk{}", self.volumes.len());
+        let info = DiskInfo {
+            block_bytes: SECTOR_BYTES as u32,
+            size_bytes: MAX_DISK_BYTES,
+            identity: name.clone(),
+            change_stamp: None,
+            outran_cache: false,
+        };
+        let uuid = Uuid::from_u128(self.volumes.len() as u128 + 1);
+        let request = AttachRequest { name, uuid, options: self.volume_options.clone(), accept_disk: false };
+        let volume = self.drive(self.keeper.attach(Null::default(), info, request))?;
+        let port = Port::new(Rc::clone(&self.core), Arc::clone(&volume), Null::default());
+        self.volumes.push((volume, port));
+        self.settle(REQUEST_NS);
+        Ok(())
+    }
+}
+
+impl Model for Engine {
+    fn apply(&mut self, request: Request) -> Result<(), String> {
+        let Request { op, volume, offset, bytes } = request;
+        while self.volumes.len() <= usize::from(volume.0) {
+            self.attach()?;
+        }
+        let (port, host) = (&self.volumes[usize::from(volume.0)].1, NoData(bytes as usize));
+        match op {
+            Op::Read => self.drive(port.read(offset, &host)),
+            Op::Write => self.drive(port.write(offset, &host, false)),
+            Op::Unmap => self.drive(port.unmap(Extent { offset, bytes })),
+            Op::Flush => self.drive(port.flush()),
+        }?;
+        self.settle(REQUEST_NS);
+        Ok(())
+    }
+
+    fn outcome(&self) -> Outcome {
+        let cache = self.keeper.cache().stats();
+        let (flash_write_bytes, flash_payload_bytes) = (cache.flash_write_bytes, cache.flash_payload_bytes);
+        let mut outcome = Outcome { flash_write_bytes, flash_payload_bytes, ..Outcome::default() };
+        for stats in self.volumes.iter().map(|(volume, _)| volume.stats()) {
+            outcome.read_blocks += stats.read_blocks;
+            outcome.read_hit_blocks += stats.read_hit_blocks;
+            outcome.backing_read_bytes += stats.backing_read_bytes;
+            outcome.backing_write_bytes += stats.backing_write_bytes;
+        }
+        outcome
+    }
+
+    /// Dirty data is cleaned, so that the disk traffic of all modes can be compared.
+    fn finish(&mut self) -> Result<(), String> {
+        self.volumes.iter().try_for_each(|(volume, _)| self.drive(self.keeper.clean(volume)))?;
+        drive(&self.platform.0, || self.tick(), self.core.close())
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.platform.0.stop();
+    }
+}

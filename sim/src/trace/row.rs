@@ -1,0 +1,107 @@
+//! What all formats share: a parsed row, the fields of a line, and the guess of a format.
+
+use std::borrow::Cow;
+
+use arrayvec::ArrayVec;
+use strum::VariantArray;
+
+use super::{Format, Op, blkparse, fio, tables};
+
+/// A request as its trace states it.
+pub(super) struct Row<'a> {
+    pub op: Op,
+    pub disk: Cow<'a, str>,
+    pub offset: u64,
+    pub bytes: u64,
+}
+
+impl<'a> Row<'a> {
+    pub fn flush(disk: &'a str) -> Self {
+        Self { op: Op::Flush, disk: disk.into(), offset: 0, bytes: 0 }
+    }
+}
+
+/// A request, a line that holds none, or what is wrong.
+pub(super) type Parsed<'a> = Result<Option<Row<'a>>, String>;
+
+/// What a row does not say about itself.
+#[derive(Clone, Copy)]
+pub(super) struct Dialect {
+    pub sector_bytes: u64,
+    pub blkparse_action: &'static str,
+}
+
+impl Dialect {
+    /// The bytes of a field that counts sectors. Too many saturate, and fail the later range check.
+    pub fn sectors(self, name: &str, field: &str) -> Result<u64, String> {
+        Ok(number(name, field)?.saturating_mul(self.sector_bytes))
+    }
+}
+
+/// The first fields of a line; no format looks at more.
+pub(super) type Fields<'a> = ArrayVec<&'a str, 12>;
+
+pub(super) fn words(text: &str) -> Fields<'_> {
+    text.split_whitespace().take(Fields::new().capacity()).collect()
+}
+
+/// Cells between commas, semicolons or tabs, without their quotes and without empty ones at the ends.
+pub(super) fn cells(text: &str) -> Fields<'_> {
+    let separator = [';', ',', '\t'].into_iter().find(|&c| text.contains(c)).unwrap_or(',');
+    let cells = text.split(separator).map(|cell| cell.trim().trim_matches('"').trim());
+    let mut cells: Fields = cells.skip_while(|cell| cell.is_empty()).take(Fields::new().capacity()).collect();
+    while cells.last().is_some_and(|cell| cell.is_empty()) {
+        cells.pop();
+    }
+    cells
+}
+
+pub(super) fn number(name: &str, field: &str) -> Result<u64, String> {
+    field.parse().map_err(|_| format!("the {name} is {field:?}, which is not a whole number below 2^64"))
+}
+
+/// The meaning of a word, in any letter case.
+pub(super) fn lookup<T: Copy>(word: &str, meanings: &[(&str, T)]) -> Result<T, String> {
+    let found = meanings.iter().find(|(known, _)| known.eq_ignore_ascii_case(word));
+    found.map(|&(_, meaning)| meaning).ok_or_else(|| format!("{word:?} is not a known operation"))
+}
+
+pub(super) fn parse(format: Format, text: &str, dialect: Dialect) -> Parsed<'_> {
+    match format {
+        Format::Msr => tables::msr(&cells(text)),
+        Format::Spc => tables::spc(&cells(text), dialect),
+        Format::Arc => tables::arc(&words(text), dialect),
+        Format::CloudPhysics => tables::cloudphysics(&cells(text), dialect),
+        Format::Alibaba => tables::alibaba(&cells(text)),
+        Format::Fio => fio::parse(text),
+        Format::Blkparse => blkparse::parse(text, dialect),
+    }
+}
+
+pub(super) fn layout(format: Format) -> &'static str {
+    match format {
+        Format::Msr => "timestamp,host,disk,type,offset,size,latency",
+        Format::Spc => "asu,lba,size,opcode,timestamp",
+        Format::Arc => "start count ignored number",
+        Format::CloudPhysics => "version,time,op,size,lbn",
+        Format::Alibaba => "device_id,opcode,offset,length,timestamp",
+        Format::Fio => "[time] file action [offset length]",
+        Format::Blkparse => "device cpu sequence time pid action rwbs sector + count",
+    }
+}
+
+/// No line fits two formats.
+pub(super) fn detect(text: &str, dialect: Dialect) -> Option<Format> {
+    Format::VARIANTS.iter().copied().find(|&format| parse(format, text, dialect).is_ok())
+}
+
+pub(super) fn unknown_format() -> String {
+    let names = <Format as strum::VariantNames>::VARIANTS.join(", ");
+    format!("this fits no known format; name one with --format ({names}) to learn why")
+}
+
+/// Whether a line before the first row is a title or the column names: every row has more numbers.
+pub(super) fn is_heading(text: &str) -> bool {
+    let is_number = |field: &&str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
+    text.split([',', ';', '"', ' ', '\t']).filter(is_number).count() < 2
+}
