@@ -1,0 +1,145 @@
+//! The simulator's results as a table, JSON, CSV or a plot.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use itertools::Itertools;
+use serde::Serialize;
+use zcache_engine::{AdmissionKind, EvictionKind, Mode, PlacementKind};
+use zcache_sim::plot::{self, Series};
+use zcache_sim::replay::{Measured, Outcome, Subject};
+use zcache_sim::size;
+
+use super::args::Output;
+use crate::table;
+
+/// One case. The names are those of the config file and of the statistics.
+#[derive(Serialize)]
+pub struct Row {
+    input: String,
+    cache: String,
+    cache_bytes: u64,
+    zones: u64,
+    placement: Option<PlacementKind>,
+    chunk_kib: Option<u32>,
+    eviction: Option<EvictionKind>,
+    admission: Option<AdmissionKind>,
+    mode: Mode,
+    hit_ratio: Option<f64>,
+    write_amplification: Option<f64>,
+    read_blocks: u64,
+    read_hit_blocks: u64,
+    flash_write_bytes: u64,
+    flash_payload_bytes: u64,
+    backing_read_bytes: u64,
+    backing_write_bytes: u64,
+}
+
+impl Row {
+    pub fn new(input: &str, measured: &Measured) -> Self {
+        let (name, cache, mode) = match &measured.case.subject {
+            Subject::Zcache(cache, volume) => ("zcache".to_owned(), Some(cache), volume.mode),
+            Subject::Baseline(baseline) => (baseline.to_string(), None, Mode::WriteThrough),
+        };
+        let sampler =
+            cache.filter(|cache| !matches!(cache.placement, PlacementKind::Sketch | PlacementKind::None));
+        let outcome: &Outcome = &measured.outcome;
+        Self {
+            input: input.to_owned(),
+            cache: name,
+            cache_bytes: measured.case.flash.bytes(),
+            zones: measured.case.flash.zones,
+            placement: cache.map(|cache| cache.placement),
+            chunk_kib: sampler.map(|cache| cache.chunk_kib),
+            eviction: cache.map(|cache| cache.eviction),
+            admission: cache.map(|cache| cache.admission),
+            mode,
+            hit_ratio: outcome.hit_ratio(),
+            write_amplification: outcome.write_amplification(),
+            read_blocks: outcome.read_blocks,
+            read_hit_blocks: outcome.read_hit_blocks,
+            flash_write_bytes: outcome.flash_write_bytes,
+            flash_payload_bytes: outcome.flash_payload_bytes,
+            backing_read_bytes: outcome.backing_read_bytes,
+            backing_write_bytes: outcome.backing_write_bytes,
+        }
+    }
+
+    /// The cache, with those of its settings that are not the default.
+    fn label(&self) -> String {
+        fn changed<T: Default + PartialEq + std::fmt::Display>(
+            key: &str,
+            value: Option<T>,
+        ) -> Option<String> {
+            value.filter(|value| *value != T::default()).map(|value| format!("{key}={value}"))
+        }
+        let settings = [
+            changed("placement", self.placement),
+            changed("chunk_kib", self.chunk_kib),
+            changed("eviction", self.eviction),
+            changed("admission", self.admission),
+            changed("mode", Some(self.mode)),
+        ];
+        std::iter::once(self.cache.clone()).chain(settings.into_iter().flatten()).join(" ")
+    }
+
+    fn cells(&self) -> [String; 7] {
+        [
+            size::format(self.cache_bytes),
+            self.label(),
+            self.hit_ratio.map_or("-".into(), |ratio| format!("{:.2}%", 100.0 * ratio)),
+            size::format(self.flash_write_bytes),
+            self.write_amplification.map_or("-".into(), |ratio| format!("{ratio:.2}")),
+            size::format(self.backing_read_bytes),
+            size::format(self.backing_write_bytes),
+        ]
+    }
+}
+
+pub fn print(mut rows: Vec<Row>, output: &Output) -> Result<()> {
+    let mut text = Vec::new();
+    if output.json {
+        serde_json::to_writer_pretty(&mut text, &rows)?;
+        writeln!(text)?;
+    } else if output.csv {
+        let mut writer = csv::Writer::from_writer(&mut text);
+        for row in &mut rows {
+            // Only a file's name can start like a spreadsheet's formula, and this names the same file.
+            if row.input.starts_with(['=', '+', '-', '@', '\t', '\r']) && row.input != "-" {
+                row.input.insert_str(0, "./");
+            }
+            writer.serialize(row)?;
+        }
+        writer.flush()?;
+    } else {
+        let header =
+            ["SIZE", "CACHE", "HIT RATIO", "FLASH WRITES", "AMPLIFICATION", "DISK READS", "DISK WRITES"];
+        let tables = rows.chunk_by(|a, b| a.input == b.input).map(|rows| {
+            let (input, table) =
+                (table::printable(&rows[0].input), table::render(header, rows.iter().map(Row::cells)));
+            format!("{input}: {} blocks read\n{table}\n", rows[0].read_blocks)
+        });
+        text = tables.collect::<Vec<_>>().join("\n").into();
+    }
+    Ok(io::stdout().write_all(&text)?)
+}
+
+/// Hit ratio against size, or bars if there is one size.
+pub fn plot(input: &str, rows: &[Row]) -> Result<String> {
+    const AXIS: &str = "hit ratio (%)";
+    let percent = |row: &Row| 100.0 * row.hit_ratio.unwrap_or(0.0);
+    let labels: Vec<String> = rows.iter().map(Row::label).unique().collect();
+    if let Ok(bytes) = rows.iter().map(|row| row.cache_bytes).all_equal_value() {
+        let data = rows.iter().unique_by(|row| row.label()).map(percent).collect();
+        let title = format!("{input}, on {}", size::format(bytes));
+        return Ok(plot::bars(&title, AXIS, &labels, &[Series { name: AXIS.into(), data }])?);
+    }
+    let large = rows.iter().any(|row| row.cache_bytes >= 2 << 30);
+    let (unit, unit_bytes) = if large { ("GiB", 1 << 30) } else { ("MiB", 1 << 20) };
+    let series = labels.into_iter().map(|name| {
+        let rows = rows.iter().filter(|row| row.label() == name).sorted_by_key(|row| row.cache_bytes);
+        let data = rows.map(|row| (row.cache_bytes as f64 / f64::from(unit_bytes), percent(row))).collect();
+        Series { name, data }
+    });
+    Ok(plot::lines(input, [&format!("cache size ({unit})"), AXIS], &series.collect::<Vec<_>>())?)
+}
