@@ -34,13 +34,16 @@ class Export:
 
 
 class Target(App):
-    """`zcache serve`. It keeps its port and its state folder when it is started again."""
+    """`zcache serve`. It keeps its port and its state folder when it is started again.
+
+    `cores` is a count or a list.
+    """
 
     def __init__(
-        self, folder: Path, cores: int = 2, memory_mib: int = 1024, flags: Sequence[Argument] = ()
+        self, folder: Path, cores: int | list[int] = 2, memory_mib: int = 1024, flags: Sequence[Argument] = ()
     ) -> None:
         super().__init__(folder, "target")
-        self.cores = usable_cores(cores)
+        self.cores = usable_cores(cores) if isinstance(cores, int) else cores
         self.memory_mib = memory_mib
         self.flags = list(flags)
         self.port = free_port()

@@ -1,0 +1,147 @@
+"""Linux under QEMU, once as a ZNS drive and once as the host. Each test has its own network."""
+
+import subprocess
+from dataclasses import replace
+
+import pytest
+
+from harness import devices
+from harness.checker import Checker, Mix
+from harness.guest import GUEST_PORT, HOST_ADDRESS, Guest
+from harness.guest_image import provide_kernel
+from harness.host import Host
+from harness.model import Model
+from harness.rig import FILES, VOLUME
+from harness.target import Export
+from harness.units import BLOCK, KIB, MIB
+from harness.wait import wait_until
+
+pytestmark = pytest.mark.own_network
+
+DRIVE_NQN = "nqn.2026-01.test.zcache:drive"
+ZONES, ZONE_BYTES, ZONE_CAPACITY_BYTES, ACTIVE_ZONES = 32, MIB, 704 * KIB, 14
+PATIENCE_MS = 600_000
+
+
+@pytest.fixture(scope="module")
+def kernel():
+    return provide_kernel()
+
+
+def zns_drive(path):
+    namespace = (
+        f"nvme-ns,drive=zns,logical_block_size={BLOCK},physical_block_size={BLOCK},zoned=true,"
+        f"zoned.zone_size={ZONE_BYTES},zoned.zone_capacity={ZONE_CAPACITY_BYTES},"
+        f"zoned.max_open={ACTIVE_ZONES},zoned.max_active={ACTIVE_ZONES}"
+    )
+    return [
+        "-drive",
+        f"file={path},if=none,id=zns,format=raw",
+        "-device",
+        "nvme,serial=zns",
+        "-device",
+        namespace,
+    ]
+
+
+def export_drive(guest):
+    guest.run(
+        "until [ -e /dev/nvme0n1 ]; do sleep 0.1; done",
+        "cd /sys/kernel/config/nvmet",
+        f"mkdir subsystems/{DRIVE_NQN} subsystems/{DRIVE_NQN}/namespaces/1 ports/1",
+        f"echo 1 >subsystems/{DRIVE_NQN}/attr_allow_any_host",
+        f"echo -n /dev/nvme0n1 >subsystems/{DRIVE_NQN}/namespaces/1/device_path",
+        f"echo 1 >subsystems/{DRIVE_NQN}/namespaces/1/enable",
+        "echo tcp >ports/1/addr_trtype",
+        "echo ipv4 >ports/1/addr_adrfam",
+        "echo 10.0.2.15 >ports/1/addr_traddr",
+        f"echo {GUEST_PORT} >ports/1/addr_trsvcid",
+        f"ln -s $PWD/subsystems/{DRIVE_NQN} ports/1/subsystems/",
+    )
+    return Export(guest.port, DRIVE_NQN)
+
+
+def attach_drive(target, drive):
+    target.rpc("bdev_nvme_set_options", keep_alive_timeout_ms=PATIENCE_MS)
+    patience = {"fabrics_connect_timeout_us": PATIENCE_MS * 1000}
+    (flash,) = target.rpc(
+        "bdev_nvme_attach_controller", name="zns", subnqn=drive.nqn, **patience, **drive.address()
+    )
+    return flash
+
+
+def test_a_real_zns_namespace_is_filled_many_times_between_kills(kernel, start_target, tmp_path):
+    image = devices.sparse_file(tmp_path / "zns.img", ZONES * ZONE_BYTES)
+    disk = devices.sparse_file(tmp_path / "disk.img", 32 * MIB)
+    model, flash_bytes, recovered_dirty = Model(32 * MIB, BLOCK), ZONES * ZONE_CAPACITY_BYTES, 0
+    with Guest(kernel, tmp_path, zns_drive(image)) as guest:
+        drive, target = export_drive(guest), start_target(cores=1)
+
+        def create():
+            flash = attach_drive(target, drive)
+            assert target.bdevs()[flash]["zoned"]
+            names = {"name": VOLUME, "cache_bdev": flash, "backing_bdev": devices.aio(target, "disk", disk)}
+            target.rpc("bdev_zcache_create", mode="write-back", sequential_cutoff_kib=0, **names)
+            return Host(target.export(VOLUME))
+
+        # More kills than active zones: any that a crash left active for good would use up the limit.
+        for seed in range(ACTIVE_ZONES + 2):
+            with create() as host:
+                recovered_dirty += target.stats(VOLUME)["dirty_blocks"]
+                checker = Checker(host, model, seed=seed)
+                checker.tolerant = True
+                with checker.load(Mix(write=100, most_bytes=128 * KIB)):
+                    wait_until(lambda: target.stats(VOLUME)["flash_write_bytes"] > flash_bytes / 4, "writes")
+                    stats = target.stats(VOLUME)
+                    target.kill()
+            assert (checker.failed, stats["flash_errors"], stats["retired_zones"]) == (0, 0, 0)
+            target.start()
+
+        with create() as host:
+            assert target.stats(VOLUME)["flash_can_flush"]
+            Checker(host, model).verify()
+        assert recovered_dirty > 0
+        target.rpc("bdev_zcache_delete", name=VOLUME)
+        target.stop()
+    model.check(0, disk.read_bytes())
+
+
+def test_ext4_on_a_linux_host_survives_a_killed_target(kernel, make_rig, tmp_path):
+    with Guest(kernel, tmp_path) as guest:
+        rig = make_rig(replace(FILES, flash_bytes=16 * MIB, zone_bytes=512 * KIB), cores=1, mode="write-back")
+        export = rig.target.export(VOLUME)
+        address = f"transport=tcp,traddr={HOST_ADDRESS},trsvcid={export.port},nqn={export.nqn}"
+        guest.run(
+            f"echo {address},reconnect_delay=1,ctrl_loss_tmo=600,keep_alive_tmo=120 >/dev/nvme-fabrics",
+            "until [ -e /dev/nvme0n1 ]; do sleep 0.1; done",
+            "/sbin/mke2fs -q -t ext4 /dev/nvme0n1",
+            "mount -t ext4 /dev/nvme0n1 /mnt",
+            "dd if=/dev/urandom of=/tmp/noise bs=1M count=1",
+            "touch /tmp/sums",
+        )
+
+        def write_files(batch):
+            """Each file has its own shift of the noise, and its sum is taken before it is written."""
+            return (
+                f"for n in $(seq 12); do f={batch}$n; "
+                "cat /tmp/sums /tmp/noise >/tmp/$f; (cd /tmp; md5sum $f) >>/tmp/sums; "
+                "dd if=/tmp/$f of=/mnt/$f bs=256k conv=fsync status=none; rm /tmp/$f; done"
+            )
+
+        guest.run(write_files("before"))
+        written = rig.stats()["write_blocks"]
+        guest.begin(write_files("during"))
+        wait_until(lambda: rig.stats()["write_blocks"] > written + 2 * MIB // BLOCK, "the guest to write")
+        rig.target.kill()
+        rig.boot()
+        rig.create()
+        rig.target.export(VOLUME)
+        guest.finish()
+
+        guest.run("umount /mnt", "echo 3 >/proc/sys/vm/drop_caches", "/sbin/e2fsck -f -n /dev/nvme0n1")
+        verdicts = guest.run("mount -t ext4 -o ro /dev/nvme0n1 /mnt", "cd /mnt", "md5sum -c /tmp/sums")
+        assert verdicts.count(": OK") == 24
+        assert "Successfully reconnected" in guest.run("dmesg | grep nvme0")
+
+    rig.delete()
+    subprocess.run(["/sbin/e2fsck", "-f", "-n", rig.disk_path], check=True)

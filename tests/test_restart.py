@@ -1,0 +1,133 @@
+"""After a stop or a kill, the same create brings back a warm cache and every acknowledged write."""
+
+import random
+import time
+from dataclasses import replace
+
+import pytest
+
+from harness import devices
+from harness.checker import Mix
+from harness.rig import FAULTY_DISK, FILES, FLASH_MEDIUM, VOLUME
+from harness.units import BLOCK, GIB, MIB
+from harness.wait import wait_until
+
+WARM_BYTES = 4 * MIB
+WARM_AFTER_S = 1.0
+"""The promise: what was cached this long before a crash is a hit afterwards."""
+
+
+@pytest.mark.parametrize("end", ["stop", "kill"])
+@pytest.mark.parametrize(
+    "mode", ["write-through", "write-back", "write-around", "write-only", "write-invalidate"]
+)
+def test_a_restart_is_warm(make_rig, mode, end):
+    rig = make_rig(FILES, cores=1, mode=mode)
+    uuid = rig.target.bdevs()[VOLUME]["uuid"]
+    checker = rig.connect(depth=4)
+    checker.fill(0, WARM_BYTES)
+
+    def all_cached():
+        checker.verify(0, WARM_BYTES)
+        return rig.stats()["cached_blocks"] == WARM_BYTES // BLOCK
+
+    wait_until(all_cached, "every block to be cached")
+    if end == "kill":
+        # A stalled machine must not count against the promise, so the fills are awaited too.
+        wait_until(lambda: rig.stats()["flash_payload_bytes"] >= WARM_BYTES, "the fills to be written")
+        time.sleep(WARM_AFTER_S)
+    getattr(rig.target, end)()
+
+    rig.restart().verify(0, WARM_BYTES)
+    stats = rig.stats()
+    assert (stats["read_hit_blocks"], stats["backing_read_bytes"]) == (WARM_BYTES // BLOCK, 0)
+    assert rig.target.bdevs()[VOLUME]["uuid"] == uuid
+
+
+def kill_under_load(rig, checker, commands):
+    """Kills the target while writes are in flight, and returns a connection to its successor."""
+    checker.tolerant = True
+    with checker.load(Mix(read=20, write=75)) as advance:
+        advance(commands)
+        rig.target.kill()
+    assert checker.failed == 0
+    return rig.restart()
+
+
+def test_twenty_kills_under_write_load_lose_no_acknowledged_write(make_rig):
+    rig = make_rig(
+        replace(FILES, flash_bytes=16 * MIB, zone_bytes=MIB // 2, disk_bytes=24 * MIB), mode="write-back"
+    )
+    moments, checker = random.Random(1), rig.connect()
+    lost = recovered_dirty = 0
+    for _ in range(20):
+        killed, checker = checker, kill_under_load(rig, checker, moments.randrange(100, 1500))
+        lost += killed.lost
+        recovered_dirty += rig.stats()["dirty_blocks"]
+        checker.verify()
+    assert lost > 0, "no kill met a command in flight"
+    assert recovered_dirty > 0, "no kill met dirty data"
+    assert rig.stats()["retired_zones"] == 0
+    rig.delete()
+    rig.verify_disk()
+
+
+@pytest.mark.parametrize(
+    ("mode", "zone_bytes"),
+    [("write-through", MIB), ("write-around", MIB), ("write-invalidate", None), ("write-only", None)],
+)
+def test_kills_revive_no_stale_data(make_rig, mode, zone_bytes):
+    rig = make_rig(
+        replace(FILES, zone_bytes=zone_bytes, disk_bytes=16 * MIB, disk_block_bytes=512), mode=mode
+    )
+    checker = rig.connect()
+    checker.verify()
+    for _ in range(3):
+        checker = kill_under_load(rig, checker, 700)
+        assert mode == "write-only" or rig.stats()["dirty_blocks"] == 0
+        checker.verify()
+    rig.delete()
+    rig.verify_disk()
+
+
+def test_writes_in_pass_through_cancel_cached_copies_for_good(make_rig):
+    rig = make_rig(FILES, cores=1)
+    checker = rig.connect()
+    checker.fill(0, WARM_BYTES)
+    rig.target.stop()
+    checker = rig.restart()
+    rig.set_options(mode="pass-through")
+    checker.fill(MIB, MIB)
+    rig.target.kill()
+
+    rig.restart().verify(0, WARM_BYTES)
+    assert rig.stats()["read_hit_blocks"] > 0
+
+
+def test_dirty_data_is_kept_when_the_volume_comes_back_in_another_mode(make_rig):
+    rig = make_rig(replace(FILES, faulty=True), cores=1, mode="write-back")
+    devices.inject(rig.target, FAULTY_DISK, "write")
+    rig.connect().fill(0, WARM_BYTES)
+    rig.target.kill()
+
+    rig.options["mode"] = "pass-through"
+    rig.restart().verify(0, WARM_BYTES)
+    assert rig.clean()["dirty_blocks"] == 0
+    rig.verify_disk()
+
+
+def test_a_load_reads_summaries_and_open_zones_only(make_rig):
+    zone_bytes = 8 * MIB
+    rig = make_rig(replace(FILES, flash_bytes=GIB // 2, zone_bytes=zone_bytes, disk_bytes=384 * MIB), cores=1)
+    rig.connect(depth=4).verify(step=MIB)
+    zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
+    rig.target.kill()
+    full = sum(zone["state"] == "full" for zone in zones)
+    unfinished = sum(zone["state"] in ("open", "journal") for zone in zones)
+    assert full > 2 * unfinished
+
+    rig.boot()
+    rig.create()
+    read_bytes = rig.target.iostat(FLASH_MEDIUM)["bytes_read"]
+    assert read_bytes <= 0.01 * rig.layout.flash_bytes + unfinished * zone_bytes
+    assert rig.stats()["cached_blocks"] > 0.9 * full * zone_bytes / BLOCK
