@@ -1,0 +1,102 @@
+//! Runs seed after seed, on several threads, until enough crashes have been survived.
+
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+
+use super::history::History;
+
+/// What the simulation has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Kills and power losses.
+    pub crashes: u64,
+    /// Those of them that were power losses.
+    pub power_losses: u64,
+    /// Those of them that came while the cache was loading or a volume was being attached.
+    pub crashes_in_recovery: u64,
+    /// Clean stops.
+    pub stops: u64,
+    /// Host requests that ended.
+    pub requests: u64,
+    /// Blocks that the cache served.
+    pub hit_blocks: u64,
+    /// Dirty blocks found after a restart.
+    pub recovered_dirty_blocks: u64,
+    /// Zones evicted.
+    pub evicted_zones: u64,
+    /// Device operations that were made to fail.
+    pub faults: u64,
+    /// Dirty blocks that were in a write buffer at a crash.
+    pub lost_buffer_blocks: u64,
+    /// Blocks that write buffers wrote out.
+    pub buffer_written_blocks: u64,
+    /// Blocks that left a full write buffer.
+    pub buffer_evicted_blocks: u64,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.crashes += other.crashes;
+        self.power_losses += other.power_losses;
+        self.crashes_in_recovery += other.crashes_in_recovery;
+        self.stops += other.stops;
+        self.requests += other.requests;
+        self.hit_blocks += other.hit_blocks;
+        self.recovered_dirty_blocks += other.recovered_dirty_blocks;
+        self.evicted_zones += other.evicted_zones;
+        self.faults += other.faults;
+        self.lost_buffer_blocks += other.lost_buffer_blocks;
+        self.buffer_written_blocks += other.buffer_written_blocks;
+        self.buffer_evicted_blocks += other.buffer_evicted_blocks;
+    }
+}
+
+/// A seed under which the engine did wrong.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "seed {seed}: {cause}\nreplay it with: cargo run -p zcache-sim --example crash-sim -- --replay {seed}"
+)]
+pub struct Failure {
+    /// The seed.
+    pub seed: u64,
+    /// What went wrong.
+    pub cause: String,
+}
+
+/// Lives through the history of one seed.
+pub fn run_seed(seed: u64) -> Result<Tally, Failure> {
+    let panicked = |_| Err("a panic, whose message is above".to_owned());
+    catch_unwind(|| History::new(seed).run())
+        .unwrap_or_else(panicked)
+        .map_err(|cause| Failure { seed, cause })
+}
+
+/// Runs the seeds from `first_seed` on, until `crashes` crashes or the first failure. `progress`
+/// sees the running total after each seed.
+pub fn run_campaign(
+    first_seed: u64,
+    crashes: u64,
+    threads: usize,
+    progress: impl Fn(&Tally) + Sync,
+) -> Result<Tally, Failure> {
+    let next_seed = AtomicU64::new(first_seed);
+    let total = Mutex::new(Ok(Tally::default()));
+    let work = || {
+        loop {
+            let result = run_seed(next_seed.fetch_add(1, Relaxed));
+            let mut total = total.lock().unwrap_or_else(PoisonError::into_inner);
+            let Ok(sum) = &mut *total else { return };
+            match result {
+                Ok(tally) => *sum += tally,
+                Err(failure) => return *total = Err(failure),
+            }
+            progress(sum);
+            if sum.crashes >= crashes {
+                return;
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    total.into_inner().unwrap_or_else(PoisonError::into_inner)
+}

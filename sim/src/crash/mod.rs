@@ -1,0 +1,18 @@
+//! The crash simulation: the real engine, under random load and faults, crashed at any step.
+//!
+//! One seed fixes one set of drives and its whole history, so a failure replays from its seed alone.
+
+mod campaign;
+mod hardware;
+mod history;
+mod load;
+mod oracle;
+mod rig;
+mod round;
+mod target;
+mod trouble;
+
+pub use campaign::{Failure, Tally, run_campaign, run_seed};
+pub use load::{Action, Checked};
+pub use rig::Rig;
+pub use target::{Error, Target};

@@ -1,0 +1,297 @@
+//! The values that each sector of a volume may legally show.
+//!
+//! - A read may return the value of any write that had not been overwritten when the read began. A
+//!   write is overwritten once another, which began after it ended, is acknowledged.
+//! - A read that no write overlaps settles the sector: all other values count as overwritten.
+//! - A write that fails or is cut off by a crash, and an unmap, add a value and overwrite nothing.
+//! - A failed write leaves its sectors in doubt, so the next crash undoes their settling, once.
+//! - A power loss revives what was overwritten since the last flush began, unless a FUA write did it.
+//! - So does the loss of a write buffer, but it makes nothing durable: a later power loss may go back again.
+//!
+//! Time is a counter that every event advances.
+
+use std::hash::{DefaultHasher, Hasher};
+
+const NEVER: u64 = u64::MAX;
+
+/// Stands for a sector's bytes. A sector that repeats one word has that word as its value.
+fn value_of(sector: &[u8]) -> u64 {
+    match sector.split_first_chunk() {
+        Some((word, rest)) if rest == &sector[..rest.len()] => u64::from_le_bytes(*word),
+        _ => {
+            let mut hasher = DefaultHasher::new();
+            hasher.write(sector);
+            hasher.finish()
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Version {
+    value: u64,
+    began: u64,
+    ended: u64,
+    overwritten: u64,
+    /// From when on a read has ruled it out, in this life of the target.
+    ruled_out: u64,
+    failed: bool,
+    /// Whether a FUA write overwrote it.
+    buried: bool,
+}
+
+impl Version {
+    fn new(value: u64, began: u64, ended: u64) -> Self {
+        Self { value, began, ended, overwritten: NEVER, ruled_out: NEVER, failed: false, buried: false }
+    }
+
+    fn is_legal(&self, read_began: u64) -> bool {
+        self.overwritten.min(self.ruled_out) > read_began
+    }
+
+    fn survives_power_loss(&self, flushed: u64) -> bool {
+        !self.buried && self.overwritten > flushed
+    }
+}
+
+/// How a write ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Failed,
+    /// An unmap, which may or may not have taken effect.
+    Advised,
+    Acknowledged,
+    /// Acknowledged, with FUA.
+    Durable,
+}
+
+pub(super) struct Oracle {
+    sector_bytes: usize,
+    sectors: Vec<Vec<Version>>,
+    now: u64,
+    /// When the latest flush that succeeded began.
+    flushed: u64,
+    /// When each read in flight began.
+    reads: Vec<u64>,
+}
+
+impl Oracle {
+    /// For a volume that durably holds `data`.
+    pub fn new(sector_bytes: usize, data: &[u8]) -> Self {
+        let first = |sector| vec![Version::new(value_of(sector), 0, 0)];
+        Self {
+            sector_bytes,
+            sectors: data.chunks(sector_bytes).map(first).collect(),
+            now: 0,
+            flushed: 0,
+            reads: Vec::new(),
+        }
+    }
+
+    /// A new moment, later than all before.
+    pub fn tick(&mut self) -> u64 {
+        self.now += 1;
+        self.now
+    }
+
+    fn sectors(&mut self, offset: u64, bytes: usize) -> &mut [Vec<Version>] {
+        &mut self.sectors[offset as usize / self.sector_bytes..][..bytes / self.sector_bytes]
+    }
+
+    pub fn begin_write(&mut self, offset: u64, data: &[u8]) -> u64 {
+        let (began, flushed) = (self.tick(), self.flushed);
+        let oldest_read = self.reads.first().copied().unwrap_or(began);
+        let values = data.chunks(self.sector_bytes).map(value_of);
+        for (versions, value) in self.sectors(offset, data.len()).iter_mut().zip(values) {
+            versions
+                .retain(|version| version.overwritten > oldest_read || version.survives_power_loss(flushed));
+            versions.push(Version::new(value, began, NEVER));
+        }
+        began
+    }
+
+    pub fn end_write(&mut self, began: u64, offset: u64, bytes: usize, outcome: Outcome) {
+        let now = self.tick();
+        for version in self.sectors(offset, bytes).iter_mut().flatten() {
+            if version.began == began {
+                (version.ended, version.failed) = (now, outcome == Outcome::Failed);
+            } else if version.ended < began && matches!(outcome, Outcome::Acknowledged | Outcome::Durable) {
+                version.overwritten = version.overwritten.min(now);
+                version.buried |= outcome == Outcome::Durable;
+            }
+        }
+    }
+
+    pub fn begin_read(&mut self) -> u64 {
+        let began = self.tick();
+        self.reads.push(began);
+        began
+    }
+
+    /// Checks what a read returned; `data` is empty if it failed.
+    pub fn end_read(&mut self, began: u64, offset: u64, data: &[u8]) -> Result<(), String> {
+        self.reads.retain(|other| *other != began);
+        let (sector_bytes, flushed) = (self.sector_bytes, self.flushed);
+        let values = data.chunks(sector_bytes).map(value_of);
+        for (index, (versions, value)) in self.sectors(offset, data.len()).iter_mut().zip(values).enumerate()
+        {
+            if !versions.iter().any(|version| version.value == value && version.is_legal(began)) {
+                let legal: Vec<_> = versions.iter().filter(|v| v.is_legal(began)).map(|v| v.value).collect();
+                let at = offset + (index * sector_bytes) as u64;
+                log::debug!("read began at {began}, last flush at {flushed}, history {versions:x?}");
+                return Err(format!(
+                    "byte {at} (block {}) shows {value:x}, but must be one of {legal:x?}",
+                    at / 4096
+                ));
+            }
+            let quiet_since = versions.iter().map(|version| version.ended).max().unwrap_or(0);
+            if quiet_since < began {
+                for version in versions.iter_mut().filter(|version| version.value != value) {
+                    version.ruled_out = version.ruled_out.min(quiet_since);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes that the flush which began at `began` succeeded.
+    pub fn end_flush(&mut self, began: u64) {
+        self.flushed = self.flushed.max(began);
+    }
+
+    /// Revives what a power loss would, for the loss of a write buffer in DRAM.
+    pub fn lose_buffer(&mut self) {
+        let flushed = self.flushed;
+        self.crash(true);
+        self.flushed = flushed;
+    }
+
+    /// Notes that a write buffer was lost. No operation is in flight.
+    pub fn lose_buffer(&mut self) {
+        let flushed = self.flushed;
+        for version in
+            self.sectors.iter_mut().flatten().filter(|version| version.survives_power_loss(flushed))
+        {
+            version.overwritten = NEVER;
+            if version.ruled_out > flushed {
+                version.ruled_out = NEVER;
+            }
+        }
+    }
+
+    /// Ends every operation in flight.
+    pub fn crash(&mut self, loses_power: bool) {
+        let (now, flushed) = (self.tick(), self.flushed);
+        self.reads.clear();
+        for versions in &mut self.sectors {
+            let in_doubt =
+                versions.iter().any(|version| version.failed && version.survives_power_loss(flushed));
+            versions.retain_mut(|version| {
+                let ruled_out = std::mem::replace(&mut version.ruled_out, NEVER);
+                if !in_doubt {
+                    version.overwritten = version.overwritten.min(ruled_out);
+                }
+                (version.ended, version.failed) = (version.ended.min(now), false);
+                let survives = version.survives_power_loss(flushed);
+                if loses_power {
+                    version.overwritten = NEVER;
+                }
+                survives
+            });
+        }
+        if loses_power {
+            self.flushed = self.tick();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn oracle() -> Oracle {
+        Oracle::new(512, &[0; 512])
+    }
+
+    fn write(oracle: &mut Oracle, byte: u8, outcome: Outcome) {
+        let began = oracle.begin_write(0, &[byte; 512]);
+        oracle.end_write(began, 0, 512, outcome);
+    }
+
+    fn reads(oracle: &mut Oracle, byte: u8) -> bool {
+        let began = oracle.begin_read();
+        oracle.end_read(began, 0, &[byte; 512]).is_ok()
+    }
+
+    #[test]
+    fn an_acknowledged_write_survives_a_kill_but_not_a_power_loss() {
+        let mut oracle = oracle();
+        write(&mut oracle, 1, Outcome::Acknowledged);
+        oracle.crash(false);
+        assert!(!reads(&mut oracle, 0) && reads(&mut oracle, 1));
+        oracle.crash(true);
+        assert!(reads(&mut oracle, 0) && !reads(&mut oracle, 1));
+    }
+
+    #[test]
+    fn a_flush_covers_only_what_was_acknowledged_before_it() {
+        let mut oracle = oracle();
+        write(&mut oracle, 1, Outcome::Acknowledged);
+        let flush = oracle.tick();
+        write(&mut oracle, 2, Outcome::Acknowledged);
+        oracle.end_flush(flush);
+        oracle.crash(true);
+        assert!(!reads(&mut oracle, 0) && reads(&mut oracle, 1));
+    }
+
+    #[test]
+    fn a_lost_buffer_takes_only_unflushed_writes() {
+        let mut oracle = oracle();
+        write(&mut oracle, 1, Outcome::Acknowledged);
+        let flush = oracle.tick();
+        oracle.end_flush(flush);
+        write(&mut oracle, 2, Outcome::Acknowledged);
+        assert!(reads(&mut oracle, 2));
+        oracle.crash(false);
+        oracle.lose_buffer();
+        assert!(!reads(&mut oracle, 0) && reads(&mut oracle, 1) && !reads(&mut oracle, 2));
+    }
+
+    #[test]
+    fn a_fua_write_survives_a_power_loss() {
+        let mut oracle = oracle();
+        write(&mut oracle, 1, Outcome::Durable);
+        oracle.crash(true);
+        assert!(!reads(&mut oracle, 0) && reads(&mut oracle, 1));
+    }
+
+    #[test]
+    fn a_write_in_flight_settles_on_one_value_after_a_crash() {
+        let mut oracle = oracle();
+        oracle.begin_write(0, &[1; 512]);
+        assert!(reads(&mut oracle, 1) && reads(&mut oracle, 0) && !reads(&mut oracle, 2));
+        oracle.crash(false);
+        assert!(reads(&mut oracle, 0) && !reads(&mut oracle, 1));
+        oracle.crash(true);
+        assert!(!reads(&mut oracle, 1));
+    }
+
+    #[test]
+    fn a_failed_write_is_in_doubt_until_after_the_next_crash() {
+        let mut oracle = oracle();
+        write(&mut oracle, 1, Outcome::Failed);
+        assert!(reads(&mut oracle, 1) && !reads(&mut oracle, 0));
+        oracle.crash(false);
+        assert!(reads(&mut oracle, 0));
+        oracle.crash(false);
+        assert!(!reads(&mut oracle, 1));
+    }
+
+    #[test]
+    fn one_wrong_byte_is_noticed() {
+        let mut oracle = oracle();
+        let mut data = [0; 512];
+        data[511] = 1;
+        let began = oracle.begin_read();
+        assert!(oracle.end_read(began, 0, &data).is_err());
+    }
+}

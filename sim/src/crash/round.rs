@@ -1,0 +1,94 @@
+//! A round of overlapping host requests, during which modes change, cleans start and faults strike.
+
+use std::rc::Rc;
+
+use fastrand::Rng;
+use zcache_engine::{BLOCK_BYTES, Extent};
+
+use super::hardware::pick;
+use super::history::History;
+use super::load::{Action, Checked};
+use super::target::{Error, Target};
+use crate::device::{Drive, Job};
+
+/// A request, after a pause in nanoseconds.
+type Step = (u64, Action);
+
+impl History {
+    /// Starts a few hosts, each with a few requests to one of `disks`.
+    pub(super) fn start_hosts(&mut self, target: &Target, disks: &[usize]) -> Vec<Job<()>> {
+        let read_percent = pick(&mut self.rng, &[10, 40, 40, 70]);
+        let mut hosts = Vec::new();
+        for _ in 0..pick(&mut self.rng, &[1, 2, 3, 4, 6, 12]) {
+            let Some(&disk) = self.rng.choice(disks) else { break };
+            let (checked, rng) = (&self.world.disks[disk].checked, &mut self.rng);
+            let steps = (0..rng.usize(1..8)).map(|_| {
+                let forgery = (rng.u8(..24) == 0).then(|| forgery(&target.rig.flash.lock(), checked, rng));
+                let pause_ns =
+                    if rng.u8(..3) == 0 { pick(rng, &[30_000, 30_000, 3_000_000, 400_000_000]) } else { 0 };
+                (pause_ns, forgery.unwrap_or_else(|| checked.random_action(rng, read_percent)))
+            });
+            let steps = steps.collect();
+            hosts.push(self.start_host(target, disk, steps));
+        }
+        hosts
+    }
+
+    pub(super) fn round(&mut self, target: &Target) -> Result<(), Error> {
+        let (hosts, executor) = (self.start_hosts(target, &target.attached()), target.executor());
+        while !hosts.iter().all(Job::is_done) && self.rng.u8(..3) != 0 {
+            for _ in 0..self.rng.u8(..100) {
+                executor.step()?;
+            }
+            self.meddle(target);
+        }
+        Ok(executor.run_until("a host request", || hosts.iter().all(Job::is_done))?)
+    }
+
+    pub(super) fn read_everything(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
+        let size_bytes = self.world.disks[disk].checked.extent().bytes;
+        let piece_bytes = pick(&mut self.rng, &[64 << 10, 256 << 10, 1 << 20]);
+        let read = |offset| (0, Action::Read(Extent { offset, bytes: piece_bytes.min(size_bytes - offset) }));
+        let host =
+            self.start_host(target, disk, (0..size_bytes).step_by(piece_bytes as usize).map(read).collect());
+        Ok(target.executor().join("a read of the whole volume", &host)?)
+    }
+
+    fn start_host(&mut self, target: &Target, disk: usize, steps: Vec<Step>) -> Job<()> {
+        let (port, platform) = target.port(disk, self.rng.usize(..target.rig.cores));
+        let piece_bytes = pick(&mut self.rng, &[usize::MAX, usize::MAX, 8192, 4096, 1536, 1001]);
+        let world = Rc::clone(&self.world);
+        target.executor().spawn(platform.core, async move {
+            for (pause_ns, action) in steps {
+                platform.executor.sleep(pause_ns).await;
+                let result = world.disks[disk].checked.run(&platform, &port, action, piece_bytes).await;
+                world.requests.set(world.requests.get() + 1);
+                if let Err(error) = result
+                    && !world.excuses(disk)
+                {
+                    platform.executor.fail(format!("a request to disk{disk} failed without cause: {error}"));
+                }
+            }
+        })
+    }
+
+    fn meddle(&mut self, target: &Target) {
+        let Some(disk) = self.rng.choice(target.attached()) else { return };
+        match self.rng.u8(..8) {
+            0 => target.keeper.start_clean(target.volume(disk)),
+            1 | 2 => target.volume(disk).set_options(self.world.disks[disk].random_options(&mut self.rng)),
+            3 if self.world.trouble.flash_is_removed() => target.keeper.cache().flash_removed(),
+            _ => self.world.trouble.stir(&mut self.rng),
+        }
+    }
+}
+
+/// A write of bytes copied from the flash. A zone begins with metadata, so they hold real headers.
+fn forgery(flash: &Drive, checked: &Checked, rng: &mut Rng) -> Action {
+    let block_bytes = BLOCK_BYTES as u64;
+    let zone_bytes = flash.shape().zoning.map_or(64 << 10, |zoning| zoning.zone_bytes);
+    let source = rng.u64(..flash.shape().size_bytes / zone_bytes) * zone_bytes + rng.u64(..3) * block_bytes;
+    let blocks = rng.u64(1..=4);
+    let offset = rng.u64(..=checked.extent().bytes / block_bytes - blocks) * block_bytes;
+    Action::WriteBytes(offset, flash.peek(source, (blocks * block_bytes) as usize))
+}

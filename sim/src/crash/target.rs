@@ -1,0 +1,230 @@
+//! One run of a simulated target: the keeper, cores and ports, wired as the bdev module wires them.
+//!
+//! Each method steps the executor until its work is done, so any of them can end in the planned
+//! crash. Dropping a target kills it.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use uuid::Uuid;
+use zcache_engine::{
+    AttachError, AttachRequest, CleanError, Core, CoreError, IoError, Keeper, OpenError, OpenRequest, Port,
+    Volume, VolumeOptions,
+};
+
+use super::rig::Rig;
+use crate::device::{Executor, Halt, Host, SimPlatform, Ticker};
+
+const KEEPER_CORE: usize = 0;
+
+/// Why a call on a [`Target`] failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The process stopped.
+    #[error(transparent)]
+    Halt(#[from] Halt),
+    /// The cache was refused.
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    /// A core was refused.
+    #[error(transparent)]
+    Core(#[from] CoreError),
+    /// A disk was refused.
+    #[error(transparent)]
+    Attach(#[from] AttachError),
+    /// Dirty data stayed behind.
+    #[error(transparent)]
+    Clean(#[from] CleanError),
+    /// A request failed.
+    #[error(transparent)]
+    Io(#[from] IoError),
+}
+
+impl Ticker for Keeper<SimPlatform> {
+    fn tick(&self) -> bool {
+        Keeper::tick(self)
+    }
+
+    fn next_deadline_ns(&self) -> Option<u64> {
+        Keeper::next_deadline_ns(self)
+    }
+}
+
+impl Ticker for Core<SimPlatform> {
+    fn tick(&self) -> bool {
+        Core::tick(self)
+    }
+
+    fn next_deadline_ns(&self) -> Option<u64> {
+        Core::next_deadline_ns(self)
+    }
+}
+
+struct Attached {
+    volume: Arc<Volume>,
+    ports: Vec<Rc<Port<SimPlatform>>>,
+}
+
+struct KillOnDrop(Rc<Executor>);
+
+impl Drop for KillOnDrop {
+    fn drop(&mut self) {
+        self.0.kill();
+    }
+}
+
+/// A running target. Volumes go by the position of their disk in the [`Rig`].
+pub struct Target {
+    process: KillOnDrop,
+    /// The machine, with the settings that it had at the start.
+    pub rig: Rig,
+    /// The cache's keeper.
+    pub keeper: Keeper<SimPlatform>,
+    cores: Vec<(SimPlatform, Rc<Core<SimPlatform>>)>,
+    platform: SimPlatform,
+    volumes: BTreeMap<usize, Attached>,
+}
+
+impl Target {
+    pub(super) fn start(rig: Rig, platform: SimPlatform, request: OpenRequest) -> Result<Self, Error> {
+        let executor = Rc::clone(&platform.executor);
+        let process = KillOnDrop(Rc::clone(&executor));
+        let info = rig.flash.lock().flash_info();
+        let open = Keeper::open(platform.clone(), platform.open(&rig.flash), info, request);
+        let keeper = executor.join("the load", &executor.spawn(KEEPER_CORE, open))??;
+        executor.add_ticker(KEEPER_CORE, Rc::new(keeper.clone()));
+        let mut cores = Vec::new();
+        for number in 1..=rig.cores {
+            let platform = SimPlatform { core: number, ..platform.clone() };
+            let (cache, flash) = (Arc::clone(keeper.cache()), platform.open(&rig.flash));
+            let core = executor.on_core(number, || Core::new(cache, platform.clone(), flash))?;
+            executor.add_ticker(number, core.clone());
+            cores.push((platform, core));
+        }
+        Ok(Self { process, rig, keeper, cores, platform, volumes: BTreeMap::new() })
+    }
+
+    /// The process.
+    pub fn executor(&self) -> &Rc<Executor> {
+        &self.process.0
+    }
+
+    /// The name of the volume on the disk at position `disk`.
+    pub fn volume_name(disk: usize) -> String {
+        format!("volume{disk}")
+    }
+
+    /// The disks that are attached.
+    pub fn attached(&self) -> Vec<usize> {
+        self.volumes.keys().copied().collect()
+    }
+
+    /// An attached volume.
+    pub fn volume(&self, disk: usize) -> &Arc<Volume> {
+        &self.volumes[&disk].volume
+    }
+
+    /// The port of an attached volume on one of the I/O cores, and that core.
+    pub fn port(&self, disk: usize, core: usize) -> (Rc<Port<SimPlatform>>, SimPlatform) {
+        (Rc::clone(&self.volumes[&disk].ports[core]), self.cores[core].0.clone())
+    }
+
+    /// Runs `work` on the keeper's core, to its end.
+    pub fn on_keeper<T: 'static>(
+        &self,
+        what: &str,
+        work: impl AsyncFnOnce(Keeper<SimPlatform>) -> T + 'static,
+    ) -> Result<T, Halt> {
+        log::debug!("{} ns: {what}", self.executor().now_ns());
+        let keeper = self.keeper.clone();
+        self.executor().join(what, &self.executor().spawn(KEEPER_CORE, async move { work(keeper).await }))
+    }
+
+    /// Attaches a disk.
+    pub fn attach(&mut self, disk: usize, options: VolumeOptions) -> Result<(), Error> {
+        let (name, mut info) = (Self::volume_name(disk), self.rig.disk_info(disk));
+        let recorded = self.keeper.recorded_uuid(&name, &info.identity);
+        let uuid = recorded.unwrap_or_else(|| Uuid::from_u128(self.rig.rng.u128(..)));
+        info.outran_cache = self.rig.notes.lock().contains(&uuid);
+        let request = AttachRequest { name, uuid, options, accept_disk: self.rig.accept_disk };
+        let drive = &self.rig.disks[disk];
+        let handle = self.platform.open(drive);
+        let volume =
+            self.on_keeper("an attach", async |keeper| keeper.attach(handle, info, request).await)??;
+        let port = |(platform, core): &(SimPlatform, _)| {
+            Rc::new(Port::new(Rc::clone(core), Arc::clone(&volume), platform.open(drive)))
+        };
+        let ports = self.cores.iter().map(port).collect();
+        self.volumes.insert(disk, Attached { volume, ports });
+        Ok(())
+    }
+
+    /// Writes a volume's dirty data to its disk.
+    pub fn clean(&self, disk: usize) -> Result<(), Error> {
+        let volume = Arc::clone(self.volume(disk));
+        Ok(self.on_keeper("a clean", async move |keeper| keeper.clean(&volume).await)??)
+    }
+
+    /// Detaches a volume, which stays recorded.
+    pub fn release(&mut self, disk: usize) -> Result<(), Error> {
+        let volume = Arc::clone(self.volume(disk));
+        let rig = self.rig.clone();
+        self.on_keeper("a release", async move |keeper| {
+            keeper.release(&volume).await;
+            if let Some(stamp) = rig.disk_info(disk).change_stamp {
+                keeper.record_stamp(&volume, stamp);
+            }
+        })?;
+        self.volumes.remove(&disk);
+        Ok(())
+    }
+
+    /// Deletes a volume.
+    pub fn remove(&mut self, disk: usize, force: bool) -> Result<(), Error> {
+        let volume = Arc::clone(self.volume(disk));
+        self.on_keeper("a removal", async move |keeper| keeper.remove(&volume, force).await)??;
+        self.volumes.remove(&disk);
+        Ok(())
+    }
+
+    /// Stops cleanly, and checks that no task is left.
+    pub fn stop(mut self) -> Result<(), Error> {
+        let executor = Rc::clone(self.executor());
+        for (platform, core) in std::mem::take(&mut self.cores) {
+            executor
+                .join("a core's close", &executor.spawn(platform.core, async move { core.close().await }))?;
+            executor.remove_tickers(platform.core);
+        }
+        for disk in self.attached() {
+            self.release(disk)?;
+        }
+        self.on_keeper("the close", async |keeper| keeper.close().await)?;
+        executor.remove_tickers(KEEPER_CORE);
+        Ok(executor.run_until("a task that outlived the close", || executor.live_tasks() == 0)?)
+    }
+
+    /// Reads, on one of the I/O cores.
+    pub fn read(&self, disk: usize, core: usize, offset: u64, bytes: usize) -> Result<Vec<u8>, Error> {
+        let (port, SimPlatform { core, .. }) = self.port(disk, core);
+        let host = Host::new(vec![0xEE; bytes]);
+        let read = async move { port.read(offset, &host).await.map(|()| host.data().to_vec()) };
+        Ok(self.executor().join("a read", &self.executor().spawn(core, read))??)
+    }
+
+    /// Writes, on one of the I/O cores.
+    pub fn write(&self, disk: usize, core: usize, offset: u64, data: &[u8]) -> Result<(), Error> {
+        let (port, SimPlatform { core, .. }) = self.port(disk, core);
+        let host = Host::new(data.to_vec());
+        let write = async move { port.write(offset, &host, false).await };
+        Ok(self.executor().join("a write", &self.executor().spawn(core, write))??)
+    }
+
+    /// Flushes a volume.
+    pub fn flush(&self, disk: usize) -> Result<(), Error> {
+        let (port, SimPlatform { core, .. }) = self.port(disk, 0);
+        Ok(self
+            .executor()
+            .join("a flush", &self.executor().spawn(core, async move { port.flush().await }))??)
+    }
+}

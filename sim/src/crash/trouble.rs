@@ -1,0 +1,107 @@
+//! The faults of a history, and which errors they excuse. No fault ever excuses wrong data.
+
+use std::cell::Cell;
+
+use fastrand::Rng;
+use strum::VariantArray;
+use zcache_engine::ZoneCondition;
+
+use super::hardware::pick;
+use super::rig::Rig;
+use crate::device::Faults;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
+enum Kind {
+    FlashErrors,
+    FlashTakesNoWrites,
+    FlashRemoved,
+    DiskErrors,
+    DiskRemoved,
+    Rot,
+    ReadOnlyZone,
+    OfflineZone,
+}
+
+pub(super) struct Trouble {
+    rig: Rig,
+    kinds: Vec<Kind>,
+    /// Whether something on the flash is lost for good.
+    damaged: Cell<bool>,
+}
+
+impl Trouble {
+    /// Half of all histories have no faults, and the others a few kinds each.
+    pub fn new(rig: &Rig, rng: &mut Rng) -> Self {
+        let kinds = (0..pick(rng, &[0, 0, 0, 1, 1, 3])).map(|_| pick(rng, Kind::VARIANTS)).collect();
+        log::debug!("kinds of fault: {kinds:?}");
+        Self { rig: rig.clone(), kinds, damaged: Cell::new(false) }
+    }
+
+    /// Starts or ends a fault, if this history has any.
+    pub fn stir(&self, rng: &mut Rng) {
+        let Some(&kind) = rng.choice(&self.kinds) else { return };
+        let (mut flash, mut disk) =
+            (self.rig.flash.lock(), self.rig.disks[rng.usize(..self.rig.disks.len())].lock());
+        let zones =
+            flash.shape().zoning.map_or(0, |zoning| flash.shape().size_bytes / zoning.zone_bytes) as usize;
+        match kind {
+            Kind::FlashErrors => randomise_rates(&mut flash.faults, rng),
+            Kind::DiskErrors => randomise_rates(&mut disk.faults, rng),
+            Kind::FlashTakesNoWrites => flash.faults.takes_no_writes = rng.u8(..3) == 0,
+            Kind::FlashRemoved => flash.faults.removed |= rng.u8(..4) == 0,
+            Kind::DiskRemoved => disk.faults.removed |= rng.u8(..4) == 0,
+            // The format is built to outlast one loss at a time.
+            _ if self.damaged.get() || rng.u8(..4) != 0 => return,
+            Kind::Rot => {
+                let offset = rng.u64(..flash.shape().size_bytes);
+                log::debug!("rot at byte {offset}");
+                flash.rot(offset);
+                self.damaged.set(true);
+            }
+            Kind::ReadOnlyZone | Kind::OfflineZone if zones > 0 => {
+                let condition =
+                    if kind == Kind::OfflineZone { ZoneCondition::Offline } else { ZoneCondition::ReadOnly };
+                let zone = rng.usize(..zones);
+                log::debug!("zone {zone} is {condition:?}");
+                flash.break_zone(zone, condition);
+                self.damaged.set(true);
+            }
+            Kind::ReadOnlyZone | Kind::OfflineZone => {}
+        }
+        log::debug!("{kind:?}: the flash has {:?}, a disk has {:?}", flash.faults, disk.faults);
+    }
+
+    /// Ends every fault that can end, and returns how many operations failed since the last call.
+    pub fn calm(&self) -> u64 {
+        let drives = self.rig.disks.iter().chain([&self.rig.flash]);
+        drives
+            .map(|drive| {
+                let mut drive = drive.lock();
+                drive.faults = Faults::default();
+                std::mem::take(&mut drive.traffic.faults)
+            })
+            .sum()
+    }
+
+    pub fn flash_is_removed(&self) -> bool {
+        self.rig.flash.lock().faults.removed
+    }
+
+    /// Whether the flash has failed this process, or is damaged.
+    pub fn on_flash(&self) -> bool {
+        self.damaged.get() || self.flash_is_removed() || self.rig.flash.lock().traffic.faults > 0
+    }
+
+    /// Whether a disk has failed this process.
+    pub fn on_disk(&self, disk: usize) -> bool {
+        self.rig.disks[disk].lock().traffic.faults > 0
+    }
+}
+
+fn randomise_rates(faults: &mut Faults, rng: &mut Rng) {
+    let level = pick(rng, &[0.0, 0.01, 0.05, 0.3]);
+    let Faults { read_rate, write_rate, flush_rate, reset_rate, finish_rate, bad_address_rate, .. } = faults;
+    for rate in [read_rate, write_rate, flush_rate, reset_rate, finish_rate, bad_address_rate] {
+        *rate = if rng.u8(..3) == 0 { level } else { 0.0 };
+    }
+}

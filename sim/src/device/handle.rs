@@ -1,0 +1,231 @@
+//! The engine's view of the simulation: its platform and device traits.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+
+use uuid::Uuid;
+use zcache_engine::{Buffer, Command, Device, DeviceError, Platform, Task, Transfer};
+
+use super::drive::{InFlight, Operation, Request, SharedDrive};
+use super::executor::{Event, Executor};
+use super::host::Host;
+
+const NOTE_NS: u64 = 200_000;
+
+/// The volumes whose disks were written while the flash could not record it. Survives any crash.
+#[derive(Clone, Default)]
+pub struct OutrunNotes(Arc<Mutex<BTreeSet<Uuid>>>);
+
+impl OutrunNotes {
+    /// The volumes that have a note.
+    pub fn lock(&self) -> MutexGuard<'_, BTreeSet<Uuid>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// One simulated core.
+#[derive(Clone)]
+pub struct SimPlatform {
+    /// The process.
+    pub executor: Rc<Executor>,
+    /// The core's number.
+    pub core: usize,
+    /// Where [`Platform::note_outrun`] writes.
+    pub notes: OutrunNotes,
+}
+
+impl SimPlatform {
+    /// This core's handle to `drive`.
+    pub fn open(&self, drive: &SharedDrive) -> Handle {
+        Handle { executor: Rc::clone(&self.executor), core: self.core, drive: drive.clone() }
+    }
+}
+
+impl Platform for SimPlatform {
+    type Host = Host;
+    type Device = Handle;
+
+    fn now_ns(&self) -> u64 {
+        self.executor.now_ns()
+    }
+
+    fn spawn(&self, task: Task) {
+        self.executor.spawn_task(self.core, task);
+    }
+
+    fn allocate(&self, bytes: usize) -> Option<Buffer> {
+        Some(Buffer::on_heap(bytes))
+    }
+
+    fn note_outrun(&self, volume: Uuid, outrun: bool) -> Task {
+        let Self { executor, notes, .. } = self.clone();
+        Box::pin(async move {
+            executor.sleep(NOTE_NS).await;
+            _ = if outrun { notes.lock().insert(volume) } else { notes.lock().remove(&volume) };
+            executor.sleep(NOTE_NS).await;
+        })
+    }
+}
+
+/// One core's handle to a drive.
+pub struct Handle {
+    executor: Rc<Executor>,
+    core: usize,
+    drive: SharedDrive,
+}
+
+enum Memory {
+    None,
+    Host(Host, Range<usize>),
+    Buffer(Buffer, Range<usize>),
+}
+
+impl Memory {
+    fn with<T>(&mut self, work: impl FnOnce(&mut [u8]) -> T) -> T {
+        match self {
+            Self::None => work(&mut []),
+            Self::Host(host, range) => work(&mut host.data_mut()[range.clone()]),
+            Self::Buffer(buffer, range) => work(buffer.get_mut(range.clone())),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Completion {
+    outcome: Cell<Option<(Memory, Result<u64, DeviceError>)>>,
+    waker: Cell<Option<Waker>>,
+}
+
+impl Completion {
+    fn poll(&self, context: &Context) -> Poll<(Memory, Result<u64, DeviceError>)> {
+        self.outcome.take().map(Poll::Ready).unwrap_or_else(|| {
+            self.waker.set(Some(context.waker().clone()));
+            Poll::Pending
+        })
+    }
+}
+
+/// An operation in flight.
+struct Flight {
+    drive: SharedDrive,
+    core: usize,
+    request: Request,
+    op: InFlight,
+    memory: Memory,
+    /// The time from its beginning to its end; `None` once it has begun.
+    work_ns: Option<u64>,
+    completion: Rc<Completion>,
+}
+
+impl Event for Flight {
+    fn fire(mut self: Box<Self>, executor: &Executor) {
+        if let Some(work_ns) = self.work_ns.take() {
+            if let Err(rule) = self.memory.with(|memory| self.drive.lock().begin(&mut self.op, memory)) {
+                executor.fail(format!("illegal {:?}: {rule}", self.request));
+            }
+            return executor.after(work_ns, self.core, self);
+        }
+        let Self { drive, request, op, mut memory, completion, .. } = *self;
+        let result = memory.with(|memory| drive.lock().end(op, memory));
+        log::trace!("{} ns: end of {request:?} on {}: {result:?}", executor.now_ns(), drive.name());
+        if Rc::strong_count(&completion) == 1 {
+            executor.fail(format!("{request:?} was dropped before it ended"));
+        }
+        completion.outcome.set(Some((memory, result)));
+        if let Some(waker) = completion.waker.take() {
+            waker.wake();
+        }
+    }
+
+    fn abandon(self: Box<Self>) {
+        let Self { drive, op, mut memory, .. } = *self;
+        memory.with(|memory| drive.lock().abandon(op, memory));
+    }
+}
+
+impl Handle {
+    fn submit(&self, operation: Operation, offset: u64, bytes: u64, memory: Memory) -> Rc<Completion> {
+        let request = Request { operation, offset, bytes };
+        let completion = Rc::<Completion>::default();
+        let (drive, core, now_ns) = (self.drive.clone(), self.core, self.executor.now_ns());
+        log::trace!("{now_ns} ns: core {core} submits {request:?} to {}", drive.name());
+        match self.drive.lock().submit(request, now_ns) {
+            Ok((op, takes_ns)) => {
+                let (wait_ns, work_ns) = self.executor.split_latency(takes_ns);
+                let completion = Rc::clone(&completion);
+                let flight = Flight { drive, core, request, op, memory, work_ns: Some(work_ns), completion };
+                self.executor.after(wait_ns, core, Box::new(flight));
+            }
+            Err(rule) => self.executor.fail(format!("illegal {request:?}: {rule}")),
+        }
+        completion
+    }
+
+    fn submit_host(&self, operation: Operation, offset: u64, host: &Host, range: Range<usize>) -> Op {
+        Op(self.submit(operation, offset, range.len() as u64, Memory::Host(host.clone(), range)))
+    }
+}
+
+/// An operation that yields only success or failure.
+pub struct Op(Rc<Completion>);
+
+impl Future for Op {
+    type Output = Result<(), DeviceError>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<Self::Output> {
+        self.0.poll(context).map(|(_, result)| result.map(drop))
+    }
+}
+
+/// An operation that gives its buffer back.
+pub struct BufferOp(Rc<Completion>);
+
+impl Future for BufferOp {
+    type Output = (Buffer, Result<u64, DeviceError>);
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<Self::Output> {
+        self.0.poll(context).map(|outcome| match outcome {
+            (Memory::Buffer(buffer, _), result) => (buffer, result),
+            _ => unreachable!("a transfer is made with a buffer"),
+        })
+    }
+}
+
+impl Device for Handle {
+    type Host = Host;
+    type Op = Op;
+    type BufferOp = BufferOp;
+
+    fn read_host(&self, offset: u64, host: &Host, range: Range<usize>) -> Op {
+        self.submit_host(Operation::Read, offset, host, range)
+    }
+
+    fn write_host(&self, offset: u64, host: &Host, range: Range<usize>) -> Op {
+        self.submit_host(Operation::Write, offset, host, range)
+    }
+
+    fn transfer(&self, kind: Transfer, offset: u64, buffer: Buffer, range: Range<usize>) -> BufferOp {
+        let operation = match kind {
+            Transfer::Read => Operation::Read,
+            Transfer::Write => Operation::Write,
+            Transfer::Append => Operation::Append,
+        };
+        BufferOp(self.submit(operation, offset, range.len() as u64, Memory::Buffer(buffer, range)))
+    }
+
+    fn command(&self, command: Command) -> Op {
+        let (operation, offset, bytes) = match command {
+            Command::Flush => (Operation::Flush, 0, 0),
+            Command::Unmap(extent) => (Operation::Unmap, extent.offset, extent.bytes),
+            Command::WriteZeroes(extent) => (Operation::WriteZeroes, extent.offset, extent.bytes),
+            Command::ResetZone(offset) => (Operation::Reset, offset, 0),
+            Command::FinishZone(offset) => (Operation::Finish, offset, 0),
+        };
+        Op(self.submit(operation, offset, bytes, Memory::None))
+    }
+}

@@ -1,0 +1,30 @@
+//! Simulated hardware that holds real bytes, and a seeded executor that runs the engine on it.
+//!
+//! A [`Drive`] outlives the process that uses it; an [`Executor`] is that process. Each grants the
+//! engine what its interface promises and nothing more, and reports any use outside it.
+
+mod drive;
+mod executor;
+mod faults;
+mod handle;
+mod host;
+mod medium;
+mod rules;
+mod shape;
+mod zones;
+
+pub use drive::{Drive, Operation, Request, SharedDrive, Traffic};
+pub use executor::{Executor, Halt, Job, Schedule, Ticker};
+pub use faults::Faults;
+pub use handle::{Handle, OutrunNotes, SimPlatform};
+pub use host::Host;
+pub use shape::{Latency, Shape, Zoning};
+
+/// How a process ends without warning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    /// The drives keep their volatile caches.
+    Kill,
+    /// Any subset of what was not flushed is lost.
+    PowerLoss,
+}
