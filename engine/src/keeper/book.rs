@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::address::ZoneId;
 use crate::cache::Cache;
 use crate::format::frame::{Content, ZoneRecord};
-use crate::open_zones::Class;
+use crate::open_zones::{Class, MAX_OFFERED};
 use crate::policy::MAX_TEMPERATURES;
 use crate::stats::{ZoneState, ZoneStats};
 use crate::status::Ticket;
@@ -79,9 +79,11 @@ pub(super) struct Book {
     /// Zones whose finish or reset failed, by when to try it again.
     pub retries: BTreeSet<(u64, ZoneId)>,
     pub retired: u32,
-    /// Prepared zones that are kept for the journal, and how many it wants.
+    /// Prepared zones that are kept for the journal.
     pub spares: Vec<ZoneId>,
-    pub spares_wanted: usize,
+    /// The zones that the journal's next checkpoint takes, and whether that is near.
+    pub checkpoint_zones: usize,
+    pub checkpoint_is_near: bool,
     pub journal_zones: u32,
 }
 
@@ -140,10 +142,35 @@ impl Book {
         self.to_seal.is_empty() && self.sealing == 0
     }
 
+    /// The zones that dirty data must leave to the journal: a checkpoint's, and one in case of a fault.
+    pub fn journal_reserve(&self) -> usize {
+        self.checkpoint_zones + 1
+    }
+
+    /// How many more spares the journal needs. It can evict a zone for itself, but not one with dirty
+    /// data, and without it nothing can be cleaned or even loaded. So once few zones are left that
+    /// cannot be dirty, its reserve is set aside before the cores get another.
+    pub fn spares_lacking(&self) -> usize {
+        let dirty = self.pinned.len() + self.offered.len() + self.to_seal.len() + self.sealing;
+        let left = self.zones.len().saturating_sub(dirty + (self.retired + self.journal_zones) as usize);
+        // A whole reserve of the cores may be between eviction and offer, out of the journal's reach.
+        let wanted = if left <= self.journal_reserve() + self.most_ready() {
+            self.journal_reserve()
+        } else {
+            usize::from(self.checkpoint_is_near) * self.checkpoint_zones
+        };
+        wanted.saturating_sub(self.spares.len())
+    }
+
+    /// The most zones that are kept ready for the cores.
+    pub fn most_ready(&self) -> usize {
+        (self.zones.len() / 16).clamp(2, MAX_OFFERED)
+    }
+
     /// Takes a zone that holds no records, if there is one.
     pub fn take_unused(&mut self, cache: &Cache) -> Option<ZoneId> {
         let zone = self.spares.pop().or_else(|| self.free.pop_front()).or_else(|| self.prepared.pop_back());
-        let zone = zone.or_else(|| self.take_back(cache))?;
+        let zone = zone.or_else(|| self.discarded.pop()).or_else(|| self.take_back(cache))?;
         self.set_content(zone, Content::Nothing);
         self[zone].phase = Phase::Busy;
         Some(zone)

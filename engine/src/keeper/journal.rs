@@ -98,7 +98,7 @@ impl Journal {
         let nearly_full = geometry.zone_blocks - self.offset < geometry.zone_blocks / 8;
         let mut book = state.book.borrow_mut();
         book.journal_zones = (self.zones.len() + self.previous.len()) as u32;
-        book.spares_wanted = if nearly_full { self.checkpoint_zones(&state.cache) } else { 0 };
+        (book.checkpoint_zones, book.checkpoint_is_near) = (self.checkpoint_zones(&state.cache), nearly_full);
         result
     }
 

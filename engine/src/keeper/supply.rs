@@ -35,7 +35,7 @@ impl Reserve {
 
 impl<P: Platform> State<P> {
     pub(super) async fn run_supplier(&self) {
-        let most = (self.cache.geometry.zones as usize / 16).clamp(2, MAX_OFFERED);
+        let most = self.book.borrow().most_ready();
         let mut reserve = Reserve { zones: 1, most, calm_zones: 0 };
         let conditions = &self.cache.status.conditions;
         while self.is_running() {
@@ -72,7 +72,7 @@ impl<P: Platform> State<P> {
     fn shortfall(&self, reserve: usize) -> usize {
         let book = self.book.borrow();
         let ready = self.cache.open_zones.offered() + book.prepared.len();
-        let spares = book.spares_wanted.saturating_sub(book.spares.len()).min(MAX_OFFERED);
+        let spares = book.spares_lacking().min(MAX_OFFERED);
         spares + if ready <= reserve / 2 { reserve - ready } else { 0 }
     }
 
@@ -81,7 +81,7 @@ impl<P: Platform> State<P> {
         let book = &mut *self.book.borrow_mut();
         let allowed = self.cache.geometry.active_limit.map_or(u32::MAX, |limit| limit - 1);
         while let Some(&zone) = book.prepared.front() {
-            if book.spares.len() < book.spares_wanted {
+            if book.spares_lacking() > 0 {
                 book.spares.push(zone);
                 book.set_content(zone, Content::Nothing);
             } else if book.active() < allowed && self.cache.open_zones.offer(zone) {
@@ -188,7 +188,14 @@ impl<P: Platform> State<P> {
     async fn reclaim(&self, zone: ZoneId) {
         self.book.borrow_mut()[zone].phase = Phase::Busy;
         if self.wipe(zone).await.is_ok() {
-            self.book.borrow_mut().release(zone);
+            let mut book = self.book.borrow_mut();
+            // The way through the free zones needs a commit, which may need this very zone.
+            if book.spares_lacking() > 0 {
+                book[zone].phase = Phase::Prepared;
+                book.spares.push(zone);
+            } else {
+                book.release(zone);
+            }
         }
     }
 

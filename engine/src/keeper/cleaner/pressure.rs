@@ -32,8 +32,10 @@ impl<P: Platform> State<P> {
         let book = self.book.borrow();
         let usable = self.cache.geometry.zones.saturating_sub(book.retired + book.journal_zones) as usize;
         let open = book.offered.len().saturating_sub(self.cache.open_zones.offered());
-        // Beside the open zones, one must be ready and one evictable.
-        let limit = (usable * LIMIT_PERCENT / 100).min(usable.saturating_sub(open + 2)).max(1);
+        // Beside the open zones and the journal's reserve, one must be ready and one evictable.
+        let limit = (usable * LIMIT_PERCENT / 100)
+            .min(usable.saturating_sub(open + book.journal_reserve() + 2))
+            .max(1);
         let throttle = (limit * THROTTLE_PERCENT / 100).min(limit.saturating_sub(2)).max(1);
         Marks { clean: (limit * CLEAN_PERCENT / 100).min(throttle - 1).max(1), throttle, limit }
     }
