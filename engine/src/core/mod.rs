@@ -17,6 +17,7 @@ use receipts::Receipts;
 pub(crate) use shared::Pins;
 pub(crate) use shared::{CoreShared, Cores};
 use stage::Staging;
+pub(crate) use stage::WRITE_GROUP;
 
 use crate::address::BLOCK_BYTES;
 use crate::cache::Cache;

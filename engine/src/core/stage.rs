@@ -24,7 +24,7 @@ const FILL_WAIT_NS: u64 = 400_000_000;
 /// The batches that fills leave to writes.
 const RESERVED_BATCHES: usize = 3;
 /// With this many writes to a record, its header adds a sixteenth.
-const WRITE_GROUP: u32 = 16;
+pub(crate) const WRITE_GROUP: u32 = 16;
 
 /// Who is told when a staged block is on the flash.
 #[derive(Clone, Copy)]

@@ -43,6 +43,7 @@ pub struct Port<P: Platform> {
     writes_before_commit: Cell<u32>,
     /// When the throttle lets the next write go.
     next_write_ns: Cell<u64>,
+    throttled_writers: Cell<u64>,
 }
 
 impl<P: Platform> Port<P> {
@@ -62,6 +63,7 @@ impl<P: Platform> Port<P> {
             writes_on_disk: Cell::new(0),
             writes_before_commit: Cell::new(0),
             next_write_ns: Cell::new(0),
+            throttled_writers: Cell::new(0),
         }
     }
 

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Port;
+use crate::core::WRITE_GROUP;
 use crate::platform::Platform;
 use crate::status::FULL_PRESSURE;
 use crate::wait::Until;
@@ -31,7 +32,13 @@ impl<P: Platform> Port<P> {
             let delay_ns = cost_ns * u64::from(pressure) / u64::from(FULL_PRESSURE - pressure);
             self.next_write_ns
                 .update(|next_ns| (next_ns.max(now_ns) + delay_ns).min(now_ns + LONGEST_DELAY_NS));
-            self.core.sleep_until(self.next_write_ns.get()).await;
+            // Writers that left one by one would each take a record, half of it header. So they leave in
+            // groups, the later ones early; what they owe stays in the port's account.
+            let group =
+                self.throttled_writers.replace(self.throttled_writers.get() + 1).min(WRITE_GROUP.into());
+            let period_ns = (delay_ns * group).min(LONGEST_DELAY_NS / 2).next_power_of_two();
+            self.core.sleep_until(self.next_write_ns.get() / period_ns * period_ns).await;
+            self.throttled_writers.update(|writers| writers - 1);
         }
         let deadline_ns = self.core.now_ns() + LIMIT_WAIT_NS;
         loop {
