@@ -33,7 +33,9 @@ const DISK_IDLE_NS: u64 = 1_000_000_000;
 const WRITE_PAUSE_NS: u64 = 5_000_000_000;
 /// ...but not for longer than this.
 const MOST_PATIENCE_NS: u64 = 30_000_000_000;
-/// The wait after a pass that got nowhere.
+/// The least pause after a pass that cleaned nothing.
+const PAUSE_NS: u64 = 1_000_000;
+/// The wait after a pass in which every block failed.
 const RETRY_NS: u64 = 1_000_000_000;
 /// A requested clean ends after this many passes, even if writers keep making blocks dirty.
 const MOST_PASSES: usize = 8;
@@ -152,6 +154,14 @@ impl<P: Platform> State<P> {
                 Reason::Pressure => self.clean_oldest_zones(attached, tools).await,
                 Reason::Mode | Reason::Idle => self.clean_all(attached, tools, reason).await,
             };
+            if outcome.cleaned == 0 && reason != Reason::Request {
+                // A pass raises the cleaner's own signal, so without this it could follow itself for ever.
+                let requests = cleaner.requests.get();
+                self.wait_for(self.now_ns() + PAUSE_NS, || {
+                    attached.leaving.get() || cleaner.requests.get() > requests
+                })
+                .await;
+            }
             if outcome.cleaned == 0 && (outcome.skipped == 0 || outcome.failed > 0) {
                 volume.cleaning.progressing.set(false);
                 cleaner.retry_ns.set(if outcome.failed > 0 { self.now_ns() + RETRY_NS } else { 0 });
@@ -198,7 +208,7 @@ impl<P: Platform> State<P> {
                 Reason::Mode => !requested && !attached.volume().mode().writes_back(),
                 Reason::Idle => {
                     !requested
-                        && !self.is_under_pressure()
+                        && !(self.is_under_pressure() && self.pins_a_zone(attached))
                         && cleaner.disk_is_idle(attached.volume(), self.now_ns())
                 }
             }
