@@ -41,6 +41,10 @@ impl<P: Platform> Keeper<P> {
         let attached = state.find(volume).ok_or(CleanError::Detached)?;
         if !force {
             self.clean(volume).await?;
+            // A clean ends after a few passes, even if it had to pass over some blocks in each.
+            if let blocks @ 1.. = volume.dirty_blocks() {
+                return Err(CleanError::Failed { blocks, offsets: volume.failed_offsets() });
+            }
         }
         attached.forced.set(force);
         state.dismiss(&attached).await;
