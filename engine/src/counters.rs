@@ -49,6 +49,7 @@ pub(crate) struct VolumeCounters {
     pub checksum_errors: Counter,
     pub buffer_read_hit_blocks: Counter,
     pub buffer_write_hit_blocks: Counter,
+    pub buffer_evicted_blocks: Counter,
     pub buffer_written_blocks: Counter,
     pub buffer_writes: Counter,
 }

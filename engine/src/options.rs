@@ -115,6 +115,9 @@ pub struct CacheOptions {
     pub admission: AdmissionKind,
     /// Whether blocks read from the flash are checked. Null devices need `false`.
     pub verify_checksums: bool,
+    /// For simulations with tiny disks: how often each write buffer is halved, up to 8. Not a user's option.
+    #[serde(skip)]
+    pub write_buffer_halvings: u8,
 }
 
 impl Default for CacheOptions {
@@ -126,6 +129,7 @@ impl Default for CacheOptions {
             eviction: EvictionKind::default(),
             admission: AdmissionKind::default(),
             verify_checksums: true,
+            write_buffer_halvings: 0,
         }
     }
 }

@@ -16,6 +16,8 @@ pub enum Bug {
     KeepOlderCopy,
     /// A miss lets go of its claim before it reads the disk, and still fills.
     UnclaimedFill,
+    /// FLUSH and FUA skip the write buffer.
+    DropBufferFlush,
 }
 
 #[cfg(feature = "planted-bugs")]

@@ -43,6 +43,8 @@ pub struct VolumeStats {
     pub write_buffer_read_hit_blocks: u64,
     /// Blocks that writes found in the write buffer.
     pub write_buffer_write_hit_blocks: u64,
+    /// Blocks that left the write buffer to make room.
+    pub write_buffer_evicted_blocks: u64,
     /// Blocks that the write buffer wrote out.
     pub write_buffer_written_blocks: u64,
     /// The runs of neighbouring blocks in which it did so.

@@ -194,6 +194,7 @@ impl Volume {
                 .map_or(0, WriteBuffer::dirty_count),
             write_buffer_read_hit_blocks: sum(|counters| &counters.buffer_read_hit_blocks),
             write_buffer_write_hit_blocks: sum(|counters| &counters.buffer_write_hit_blocks),
+            write_buffer_evicted_blocks: sum(|counters| &counters.buffer_evicted_blocks),
             write_buffer_written_blocks: sum(|counters| &counters.buffer_written_blocks),
             write_buffer_writes: sum(|counters| &counters.buffer_writes),
             cleaning,

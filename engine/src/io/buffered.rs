@@ -8,6 +8,7 @@ use super::blocks::Blocks;
 use crate::bits::ones;
 use crate::claims::Claim;
 use crate::error::IoError;
+use crate::planted::Bug;
 use crate::platform::Platform;
 use crate::wait::{NEVER, Until};
 use crate::write_buffer::{NoPage, WriteBuffer};
@@ -69,7 +70,9 @@ impl<P: Platform> Port<P> {
             let pulse = status.pulse();
             let stored = self.with_buffer(|buffer| {
                 for at in ones(rest) {
-                    if !self.patch(buffer, &claim, blocks, at) {
+                    if self.patch(buffer, &claim, blocks, at) {
+                        self.disk.counters.buffer_write_hit_blocks.add(1);
+                    } else {
                         let mut page = buffer.add(&claim, piece.first.plus(at).block())?;
                         page.write(self.core.now_ns(), |bytes| blocks.copy_to(at, bytes));
                     }
@@ -92,7 +95,6 @@ impl<P: Platform> Port<P> {
         let Some(mut page) = buffer.get(claim, blocks.piece.first.plus(at).block()) else { return false };
         page.write(self.core.now_ns(), |bytes| blocks.overlay(at, bytes));
         page.report_hit(true);
-        self.disk.counters.buffer_write_hit_blocks.add(1);
         true
     }
 
@@ -113,7 +115,8 @@ impl<P: Platform> Port<P> {
 
     /// Has the keeper write out every dirty page.
     pub(super) async fn flush_buffer(&self) -> Result<(), IoError> {
-        let written = self.volume().buffer.flush(self.cache(), &self.core.parking).await;
+        let written = Bug::DropBufferFlush.is_planted()
+            || self.volume().buffer.flush(self.cache(), &self.core.parking).await;
         if written { Ok(()) } else { Err(IoError::BufferUnwritable) }
     }
 }

@@ -3,15 +3,24 @@
 use super::Port;
 use crate::address::{BLOCK_BYTES, Key};
 use crate::platform::{Device, Platform, Transfer};
+use crate::status::FULL_PRESSURE;
 
 impl<P: Platform> Port<P> {
-    /// Waits for the turn of `blocks` written blocks. Returns whether they may go to the flash.
+    /// Waits for the turn of `blocks` written blocks. Returns whether they may go to the flash. They
+    /// do even after a change of mode: the cleaner then takes them to the disk in far fewer writes.
     pub(crate) async fn admit_write_out(&self, blocks: usize) -> bool {
-        self.volume().mode().writes_back() && !self.cache().is_failed() && self.admit(blocks).await
+        !self.cache().is_failed()
+            && match blocks {
+                0 => self.cache().status.pressure() < FULL_PRESSURE,
+                _ => self.admit(blocks).await,
+            }
     }
 
     /// Writes claimed blocks, and returns for each whether that succeeded.
     pub(crate) async fn write_out(&self, blocks: &[(Key, &[u8])], to_flash: bool) -> Vec<bool> {
+        if blocks.is_empty() {
+            return Vec::new();
+        }
         let copy = |at: usize, into: &mut [u8]| into.copy_from_slice(blocks[at].1);
         if to_flash && self.append_dirty(blocks.iter().map(|&(key, _)| key), copy, true).await {
             return vec![true; blocks.len()];

@@ -22,7 +22,10 @@ const PAGES_PER_SLICE: usize = 4096;
 const BUSY_RETRY_NS: u64 = 20_000;
 /// The pause after a write-out that failed.
 const FAILURE_RETRY_NS: u64 = 100_000_000;
-const AGE_CHECK_NS: u64 = 100_000_000;
+/// How often a volume that leaves tries to write out its buffer, before it gives up the data.
+const LEAVING_TRIES: u32 = 10;
+/// The looks for old pages within the age limit.
+const AGE_CHECKS: u32 = 10;
 
 /// A buffer that is in use.
 struct Running<P: Platform> {
@@ -55,25 +58,27 @@ impl<P: Platform> State<P> {
 
     pub(super) async fn run_buffer(&self, attached: &Attached<P>) {
         let (shared, mut running) = (&attached.volume().buffer, None::<Running<P>>);
+        let mut tries_left = LEAVING_TRIES;
         loop {
             let leaving = attached.leaving.get();
             let flush = shared.flushes.is_wanted().then(|| shared.flushes.start());
             let mut sound = self.reshape(attached, &mut running).await;
             if let Some(running) = running.as_mut().filter(|_| sound) {
-                sound = if flush.is_some() {
-                    self.write_older_than(attached, running, 0).await
-                } else {
-                    self.tend(attached, running).await
-                };
+                // Even a host that flushes without a pause needs free pages.
+                sound = self.tend(attached, running).await;
+                if flush.is_some() {
+                    sound = self.write_older_than(attached, running, 0).await;
+                }
             }
             if let Some(ticket) = flush {
                 shared.flushes.end(ticket, sound);
                 self.cache.status.announce();
             }
-            if leaving {
+            tries_left -= u32::from(leaving);
+            if leaving && (sound || attached.forced.get() || tries_left == 0) {
                 break;
             } else if !sound {
-                self.wait_for(self.now_ns() + FAILURE_RETRY_NS, || attached.leaving.get()).await;
+                self.wait_for(self.now_ns() + FAILURE_RETRY_NS, || attached.leaving.get() != leaving).await;
             } else if running.as_ref().is_some_and(|running| running.buffer.is_low()) {
                 yield_now().await;
             } else if !shared.flushes.is_wanted() && !attached.leaving.get() {
@@ -106,7 +111,9 @@ impl<P: Platform> State<P> {
             volume.buffer.install(None);
         }
         if let Some(running) = running {
-            running.options = options;
+            if running.options != options {
+                (running.options, running.next_age_check_ns) = (options, 0);
+            }
         } else if wanted.is_some()
             && let Some(port) = self.port(attached)
         {
@@ -115,7 +122,9 @@ impl<P: Platform> State<P> {
                 "volume '{name}' has a volatile write buffer: a crash or kill of the target loses up to {mib} MiB of \
                  acknowledged writes from about the last {age_ms} ms, unless the host flushed them or set FUA"
             );
-            let buffer = Arc::new(WriteBuffer::new(mib as usize * ((1 << 20) / BLOCK_BYTES)).await);
+            let pages =
+                mib as usize * (((1 << 20) / BLOCK_BYTES) >> self.cache.options.write_buffer_halvings.min(8));
+            let buffer = Arc::new(WriteBuffer::new(pages).await);
             let policy = buffer_policy(&options, buffer.capacity() - buffer.round_pages);
             volume.buffer.install(Some(Arc::clone(&buffer)));
             *running = Some(Running { buffer, policy, port, options, next_age_check_ns: 0 });
@@ -140,6 +149,7 @@ impl<P: Platform> State<P> {
             if !self.write_all(attached, running, jobs).await {
                 return false;
             }
+            yield_now().await;
         }
     }
 
@@ -150,13 +160,17 @@ impl<P: Platform> State<P> {
         if self.now_ns() < running.next_age_check_ns {
             return sound;
         }
-        running.next_age_check_ns = self.now_ns() + AGE_CHECK_NS;
-        self.write_older_than(attached, running, running.options.write_buffer_age_ms).await && sound
+        let age_ms = running.options.write_buffer_age_ms;
+        let period_ms = age_ms / AGE_CHECKS;
+        running.next_age_check_ns = self.now_ns() + u64::from(period_ms) * 1_000_000;
+        self.write_older_than(attached, running, age_ms - period_ms).await && sound
     }
 
     async fn free_pages(&self, attached: &Attached<P>, running: &mut Running<P>) -> bool {
         let (mut jobs, mut starts) = (Jobs::new(), Vec::new());
-        for run in std::iter::from_fn(|| running.policy.victim()).take(running.buffer.round_pages) {
+        while jobs.len() < running.buffer.round_pages
+            && let Some(run) = running.policy.victim()
+        {
             starts.extend((jobs.insert(run.start, true).is_none()).then_some(run.start));
             jobs.extend(run.skip(1).map(|block| (block, false)));
         }
@@ -164,6 +178,7 @@ impl<P: Platform> State<P> {
         let (all, left) = (jobs.len(), self.write_pages(attached, running, jobs, &starts).await);
         for (&block, _) in left.busy.iter().chain(&left.failed) {
             running.policy.insert(block, true);
+            running.policy.hit(block, true);
         }
         if left.busy.len() == all {
             self.wait_for(self.now_ns() + BUSY_RETRY_NS, || false).await;
@@ -207,7 +222,8 @@ impl<P: Platform> State<P> {
         let (volume, counters) = (attached.volume().id, &attached.disk.counters);
         let (mut left, mut last_written) = (Leftovers::default(), None);
         for jobs in Vec::from_iter(jobs).chunks(WRITE_PAGES) {
-            let to_flash = port.admit_write_out(jobs.len()).await;
+            let dirty_blocks = jobs.iter().filter(|(block, _)| buffer.holds_dirty(*block)).count();
+            let to_flash = port.admit_write_out(dirty_blocks).await;
             let mut claimed = Vec::with_capacity(jobs.len());
             for &(block, leaves) in jobs {
                 match self.cache.try_claim(Key::new(volume, block)) {
@@ -241,6 +257,7 @@ impl<P: Platform> State<P> {
                     catch_up(buffer, policy.as_mut());
                     policy.remove(block);
                     let _ = buffer.free.push(page);
+                    counters.buffer_evicted_blocks.add(buffer.accepting.get().into());
                 }
             }
             self.cache.status.announce();

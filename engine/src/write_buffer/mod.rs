@@ -18,15 +18,15 @@ pub(crate) use slot::BufferSlot;
 use crate::address::BLOCK_BYTES;
 use crate::bits::ones;
 use crate::claims::Claim;
+use crate::format::record::MAX_BLOCKS;
 use crate::memory::Table;
 use crate::status::Flag;
 use crate::wait::in_slices;
 
 /// A word of the table is a block's number above its page's, plus one.
 const PAGE_BITS: u32 = 26;
+/// There is a bucket for each page, so one block in 100,000 finds its own full and goes unbuffered.
 const BUCKET_WORDS: usize = 8;
-/// With two blocks to a bucket, one in several thousand finds its bucket full and goes unbuffered.
-const BLOCKS_PER_BUCKET: usize = 2;
 const HIT_QUEUE: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
@@ -79,7 +79,7 @@ impl WriteBuffer {
     pub async fn new(pages: usize) -> Self {
         let mut buffer = Self {
             pages: Table::new(pages),
-            words: Table::new(pages.div_ceil(BLOCKS_PER_BUCKET)),
+            words: Table::new(pages),
             blocks: Table::new(pages),
             dirty: Table::new(pages.div_ceil(64)),
             dirtied_ms: Table::new(pages),
@@ -87,10 +87,13 @@ impl WriteBuffer {
             changes: ArrayQueue::new(2 * pages),
             hits: ArrayQueue::new(HIT_QUEUE),
             accepting: Flag::default(),
-            round_pages: (pages / 32).clamp(16, 128),
+            round_pages: round_pages(pages),
         };
         in_slices(pages, 512, |slice| {
             buffer.pages.populate(slice.clone());
+            buffer.words.populate(slice.clone());
+            buffer.blocks.populate(slice.clone());
+            buffer.dirtied_ms.populate(slice.clone());
             slice.for_each(|page| _ = buffer.free.push(page as u32));
         })
         .await;
@@ -150,12 +153,10 @@ impl WriteBuffer {
         }
         let page = self.free.pop().ok_or(NoPage::Exhausted)?;
         let value = (block << PAGE_BITS | u64::from(page)) + 1;
-        if !self
-            .bucket(block)
-            .iter()
-            .filter(vacant)
-            .any(|word| word.compare_exchange(0, value, SeqCst, Relaxed).is_ok())
-        {
+        let enter = |word: &AtomicU64| word.compare_exchange(0, value, SeqCst, Relaxed).is_ok();
+        // The keeper closes a buffer, and ends it once every page is free. So only a second look, with
+        // the page in hand, proves that it will wait for this one.
+        if !self.accepting.get() || !self.bucket(block).iter().filter(vacant).any(enter) {
             let _ = self.changes.push(Change::Dropped { block, page });
             return Err(NoPage::Refused);
         }
@@ -171,6 +172,11 @@ impl WriteBuffer {
         self.blocks[page].store(0, SeqCst);
         word.store(0, SeqCst);
         Some(page as u32)
+    }
+
+    /// Whether a block has a dirty page. Without the claim, that may change at once.
+    pub fn holds_dirty(&self, block: u64) -> bool {
+        self.find(block).is_some_and(|(_, page)| self.is_dirty(page))
     }
 
     /// Forgets a claimed block whose data no longer counts, unless it is dirty and `keep_dirty`.
@@ -216,6 +222,14 @@ impl WriteBuffer {
 
     pub fn dirty_count(&self) -> u64 {
         self.dirty.iter().map(|word| u64::from(word.load(Relaxed).count_ones())).sum()
+    }
+}
+
+/// About a thirty-second of the buffer, and whole records where that is enough for any.
+fn round_pages(pages: usize) -> usize {
+    match pages / 32 / MAX_BLOCKS {
+        0 => (pages / 32).max(16).min(pages.div_ceil(4)),
+        records => records.min(2) * MAX_BLOCKS,
     }
 }
 

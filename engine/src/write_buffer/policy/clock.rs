@@ -1,9 +1,15 @@
 //! A clock whose hand goes round the blocks in the order of their addresses.
+//!
+//! A new block starts unreferenced, so one that is written only once leaves when the hand first meets
+//! it. The blocks of a run start referenced, or the hand would follow a stream and cut it into pieces.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::BufferPolicy;
+
+/// How many runs can grow in turns and still be recognised.
+const RUNS: usize = 8;
 
 #[derive(Clone, Copy)]
 struct Bits {
@@ -17,6 +23,8 @@ struct Bits {
 pub(super) struct Clock<const MOST_BLOCKS: u64> {
     blocks: BTreeMap<u64, Bits>,
     hand: u64,
+    /// The blocks that entered last, the newest first.
+    newest: [Option<u64>; RUNS],
 }
 
 impl<const MOST_BLOCKS: u64> Clock<MOST_BLOCKS> {
@@ -31,7 +39,11 @@ impl<const MOST_BLOCKS: u64> Clock<MOST_BLOCKS> {
 
 impl<const MOST_BLOCKS: u64> BufferPolicy for Clock<MOST_BLOCKS> {
     fn insert(&mut self, block: u64, dirty: bool) {
-        self.blocks.insert(block, Bits { referenced: true, dirty });
+        let previous = block.checked_sub(1).filter(|&previous| self.newest.contains(&Some(previous)));
+        previous.into_iter().for_each(|previous| self.hit(previous, false));
+        self.blocks.insert(block, Bits { referenced: previous.is_some(), dirty });
+        self.newest.rotate_right(1);
+        self.newest[0] = Some(block);
     }
 
     fn hit(&mut self, block: u64, write: bool) {

@@ -13,7 +13,10 @@ fn policy(kind: BufferPolicyKind, equation: u8, blocks: usize) -> Box<dyn Buffer
 /// A clock with these dirty blocks, all unreferenced, and the hand before the first.
 fn swept_clock(kind: BufferPolicyKind, blocks: impl IntoIterator<Item = u64>) -> Box<dyn BufferPolicy> {
     let mut clock = policy(kind, 12, 64);
-    [0].into_iter().chain(blocks).for_each(|block| clock.insert(block, true));
+    for block in [0].into_iter().chain(blocks) {
+        clock.insert(block, true);
+        clock.hit(block, true);
+    }
     clock.cleaned(0);
     assert_eq!(clock.victim(), Some(0..1));
     clock
@@ -43,6 +46,15 @@ fn a_bulk_write_ends_at_sixteen_blocks_a_gap_or_a_clean_block() {
     let mut clock = swept_clock(BufferPolicyKind::BsClock, 1..9);
     clock.cleaned(4);
     assert_eq!(clock.victim(), Some(1..4));
+}
+
+#[test]
+fn a_clock_gives_up_lone_new_blocks_before_rewritten_ones_and_runs() {
+    let mut clock = policy(BufferPolicyKind::BsClock, 12, 64);
+    [10, 20, 30, 21, 40, 22].into_iter().for_each(|block| clock.insert(block, true));
+    clock.hit(10, true);
+    let victims: Vec<_> = std::iter::from_fn(|| clock.victim()).take(4).collect();
+    assert_eq!(victims, [30..31, 40..41, 10..11, 20..23]);
 }
 
 #[test]
