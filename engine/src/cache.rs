@@ -16,7 +16,7 @@ use crate::ledger::{BlockState, Ledger};
 use crate::memory::Table;
 use crate::open_zones::OpenZones;
 use crate::options::CacheOptions;
-use crate::policy::{self, Placement};
+use crate::policy::{self, Marks, Placement};
 use crate::stats::CacheStats;
 use crate::status::Status;
 use crate::tally::{Count, Tally};
@@ -41,6 +41,7 @@ pub struct Cache {
     checksums: Table<AtomicU32>,
     pub(crate) ledger: Ledger,
     pub(crate) placement: Box<dyn Placement>,
+    pub(crate) marks: Arc<Marks>,
     pub(crate) open_zones: OpenZones,
     pub(crate) status: Status,
     pub(crate) cores: Cores,
@@ -62,6 +63,7 @@ impl Cache {
             + geometry.positions() as u64 * 4
             + Ledger::memory_bytes(geometry)
             + policy::placement_memory_bytes(options, geometry.capacity_blocks())
+            + policy::eviction_memory_bytes(geometry.zones as usize, geometry.data_blocks)
             + u64::from(geometry.zones) * zone_bytes
     }
 
@@ -82,6 +84,7 @@ impl Cache {
             ledger,
             open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
             placement,
+            marks: Arc::new(Marks::new(geometry.zones as usize, geometry.data_blocks)),
             status: Status::default(),
             cores: Cores::new(),
             volumes: (0..MAX_VOLUMES).map(|_| OnceLock::new()).collect(),

@@ -61,7 +61,7 @@ choice! {
 choice! {
     /// How the zone to evict is picked.
     EvictionKind {
-        /// The lowest aged rate of hits.
+        /// The fewest hits to expect, from the aged history of its blocks.
         Lfu,
         /// The longest without a hit.
         Lru,
@@ -77,7 +77,7 @@ choice! {
     AdmissionKind {
         /// Every one.
         All,
-        /// Once the cache is full, only blocks that were seen before.
+        /// Once the cache is full, blocks that were seen before, and new ones only while that pays.
         Frequent,
     }
 }

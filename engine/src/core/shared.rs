@@ -46,8 +46,8 @@ impl Pins {
 pub(crate) struct CoreShared {
     pub number: u8,
     pub flash_counters: FlashCounters,
-    /// Blocks that were read or written: the clock of the eviction policies.
-    pub accessed_blocks: Counter,
+    /// Blocks that were written back. With the misses, they are the clock of the eviction policies.
+    pub dirtied_blocks: Counter,
     /// Blocks that the placement judged.
     pub missed_blocks: Counter,
     zone_hits: Box<[atomic::AtomicU32]>,
@@ -67,7 +67,7 @@ impl CoreShared {
         Some(Self {
             number,
             flash_counters: FlashCounters::default(),
-            accessed_blocks: Counter::default(),
+            dirtied_blocks: Counter::default(),
             missed_blocks: Counter::default(),
             zone_hits: geometry.zone_ids().map(|_| atomic::AtomicU32::new(0)).collect(),
             stages: (0..BATCHES).map(stage).collect::<Option<_>>()?,

@@ -175,6 +175,7 @@ impl<P: Platform> Core<P> {
     pub(crate) fn stage_write(&self, key: Key, receipt: &Receipt, copy: impl FnOnce(&mut [u8])) -> bool {
         let join = |_| {
             self.receipts.add_block(receipt);
+            self.shared.dirtied_blocks.add(1);
             self.staging.writes.borrow_mut().join();
             Some(Owner::Writer(receipt.0))
         };

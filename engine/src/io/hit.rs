@@ -140,6 +140,7 @@ impl<P: Platform> Port<P> {
             found.unreadable |= unreadable;
             found.wrong_checksum |= wrong;
             self.core.shared.count_hits(first.block.zone, run.len() as u32);
+            cache.marks.mark(first.block.zone.index(), first.block.offset, run.len() as u32);
         }
     }
 }

@@ -108,7 +108,6 @@ impl<P: Platform> Port<P> {
         self.disk.counters.reads.add(1);
         for piece in Piece::cut(self.volume(), extent) {
             self.disk.counters.read_blocks.add(piece.blocks as u64);
-            self.core.shared.accessed_blocks.add(piece.blocks as u64);
             let mut blocks = Blocks::new(self, piece, Some(host));
             if piece.partial() != 0 {
                 blocks.take_edge_buffers().await;
@@ -126,7 +125,6 @@ impl<P: Platform> Port<P> {
         self.disk.counters.writes.add(1);
         for piece in Piece::cut(self.volume(), extent) {
             self.disk.counters.write_blocks.add(piece.blocks as u64);
-            self.core.shared.accessed_blocks.add(piece.blocks as u64);
             let mut blocks = Blocks::new(self, piece, Some(host));
             if piece.partial() != 0 {
                 blocks.take_edge_buffers().await;

@@ -136,9 +136,12 @@ impl<P: Platform> Port<P> {
         let selective =
             cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
         self.core.shared.missed_blocks.add(offered.count_ones().into());
+        let mut before = None;
         for at in ones(offered) {
             let key = blocks.piece.first.plus(at);
-            let verdict = cache.placement.miss(key);
+            let own = cache.placement.miss(key);
+            let neighbour = before.replace((at, own)).filter(|&(before_at, _)| before_at + 1 == at);
+            let verdict = neighbour.map_or(own, |(_, previous)| own.after(previous));
             if !selective || verdict.frequent || admitted >> at & 1 != 0 {
                 let staged =
                     self.core.stage_fill(key, verdict.temperature, |block| blocks.copy_to(at, block));

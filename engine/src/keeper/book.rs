@@ -14,8 +14,7 @@ use crate::policy::MAX_TEMPERATURES;
 use crate::stats::{ZoneState, ZoneStats};
 use crate::status::Ticket;
 
-/// With what an eviction policy keeps for a zone.
-pub(crate) const ZONE_MEMORY_BYTES: u64 = size_of::<Zone>() as u64 + 48;
+pub(crate) const ZONE_MEMORY_BYTES: u64 = size_of::<Zone>() as u64;
 const FIRST_RETRY_NS: u64 = 2_000_000_000;
 const MOST_DOUBLINGS: u8 = 10;
 

@@ -5,7 +5,7 @@
 
 use super::book::Phase;
 use super::state::State;
-use crate::address::ZoneId;
+use crate::address::{FlashBlock, ZoneId};
 use crate::cache::Cache;
 use crate::format::frame::{Content, ZoneRecord};
 use crate::open_zones::Class;
@@ -30,8 +30,7 @@ pub(super) struct Ranking {
 
 impl Ranking {
     pub fn new(cache: &Cache, seed: u64) -> Self {
-        let (zones, capacity_blocks) = (cache.geometry.zones as usize, cache.geometry.capacity_blocks());
-        let policy = policy::eviction(cache.options.eviction, zones, capacity_blocks, seed);
+        let policy = policy::eviction(cache.options.eviction, &cache.marks, seed);
         Self { policy, next_zone: 0, runners_up: Vec::new(), next_bucket: 0 }
     }
 }
@@ -39,7 +38,7 @@ impl Ranking {
 impl<P: Platform> State<P> {
     /// The eviction policies' clock.
     pub(super) fn now_blocks(&self) -> u64 {
-        self.cache.cores.iter().map(|core| core.accessed_blocks.get()).sum()
+        self.cache.cores.iter().map(|core| core.missed_blocks.get() + core.dirtied_blocks.get()).sum()
     }
 
     /// Brings a zone's score and pin up to date, and returns its count. Skips a zone without data.
@@ -52,7 +51,14 @@ impl<P: Platform> State<P> {
         let zone = &mut book[id];
         let new_hits = hits.wrapping_sub(std::mem::replace(&mut zone.hits_seen, hits)).into();
         let temperature = if let Class::Clean(temperature) = class { Some(temperature) } else { None };
-        let activity = ZoneActivity { now_blocks, new_hits, cached_blocks: count.cached as u32, temperature };
+        let written_blocks = match zone.record.content {
+            Content::Sealed { written_blocks, .. } => written_blocks,
+            _ => self.cache.open_zones.completed_blocks(id),
+        };
+        let cached_blocks = count.cached as u32;
+        let is_cached = &|offset| self.cache.ledger.state(FlashBlock { zone: id, offset }).is_live();
+        let activity =
+            ZoneActivity { now_blocks, new_hits, written_blocks, cached_blocks, is_cached, temperature };
         zone.hits += new_hits;
         zone.score = self.ranking.borrow_mut().policy.observe(id.index(), activity);
         if let Some(order) = zone.pinned.take_if(|_| count.dirty == 0) {

@@ -1,38 +1,111 @@
-//! `eviction: lfu`: the zone with the lowest aged rate of hits goes first.
+//! `eviction: lfu`: the zone with the fewest blocks that are about to be hit goes first.
+//!
+//! Each sampled block has a history: its hits, and how long it has been idle. [`Reuse`] learns what a
+//! history is worth across the cache, and a zone that lately did better or worse than that is scaled.
 
-use super::{Eviction, ZoneActivity};
+use std::sync::Arc;
+
+use super::reuse::{Cell, Hits, Reuse, TICKS_PER_FILLING};
+use super::{Eviction, Marks, ZoneActivity};
+
+/// A zone's own record counts for half once this many hits were expected of each sample.
+const TRUSTED_HITS: f32 = 1.5;
 
 #[derive(Clone, Copy, Default)]
-struct Zone {
-    observed_blocks: u64,
-    hits: f64,
-    span_blocks: f64,
+pub(super) struct Sample {
+    /// It is a header, or was overwritten or unmapped.
+    gone: bool,
+    hits: Hits,
+    /// Saturates, at ages by which all blocks look alike.
+    idle_ticks: u16,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Zone {
+    tick: u64,
+    written_blocks: u32,
+    /// The written blocks that were not cached, when the samples last moved on.
+    gone_blocks: u32,
+    /// The aged hits on its samples, and those that were expected.
+    hits: f32,
+    expected_hits: f32,
+    block_worth: f32,
 }
 
 pub(super) struct Lfu {
+    marks: Arc<Marks>,
+    reuse: Reuse,
     zones: Vec<Zone>,
-    memory_blocks: f64,
+    samples: Vec<Sample>,
+    tick_blocks: u64,
 }
 
 impl Lfu {
-    pub fn new(zones: usize, capacity_blocks: u64) -> Self {
-        Self { zones: vec![Zone::default(); zones], memory_blocks: 2.0 * capacity_blocks.max(1) as f64 }
+    pub fn new(marks: Arc<Marks>) -> Self {
+        Self {
+            reuse: Reuse::new(),
+            zones: vec![Zone::default(); marks.zones()],
+            samples: vec![Sample::default(); marks.zones() * marks.zone_samples()],
+            tick_blocks: (marks.zones() as u64 * u64::from(marks.zone_blocks())).div_ceil(TICKS_PER_FILLING),
+            marks,
+        }
+    }
+
+    /// Moves the zone's samples on to `tick`, and learns from them.
+    fn advance(&mut self, index: usize, tick: u64, activity: &ZoneActivity) {
+        let zone = &mut self.zones[index];
+        let ticks = tick.saturating_sub(zone.tick).min(u16::MAX.into()) as u16;
+        let kept = (-f32::from(ticks) / TICKS_PER_FILLING as f32).exp();
+        (zone.tick, zone.hits, zone.expected_hits) = (tick, zone.hits * kept, zone.expected_hits * kept);
+        let gone_blocks = activity.written_blocks.saturating_sub(activity.cached_blocks);
+        // Asking after a block costs a miss of the processor's cache, and most zones never lose one.
+        let lost_blocks = std::mem::replace(&mut zone.gone_blocks, gone_blocks) != gone_blocks;
+        let half_ticks = f32::from(ticks) / 2.0;
+        let samples = &mut self.samples[index * self.marks.zone_samples()..];
+        let marks =
+            self.marks.take(index, activity.written_blocks).zip(self.marks.offsets(activity.written_blocks));
+        for (sample, (hit, offset)) in samples.iter_mut().zip(marks).filter(|(sample, _)| !sample.gone) {
+            let cell = Cell::of(activity.temperature, sample.hits, f32::from(sample.idle_ticks) + half_ticks);
+            zone.expected_hits += self.reuse.learn(cell, if hit { half_ticks } else { ticks.into() }, hit);
+            zone.hits += f32::from(u8::from(hit));
+            sample.hits = sample.hits.saturating_add(hit.into());
+            sample.idle_ticks = if hit { ticks / 2 } else { sample.idle_ticks.saturating_add(ticks) };
+            sample.gone = lost_blocks && !(activity.is_cached)(offset);
+        }
+    }
+
+    fn block_worth(&self, index: usize, activity: &ZoneActivity) -> f32 {
+        let count = self.marks.offsets(activity.written_blocks).len();
+        let samples =
+            self.samples[index * self.marks.zone_samples()..][..count].iter().filter(|sample| !sample.gone);
+        let worth = |sample: &Sample| {
+            self.reuse.worth(Cell::of(activity.temperature, sample.hits, sample.idle_ticks.into()))
+        };
+        let (zone, trusted_hits) = (&self.zones[index], TRUSTED_HITS * self.marks.zone_samples() as f32);
+        let luck = (zone.hits + trusted_hits) / (zone.expected_hits + trusted_hits);
+        luck * samples.clone().map(worth).sum::<f32>() / samples.count().max(1) as f32
     }
 }
 
 impl Eviction for Lfu {
     fn opened(&mut self, zone: usize, now_blocks: u64) {
-        self.zones[zone] = Zone { observed_blocks: now_blocks, ..Zone::default() };
+        let zone_samples = self.marks.zone_samples();
+        self.zones[zone] = Zone { tick: now_blocks / self.tick_blocks, ..Zone::default() };
+        self.samples[zone * zone_samples..][..zone_samples].fill(Sample::default());
+        self.marks.take(zone, u32::MAX).for_each(drop);
     }
 
     fn observe(&mut self, zone: usize, activity: ZoneActivity) -> f64 {
-        let prior_hits = 0.05 * self.memory_blocks / self.zones.len() as f64;
-        let zone = &mut self.zones[zone];
-        let interval_blocks = activity.now_blocks.saturating_sub(zone.observed_blocks) as f64;
-        let kept = (-interval_blocks / self.memory_blocks).exp();
-        zone.observed_blocks = activity.now_blocks;
-        zone.hits = zone.hits * kept + activity.new_hits as f64;
-        zone.span_blocks = zone.span_blocks * kept + interval_blocks;
-        if activity.cached_blocks == 0 { 0.0 } else { (zone.hits + prior_hits) / (zone.span_blocks + 1.0) }
+        let tick = activity.now_blocks / self.tick_blocks;
+        let is_later = tick > self.zones[zone].tick;
+        if is_later {
+            self.reuse.advance(tick);
+            self.advance(zone, tick, &activity);
+        }
+        if is_later || activity.written_blocks != self.zones[zone].written_blocks {
+            self.zones[zone].written_blocks = activity.written_blocks;
+            self.zones[zone].block_worth = self.block_worth(zone, &activity);
+        }
+        f64::from(self.zones[zone].block_worth) * f64::from(activity.cached_blocks)
     }
 }

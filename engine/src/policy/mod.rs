@@ -9,21 +9,26 @@ mod evict_fifo;
 mod evict_lfu;
 mod evict_lru;
 mod evict_random;
-mod filtered;
+mod frequent;
 mod lru;
+mod marks;
 mod mbf;
 mod none;
+mod reuse;
 mod sets;
 mod sketch;
 mod slru;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::address::Key;
 use crate::options::{AdmissionKind, CacheOptions, EvictionKind, PlacementKind};
 use chunks::Chunked;
+use frequent::Frequent;
+pub use marks::Marks;
 use sketch::Sketch;
 
 /// The most classes of clean data that a placement may use.
@@ -63,15 +68,31 @@ pub struct Verdict {
     pub frequent: bool,
 }
 
+impl Verdict {
+    /// For a block that is read along with the one before it, which was judged `previous`. Such blocks
+    /// share their past, and histories only overestimate, so the colder judgement is the better one.
+    #[inline]
+    pub fn after(self, previous: Self) -> Self {
+        Self {
+            temperature: self.temperature.min(previous.temperature),
+            frequent: self.frequent & previous.frequent,
+        }
+    }
+}
+
 /// What happened to a zone since an [`Eviction`] last saw it.
-#[derive(Clone, Copy, Debug)]
-pub struct ZoneActivity {
-    /// Time, counted in blocks that were read or cached.
+#[derive(Clone, Copy)]
+pub struct ZoneActivity<'a> {
+    /// Time, counted in blocks that were missed or written: hits put no pressure on the cache.
     pub now_blocks: u64,
     /// Blocks read from it since the last observation.
     pub new_hits: u64,
+    /// The blocks appended to it so far, headers included.
+    pub written_blocks: u32,
     /// The cached blocks in it now.
     pub cached_blocks: u32,
+    /// Whether the block at an offset is one of them.
+    pub is_cached: &'a dyn Fn(u32) -> bool,
     /// Its temperature; `None` for a zone of written-back data.
     pub temperature: Option<u8>,
 }
@@ -93,7 +114,10 @@ pub fn placement(options: &CacheOptions, capacity_blocks: u64) -> Box<dyn Placem
     let sampler_bytes = sampler_bytes(options, capacity_blocks);
     let chunk_blocks = chunk_blocks(options);
     let sorter: Box<dyn Placement> = match options.placement {
-        PlacementKind::Sketch => return Box::new(Sketch::new(capacity_blocks)),
+        PlacementKind::Sketch if options.admission == AdmissionKind::Frequent => {
+            return Box::new(Frequent::new(None, capacity_blocks));
+        }
+        PlacementKind::Sketch => Box::new(Sketch::new(capacity_blocks)),
         PlacementKind::None => Box::new(none::OneClass),
         PlacementKind::Lru => Chunked::boxed(lru::Lru::new(sampler_bytes), chunk_blocks),
         PlacementKind::Arc => Chunked::boxed(arc::Arc::new(sampler_bytes), chunk_blocks),
@@ -107,7 +131,7 @@ pub fn placement(options: &CacheOptions, capacity_blocks: u64) -> Box<dyn Placem
     };
     match options.admission {
         AdmissionKind::All => sorter,
-        AdmissionKind::Frequent => Box::new(filtered::Filtered::new(sorter, Sketch::new(capacity_blocks))),
+        AdmissionKind::Frequent => Box::new(Frequent::new(Some(sorter), capacity_blocks)),
     }
 }
 
@@ -117,19 +141,28 @@ pub fn placement_memory_bytes(options: &CacheOptions, capacity_blocks: u64) -> u
         PlacementKind::Sketch | PlacementKind::None => 0,
         _ => sampler_bytes(options, capacity_blocks) + chunks::RUNS_BYTES,
     };
-    let has_sketch =
-        options.placement == PlacementKind::Sketch || options.admission == AdmissionKind::Frequent;
-    (sorter_bytes + if has_sketch { Sketch::bytes_for(capacity_blocks) } else { 0 }) as u64
+    let sketch_bytes = match (options.admission, options.placement) {
+        (AdmissionKind::Frequent, _) => Sketch::bytes_for(capacity_blocks) + frequent::PROBES_BYTES,
+        (AdmissionKind::All, PlacementKind::Sketch) => Sketch::bytes_for(capacity_blocks),
+        (AdmissionKind::All, _) => 0,
+    };
+    (sorter_bytes + sketch_bytes) as u64
 }
 
-/// The eviction `kind`, for `zones` zones that hold `capacity_blocks` together.
-pub fn eviction(kind: EvictionKind, zones: usize, capacity_blocks: u64, seed: u64) -> Box<dyn Eviction> {
+/// The eviction `kind`, for the zones of `marks`.
+pub fn eviction(kind: EvictionKind, marks: &Arc<Marks>, seed: u64) -> Box<dyn Eviction> {
     match kind {
-        EvictionKind::Lfu => Box::new(evict_lfu::Lfu::new(zones, capacity_blocks)),
-        EvictionKind::Lru => Box::new(evict_lru::Lru::new(zones)),
-        EvictionKind::Fifo => Box::new(evict_fifo::Fifo::new(zones)),
+        EvictionKind::Lfu => Box::new(evict_lfu::Lfu::new(Arc::clone(marks))),
+        EvictionKind::Lru => Box::new(evict_lru::Lru::new(marks.zones())),
+        EvictionKind::Fifo => Box::new(evict_fifo::Fifo::new(marks.zones())),
         EvictionKind::Random => Box::new(evict_random::Random::new(seed)),
     }
+}
+
+/// The most memory that [`Marks`] and any [`eviction`] take together.
+pub fn eviction_memory_bytes(zones: usize, zone_blocks: u32) -> u64 {
+    let sample_bytes = 1 + size_of::<evict_lfu::Sample>();
+    (Marks::count(zones, zone_blocks) * sample_bytes + zones * size_of::<evict_lfu::Zone>()) as u64
 }
 
 fn chunk_blocks(options: &CacheOptions) -> u64 {

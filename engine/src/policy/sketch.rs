@@ -1,4 +1,8 @@
-//! `placement: sketch`: a count-min sketch of each block's accesses, in 4-bit counters.
+//! `placement: sketch`: a count-min sketch of each block's accesses, in two bytes for each cached block.
+//!
+//! Counters have two bits: placement only needs to tell none, few and many, and twice the counters make
+//! half the false sightings. A block's counters share a cache line, and are not written once full. Aging
+//! takes one from each, which keeps a busy block known for three turns where halving would keep it two.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -6,8 +10,15 @@ use super::{Hand, Placement, Verdict, mix, reduce};
 use crate::address::Key;
 use crate::memory::Table;
 
-type Line = [AtomicU64; 8];
+type Line = [AtomicU64; 2 * ROWS];
+const ROWS: usize = 4;
 const BLOCKS_PER_LINE: u64 = 32;
+const FULL: u64 = 0b11;
+/// The low bit of every counter in a word.
+const LOW_BITS: u64 = u64::MAX / FULL;
+/// A counter loses one while this many cache-fulls of blocks are missed.
+const FILLINGS_PER_TURN: u64 = 2;
+const TEMPERATURE_OF_COUNT: [u8; 4] = [0, 1, 1, 2];
 
 pub(super) struct Sketch {
     lines: Table<Line>,
@@ -21,22 +32,24 @@ impl Sketch {
 
     pub fn new(capacity_blocks: u64) -> Self {
         let lines = Self::bytes_for(capacity_blocks) / size_of::<Line>();
-        Self { lines: Table::new(lines), hand: Hand::new(lines, 3 * capacity_blocks) }
+        Self { lines: Table::new(lines), hand: Hand::new(lines, FILLINGS_PER_TURN * capacity_blocks) }
     }
 
+    /// Counts an access, and returns the count before it. Only the lowest counters are raised.
     #[inline]
     fn count(&self, key: Key) -> u64 {
         let hash = mix(key.bits());
         let line = &self.lines[reduce(hash, self.lines.len())];
-        let places = [0, 1, 2, 3].map(|row| {
-            let bits = hash >> (5 * row);
-            (&line[2 * row + (bits & 1) as usize], (bits >> 1 & 15) * 4)
+        let counters: [_; ROWS] = std::array::from_fn(|row| {
+            // Six bits of the hash pick one of the row's two words, and a counter in it.
+            let bits = hash >> (6 * row);
+            let word = &line[2 * row + (bits & 1) as usize];
+            (word, word.load(Relaxed), bits & 0b11_1110)
         });
-        let words = places.map(|(word, _)| word.load(Relaxed));
-        let least = (0..4).fold(15, |least, row| least.min(words[row] >> places[row].1 & 15));
-        if least < 15 {
-            for ((word, shift), value) in places.into_iter().zip(words) {
-                word.store(value + (u64::from(value >> shift & 15 == least) << shift), Relaxed);
+        let least = counters.iter().fold(FULL, |least, (_, value, shift)| least.min(value >> shift & FULL));
+        if least < FULL {
+            for (word, value, shift) in counters {
+                word.store(value + (u64::from(value >> shift & FULL == least) << shift), Relaxed);
             }
         }
         least
@@ -54,7 +67,7 @@ impl Placement for Sketch {
 
     fn miss(&self, key: Key) -> Verdict {
         let count = self.count(key);
-        Verdict { temperature: u8::from(count >= 2) + u8::from(count >= 4), frequent: count >= 1 }
+        Verdict { temperature: TEMPERATURE_OF_COUNT[count as usize], frequent: count > 0 }
     }
 
     fn temperatures(&self) -> usize {
@@ -63,11 +76,38 @@ impl Placement for Sketch {
 
     fn age(&self, missed_blocks: u64) {
         for word in self.hand.advance(missed_blocks).flat_map(|(_, line)| &self.lines[line]) {
-            word.store(word.load(Relaxed) >> 1 & 0x7777_7777_7777_7777, Relaxed);
+            let value = word.load(Relaxed);
+            word.store(value - ((value | value >> 1) & LOW_BITS), Relaxed);
         }
     }
 
     fn memory_bytes(&self) -> usize {
         self.lines.memory_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_saturate_and_lose_one_in_each_turn() {
+        for turns in 0..5 {
+            let (sketch, key) = (Sketch::new(1024), Key::from_bits(77));
+            assert_eq!([key; 5].map(|key| sketch.count(key)), [0, 1, 2, 3, 3]);
+            (0..turns * FILLINGS_PER_TURN * 1024).for_each(|_| sketch.age(1));
+            assert_eq!(sketch.count(key), FULL.saturating_sub(turns));
+        }
+    }
+
+    #[test]
+    fn few_blocks_of_an_endless_scan_look_familiar() {
+        let sketch = Sketch::new(4096);
+        let familiar = (0..100_000).filter(|&block| {
+            sketch.age(1);
+            sketch.miss(Key::from_bits(block)).frequent
+        });
+        let familiar = familiar.count();
+        assert!(familiar < 20_000, "{familiar}");
     }
 }

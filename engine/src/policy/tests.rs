@@ -78,15 +78,25 @@ fn racing_cores_get_valid_verdicts_from_the_smallest_tables() {
     }
 }
 
-/// The victim among zones that opened in order, and then got `hits(zone, round)` in each of 40 rounds.
-fn victim(kind: EvictionKind, seed: u64, hits: impl Fn(usize, u64) -> u64) -> usize {
-    let mut policy = eviction(kind, 3, 3000, seed);
+/// The victim among three zones that opened in order. In each of 200 rounds, `hits(zone, round)` gives
+/// how many of a zone's blocks are hit, and how often each.
+fn victim(kind: EvictionKind, seed: u64, hits: impl Fn(usize, u64) -> (u32, u64)) -> usize {
+    let marks = Arc::new(Marks::new(3, 1000));
+    let mut policy = eviction(kind, &marks, seed);
     (0..3).for_each(|zone| policy.opened(zone, 0));
     let mut worths = [0.0; 3];
-    for round in 1..=40 {
+    for round in 1..=200 {
         for (zone, worth) in worths.iter_mut().enumerate() {
-            let (now_blocks, new_hits) = (round * 1000, hits(zone, round));
-            let activity = ZoneActivity { now_blocks, new_hits, cached_blocks: 1000, temperature: Some(0) };
+            let (blocks, times) = hits(zone, round);
+            marks.mark(zone, 0, blocks);
+            let activity = ZoneActivity {
+                now_blocks: round * 100,
+                new_hits: u64::from(blocks) * times,
+                written_blocks: 1000,
+                cached_blocks: 1000,
+                is_cached: &|_| true,
+                temperature: Some(0),
+            };
             *worth = policy.observe(zone, activity);
         }
     }
@@ -95,8 +105,8 @@ fn victim(kind: EvictionKind, seed: u64, hits: impl Fn(usize, u64) -> u64) -> us
 
 #[test]
 fn each_eviction_picks_its_own_victim() {
-    // Zone 0 is the oldest, zone 1 is busy but missed the last round, zone 2 is rarely but steadily hit.
-    let hits = |zone, round| [300, if round < 40 { 300 } else { 0 }, 5][zone];
+    // Zone 0 is the oldest, zone 1 is busy but missed the last round, and zone 2 has a few busy blocks.
+    let hits = |zone, round| [(300, 1), (if round < 200 { 300 } else { 0 }, 1), (5, 1000)][zone];
     assert_eq!(victim(EvictionKind::Fifo, 0, hits), 0);
     assert_eq!(victim(EvictionKind::Lru, 0, hits), 1);
     assert_eq!(victim(EvictionKind::Lfu, 0, hits), 2);
@@ -105,6 +115,6 @@ fn each_eviction_picks_its_own_victim() {
 
 #[test]
 fn lfu_forgets_old_hits() {
-    let hits = |zone, round| [100, if round < 5 { 2000 } else { 0 }, 100][zone];
+    let hits = |zone, round| ([100, if round < 100 { 1000 } else { 0 }, 100][zone], 1);
     assert_eq!(victim(EvictionKind::Lfu, 0, hits), 1);
 }

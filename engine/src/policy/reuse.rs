@@ -1,0 +1,150 @@
+//! Learns how soon a cached block is hit, from its history and the time since it was last used.
+//!
+//! Blocks are grouped into cohorts, and ages into buckets of half an octave. For each pair it keeps the
+//! hits seen and the time watched, both aged. Their ratio is the rate of hits at that age. A loop shows
+//! as a peak at its length, which makes blocks worth more as they near it; a bare rate cannot see that.
+//!
+//! Time is counted in fillings: one passes while as many blocks are missed as the cache holds.
+
+use super::MAX_TEMPERATURES;
+
+/// The resolution of time.
+pub(super) const TICKS_PER_FILLING: u64 = 48;
+const TICK: f32 = 1.0 / TICKS_PER_FILLING as f32;
+/// The width of the youngest buckets, doubled.
+const UNIT_TICKS: f32 = 2.0;
+const BUCKETS: usize = 20;
+/// Blocks without a hit, by their zone's class; then those with one; then those with more.
+const COHORTS: usize = UNHIT_COHORTS + 2;
+const UNHIT_COHORTS: usize = MAX_TEMPERATURES + 1;
+/// What was learned fades by a factor of e in this time.
+const MEMORY_FILLINGS: f32 = 4.0;
+/// A hit that is one horizon away counts for a factor of e less than a hit now. The near one ranks busy
+/// zones; the far one keeps a zone whose blocks return late. Each is in fillings, with its weight.
+const HORIZONS: [(f32, f32); 2] = [(0.15, 2.0 / 3.0), (1.5, 1.0 / 3.0)];
+/// The weight of the rate that is assumed where little was seen. That rate is hopeful, so that some
+/// zones live long enough to show what happens at ages which none has reached.
+const ASSUMED_HITS: f32 = 5.0;
+/// A block is assumed to wait for a hit as long as it has waited already, and this much more.
+const ASSUMED_WAIT_FILLINGS: f32 = 0.25;
+
+/// The hits of a block. Those within one tick count as one.
+pub(super) type Hits = u8;
+
+/// A cohort and an age.
+#[derive(Clone, Copy)]
+pub(super) struct Cell(usize, usize);
+
+impl Cell {
+    #[inline]
+    pub fn of(temperature: Option<u8>, hits: Hits, idle_ticks: f32) -> Self {
+        let cohort = match hits {
+            0 => temperature
+                .map_or(MAX_TEMPERATURES, |temperature| usize::from(temperature).min(MAX_TEMPERATURES)),
+            1 => UNHIT_COHORTS,
+            _ => UNHIT_COHORTS + 1,
+        };
+        // A float's exponent and first bit of mantissa count half octaves.
+        let half_octaves = ((1.0 + idle_ticks / UNIT_TICKS).to_bits() - 1f32.to_bits()) >> 22;
+        Self(cohort, (half_octaves as usize).min(BUCKETS - 1))
+    }
+}
+
+fn bucket_start_fillings(bucket: usize) -> f32 {
+    (f32::from_bits(1f32.to_bits() + ((bucket as u32) << 22)) - 1.0) * UNIT_TICKS * TICK
+}
+
+#[derive(Clone, Copy, Default)]
+struct Record {
+    hits: f64,
+    watched_fillings: f64,
+    rate: f32,
+    worth: f32,
+}
+
+pub(super) struct Reuse {
+    records: [[Record; BUCKETS]; COHORTS],
+    fitted_tick: u64,
+}
+
+impl Reuse {
+    pub fn new() -> Self {
+        let mut reuse = Self { records: Default::default(), fitted_tick: 0 };
+        reuse.fit(1.0);
+        reuse
+    }
+
+    /// Takes in that a block was watched for `ticks`, and returns the hits that were expected.
+    #[inline]
+    pub fn learn(&mut self, cell: Cell, ticks: f32, hit: bool) -> f32 {
+        let record = &mut self.records[cell.0][cell.1];
+        record.hits += f64::from(u8::from(hit));
+        record.watched_fillings += f64::from(ticks * TICK);
+        record.rate * ticks * TICK
+    }
+
+    /// The chance of a next hit, discounted by how far away it is: from 0 to 1.
+    #[inline]
+    pub fn worth(&self, cell: Cell) -> f32 {
+        self.records[cell.0][cell.1].worth
+    }
+
+    /// Brings the estimates up to date, once for each tick.
+    pub fn advance(&mut self, tick: u64) {
+        if tick > self.fitted_tick {
+            self.fit((-((tick - self.fitted_tick) as f32) * TICK / MEMORY_FILLINGS).exp());
+            self.fitted_tick = tick;
+        }
+    }
+
+    fn fit(&mut self, kept: f32) {
+        for cohort in &mut self.records {
+            // For each horizon, the worth at the end of the bucket in hand.
+            let mut worths = [0.0; HORIZONS.len()];
+            for (bucket, record) in cohort.iter_mut().enumerate().rev() {
+                record.hits *= f64::from(kept);
+                record.watched_fillings *= f64::from(kept);
+                let (start, end) = (bucket_start_fillings(bucket), bucket_start_fillings(bucket + 1));
+                let assumed_fillings = ASSUMED_HITS * (end + ASSUMED_WAIT_FILLINGS);
+                record.rate =
+                    (record.hits as f32 + ASSUMED_HITS) / (record.watched_fillings as f32 + assumed_fillings);
+                record.worth = 0.0;
+                for (worth, (horizon_fillings, weight)) in worths.iter_mut().zip(HORIZONS) {
+                    // Over half the bucket the block is hit, or the horizon passes, or it lives on.
+                    let ending_rate = record.rate + 1.0 / horizon_fillings;
+                    let lives_on = (-ending_rate * (end - start) / 2.0).exp();
+                    let gained = (1.0 - lives_on) * record.rate / ending_rate;
+                    let worth_at_middle = gained + lives_on * *worth;
+                    *worth = gained + lives_on * worth_at_middle;
+                    record.worth += weight * worth_at_middle;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn worths(hits_at: impl Fn(u32) -> bool) -> [f32; 3] {
+        let mut reuse = Reuse::new();
+        for age in (0..200).cycle().take(200_000) {
+            reuse.learn(Cell::of(Some(0), 0, age as f32), 1.0, hits_at(age));
+        }
+        reuse.advance(1);
+        [5.0, 30.0, 90.0].map(|age| reuse.worth(Cell::of(Some(0), 0, age)))
+    }
+
+    #[test]
+    fn worth_falls_with_age_where_blocks_return_at_once() {
+        let [young, older, _] = worths(|age| age < 10);
+        assert!(young > 0.5 && older < 0.01, "{young} {older}");
+    }
+
+    #[test]
+    fn worth_rises_towards_the_length_of_a_loop() {
+        let [young, older, overdue] = worths(|age| (48..56).contains(&age));
+        assert!(older > 2.0 * young && young > overdue, "{young} {older} {overdue}");
+    }
+}
