@@ -12,7 +12,7 @@ use crate::workload::{Pattern, Workload};
 const DATA_BYTES: u64 = 64 << 30;
 const CACHE_BYTES: u64 = 8 << 30;
 const ZONES: u64 = 64;
-const REQUESTS: u64 = 48 << 20;
+const REQUESTS: u64 = 32 << 20;
 const CHUNKS_KIB: [u32; 2] = [2048, 16];
 const SAMPLERS: [PlacementKind; 6] = {
     use PlacementKind::*;

@@ -140,6 +140,7 @@ pub struct Reader<'a> {
 struct Decoder {
     options: ReadOptions,
     dialect: Dialect,
+    likely_format: Option<Format>,
     /// Titles and column names, until the first row.
     headings: Option<Vec<String>>,
     disks: Vec<String>,
@@ -152,8 +153,9 @@ impl<'a> Reader<'a> {
         let (start, lines) = Lines::open(source).map_err(|cause| TraceError::Io { line: 0, cause })?;
         let sector_bytes = options.sector_bytes.unwrap_or(SECTOR_BYTES);
         let dialect = Dialect { sector_bytes, blkparse_action: blkparse::best_action(&start) };
-        let headings = Some(Vec::new());
-        let decoder = Decoder { options, dialect, headings, disks: Vec::new(), other_disk: None };
+        let (headings, likely_format) = (Some(Vec::new()), row::likely_format(&start, dialect));
+        let decoder =
+            Decoder { options, dialect, likely_format, headings, disks: Vec::new(), other_disk: None };
         Ok(Self { lines, decoder, ended: false })
     }
 
@@ -194,7 +196,7 @@ impl Iterator for Reader<'_> {
 impl Decoder {
     fn decode(&mut self, text: &str) -> Result<Option<Request>, String> {
         let text = text.trim_start_matches('\u{feff}').trim();
-        if text.starts_with('#') || text.chars().all(|c| matches!(c, ',' | ';' | '"' | ' ' | '\t')) {
+        if row::is_blank(text) {
             return Ok(None);
         }
         let format = match self.options.format {
@@ -221,7 +223,8 @@ impl Decoder {
     }
 
     fn settle_format(&mut self, text: &str) -> Result<Format, String> {
-        let detect = || row::detect(text, self.dialect).ok_or_else(row::unknown_format);
+        let detect =
+            || row::detect(text, self.dialect).or(self.likely_format).ok_or_else(row::unknown_format);
         let format = self.options.format.map_or_else(detect, Ok)?;
         self.options.format = Some(format);
         let headings = self.headings.take().unwrap_or_default();

@@ -95,6 +95,22 @@ pub(super) fn detect(text: &str, dialect: Dialect) -> Option<Format> {
     Format::VARIANTS.iter().copied().find(|&format| parse(format, text, dialect).is_ok())
 }
 
+/// The format of the first line of `start` that is a request in any. It explains a bad first row.
+pub(super) fn likely_format(start: &str, dialect: Dialect) -> Option<Format> {
+    let of_request =
+        |text| detect(text, dialect).filter(|&format| matches!(parse(format, text, dialect), Ok(Some(_))));
+    start.split(['\n', '\r']).map(str::trim).find_map(of_request)
+}
+
+/// Whether a line is empty or a comment. A spreadsheet's error, such as `#REF!`, is neither.
+pub(super) fn is_blank(text: &str) -> bool {
+    let is_error = |cell: &&str| *cell == "#N/A" || (cell.ends_with(['!', '?']) && !cell.contains(' '));
+    match text.starts_with('#') {
+        true => !cells(text).first().is_some_and(is_error),
+        false => text.chars().all(|c| matches!(c, ',' | ';' | '"' | ' ' | '\t')),
+    }
+}
+
 pub(super) fn unknown_format() -> String {
     let names = <Format as strum::VariantNames>::VARIANTS.join(", ");
     format!("this fits no known format; name one with --format ({names}) to learn why")
@@ -102,6 +118,8 @@ pub(super) fn unknown_format() -> String {
 
 /// Whether a line before the first row is a title or the column names: every row has more numbers.
 pub(super) fn is_heading(text: &str) -> bool {
-    let is_number = |field: &&str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
+    let is_number = |field: &&str| {
+        field.contains(|c: char| c.is_ascii_digit()) && field.chars().all(|c| c.is_ascii_digit() || c == '.')
+    };
     text.split([',', ';', '"', ' ', '\t']).filter(is_number).count() < 2
 }

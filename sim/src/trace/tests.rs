@@ -95,6 +95,8 @@ fn a_bad_row_is_reported_with_its_line_and_cause() {
         ("version,time,op,lbn,size\n1,5,28,16,4096\n", "line 2: the header has \"lbn\" in column 4"),
         ("fio version 2 iolog\nx read 0\n", "line 2: read needs an offset and a length"),
         ("8,0 3 2 0.1 697 Q R 16 +\n", "line 1: this fits no known format"),
+        ("1.0 8.0 0.0 0.0\n2 8 0 1\n", "line 1: the start is \"1.0\""),
+        ("0,16,512,R,1\n#REF!,16,512,R,1\n", "line 2: the asu is \"#REF!\""),
         ("1,2,3\n", "line 1: this fits no known format"),
         (&"words\n".repeat(99), "line 17: this fits no known format"),
         (&"1".repeat(99_999), "line 1: the line is longer than the limit"),
