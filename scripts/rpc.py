@@ -27,9 +27,9 @@ def find_rpc_py() -> Path:
 def main() -> None:
     plugin = PACKAGED / "python" if PACKAGED.is_dir() else ROOT / "bdev-zcache/python"
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(plugin), os.environ.get("PYTHONPATH")]))
-    os.execv(
-        sys.executable, [sys.executable, "-B", str(find_rpc_py()), "--plugin", "zcache_rpc", *sys.argv[1:]]
-    )
+    socket = ["-s", named] if (named := os.environ.get("ZCACHE_RPC_SOCKET")) else []
+    command = [sys.executable, "-B", str(find_rpc_py()), "--plugin", "zcache_rpc", *socket, *sys.argv[1:]]
+    os.execv(sys.executable, command)
 
 
 if __name__ == "__main__":

@@ -19,8 +19,9 @@ pub fn improve(message: &str) -> String {
         .replace("unknown field `", "unknown key `")
         .replace("missing field `", "missing key `")
         .replace("unknown variant `", "unknown value `")
-        .replace("expected u32", "expected a whole number below 2^32")
-        .replace("expected a boolean", "expected true or false")
+        .replace("expected u32", "expected a whole number below 2^32, without quotes")
+        .replace("expected u16", "expected a whole number below 65536, without quotes")
+        .replace("expected a boolean", "expected true or false, without quotes")
         .replace("expected a sequence", "expected a list");
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next() {

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use zcache_engine::{CacheOptions, Mode, VolumeOptions};
+use zcache_engine::{CacheOptions, Mode, OptionError, VolumeOptions};
 
 use super::{Cache, Config, Fault, Subsystem, hint, options, require};
 
@@ -28,7 +28,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
     // Options come first: a mistyped key lands among them, and explains why another is missing.
     let options: CacheOptions =
         options::read(at, &mut cache.options, &["name", "flash", "volumes", "format", "salvage"])?;
-    options.check().map_err(|error| Fault::new(format!("{at}.{}", error.key), error.to_string()))?;
+    options.check().map_err(|error| out_of_range(at, &error))?;
     check_name(at, &cache.name, names)?;
     cache.flash.check(&format!("{at}.flash"))?;
     require!(
@@ -47,6 +47,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         let at = format!("{at}.volumes[{index}]");
         let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk"];
         let options: VolumeOptions = options::read(&at, &mut volume.options, &other_keys)?;
+        options.check().map_err(|error| out_of_range(&at, &error))?;
         check_name(&at, &volume.name, names)?;
         volume.disk.check(&format!("{at}.disk"))?;
         require!(volume.disk.zone_size.is_none(), format!("{at}.disk.zone_size"), "only a flash has zones");
@@ -64,6 +65,10 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         }
     }
     Ok(())
+}
+
+fn out_of_range(at: &str, error: &OptionError) -> Fault {
+    Fault::new(format!("{at}.{}", error.key), error.to_string())
 }
 
 fn check_name(at: &str, name: &str, names: &mut HashSet<String>) -> Result<(), Fault> {

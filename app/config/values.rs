@@ -47,8 +47,9 @@ impl FromStr for Cores {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let number =
-            |text: &str| text.trim().parse::<usize>().ok().filter(|core| *core < rustix::thread::CpuSet::MAX_CPU);
+        let number = |text: &str| {
+            text.trim().parse::<usize>().ok().filter(|core| *core < rustix::thread::CpuSet::MAX_CPU)
+        };
         let mut cores = BTreeSet::new();
         for part in text.split(',') {
             let (first, last) = part.split_once('-').unwrap_or((part, part));

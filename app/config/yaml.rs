@@ -43,6 +43,12 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
             message: format!("the file opens more than {MOST_BRACKETS} brackets"),
         });
     }
+    let is_odd_space = |c: char| c.is_whitespace() && !c.is_ascii();
+    let has_odd_space = |line: &str| line.split('#').next().is_some_and(|code| code.contains(is_odd_space));
+    if let Some(index) = text.lines().position(has_odd_space) {
+        let message = "this line has a no-break or other Unicode space; type a plain one".into();
+        return Err(Error { line: Some(index + 1), message });
+    }
     Walk::default().deserialize(serde_yaml::Deserializer::from_str(text))?;
     Ok(serde_yaml::from_str(text)?)
 }
@@ -96,8 +102,8 @@ impl<'de> DeserializeSeed<'de> for &mut Walk<'_> {
 }
 
 macro_rules! scalars {
-    ($($visit:ident($($kind:ty)?)),+) => {
-        $(fn $visit<E: de::Error>(self $(, _: $kind)?) -> Result<(), E> { self.meet(0) })+
+    ($($visit:ident($kind:ty)),+) => {
+        $(fn $visit<E: de::Error>(self, _: $kind) -> Result<(), E> { self.meet(0) })+
     };
 }
 
@@ -108,8 +114,17 @@ impl<'de> Visitor<'de> for &mut Walk<'_> {
         formatter.write_str("a value without a !tag")
     }
 
-    scalars!(visit_unit(), visit_none(), visit_bool(bool), visit_f64(f64));
+    scalars!(visit_bool(bool), visit_f64(f64));
     scalars!(visit_i64(i64), visit_u64(u64), visit_i128(i128), visit_u128(u128));
+
+    /// Taking the default instead would, for a key file, turn authentication off.
+    fn visit_unit<E: de::Error>(self) -> Result<(), E> {
+        Err(E::custom("the value is empty or null: give one, or leave the key out"))
+    }
+
+    fn visit_none<E: de::Error>(self) -> Result<(), E> {
+        Err(E::custom("the file is empty"))
+    }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
         self.meet(text.len())

@@ -7,7 +7,7 @@ use zcache_engine::{CacheStats, VolumeStats};
 
 use crate::config::options::{Options, defaults};
 
-/// The numbers that can fall. Flags are gauges too, and every other number is a counter.
+/// How the names of numbers that can fall end. Flags are gauges too, and every other number is a counter.
 const GAUGES: [&str; 6] = [
     "cached_blocks",
     "dirty_blocks",
@@ -44,7 +44,7 @@ pub fn render(volumes: &[Options]) -> String {
 fn families(scope: &str, fields: Options, owners: BTreeMap<String, &Options>) -> String {
     let mut text = String::new();
     for (field, default) in fields.iter().filter(|(_, default)| default.is_number() || default.is_boolean()) {
-        let is_counter = default.is_u64() && !GAUGES.contains(&field.as_str());
+        let is_counter = default.is_u64() && !GAUGES.iter().any(|end| field.ends_with(end));
         let (suffix, kind) = if is_counter { ("_total", "counter") } else { ("", "gauge") };
         let name = format!("zcache_{field}{suffix}");
         text += &format!("# HELP {name} The statistic {field} of a {scope}.\n# TYPE {name} {kind}\n");

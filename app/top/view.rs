@@ -14,14 +14,16 @@ use crate::table::printable;
 
 const MOST_ROWS: usize = 8;
 const CHART_LINES: u16 = 6;
-const COLUMNS: [(&str, u16); 8] = [
-    ("MODE", 16),
+/// Each column, with a width that its usual values fit, so that the table keeps still.
+const COLUMNS: [(&str, usize); 9] = [
+    ("VOLUME", 6),
+    ("MODE", 4),
     ("HITS", 6),
-    ("READ/S", 7),
-    ("R LAT", 7),
+    ("READ/S", 6),
+    ("R-LAT", 6),
     ("WRITE/S", 7),
-    ("W LAT", 7),
-    ("DIRTY", 11),
+    ("W-LAT", 6),
+    ("DIRTY", 9),
     ("STATE", 5),
 ];
 
@@ -35,12 +37,13 @@ pub fn draw(frame: &mut Frame, watch: &Watch, trouble: Option<&str>) {
     ];
     let [table_area, charts_area, map_area, footer_area] = Layout::vertical(heights).areas(frame.area());
 
-    let widths =
-        COLUMNS.map(
-            |(name, width)| if name == "STATE" { Constraint::Min(width) } else { Constraint::Length(width) },
-        );
-    let table = Table::new(watch.volumes.iter().map(row), [Constraint::Min(6)].into_iter().chain(widths))
-        .header(Row::new(["VOLUME"].into_iter().chain(COLUMNS.map(|(name, _)| name))).bold())
+    let rows: Vec<_> = watch.volumes.iter().map(row).collect();
+    let widths = COLUMNS.iter().enumerate().map(|(column, (_, least))| {
+        let width = rows.iter().map(|row| Line::from(row[column].as_str()).width()).fold(*least, usize::max);
+        Constraint::Length(width as u16)
+    });
+    let table = Table::new(rows.iter().cloned().map(Row::new), widths)
+        .header(Row::new(COLUMNS.map(|(name, _)| name)).bold())
         .row_highlight_style(Style::new().reversed());
     frame.render_stateful_widget(table, table_area, &mut TableState::new().with_selected(watch.selected));
 
@@ -61,9 +64,9 @@ pub fn draw(frame: &mut Frame, watch: &Watch, trouble: Option<&str>) {
     frame.render_widget(footer, footer_area);
 }
 
-fn row(volume: &Volume) -> Row<'static> {
+fn row(volume: &Volume) -> [String; COLUMNS.len()] {
     let rates = volume.history.front().copied().unwrap_or_default();
-    Row::new([
+    [
         printable(&volume.stats.name),
         volume.stats.mode.to_string(),
         ratio(rates.hit_ratio),
@@ -73,7 +76,7 @@ fn row(volume: &Volume) -> Row<'static> {
         latency(rates.write_latency_s),
         blocks(volume.stats.volume.dirty_blocks),
         volume.stats.state(),
-    ])
+    ]
 }
 
 fn draw_charts(frame: &mut Frame, area: Rect, volume: &Volume) {

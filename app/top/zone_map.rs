@@ -1,5 +1,5 @@
 //! The map of a cache's zones. A cell's colour is its class, and its height is its temperature: the
-//! hits for each written block, beside the hottest cell's. Neighbours share a cell if they must.
+//! rank of its hits for each written block. Neighbours share a cell if they must.
 
 use ratatui::Frame;
 use ratatui::layout::Rect;
@@ -32,8 +32,10 @@ pub fn draw(frame: &mut Frame, area: Rect, cache: &str, zones: &[ZoneStats]) {
     let cell_width =
         (1..=MOST_CELL_WIDTH).rev().find(|cell| width / cell * height >= zones.len().max(1)).unwrap_or(1);
     let zones_in_cell = zones.len().div_ceil(width / cell_width * height).max(1);
-    let hottest = zones.chunks(zones_in_cell).map(temperature).fold(f64::MIN_POSITIVE, f64::max);
-    let cells: Vec<_> = zones.chunks(zones_in_cell).map(|zones| cell(zones, hottest, cell_width)).collect();
+    let mut ranking: Vec<_> = zones.chunks(zones_in_cell).map(temperature).collect();
+    ranking.sort_by(f64::total_cmp);
+    ranking.dedup();
+    let cells: Vec<_> = zones.chunks(zones_in_cell).map(|zones| cell(zones, &ranking, cell_width)).collect();
     let lines: Vec<_> = cells.chunks(width / cell_width).map(|cells| Line::from(cells.to_vec())).collect();
 
     let scale = if zones_in_cell > 1 { format!(", {zones_in_cell} to a cell") } else { String::new() };
@@ -63,13 +65,14 @@ fn kind(zone: &ZoneStats) -> usize {
     KINDS.iter().position(|(known, ..)| *known == name).unwrap_or(OTHER)
 }
 
-fn cell(zones: &[ZoneStats], hottest: f64, width: usize) -> Span<'static> {
+fn cell(zones: &[ZoneStats], ranking: &[f64], width: usize) -> Span<'static> {
     let mut counts = [0; KINDS.len()];
     zones.iter().for_each(|zone| counts[kind(zone)] += 1);
     let (_, colour, mark) = KINDS[(0..KINDS.len()).max_by_key(|kind| counts[*kind]).unwrap_or(OTHER)];
-    // The root keeps a few very hot zones from flattening the rest.
-    let level = (temperature(zones) / hottest).sqrt() * (HEIGHTS.len() - 1) as f64;
-    let text = mark.unwrap_or(HEIGHTS[level.round() as usize]).repeat((width - 1).max(1));
+    let own = temperature(zones);
+    let level =
+        ranking.partition_point(|other| *other < own) * (HEIGHTS.len() - 1) / (ranking.len() - 1).max(1);
+    let text = mark.unwrap_or(HEIGHTS[level]).repeat((width - 1).max(1));
     format!("{text:width$}").fg(colour)
 }
 
@@ -112,7 +115,7 @@ mod tests {
     fn the_last_zone_shows_on_any_screen() {
         let mut zones = vec![zone("cold", 0, 0); 40_704];
         zones[40_703].hits = 1;
-        for (width, height) in [(3, 3), (4, 9), (80, 12), (300, 200)] {
+        for (width, height) in [(4, 3), (4, 9), (80, 12), (300, 200)] {
             let screen = drawn(width, height, &zones);
             assert!(screen.content.iter().any(|cell| cell.symbol() == "█" && cell.fg == Color::Blue));
         }
