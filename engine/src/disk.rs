@@ -15,7 +15,24 @@ pub(crate) struct Disk<D> {
     pub counters: Arc<VolumeCounters>,
 }
 
+/// Counts requests as being on the disk, until it is dropped.
+pub(crate) struct Busy<'a>(&'a Counter, u64);
+
+impl Drop for Busy<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.add(self.1.wrapping_neg());
+    }
+}
+
 impl<D: Device> Disk<D> {
+    /// Keeps prefetch off the disk, and tells the timing of misses that there is a queue.
+    #[inline]
+    pub fn busy(&self, requests: u64) -> Busy<'_> {
+        self.counters.disk_depth.add(requests);
+        Busy(&self.counters.disk_depth, requests)
+    }
+
     #[inline]
     fn count<T>(
         &self,
@@ -53,6 +70,7 @@ impl<D: Device> Disk<D> {
     }
 
     pub async fn flush(&self) -> Result<(), DeviceError> {
+        let _busy = self.busy(1);
         let ended = self.volume.disk_writes.ended.load(SeqCst);
         self.was_cleaned(self.device.command(Command::Flush).await, 0).inspect_err(|_| self.doubt())?;
         self.volume.disk_writes.flushed.fetch_max(ended, SeqCst);

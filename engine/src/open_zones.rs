@@ -1,51 +1,27 @@
 //! The zones that records are appended to, and the lock-free reservation of room in them.
 //!
 //! The keeper offers empty zones. A stream takes one when it has none, and closes it when it is full
-//! or has failed. Each class of data has its own streams, and each core its own lane of them, as far
-//! as the device's active limit allows; past that they share.
+//! or has failed. The [`Plan`] says which stream a core uses for a class of data, and may change at
+//! any time.
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 
 use crate::address::ZoneId;
+pub(crate) use crate::classes::Class;
+use crate::classes::{Bounds, Plan};
 use crate::geometry::Geometry;
-use crate::policy::MAX_TEMPERATURES;
 use crate::sync::{AtomicBool, AtomicU32, AtomicU64, SeqCst, write_before_read};
 
 /// The most blocks on their way to one zone. No hole that a crash leaves in a zone is longer.
 pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
 /// The most zones on offer at once.
 pub(crate) const MAX_OFFERED: usize = 64;
-const MAX_STREAMS: u32 = 256;
 
 /// A stream's word is one of these, or its zone's number above the blocks reserved in it.
 const NO_ZONE: u64 = u64::MAX;
 const OPENING: u64 = u64::MAX - 1;
 const UNSET: u32 = u32::MAX;
-
-/// A kind of data that is kept apart from the others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Class {
-    Dirty,
-    /// Copies of what the disk holds, with their temperature.
-    Clean(u8),
-}
-
-impl Class {
-    pub const COUNT: usize = 1 + MAX_TEMPERATURES;
-
-    #[inline]
-    pub fn index(self) -> usize {
-        match self {
-            Self::Dirty => 0,
-            Self::Clean(temperature) => 1 + usize::from(temperature).min(MAX_TEMPERATURES - 1),
-        }
-    }
-
-    pub fn from_index(index: usize) -> Self {
-        index.checked_sub(1).map_or(Self::Dirty, |temperature| Self::Clean(temperature as u8))
-    }
-}
 
 /// Room for one record.
 #[derive(Clone, Copy, Debug)]
@@ -78,9 +54,8 @@ struct Progress {
 
 pub(crate) struct OpenZones {
     streams: Box<[CachePadded<AtomicU64>]>,
-    /// The stream of each class, within a lane.
-    stream_of_class: [usize; Class::COUNT],
-    lane_streams: usize,
+    bounds: Bounds,
+    plan: AtomicU32,
     data_blocks: u32,
     offered: ArrayQueue<ZoneId>,
     progress: Box<[Progress]>,
@@ -91,23 +66,14 @@ impl OpenZones {
     pub const ZONE_MEMORY_BYTES: u64 = size_of::<Progress>() as u64;
 
     pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
-        // The journal is active too, and a full zone stays so until it is sealed.
-        let allowed =
-            geometry.active_limit.map_or(MAX_STREAMS, |limit| limit.saturating_sub(3).clamp(1, MAX_STREAMS));
-        // An open zone is half empty on average, so a cache of few zones opens few.
-        let lane_streams = (1 + temperatures).min(allowed.min(geometry.zones / 4) as usize);
-        let lanes = (allowed.min(geometry.zones / 16) as usize / lane_streams).clamp(1, cores.max(1));
-        let stream_of_class = std::array::from_fn(|index| match Class::from_index(index) {
-            Class::Clean(temperature) if lane_streams > 1 => {
-                1 + usize::from(temperature).min(lane_streams - 2)
-            }
-            _ => 0,
-        });
+        let bounds = Bounds::new(geometry, temperatures, cores);
         let unset = || AtomicU32::new(UNSET);
         Self {
-            streams: (0..lanes * lane_streams).map(|_| CachePadded::new(AtomicU64::new(NO_ZONE))).collect(),
-            stream_of_class,
-            lane_streams,
+            streams: (0..bounds.stream_numbers())
+                .map(|_| CachePadded::new(AtomicU64::new(NO_ZONE)))
+                .collect(),
+            bounds,
+            plan: AtomicU32::new(bounds.plan(1, false).to_bits()),
             data_blocks: geometry.data_blocks,
             offered: ArrayQueue::new(MAX_OFFERED),
             progress: geometry
@@ -118,9 +84,25 @@ impl OpenZones {
         }
     }
 
+    #[inline]
+    pub fn plan(&self) -> Plan {
+        Plan::from_bits(self.plan.load(SeqCst))
+    }
+
+    /// Plans for `levels` of cost, and closes the streams that have no part in that. Returns whether one
+    /// was open. A core that saw the old plan may open one again, so the keeper keeps calling this.
+    pub fn replan(&self, levels: usize, prefetches: bool) -> bool {
+        let plan = self.bounds.plan(levels, prefetches);
+        self.plan.store(plan.to_bits(), SeqCst);
+        let is_surplus = |&stream: &usize| !plan.uses(stream) && self.streams[stream].load(SeqCst) < OPENING;
+        let surplus: Vec<usize> = (0..self.streams.len()).filter(is_surplus).collect();
+        surplus.iter().for_each(|&stream| self.close(stream, None));
+        !surplus.is_empty()
+    }
+
     /// Reserves up to `wanted` blocks, and at least two. The caller must [`Self::complete`] them.
     pub fn reserve(&self, core: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
-        let stream = (core * self.lane_streams + self.stream_of_class[class.index()]) % self.streams.len();
+        let stream = self.plan().stream(core, class);
         let mut opened = false;
         loop {
             let word = match self.streams[stream].load(SeqCst) {
@@ -237,7 +219,7 @@ mod tests {
         (0..40).for_each(|zone| assert!(zones.offer(ZoneId(zone))));
         let mut class_of_zone = std::collections::HashMap::new();
         for (core, class) in
-            (0..16).flat_map(|core| (0..4).map(move |index| (core, Class::from_index(index))))
+            (0..16).flat_map(|core| [0, 2, 3, 4].map(|index| (core, Class::from_index(index))))
         {
             let zone = zones.reserve(core, class, 8).unwrap().zone;
             assert_eq!(*class_of_zone.entry(zone).or_insert(class), class);

@@ -5,6 +5,8 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, FromRepr, VariantArray, VariantNames};
 
+use crate::cost::MissCost;
+
 /// Declares a setting with a fixed list of kebab-case values, the default first.
 macro_rules! choice {
     ($(#[$doc:meta])* $name:ident { $($(#[$attribute:meta])* $variant:ident,)+ }) => {
@@ -83,6 +85,20 @@ choice! {
 }
 
 choice! {
+    /// What is read from the disk before a host asks for it.
+    PrefetchKind {
+        /// Nothing.
+        Off,
+        /// What lies ahead of a sequential stream.
+        Sequential,
+        /// What followed the same read before.
+        Patterns,
+        /// The regions that are read most often.
+        TopN,
+    }
+}
+
+choice! {
     /// How a full write buffer picks the block that leaves.
     BufferPolicyKind {
         /// A clock in address order that writes a victim's neighbours with it.
@@ -154,6 +170,14 @@ pub struct VolumeOptions {
     pub mode: Mode,
     /// A sequential stream bypasses the cache once it is this long; 0 caches every stream.
     pub sequential_cutoff_kib: u32,
+    /// What a miss costs, beside those of the cache's other volumes.
+    pub miss_cost: MissCost,
+    /// What is read ahead.
+    pub prefetch: PrefetchKind,
+    /// The least weight of an edge that `patterns` follows.
+    pub prefetch_threshold: u32,
+    /// Whether `patterns` follows only regions (1), or single reads too (2).
+    pub prefetch_levels: u8,
     /// The size of a volatile buffer in DRAM, in the modes that write back; 0 for none.
     pub write_buffer_mib: u32,
     /// How that buffer makes room.
@@ -169,6 +193,10 @@ impl Default for VolumeOptions {
         Self {
             mode: Mode::default(),
             sequential_cutoff_kib: 4096,
+            miss_cost: MissCost::default(),
+            prefetch: PrefetchKind::default(),
+            prefetch_threshold: 2,
+            prefetch_levels: 2,
             write_buffer_mib: 0,
             write_buffer_policy: BufferPolicyKind::default(),
             write_buffer_equation: 12,
@@ -180,6 +208,9 @@ impl Default for VolumeOptions {
 impl VolumeOptions {
     /// Refuses a value outside its range.
     pub fn check(&self) -> Result<(), OptionError> {
+        self.miss_cost.check()?;
+        within("prefetch_threshold", self.prefetch_threshold, 1..=16)?;
+        within("prefetch_levels", self.prefetch_levels.into(), 1..=2)?;
         within("write_buffer_mib", self.write_buffer_mib, 0..=1 << 16)?;
         within("write_buffer_age_ms", self.write_buffer_age_ms, 100..=3_600_000)?;
         if !matches!(self.write_buffer_equation, 8 | 11 | 12) {

@@ -37,6 +37,20 @@ pub struct VolumeStats {
     pub backing_errors: u64,
     /// Blocks that came from the flash with a wrong checksum.
     pub checksum_errors: u64,
+    /// The cost of a randomly missed block, as set or as measured.
+    pub random_miss_cost: f64,
+    /// The same for a block that continues an earlier miss.
+    pub sequential_miss_cost: f64,
+    /// The disk's measured time for a randomly missed block; 0 until it is known.
+    pub random_miss_us: f64,
+    /// The same for a block that continues an earlier miss.
+    pub sequential_miss_us: f64,
+    /// Blocks that were cached on a guess.
+    pub prefetched_blocks: u64,
+    /// Those of them that a read then found.
+    pub prefetch_used_blocks: u64,
+    /// Those of them that left the cache unread.
+    pub prefetch_wasted_blocks: u64,
     /// Blocks in the write buffer that a crash would lose now.
     pub write_buffer_dirty_blocks: u64,
     /// Blocks that reads found in the write buffer. They count as hits too.
@@ -106,7 +120,7 @@ pub struct ZoneStats {
     pub zone: u32,
     /// What it is used for.
     pub state: ZoneState,
-    /// What it was opened for: `dirty`, `cold`, `warm` or `hot`. `None` if it holds no data.
+    /// What it was opened for: `dirty`, `prefetched`, `cold`, `warm` or `hot`. `None` without data.
     pub class: Option<String>,
     /// How often it was reused.
     pub generation: u32,

@@ -11,9 +11,11 @@ use uuid::Uuid;
 use crate::address::{MAX_DISK_BYTES, VolumeId};
 use crate::cache::VolumeTables;
 use crate::core::MAX_CORES;
+use crate::cost::{Access, Groups};
 use crate::counters::{Counter, VolumeCounters};
 use crate::options::{Mode, VolumeOptions};
 use crate::platform::DiskInfo;
+use crate::prefetch::Feed;
 use crate::stats::VolumeStats;
 use crate::status::Flag;
 use crate::write_buffer::{BufferSlot, WriteBuffer};
@@ -59,6 +61,8 @@ pub struct Volume {
     /// It has had dirty data since it was attached, so a flush concerns the flash too.
     pub(crate) wrote_back: Flag,
     pub(crate) buffer: BufferSlot,
+    pub(crate) feed: Feed,
+    pub(crate) groups: Groups,
     pub(crate) disk_writes: CachePadded<DiskWrites>,
     pub(crate) cleaning: CachePadded<Cleaning>,
     core_counters: Box<[OnceLock<Arc<VolumeCounters>>]>,
@@ -81,6 +85,8 @@ impl Volume {
             size_bytes: AtomicU64::new(disk.size_bytes),
             options: ArcSwap::default(),
             buffer: BufferSlot::default(),
+            feed: Feed::default(),
+            groups: Groups::default(),
             mode: AtomicU8::default(),
             sequential_cutoff_kib: AtomicU32::default(),
             tables,
@@ -151,6 +157,11 @@ impl Volume {
         self.core_counters.iter().filter_map(OnceLock::get).map(|counters| counter(counters).get()).sum()
     }
 
+    /// The requests that all threads have on the disk, other than prefetches.
+    pub(crate) fn disk_depth(&self) -> u64 {
+        self.sum_of_cores(|counters| &counters.disk_depth) + self.keeper_counters.disk_depth.get()
+    }
+
     pub(crate) fn dirty_blocks(&self) -> u64 {
         self.tables.tally.total().dirty
     }
@@ -169,6 +180,7 @@ impl Volume {
         // Read first: once this is false, the counts below include all that the clean did.
         let cleaning = self.cleaning.requested.get();
         let count = self.tables.tally.total();
+        let miss_us = |access| self.groups[access].block_ns.load(Relaxed) as f64 / 1e3;
         VolumeStats {
             reads: sum(|counters| &counters.reads),
             writes: sum(|counters| &counters.writes),
@@ -186,6 +198,13 @@ impl Volume {
             backing_write_bytes: sum(|counters| &counters.backing_write_bytes),
             backing_errors: sum(|counters| &counters.backing_errors),
             checksum_errors: sum(|counters| &counters.checksum_errors),
+            random_miss_cost: self.groups[Access::Random].cost(),
+            sequential_miss_cost: self.groups[Access::Sequential].cost(),
+            random_miss_us: miss_us(Access::Random),
+            sequential_miss_us: miss_us(Access::Sequential),
+            prefetch_used_blocks: sum(|counters| &counters.prefetch_used_blocks),
+            prefetch_wasted_blocks: sum(|counters| &counters.prefetch_wasted_blocks),
+            prefetched_blocks: sum(|counters| &counters.prefetched_blocks),
             write_buffer_dirty_blocks: self
                 .buffer
                 .current

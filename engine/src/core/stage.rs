@@ -160,9 +160,9 @@ impl<P: Platform> Core<P> {
 
     /// Caches a clean copy of a claimed block that the index lacks. Returns false if there is no room.
     #[inline]
-    pub(crate) fn stage_fill(&self, key: Key, temperature: u8, copy: impl FnOnce(&mut [u8])) -> bool {
+    pub(crate) fn stage_fill(&self, key: Key, class: Class, copy: impl FnOnce(&mut [u8])) -> bool {
         let index = |at| self.cache.insert(key, Location::Staged(at)).map(Owner::Index);
-        self.stage(key, Class::Clean(temperature), copy, index).is_some()
+        self.stage(key, class, copy, index).is_some()
     }
 
     /// Sends the staged writes without waiting for more.

@@ -4,9 +4,11 @@ mod blocks;
 mod buffered;
 mod discard;
 mod hit;
+mod miss_cost;
 mod modes;
 mod piece;
 mod read;
+mod read_ahead;
 mod streams;
 mod throttle;
 mod write_back;
@@ -18,9 +20,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use blocks::Blocks;
+use miss_cost::MissClock;
 use modes::{Paths, WritePath};
 use piece::Piece;
-use streams::Streams;
+pub(crate) use streams::Streams;
 
 use crate::address::{BLOCK_BYTES_U64, Key};
 use crate::cache::Cache;
@@ -37,6 +40,7 @@ pub struct Port<P: Platform> {
     core: Rc<Core<P>>,
     disk: Disk<P::Device>,
     streams: Streams,
+    miss_clock: MissClock,
     /// The pairs of the core's edge buffers that this volume holds.
     edge_pairs: Cell<usize>,
     writes_on_disk: Cell<u32>,
@@ -59,6 +63,7 @@ impl<P: Platform> Port<P> {
             core,
             disk: Disk { device: disk, volume, counters },
             streams: Streams::new(),
+            miss_clock: MissClock::new(),
             edge_pairs: Cell::new(0),
             writes_on_disk: Cell::new(0),
             writes_before_commit: Cell::new(0),
@@ -106,6 +111,9 @@ impl<P: Platform> Port<P> {
         let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
         let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent));
         self.disk.counters.reads.add(1);
+        if self.volume().feed.on.get() {
+            self.report_read(extent);
+        }
         for piece in Piece::cut(self.volume(), extent) {
             self.disk.counters.read_blocks.add(piece.blocks as u64);
             let mut blocks = Blocks::new(self, piece, Some(host));

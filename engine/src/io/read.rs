@@ -11,6 +11,7 @@ use super::hit::Found;
 use super::modes::Paths;
 use crate::address::BLOCK_BYTES;
 use crate::bits::{ones, runs};
+use crate::cost::Access;
 use crate::error::IoError;
 use crate::options::AdmissionKind;
 use crate::planted::Bug;
@@ -64,9 +65,11 @@ impl<P: Platform> Port<P> {
         let _claim = (to_fill != 0 && !Bug::UnclaimedFill.is_planted()).then_some(claim);
         ones(to_fill).for_each(|at| self.cache().placement.prefetch(piece.first.plus(at)));
         let edges = to_fill & piece.partial();
+        let miss = self.start_miss(&piece, to_fill);
         self.read_disk(blocks, missing, edges).await?;
+        let access = self.end_miss(miss, to_fill);
         blocks.deliver_edges(edges);
-        self.fill(blocks, to_fill, 0);
+        self.fill(blocks, to_fill, 0, access);
         Ok(())
     }
 
@@ -103,6 +106,7 @@ impl<P: Platform> Port<P> {
         edges: u64,
     ) -> Result<(), IoError> {
         let (piece, disk) = (blocks.piece, &self.disk.device);
+        let _busy = self.disk.busy(1);
         let first_edge = edges & 1;
         let mut pending = [first_edge, wanted & !edges, edges ^ first_edge].into_iter().flat_map(runs);
         let mut reads = ArrayVec::<_, READS_AT_ONCE>::new();
@@ -131,10 +135,11 @@ impl<P: Platform> Port<P> {
 
     /// Offers claimed blocks, which the index lacks, to the cache. `admitted` ones skip the admission test.
     #[inline]
-    pub(super) fn fill(&self, blocks: &Blocks<'_, P>, offered: u64, admitted: u64) {
+    pub(super) fn fill(&self, blocks: &Blocks<'_, P>, offered: u64, admitted: u64, access: Access) {
         let (cache, counters) = (self.cache(), &self.disk.counters);
         let selective =
             cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
+        let (plan, level) = (cache.open_zones.plan(), self.volume().groups[access].level());
         self.core.shared.missed_blocks.add(offered.count_ones().into());
         let mut before = None;
         for at in ones(offered) {
@@ -143,8 +148,8 @@ impl<P: Platform> Port<P> {
             let neighbour = before.replace((at, own)).filter(|&(before_at, _)| before_at + 1 == at);
             let verdict = neighbour.map_or(own, |(_, previous)| own.after(previous));
             if !selective || verdict.frequent || admitted >> at & 1 != 0 {
-                let staged =
-                    self.core.stage_fill(key, verdict.temperature, |block| blocks.copy_to(at, block));
+                let class = plan.clean(verdict.temperature, level);
+                let staged = self.core.stage_fill(key, class, |block| blocks.copy_to(at, block));
                 if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
             }
         }

@@ -16,7 +16,7 @@ struct Stream {
 }
 
 /// Recent requests, each in the slot of the offset at which it ended.
-pub(super) struct Streams(Box<[Cell<Stream>; 1 << SLOT_BITS]>);
+pub(crate) struct Streams(Box<[Cell<Stream>; 1 << SLOT_BITS]>);
 
 impl Streams {
     pub fn new() -> Self {

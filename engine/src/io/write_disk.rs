@@ -8,6 +8,7 @@ use super::blocks::Blocks;
 use super::modes::Refill;
 use crate::address::{BLOCK_BYTES, Key};
 use crate::bits::ones;
+use crate::cost::Access;
 use crate::error::IoError;
 use crate::index::Location;
 use crate::planted::Bug;
@@ -68,7 +69,7 @@ impl<P: Platform> Port<P> {
             Refill::Nothing => 0,
         };
         if !self.cache().is_failed() {
-            self.fill(blocks, offered, cached);
+            self.fill(blocks, offered, cached, Access::Random);
         }
         Ok(())
     }
@@ -99,7 +100,9 @@ impl<P: Platform> Port<P> {
             self.commit_invalidation().await?;
         }
         self.writes_on_disk.update(|writes| writes + 1);
+        let busy = self.disk.busy(1);
         let result = change().await;
+        drop(busy);
         self.writes_on_disk.update(|writes| writes - 1);
         self.core.parking.notify();
         if copies.dirty {

@@ -47,6 +47,7 @@ pub(super) struct Attached<P: Platform> {
     pub cleaner: Cleaner,
     pub truster: Signal,
     pub bufferer: Signal,
+    pub prefetcher: Signal,
     /// The heartbeat holds back its commit for this volume's flush.
     pub beat_waits: Cell<bool>,
     pub noted_outrun: Cell<bool>,
@@ -127,6 +128,9 @@ impl<P: Platform> Keeper<P> {
         state.spawn(&attached.tasks, async move |state| state.run_cleaner(&for_cleaner).await);
         let for_buffer = Rc::clone(&attached);
         state.spawn(&attached.tasks, async move |state| state.run_buffer(&for_buffer).await);
+        let for_prefetch = Rc::clone(&attached);
+        state.spawn(&attached.tasks, async move |state| state.run_prefetcher(&for_prefetch).await);
+        state.plan_classes();
         if attached.volume().options().write_buffer_mib > 0 {
             attached.volume().buffer.flush(&state.cache, &state.parking).await;
         }
@@ -136,8 +140,10 @@ impl<P: Platform> Keeper<P> {
     /// Like [`Volume::set_options`], and then waits until the write buffer is written out and as the
     /// options ask. The options stand even if that fails.
     pub async fn set_options(&self, volume: &Volume, options: VolumeOptions) -> Result<(), CleanError> {
-        self.0.find(volume).ok_or(CleanError::Detached)?;
+        let attached = self.0.find(volume).ok_or(CleanError::Detached)?;
         volume.set_options(options);
+        self.0.plan_classes();
+        attached.prefetcher.raise();
         self.0.flush_buffer(volume).await
     }
 }
@@ -241,6 +247,7 @@ impl<P: Platform> State<P> {
             cleaner: Cleaner::new(self.now_ns()),
             truster: Signal::default(),
             bufferer: Signal::default(),
+            prefetcher: Signal::default(),
             forced: Cell::new(false),
             beat_waits: Cell::new(false),
             noted_outrun: Cell::new(false),

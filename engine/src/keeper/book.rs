@@ -238,7 +238,8 @@ impl Book {
             zone.class.filter(|_| matches!(state, ZoneState::Open | ZoneState::Full)).map(
                 |class| match class {
                     Class::Dirty => "dirty",
-                    Class::Clean(temperature) => {
+                    Class::Prefetched => "prefetched",
+                    Class::Clean { temperature, .. } => {
                         TEMPERATURES
                             [(usize::from(temperature) * (MAX_TEMPERATURES - 1) / hottest.max(1)).min(3)]
                     }

@@ -81,6 +81,7 @@ impl<P: Platform> State<P> {
         attached.leaving.set(true);
         attached.truster.raise();
         attached.bufferer.raise();
+        attached.prefetcher.raise();
         attached.cleaner.signal.raise();
         self.parking.notify();
         self.parking.until(|| (attached.tasks.get() == 0).then_some(())).await;

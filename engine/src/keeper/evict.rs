@@ -8,7 +8,6 @@ use super::state::State;
 use crate::address::{FlashBlock, ZoneId};
 use crate::cache::Cache;
 use crate::format::frame::{Content, ZoneRecord};
-use crate::open_zones::Class;
 use crate::platform::Platform;
 use crate::policy::{self, Eviction, ZoneActivity};
 use crate::tally::Count;
@@ -50,7 +49,7 @@ impl<P: Platform> State<P> {
         let (count, hits) = (self.cache.zone_count(id), self.cache.cores.zone_hits(id));
         let zone = &mut book[id];
         let new_hits = hits.wrapping_sub(std::mem::replace(&mut zone.hits_seen, hits)).into();
-        let temperature = if let Class::Clean(temperature) = class { Some(temperature) } else { None };
+        let temperature = class.temperature();
         let written_blocks = match zone.record.content {
             Content::Sealed { written_blocks, .. } => written_blocks,
             _ => self.cache.open_zones.completed_blocks(id),
@@ -60,7 +59,8 @@ impl<P: Platform> State<P> {
         let activity =
             ZoneActivity { now_blocks, new_hits, written_blocks, cached_blocks, is_cached, temperature };
         zone.hits += new_hits;
-        zone.score = self.ranking.borrow_mut().policy.observe(id.index(), activity);
+        zone.score =
+            self.ranking.borrow_mut().policy.observe(id.index(), activity) * self.zone_cost(id, class);
         if let Some(order) = zone.pinned.take_if(|_| count.dirty == 0) {
             zone.clean_by = self.cache.status.ticket();
             book.pinned.remove(&(order, id));

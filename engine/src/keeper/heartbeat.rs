@@ -26,11 +26,13 @@ impl<P: Platform> State<P> {
             if !self.is_running() {
                 return;
             }
+            self.plan_classes();
             let volumes = self.volumes();
             for attached in &volumes {
                 attached.beat_waits.set(true);
                 attached.truster.raise();
                 attached.bufferer.raise();
+                attached.prefetcher.raise();
                 attached.cleaner.note_beat(attached.volume(), self.now_ns());
             }
             self.wait_for(self.now_ns() + FLUSH_WAIT_NS, || {

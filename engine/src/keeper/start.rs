@@ -52,6 +52,8 @@ impl<P: Platform> State<P> {
         let state = Rc::new(Self {
             book: RefCell::new(Book::new(&zones)),
             ranking: RefCell::new(Ranking::new(&cache, request.seed)),
+            cost_levels: Cell::new(1),
+            prefetch_zones: RefCell::default(),
             catalog: RefCell::new(Catalog::new(volumes)),
             cache: Arc::new(cache),
             platform: Rc::new(platform),
@@ -136,7 +138,7 @@ impl<P: Platform> State<P> {
         drop(book);
         for zone in sealed {
             let dirty = had_dirty.binary_search(&zone).is_ok();
-            self.note_opened(zone, if dirty { Class::Dirty } else { Class::Clean(0) });
+            self.note_opened(zone, if dirty { Class::Dirty } else { Class::COLD });
             self.note_sealed(zone);
             if !dirty {
                 self.book.borrow_mut()[zone].clean_by = Ticket::default();

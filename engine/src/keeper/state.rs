@@ -10,7 +10,7 @@ use super::book::Book;
 use super::catalog::Catalog;
 use super::evict::Ranking;
 use super::seal::SEALERS;
-use crate::address::VolumeId;
+use crate::address::{VolumeId, ZoneId};
 use crate::cache::Cache;
 use crate::core::Core;
 use crate::flash::Flash;
@@ -36,6 +36,10 @@ pub(super) struct State<P: Platform> {
     pub parking: Parking,
     pub book: RefCell<Book>,
     pub ranking: RefCell<Ranking>,
+    /// The levels of cost. With fewer than two, costs are ignored.
+    pub cost_levels: Cell<usize>,
+    /// The zones that were opened for prefetched data, oldest first. Some may be gone.
+    pub prefetch_zones: RefCell<Vec<ZoneId>>,
     pub catalog: RefCell<Catalog>,
     pub attached: RefCell<BTreeMap<VolumeId, Rc<Attached<P>>>>,
     pub committer: Signal,
@@ -114,6 +118,9 @@ impl<P: Platform> State<P> {
         for attached in self.attached.borrow().values() {
             if attached.volume().buffer.in_use.get() || attached.volume().buffer.flushes.is_wanted() {
                 attached.bufferer.raise();
+            }
+            if attached.volume().feed.backlog() > 0 {
+                attached.prefetcher.raise();
             }
         }
     }

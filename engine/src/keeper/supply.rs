@@ -47,7 +47,7 @@ impl<P: Platform> State<P> {
             self.offer();
             // The streams of a new cache all start at once, which says nothing about its pace.
             reserve.adapt(self.cache.open_zones.take_ran_dry() && self.book.borrow().seals > 0);
-            let wanted = self.shortfall(reserve.zones);
+            let wanted = self.shortfall(reserve.zones).max(self.surplus_prefetch_zone().is_some().into());
             let prepared = if wanted == 0 || self.cache.is_failed() { 0 } else { self.prepare(wanted).await };
             reserve.calm_zones += prepared;
             if prepared == 0 {
@@ -99,8 +99,12 @@ impl<P: Platform> State<P> {
 
     /// Takes up to `wanted` zones through a new generation and a reset. Returns how many it took.
     async fn prepare(&self, wanted: usize) -> usize {
+        let surplus = self.surplus_prefetch_zone();
+        surplus.iter().for_each(|&zone| self.book.borrow_mut()[zone].phase = Phase::Busy);
+        let wanted = wanted - usize::from(surplus.is_some());
         let mut zones = self.take_free(wanted);
-        let victims = self.pick_victims(wanted - zones.len());
+        let mut victims = if wanted == 0 { Vec::new() } else { self.pick_victims(wanted - zones.len()) };
+        victims.extend(surplus);
         zones.extend(&victims);
         if zones.is_empty() {
             return 0;

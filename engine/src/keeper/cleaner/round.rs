@@ -125,6 +125,7 @@ impl<'a, P: Platform> Round<'a, P> {
                 ));
             }
         }
+        let _busy = disk.busy(writes.len() as u64);
         for (write, run) in writes {
             let sound = disk.was_cleaned(write.await.1, run.len() * BLOCK_BYTES).is_ok();
             run.iter_mut().for_each(|block| (block.sound, block.claim) = (sound, None));
