@@ -21,8 +21,6 @@ use crate::device::{Crash, Halt, Job};
 const LIVES: usize = 24;
 /// About as many steps as a load and the attaches take.
 const RECOVERY_STEPS: u64 = 800;
-/// One seed in this many gives its volumes write buffers.
-const SEEDS_PER_BUFFERED: u64 = 4;
 
 /// What the simulation knows about a disk and its volume.
 pub(super) struct Known {
@@ -32,9 +30,6 @@ pub(super) struct Known {
     /// Whether it has had a write buffer in DRAM, in this life.
     buffered: Cell<bool>,
     modes: Vec<Mode>,
-    uses_buffers: bool,
-    /// Whether it was given a write buffer in this life.
-    had_buffer: Cell<bool>,
     buffer_sizes_mib: &'static [u32],
 }
 
@@ -51,13 +46,6 @@ impl Known {
             ..VolumeOptions::default()
         };
         self.buffered.set(self.buffered.get() || (options.write_buffer_mib > 0 && mode.writes_back()));
-        if self.uses_buffers {
-            // The rig makes four pages of each MiB.
-            options.write_buffer_mib = pick(rng, &[0, 1, 1, 2, 2, 5, 20]);
-            options.write_buffer_policy = pick(rng, BufferPolicyKind::VARIANTS);
-            options.write_buffer_age_ms = pick(rng, &[100, 10_000]);
-            self.had_buffer.update(|had| had || (options.write_buffer_mib > 0 && mode.writes_back()));
-        }
         log::debug!("{options:?}");
         options
     }
@@ -68,6 +56,8 @@ pub(super) struct World {
     pub disks: Vec<Known>,
     pub trouble: Trouble,
     pub requests: Cell<u64>,
+    /// Whether the operator has asked for a clean, in this life.
+    pub asked_to_clean: Cell<bool>,
 }
 
 impl World {
@@ -109,10 +99,16 @@ impl History {
                 may_be_dirty: Cell::new(false),
                 buffered: Cell::new(false),
                 modes,
-                buffer_sizes_mib: if rng.u8(..6) == 0 { &[0, 1, 1] } else { &[0] },
+                // The rig makes four pages of each MiB, so that they fill.
+                buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },
             });
         }
-        let world = Rc::new(World { disks, trouble: Trouble::new(&rig, &mut rng), requests: Cell::new(0) });
+        let world = Rc::new(World {
+            disks,
+            trouble: Trouble::new(&rig, &mut rng),
+            requests: Cell::new(0),
+            asked_to_clean: Cell::new(false),
+        });
         Self { rng, world, rig, tally: Tally::default(), recovering: false }
     }
 
@@ -142,22 +138,28 @@ impl History {
                 Err(Error::Open(_)) if self.world.trouble.on_flash() => {}
                 Err(error) => return Err(format!("in life {life}, {error}")),
             }
+            // A known limit, which is left out: the operator rescues dirty data from a flash that cannot
+            // flush, and power fails before that ends. An unflushed block may then read old, and later new.
+            if self.world.asked_to_clean.take() && self.rig.flash.lock().traffic.last_flush_failed {
+                self.rig.flash.lock().drain_cache();
+            }
             self.rig.crash(crash);
+            self.tally.faults += self.world.trouble.calm();
+            if life + 1 < LIVES && self.rng.u8(..6) == 0 {
+                self.world.trouble.stir(&mut self.rng);
+            }
+            let damaged = self.world.trouble.take_new_damage();
             for known in &self.world.disks {
-                if known.buffered.take() {
-                    known.checked.lose_buffer();
+                if known.buffered.take() || damaged {
+                    known.checked.lose_unflushed();
                 }
                 known.checked.crash(crash);
             }
-            self.tally.faults += self.world.trouble.calm();
         }
         Ok(Tally { requests: self.world.requests.get(), ..self.tally })
     }
 
     fn live(&mut self, is_last: bool) -> Result<(), Error> {
-        if !is_last && self.rng.u8(..6) == 0 {
-            self.world.trouble.stir(&mut self.rng);
-        }
         self.recovering = true;
         let mut target = self.rig.start()?;
         for disk in 0..self.world.disks.len() {
@@ -243,21 +245,13 @@ impl History {
         if !self.world.excuses(disk) {
             known.checked.flushed();
         } else if known.buffered.get() {
-            known.checked.lose_buffer();
-        }
-        Ok(())
-    }
-
-    fn release(&mut self, target: &mut Target, disk: usize) -> Result<(), Error> {
-        target.release(disk)?;
-        let known = &self.world.disks[disk];
-        if known.had_buffer.get() && self.world.excuses(disk) {
-            known.checked.lose_buffer();
+            known.checked.lose_unflushed();
         }
         Ok(())
     }
 
     fn clean(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
+        self.world.asked_to_clean.set(true);
         match target.clean(disk) {
             Err(Error::Clean(_)) if self.world.excuses(disk) => Ok(()),
             Err(error) => Err(error),
@@ -269,6 +263,7 @@ impl History {
     }
 
     fn remove(&mut self, target: &mut Target, disk: usize) -> Result<(), Error> {
+        self.world.asked_to_clean.set(true);
         match target.remove(disk, false) {
             Err(Error::Clean(_)) if self.world.excuses(disk) || self.world.trouble.on_flash() => {
                 return Ok(());

@@ -176,14 +176,9 @@ impl Checked {
         oracle.end_flush(now);
     }
 
-    /// Notes that what was not flushed may have been lost with a write buffer.
-    pub fn lose_buffer(&self) {
-        self.oracle().lose_buffer();
-    }
-
-    /// Notes that the volume's write buffer may have been lost, while no request runs.
-    pub fn lose_buffer(&self) {
-        self.oracle().lose_buffer();
+    /// Notes that what was not flushed may be lost, as it is with a write buffer.
+    pub fn lose_unflushed(&self) {
+        self.oracle().lose_unflushed();
     }
 
     /// Notes the end of a process.

@@ -158,24 +158,11 @@ impl Oracle {
         self.flushed = self.flushed.max(began);
     }
 
-    /// Revives what a power loss would, for the loss of a write buffer in DRAM.
-    pub fn lose_buffer(&mut self) {
+    /// Revives what a power loss would, while the drives keep their volatile caches.
+    pub fn lose_unflushed(&mut self) {
         let flushed = self.flushed;
         self.crash(true);
         self.flushed = flushed;
-    }
-
-    /// Notes that a write buffer was lost. No operation is in flight.
-    pub fn lose_buffer(&mut self) {
-        let flushed = self.flushed;
-        for version in
-            self.sectors.iter_mut().flatten().filter(|version| version.survives_power_loss(flushed))
-        {
-            version.overwritten = NEVER;
-            if version.ruled_out > flushed {
-                version.ruled_out = NEVER;
-            }
-        }
     }
 
     /// Ends every operation in flight.
@@ -251,8 +238,8 @@ mod tests {
         oracle.end_flush(flush);
         write(&mut oracle, 2, Outcome::Acknowledged);
         assert!(reads(&mut oracle, 2));
+        oracle.lose_unflushed();
         oracle.crash(false);
-        oracle.lose_buffer();
         assert!(!reads(&mut oracle, 0) && reads(&mut oracle, 1) && !reads(&mut oracle, 2));
     }
 

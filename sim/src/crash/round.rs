@@ -75,7 +75,10 @@ impl History {
     fn meddle(&mut self, target: &Target) {
         let Some(disk) = self.rng.choice(target.attached()) else { return };
         match self.rng.u8(..8) {
-            0 => target.keeper.start_clean(target.volume(disk)),
+            0 => {
+                self.world.asked_to_clean.set(true);
+                target.keeper.start_clean(target.volume(disk));
+            }
             1 | 2 => target.volume(disk).set_options(self.world.disks[disk].random_options(&mut self.rng)),
             3 if self.world.trouble.flash_is_removed() => target.keeper.cache().flash_removed(),
             _ => self.world.trouble.stir(&mut self.rng),

@@ -4,11 +4,11 @@ use std::cell::Cell;
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::ZoneCondition;
+use zcache_engine::{BLOCK_BYTES, ZoneCondition};
 
 use super::hardware::pick;
 use super::rig::Rig;
-use crate::device::Faults;
+use crate::device::{Drive, Faults};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 enum Kind {
@@ -27,6 +27,7 @@ pub(super) struct Trouble {
     kinds: Vec<Kind>,
     /// Whether something on the flash is lost for good.
     damaged: Cell<bool>,
+    newly_damaged: Cell<bool>,
 }
 
 impl Trouble {
@@ -34,7 +35,7 @@ impl Trouble {
     pub fn new(rig: &Rig, rng: &mut Rng) -> Self {
         let kinds = (0..pick(rng, &[0, 0, 0, 1, 1, 3])).map(|_| pick(rng, Kind::VARIANTS)).collect();
         log::debug!("kinds of fault: {kinds:?}");
-        Self { rig: rig.clone(), kinds, damaged: Cell::new(false) }
+        Self { rig: rig.clone(), kinds, damaged: Cell::new(false), newly_damaged: Cell::new(false) }
     }
 
     /// Starts or ends a fault, if this history has any.
@@ -42,8 +43,7 @@ impl Trouble {
         let Some(&kind) = rng.choice(&self.kinds) else { return };
         let (mut flash, mut disk) =
             (self.rig.flash.lock(), self.rig.disks[rng.usize(..self.rig.disks.len())].lock());
-        let zones =
-            flash.shape().zoning.map_or(0, |zoning| flash.shape().size_bytes / zoning.zone_bytes) as usize;
+        let zones = flash.shape().zoning.map_or(0, |zoning| flash.shape().size_bytes / zoning.zone_bytes);
         match kind {
             Kind::FlashErrors => randomise_rates(&mut flash.faults, rng),
             Kind::DiskErrors => randomise_rates(&mut disk.faults, rng),
@@ -51,20 +51,22 @@ impl Trouble {
             Kind::FlashRemoved => flash.faults.removed |= rng.u8(..4) == 0,
             Kind::DiskRemoved => disk.faults.removed |= rng.u8(..4) == 0,
             // The format is built to outlast one loss at a time.
-            _ if self.damaged.get() || rng.u8(..4) != 0 => return,
+            _ if self.damaged.get() || rng.u8(..3) != 0 => return,
             Kind::Rot => {
-                let offset = rng.u64(..flash.shape().size_bytes);
+                let offset = pick_victim(&flash, rng);
                 log::debug!("rot at byte {offset}");
                 flash.rot(offset);
                 self.damaged.set(true);
+                self.newly_damaged.set(true);
             }
             Kind::ReadOnlyZone | Kind::OfflineZone if zones > 0 => {
                 let condition =
                     if kind == Kind::OfflineZone { ZoneCondition::Offline } else { ZoneCondition::ReadOnly };
-                let zone = rng.usize(..zones);
+                let zone = (pick_victim(&flash, rng) / (flash.shape().size_bytes / zones)) as usize;
                 log::debug!("zone {zone} is {condition:?}");
                 flash.break_zone(zone, condition);
                 self.damaged.set(true);
+                self.newly_damaged.set(kind == Kind::OfflineZone);
             }
             Kind::ReadOnlyZone | Kind::OfflineZone => {}
         }
@@ -83,6 +85,12 @@ impl Trouble {
             .sum()
     }
 
+    /// Whether bytes of the flash were destroyed since the last call. A load cannot tell a destroyed
+    /// record that was never flushed from a torn one, so such writes may be lost as if by a power loss.
+    pub fn take_new_damage(&self) -> bool {
+        self.newly_damaged.take()
+    }
+
     pub fn flash_is_removed(&self) -> bool {
         self.rig.flash.lock().faults.removed
     }
@@ -95,6 +103,17 @@ impl Trouble {
     /// Whether a disk has failed this process.
     pub fn on_disk(&self, disk: usize) -> bool {
         self.rig.disks[disk].lock().traffic.faults > 0
+    }
+}
+
+/// A byte of the flash; in half of all cases, one of metadata.
+fn pick_victim(flash: &Drive, rng: &mut Rng) -> u64 {
+    let size_bytes = flash.shape().size_bytes;
+    let metadata: Vec<u64> =
+        (0..size_bytes).step_by(BLOCK_BYTES).filter(|offset| flash.peek(*offset, 5) == b"ZCACH").collect();
+    match rng.choice(metadata) {
+        Some(offset) if rng.bool() => offset + rng.u64(..64),
+        _ => rng.u64(..size_bytes),
     }
 }
 

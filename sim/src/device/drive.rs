@@ -59,6 +59,8 @@ pub struct Traffic {
     pub changes: u64,
     /// Operations that failed or reported a wrong address.
     pub faults: u64,
+    /// Whether the latest flush was one of them.
+    pub last_flush_failed: bool,
     /// Every request in order of submission, while this is `Some`.
     pub log: Option<Vec<Request>>,
 }
@@ -163,6 +165,11 @@ impl Drive {
         self.medium.write(self.next_id, offset, data.len(), Some(data));
         self.next_id += 1;
         self.traffic.changes += 1;
+        self.drain_cache();
+    }
+
+    /// Makes all that has completed durable, as a drive may at any time.
+    pub fn drain_cache(&mut self) {
         self.make_durable(&self.completed());
     }
 
@@ -260,6 +267,9 @@ impl Drive {
         self.move_data(&mut op, memory, bytes as usize);
         self.retire(op.id);
         self.traffic.faults += u64::from(op.fate != Some(Fate::Succeeds));
+        if operation == Operation::Flush {
+            self.traffic.last_flush_failed = op.fate != Some(Fate::Succeeds);
+        }
         match (op.fate, self.shape.zoning) {
             (Some(Fate::Succeeds), _) => {
                 if operation == Operation::Flush {

@@ -1,0 +1,131 @@
+//! When dirty data goes to the disk, and in what order.
+
+use zcache_engine::Mode;
+use zcache_sim::crash::{Action, Checked, Rig};
+use zcache_sim::device::{Crash, Operation, Shape};
+
+use crate::support::*;
+
+#[test]
+fn a_clean_writes_in_address_order_and_merges_neighbours() {
+    let mut rig = rig(zns());
+    let target = start(&mut rig, Mode::WriteBack);
+    let mut blocks: Vec<u64> = (0..40).flat_map(|run| run * 100..run * 100 + 16).collect();
+    rig.rng.shuffle(&mut blocks);
+    blocks.iter().for_each(|&block| write(&target, block..block + 1, 1));
+    rig.disks[0].lock().traffic.log = Some(Vec::new());
+    target.clean(0).unwrap();
+    let log = rig.disks[0].lock().traffic.log.take().unwrap();
+    let writes = log.iter().filter(|request| request.operation == Operation::Write);
+    let writes: Vec<_> = writes.map(|write| (write.offset / BLOCK, write.bytes / BLOCK)).collect();
+    assert_eq!(writes, (0..40).map(|run| (run * 100, 16)).collect::<Vec<_>>());
+    assert_eq!(log.last().unwrap().operation, Operation::Flush);
+    assert_eq!((stats(&target).dirty_blocks, stats(&target).cleaned_blocks), (0, 640));
+    assert_eq!(read(&target, 100..116, 1), 16);
+}
+
+#[test]
+fn the_cleaner_waits_for_an_idle_disk() {
+    let mut rig = rig(zns());
+    let target = start(&mut rig, Mode::WriteBack);
+    write(&target, 0..500, 1);
+    for block in 1000..1200 {
+        read(&target, block..block + 1, 0);
+        pause(&target, 100 * MILLISECOND);
+    }
+    assert_eq!(stats(&target).dirty_blocks, 500);
+    pause(&target, 10 * SECOND);
+    assert_eq!(stats(&target).dirty_blocks, 0);
+    assert!(disk_holds(&rig, 0..500, 1));
+}
+
+#[test]
+fn writers_are_slowed_smoothly_to_the_pace_of_the_disk() {
+    let mut disk = Shape::disk(4096, 256 * MIB);
+    disk.latency.write_kib_ns = 100_000;
+    let mut rig = Rig::new(1, Shape::zns(64, MIB), [disk]);
+    rig.cores = 1;
+    let checked = Checked::new(&rig.disks[0], 0);
+    let target = start(&mut rig, Mode::WriteBack);
+    let early_ns = Load::random_writes(&target, &checked, 32, 8000, 0..65_536).finish(&target);
+    assert_eq!((stats(&target).throttled_writes, stats(&target).backing_write_bytes), (0, 0));
+    assert!(early_ns.iter().all(|&latency_ns| latency_ns < 2 * MILLISECOND));
+
+    Load::random_writes(&target, &checked, 32, 8000, 0..65_536).finish(&target);
+    let flash_bytes = rig.flash.lock().traffic.write_bytes;
+    let mut late_ns = Load::random_writes(&target, &checked, 32, 20_000, 0..65_536).finish(&target);
+    late_ns.sort_unstable();
+    let ratio = (rig.flash.lock().traffic.write_bytes - flash_bytes) as f64 / (20_000 * BLOCK) as f64;
+    let (volume, median_ns, high_ns, longest_ns) =
+        (stats(&target), late_ns[10_000], late_ns[19_800], late_ns[19_999]);
+    println!(
+        "median {median_ns}, 99% {high_ns}, longest {longest_ns} ns; flash bytes for each byte: {ratio:.3}"
+    );
+    assert!(volume.throttled_writes > 1000);
+    // The disk takes 13 ms for 32 blocks, and 100 ms for a zone's.
+    assert!(median_ns > 2 * MILLISECOND && high_ns < 60 * MILLISECOND && longest_ns < 200 * MILLISECOND);
+    assert!(ratio <= 1.15, "slowed writers must still share records");
+    assert!(
+        volume.cleaned_blocks > volume.backing_write_bytes / BLOCK * 9 / 10,
+        "writes went round the cache"
+    );
+    assert!(volume.dirty_blocks < target.keeper.cache().stats().capacity_blocks * 9 / 10);
+    verify_and_remove(target, &checked);
+}
+
+#[test]
+fn a_clean_ends_although_writers_go_on() {
+    let mut rig = Rig::new(1, zns(), [Shape::disk(4096, 4 * MIB)]);
+    let checked = Checked::new(&rig.disks[0], 0);
+    let target = start(&mut rig, Mode::WriteBack);
+    let source = checked.clone();
+    let load = Load::start(&target, &checked, 8, u64::MAX, move |rng| Action::Write {
+        extent: source.random_extent(rng),
+        fua: false,
+    });
+    pause(&target, 20 * MILLISECOND);
+    target.keeper.start_clean(target.volume(0));
+    assert!(stats(&target).cleaning);
+    target.executor().run_until("the clean", || !stats(&target).cleaning).unwrap();
+    assert!(stats(&target).cleaned_blocks > 0);
+    load.cancel(&target);
+    verify_and_remove(target, &checked);
+}
+
+#[test]
+fn an_idle_volume_is_cleaned_while_another_pins_the_cache() {
+    let mut rig = Rig::new(1, Shape::zns(16, MIB / 4), [Shape::disk(4096, MIB), Shape::disk(4096, 16 * MIB)]);
+    let mut target = start(&mut rig, Mode::WriteBack);
+    target.attach(1, options(Mode::WriteBack)).unwrap();
+    rig.disks[1].lock().faults.takes_no_writes = true;
+    for first in (0..).step_by(8).take_while(|_| target.volume(1).stats().backing_errors == 0) {
+        target.write(1, 0, first * BLOCK, &data(first..first + 8, 1)).unwrap();
+    }
+    write(&target, 0..1, 1);
+    assert_eq!(stats(&target).dirty_blocks, 1);
+    pause(&target, 10 * SECOND);
+    assert!(disk_holds(&rig, 0..1, 1));
+}
+
+#[test]
+fn dirty_data_always_leaves_the_journal_a_zone() {
+    let mut disk = Shape::disk(4096, 8 * MIB);
+    disk.latency.mean_ns = 100 * MILLISECOND;
+    for seed in 0..8 {
+        let mut rig = Rig::new(seed, Shape::zns(16, MIB / 16), [disk.clone()]);
+        let checked = Checked::new(&rig.disks[0], 0);
+        for _ in 0..3 {
+            let target = start(&mut rig, Mode::WriteBack);
+            let mut pieces = (0..).step_by(64);
+            let burst = move |_: &mut fastrand::Rng| {
+                let first = pieces.next().unwrap();
+                Action::Write { extent: extent(first..first + 64), fua: true }
+            };
+            Load::start(&target, &checked, 8, 16, burst).finish(&target);
+            assert!(!target.keeper.cache().stats().flash_failed);
+            crash(target, Crash::Kill);
+            checked.crash(Crash::Kill);
+        }
+        verify_and_remove(start(&mut rig, Mode::WriteBack), &checked);
+    }
+}

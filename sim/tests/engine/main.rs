@@ -1,0 +1,12 @@
+//! The real engine on simulated drives. Every test is seeded and runs in virtual time.
+
+mod cleaner;
+mod crashes;
+mod damage;
+mod data_path;
+mod field_failures;
+mod modes;
+mod restart;
+mod support;
+mod threads;
+mod write_buffer;
