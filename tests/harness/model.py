@@ -37,6 +37,10 @@ class Model:
         self._versions.extend(ZEROES for _ in self.sectors(0, size_bytes - self.size_bytes))
         self.size_bytes = size_bytes
 
+    def versions(self) -> list[int]:
+        """The version that each sector was last known to hold."""
+        return list(self._versions)
+
     def new_version(self) -> int:
         """A version that no write has had."""
         self._last_version += 1
