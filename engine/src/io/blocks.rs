@@ -103,29 +103,12 @@ impl<'a, P: Platform> Blocks<'a, P> {
         Some(self.edges[self.edge(at)?].as_ref()?.get(0..BLOCK_BYTES))
     }
 
-    #[inline]
-    fn host_pieces(&self, at: usize, visit: impl FnMut(&[u8])) {
-        if let Some(host) = self.host {
-            host.pieces(self.piece.in_host(at..at + 1), visit);
-        }
-    }
-
     /// The checksum of a block that has been read.
     #[inline]
-    pub fn checksum(&self, at: usize) -> u32 {
-        if let Some(bytes) = self.edge_bytes(at) {
-            return crc32c(bytes);
-        }
-        let mut whole = None;
-        self.host_pieces(at, |bytes| whole = (bytes.len() == BLOCK_BYTES).then(|| crc32c(bytes)));
-        whole.unwrap_or_else(|| self.checksum_of_pieces(at))
-    }
-
-    #[cold]
-    fn checksum_of_pieces(&self, at: usize) -> u32 {
-        let mut sum = Crc32c::new();
-        self.host_pieces(at, |bytes| sum.update(bytes));
-        sum.finish()
+    pub fn checksum(&self, at: usize) -> Option<u32> {
+        self.edge_bytes(at)
+            .map(crc32c)
+            .or_else(|| Some(checksum_of(self.host?, self.piece.in_host(at..at + 1))))
     }
 
     /// Takes in a whole block, as if it had been read.
@@ -169,15 +152,36 @@ impl<'a, P: Platform> Blocks<'a, P> {
     /// Lays the request's bytes over a block. Those of a request without data are zeroes.
     #[inline]
     pub fn overlay(&self, at: usize, block: &mut [u8]) {
-        if self.host.is_none() {
-            block[self.piece.in_block(at)].fill(0);
+        match self.host {
+            Some(host) => {
+                copy_from(host, self.piece.in_host(at..at + 1), &mut block[self.piece.in_block(at)])
+            }
+            None => block[self.piece.in_block(at)].fill(0),
         }
-        let mut start = self.piece.in_block(at).start;
-        self.host_pieces(at, |bytes| {
-            block[start..start + bytes.len()].copy_from_slice(bytes);
-            start += bytes.len();
-        });
     }
+}
+
+/// The checksum of one block of a host's memory.
+#[inline]
+pub(super) fn checksum_of(host: &impl HostBuffer, block: Range<usize>) -> u32 {
+    #[cold]
+    fn of_pieces(host: &impl HostBuffer, block: Range<usize>) -> u32 {
+        let mut sum = Crc32c::new();
+        host.pieces(block, |bytes| sum.update(bytes));
+        sum.finish()
+    }
+    let mut whole = None;
+    host.pieces(block.clone(), |bytes| whole = (bytes.len() == BLOCK_BYTES).then(|| crc32c(bytes)));
+    whole.unwrap_or_else(|| of_pieces(host, block))
+}
+
+#[inline]
+pub(super) fn copy_from(host: &impl HostBuffer, range: Range<usize>, into: &mut [u8]) {
+    let mut start = 0;
+    host.pieces(range, |bytes| {
+        into[start..start + bytes.len()].copy_from_slice(bytes);
+        start += bytes.len();
+    });
 }
 
 impl<P: Platform> Drop for Blocks<'_, P> {

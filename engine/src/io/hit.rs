@@ -10,7 +10,7 @@ use arrayvec::ArrayVec;
 
 use super::Port;
 use super::blocks::{Blocks, Moving};
-use crate::address::{BLOCK_BYTES, Place};
+use crate::address::{BLOCK_BYTES, FlashBlock, Place};
 use crate::bits::{mask, ones};
 use crate::cpu::prefetch;
 use crate::index::Location;
@@ -131,7 +131,7 @@ impl<P: Platform> Port<P> {
         if result.is_ok() && cache.options.verify_checksums {
             for at in run.clone() {
                 let expected = cache.checksum(first.block.plus(at - run.start)).load(Acquire);
-                wrong |= u64::from(blocks.checksum(at) != expected) << at;
+                wrong |= u64::from(blocks.checksum(at) != Some(expected)) << at;
             }
         }
         if cache.index.generation(first.block.zone) == first.generation {
@@ -139,8 +139,14 @@ impl<P: Platform> Port<P> {
             found.read |= all & !unreadable;
             found.unreadable |= unreadable;
             found.wrong_checksum |= wrong;
-            self.core.shared.count_hits(first.block.zone, run.len() as u32);
-            cache.marks.mark(first.block.zone.index(), first.block.offset, run.len() as u32);
+            self.count_flash_hits(first.block, run.len() as u32);
         }
+    }
+
+    /// Tells the eviction policy about blocks that were read from the flash.
+    #[inline]
+    pub(super) fn count_flash_hits(&self, first: FlashBlock, blocks: u32) {
+        self.core.shared.count_hits(first.zone, blocks);
+        self.cache().marks.mark(first.zone.index(), first.offset, blocks);
     }
 }

@@ -3,9 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Port;
 use super::streams::Streams;
-use super::{Piece, Port};
-use crate::address::BLOCK_BYTES_U64;
+use crate::address::{BLOCK_BYTES_U64, Key};
 use crate::cost::{Access, Meter, Sample};
 use crate::platform::{Extent, Platform};
 
@@ -34,15 +34,15 @@ pub(super) struct Miss {
 }
 
 impl<P: Platform> Port<P> {
-    /// Call it just before the disk is read for the fills `to_fill`.
+    /// Call it just before the disk is read for the fills `to_fill`, a set of the blocks from `from` on.
     #[inline]
-    pub(super) fn start_miss(&self, piece: &Piece, to_fill: u64) -> Miss {
+    pub(super) fn start_miss(&self, from: Key, to_fill: u64) -> Miss {
         if to_fill == 0 {
             return Miss { access: Access::Random, timed: None };
         }
         // Whole blocks, since an unaligned stream finds the block that it shares with the last miss.
         let (first, end) = (u64::from(to_fill.trailing_zeros()), u64::from(to_fill.ilog2() + 1));
-        let offset = piece.first.disk_offset() + first * BLOCK_BYTES_U64;
+        let offset = from.disk_offset() + first * BLOCK_BYTES_U64;
         let extent = Extent { offset, bytes: (end - first) * BLOCK_BYTES_U64 };
         let continues = self.miss_clock.streams.extend(extent) > extent.bytes;
         let access = if continues { Access::Sequential } else { Access::Random };

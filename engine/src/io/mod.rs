@@ -9,6 +9,7 @@ mod modes;
 mod piece;
 mod read;
 mod read_ahead;
+mod single;
 mod streams;
 mod throttle;
 mod write_back;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 use blocks::Blocks;
 use miss_cost::MissClock;
 use modes::{Paths, WritePath};
-use piece::Piece;
+use piece::{Piece, blocks_of};
 pub(crate) use streams::Streams;
 
 use crate::address::{BLOCK_BYTES_U64, Key};
@@ -105,6 +106,12 @@ impl<P: Platform> Port<P> {
         cutoff_bytes != 0 && self.streams.extend(extent) > cutoff_bytes
     }
 
+    /// Whether a read concerns nothing but the index, a working flash and the disk.
+    #[inline]
+    fn is_plain(&self) -> bool {
+        !self.volume().buffer.in_use.get() && !self.cache().is_failed()
+    }
+
     /// Reads from `offset` into `host`.
     #[inline]
     pub async fn read(&self, offset: u64, host: &P::Host) -> Result<(), IoError> {
@@ -114,8 +121,18 @@ impl<P: Platform> Port<P> {
         if self.volume().feed.on.get() {
             self.report_read(extent);
         }
+        self.disk.counters.read_blocks.add(blocks_of(extent));
+        if extent.bytes == BLOCK_BYTES_U64
+            && offset.is_multiple_of(BLOCK_BYTES_U64)
+            && paths.reads_clean
+            && self.is_plain()
+        {
+            let key = Key::new(self.volume().id, offset / BLOCK_BYTES_U64);
+            if let Some(result) = self.read_single(key, host, paths.fills_misses && !bypass).await {
+                return result;
+            }
+        }
         for piece in Piece::cut(self.volume(), extent) {
-            self.disk.counters.read_blocks.add(piece.blocks as u64);
             let mut blocks = Blocks::new(self, piece, Some(host));
             if piece.partial() != 0 {
                 blocks.take_edge_buffers().await;
@@ -131,8 +148,8 @@ impl<P: Platform> Port<P> {
         let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
         let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent));
         self.disk.counters.writes.add(1);
+        self.disk.counters.write_blocks.add(blocks_of(extent));
         for piece in Piece::cut(self.volume(), extent) {
-            self.disk.counters.write_blocks.add(piece.blocks as u64);
             let mut blocks = Blocks::new(self, piece, Some(host));
             if piece.partial() != 0 {
                 blocks.take_edge_buffers().await;

@@ -10,6 +10,12 @@ use crate::volume::Volume;
 
 const MAX_BLOCKS: usize = 64;
 
+/// The blocks that a request touches.
+#[inline]
+pub(super) fn blocks_of(extent: Extent) -> u64 {
+    (extent.offset + extent.bytes).div_ceil(BLOCK_BYTES_U64) - extent.offset / BLOCK_BYTES_U64
+}
+
 /// Up to 64 blocks of a request. Within it, a block is named by its position and a set by a mask.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Piece {

@@ -9,13 +9,14 @@ use super::Port;
 use super::blocks::Blocks;
 use super::hit::Found;
 use super::modes::Paths;
-use crate::address::BLOCK_BYTES;
+use crate::address::{BLOCK_BYTES, Key};
 use crate::bits::{ones, runs};
 use crate::cost::Access;
 use crate::error::IoError;
 use crate::options::AdmissionKind;
 use crate::planted::Bug;
 use crate::platform::Platform;
+use crate::policy::Verdict;
 
 /// The reads that one piece has on the disk at once.
 const READS_AT_ONCE: usize = 8;
@@ -65,7 +66,7 @@ impl<P: Platform> Port<P> {
         let _claim = (to_fill != 0 && !Bug::UnclaimedFill.is_planted()).then_some(claim);
         ones(to_fill).for_each(|at| self.cache().placement.prefetch(piece.first.plus(at)));
         let edges = to_fill & piece.partial();
-        let miss = self.start_miss(&piece, to_fill);
+        let miss = self.start_miss(piece.first, to_fill);
         self.read_disk(blocks, missing, edges).await?;
         let access = self.end_miss(miss, to_fill);
         blocks.deliver_edges(edges);
@@ -136,22 +137,35 @@ impl<P: Platform> Port<P> {
     /// Offers claimed blocks, which the index lacks, to the cache. `admitted` ones skip the admission test.
     #[inline]
     pub(super) fn fill(&self, blocks: &Blocks<'_, P>, offered: u64, admitted: u64, access: Access) {
-        let (cache, counters) = (self.cache(), &self.disk.counters);
-        let selective =
-            cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
-        let (plan, level) = (cache.open_zones.plan(), self.volume().groups[access].level());
-        self.core.shared.missed_blocks.add(offered.count_ones().into());
         let mut before = None;
         for at in ones(offered) {
             let key = blocks.piece.first.plus(at);
-            let own = cache.placement.miss(key);
+            let own = self.cache().placement.miss(key);
             let neighbour = before.replace((at, own)).filter(|&(before_at, _)| before_at + 1 == at);
-            let verdict = neighbour.map_or(own, |(_, previous)| own.after(previous));
-            if !selective || verdict.frequent || admitted >> at & 1 != 0 {
-                let class = plan.clean(verdict.temperature, level);
-                let staged = self.core.stage_fill(key, class, |block| blocks.copy_to(at, block));
-                if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
-            }
+            let mut verdict = neighbour.map_or(own, |(_, previous)| own.after(previous));
+            verdict.frequent |= admitted >> at & 1 != 0;
+            self.fill_block(key, verdict, access, |block| blocks.copy_to(at, block));
+        }
+    }
+
+    /// Caches one block that the placement has judged, if it is admitted and there is room.
+    #[inline]
+    pub(super) fn fill_block(
+        &self,
+        key: Key,
+        verdict: Verdict,
+        access: Access,
+        copy: impl FnOnce(&mut [u8]),
+    ) {
+        let (cache, counters) = (self.cache(), &self.disk.counters);
+        let selective =
+            cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
+        self.core.shared.missed_blocks.add(1);
+        if !selective || verdict.frequent {
+            let class =
+                cache.open_zones.plan().clean(verdict.temperature, self.volume().groups[access].level());
+            let staged = self.core.stage_fill(key, class, copy);
+            if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
         }
     }
 }

@@ -1,6 +1,9 @@
 //! Processor instructions: prefetch and CRC32C.
 #![allow(unsafe_code)]
 
+#[cfg(target_arch = "x86_64")]
+mod block_crc;
+
 use crc_fast::{CrcAlgorithm, Digest};
 
 /// Starts loading the cache line of `value`.
@@ -19,6 +22,13 @@ pub(crate) fn prefetch<T>(value: &T) {
 /// The CRC32C of `bytes`, on the widest instructions that this processor has.
 #[inline]
 pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if let Ok(block) = bytes.try_into()
+        && block_crc::is_supported()
+    {
+        // SAFETY: the processor has the instructions.
+        return unsafe { block_crc::sum(block) };
+    }
     crc_fast::crc32_iscsi(bytes)
 }
 
@@ -51,9 +61,12 @@ mod tests {
     #[test]
     fn pieces_give_the_same_sum() {
         let mut random = fastrand::Rng::with_seed(1);
-        let block: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(4096).collect();
-        let mut sum = Crc32c::new();
-        block.chunks(1000).for_each(|piece| sum.update(piece));
-        assert_eq!(sum.finish(), crc32c(&block));
+        for _ in 0..200 {
+            let bytes: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(4096 + 63).collect();
+            let block = &bytes[random.usize(..64)..][..4096];
+            let mut sum = Crc32c::new();
+            block.chunks(1000).for_each(|piece| sum.update(piece));
+            assert_eq!(sum.finish(), crc32c(block));
+        }
     }
 }
