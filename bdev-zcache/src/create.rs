@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use async_spdk::{BdevInfo, Descriptor};
 use uuid::Uuid;
-use zcache_engine::{AttachRequest, DiskInfo, Volume};
+use zcache_engine::{AttachRequest, DiskInfo, Keeper, Volume};
 
 use crate::cache::LiveCache;
 use crate::frontend::Frontend;
 use crate::medium::Medium;
 use crate::params::fields;
-use crate::platform::Device;
+use crate::platform::{Device, Spdk};
 use crate::registry::{Seat, registry};
 use crate::volume::{LiveVolume, Published};
 use crate::{CreateParams, Error, memory_limit, outrun, probe};
@@ -166,8 +166,10 @@ impl<'a> Plan<'a> {
 
     async fn attach(&self, cache: &LiveCache, disk: &Descriptor) -> Result<Arc<Volume>, Error> {
         let (name, identity) = (self.params.name.clone(), self.disk_info.identity.clone());
-        let recorded =
-            cache.with_keeper(|keeper| async move { keeper.recorded_uuid(&name, &identity) }).await;
+        let look_up = async move |keeper: Keeper<Spdk>| {
+            (keeper.recorded_uuid(&name, &identity), keeper.recorded_note(&name, &identity))
+        };
+        let (recorded, note) = cache.with_keeper(look_up).await;
         if let Some(recorded) =
             recorded.filter(|&recorded| self.params.uuid.is_some_and(|given| given != recorded))
         {
@@ -176,9 +178,10 @@ impl<'a> Plan<'a> {
                 format!("the cache knows volume '{volume}' by the uuid {recorded}; give that one, or none");
             return Err(Error::Parameter(rule));
         }
-        // A new volume reports a note from an earlier cache too, so that the engine clears it. Left in
-        // place, it would void this cache's dirty data at the next load.
-        let outran_cache = outrun::is_noted(recorded.unwrap_or(self.request.uuid)).await;
+        let outran_cache = match note {
+            Some(note) => outrun::is_noted(note).await,
+            None => false,
+        };
         let (info, request) = (DiskInfo { outran_cache, ..self.disk_info.clone() }, self.request.clone());
         let (bdev, disk) = (self.disk.name.clone(), disk.opener().clone());
         let attached = cache.with_keeper(|keeper| async move {

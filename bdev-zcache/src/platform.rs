@@ -30,8 +30,8 @@ impl Platform for Spdk {
         Some(unsafe { Buffer::from_raw(memory.start(), bytes, Box::new(memory)) })
     }
 
-    fn note_outrun(&self, volume: Uuid, outrun: bool) -> Task {
-        Box::pin(crate::outrun::note(volume, outrun))
+    fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {
+        Box::pin(crate::outrun::note(note, outrun))
     }
 }
 

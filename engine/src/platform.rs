@@ -31,9 +31,9 @@ pub trait Platform: 'static {
     /// Memory that devices can transfer, aligned to 4 KiB. Never called for each I/O.
     fn allocate(&self, bytes: usize) -> Option<Buffer>;
 
-    /// Durably notes, somewhere other than the flash, whether the disk of `volume` is written while
-    /// the flash cannot record it. The note comes back as [`DiskInfo::outran_cache`].
-    fn note_outrun(&self, volume: Uuid, outrun: bool) -> Task;
+    /// Durably sets or clears a note, somewhere other than the flash. It says that a disk was written
+    /// while the flash could not record it, and comes back as [`DiskInfo::outran_cache`].
+    fn note_outrun(&self, note: Uuid, outrun: bool) -> Task;
 }
 
 /// The memory of a host's request, which may be scattered.
@@ -186,6 +186,6 @@ pub struct DiskInfo {
     pub identity: String,
     /// A value that changes whenever the disk is written, where one exists.
     pub change_stamp: Option<u64>,
-    /// Whether the last [`Platform::note_outrun`] for this volume said `true`.
+    /// Whether the note that [`crate::Keeper::recorded_note`] names is set.
     pub outran_cache: bool,
 }

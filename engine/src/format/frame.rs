@@ -36,6 +36,9 @@ pub(crate) struct ZoneRecord {
 pub(crate) struct VolumeRecord {
     pub name: String,
     pub uuid: Uuid,
+    /// The name of the note that voids all of its blocks, should the platform have one. It changes
+    /// whenever the flash has caught up, so a note that was left behind means nothing.
+    pub note: Uuid,
     pub identity: String,
     pub size_bytes: u64,
     /// The disk's change stamp at a clean stop.
@@ -77,6 +80,7 @@ struct ZoneFields {
 struct VolumeFields {
     id: u8,
     uuid: [u8; 16],
+    note: [u8; 16],
     size_bytes: U64,
     has_stamp: u8,
     stamp: U64,
@@ -117,6 +121,7 @@ impl Fact {
                 let fields = VolumeFields {
                     id: id.0,
                     uuid: record.uuid.into_bytes(),
+                    note: record.note.into_bytes(),
                     size_bytes: record.size_bytes.into(),
                     has_stamp: record.stamp.is_some().into(),
                     stamp: record.stamp.unwrap_or(0).into(),
@@ -162,6 +167,7 @@ impl Fact {
                     name: text(bytes, fields.name_bytes, MAX_NAME_BYTES)?,
                     identity: text(bytes, fields.identity_bytes, MAX_IDENTITY_BYTES)?,
                     uuid: Uuid::from_bytes(fields.uuid),
+                    note: Uuid::from_bytes(fields.note),
                     size_bytes: fields.size_bytes.get(),
                     stamp: (fields.has_stamp != 0).then(|| fields.stamp.get()),
                 };

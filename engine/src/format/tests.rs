@@ -30,7 +30,14 @@ fn fact() -> impl Strategy<Value = Fact> {
             let (name, identity) = (text.iter().collect(), text.iter().rev().collect());
             Fact::Volume(
                 VolumeId(id),
-                VolumeRecord { name, identity, uuid: Uuid::from_u128(uuid), size_bytes, stamp },
+                VolumeRecord {
+                    name,
+                    identity,
+                    uuid: Uuid::from_u128(uuid),
+                    note: Uuid::from_u128(!uuid),
+                    size_bytes,
+                    stamp,
+                },
             )
         }),
         any::<u8>().prop_map(|id| Fact::VolumeGone(VolumeId(id))),
@@ -122,6 +129,7 @@ fn version_one_keeps_its_bytes() {
         name: "v".into(),
         identity: "d".into(),
         uuid: Uuid::max(),
+        note: Uuid::from_u128(7),
         size_bytes: 512,
         stamp: Some(6),
     };
@@ -140,6 +148,6 @@ fn version_one_keeps_its_bytes() {
     assert_eq!(FORMAT_VERSION, 1);
     assert_eq!(
         [head, header, summary, frame].map(|block| crc32c(&block[12..]) ^ crc32c(&block[..12])),
-        [0x5e53_d902, 0x14c8_44ca, 0x46cd_a1a8, 0xbd74_c0bb]
+        [0x5e53_d902, 0x14c8_44ca, 0x46cd_a1a8, 0x2b1d_d1ff]
     );
 }

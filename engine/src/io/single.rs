@@ -46,8 +46,9 @@ impl<P: Platform> Port<P> {
             None if fills && !Bug::UnclaimedFill.is_planted() => {
                 let claim = self.volume().tables.claims.try_claim(BlockSet::one(key.block()));
                 let _claim = claim.filter(|_| cache.index.get(key).is_none())?;
-                let miss = self.start_miss(key, 1);
+                let (miss, busy) = (self.start_miss(key, 1), self.disk.busy(1));
                 let result = self.disk.device.read_host(key.disk_offset(), host, 0..BLOCK_BYTES).await;
+                drop(busy);
                 let result = self.disk.was_read(result, BLOCK_BYTES);
                 if result.is_ok() {
                     self.fill_block(key, cache.placement.miss(key), self.end_miss(miss, 1), |block| {

@@ -50,7 +50,6 @@ pub(super) struct Attached<P: Platform> {
     pub prefetcher: Signal,
     /// The heartbeat holds back its commit for this volume's flush.
     pub beat_waits: Cell<bool>,
-    pub noted_outrun: Cell<bool>,
     pub leaving: Cell<bool>,
     /// It leaves without its dirty data.
     pub forced: Cell<bool>,
@@ -98,6 +97,11 @@ impl<P: Platform> Keeper<P> {
     /// The UUID that [`Self::attach`] would take from the cache's records.
     pub fn recorded_uuid(&self, name: &str, identity: &str) -> Option<Uuid> {
         self.0.catalog.borrow().find(name, identity).map(|(_, record)| record.uuid)
+    }
+
+    /// The note to look for, for [`DiskInfo::outran_cache`].
+    pub fn recorded_note(&self, name: &str, identity: &str) -> Option<Uuid> {
+        self.0.catalog.borrow().find(name, identity).map(|(_, record)| record.note)
     }
 
     /// The volumes on record that have no disk now.
@@ -227,6 +231,7 @@ impl<P: Platform> State<P> {
         let record = VolumeRecord {
             name: request.name,
             uuid,
+            note: self.catalog.borrow_mut().new_note(),
             identity: info.identity.clone(),
             size_bytes: info.size_bytes,
             stamp: None,
@@ -239,8 +244,8 @@ impl<P: Platform> State<P> {
             }
             return Err(AttachError::FlashFailed);
         }
-        if info.outran_cache {
-            self.platform.note_outrun(uuid, false).await;
+        if let Some(record) = recorded.filter(|_| info.outran_cache) {
+            self.platform.note_outrun(record.note, false).await;
         }
         Ok(Attached {
             disk,
@@ -250,7 +255,6 @@ impl<P: Platform> State<P> {
             prefetcher: Signal::default(),
             forced: Cell::new(false),
             beat_waits: Cell::new(false),
-            noted_outrun: Cell::new(false),
             leaving: Cell::new(false),
             tasks: Rc::default(),
         })

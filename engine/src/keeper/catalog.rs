@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use uuid::Uuid;
+
 use crate::address::VolumeId;
 use crate::format::frame::{Fact, VolumeRecord};
 use crate::recovery::Recorded;
@@ -12,11 +14,19 @@ pub(super) struct Catalog {
     trust_changed: BTreeSet<VolumeId>,
     /// Volumes that are being attached or forgotten.
     pub busy: BTreeSet<VolumeId>,
+    random: fastrand::Rng,
 }
 
 impl Catalog {
-    pub fn new(volumes: BTreeMap<VolumeId, Recorded>) -> Self {
-        Self { volumes, changed: BTreeSet::new(), trust_changed: BTreeSet::new(), busy: BTreeSet::new() }
+    pub fn new(volumes: BTreeMap<VolumeId, Recorded>, seed: u64) -> Self {
+        let random = fastrand::Rng::with_seed(seed);
+        Self {
+            volumes,
+            changed: BTreeSet::new(),
+            trust_changed: BTreeSet::new(),
+            busy: BTreeSet::new(),
+            random,
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (VolumeId, &VolumeRecord)> {
@@ -34,6 +44,14 @@ impl Catalog {
 
     pub fn unused_id(&self) -> Option<VolumeId> {
         (0..=u8::MAX).map(VolumeId).find(|id| !self.volumes.contains_key(id) && !self.busy.contains(id))
+    }
+
+    pub fn new_note(&mut self) -> Uuid {
+        Uuid::from_u128(self.random.u128(..))
+    }
+
+    pub fn note(&self, id: VolumeId) -> Option<Uuid> {
+        self.volumes.get(&id).map(|recorded| recorded.record.note)
     }
 
     pub fn insert(&mut self, id: VolumeId, recorded: Recorded) {

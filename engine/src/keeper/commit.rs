@@ -5,6 +5,8 @@
 //! has noted that its copies must not be believed after a restart. The first commits that succeed
 //! again bring the journal up to date and undo all of this.
 
+use uuid::Uuid;
+
 use super::journal::{Journal, JournalError};
 use super::state::{Stage, State};
 use crate::platform::{DeviceError, Platform};
@@ -80,19 +82,33 @@ impl<P: Platform> State<P> {
         }
         for attached in bound.iter().filter(|attached| attached.volume().dirty_blocks() == 0) {
             log::warn!("volume '{}' has no dirty data, and goes on from its disk", attached.volume().name());
-            attached.noted_outrun.set(true);
-            self.platform.note_outrun(attached.volume().uuid(), true).await;
+            let note = self.catalog.borrow().note(attached.volume().id);
+            self.note_outrun(note).await;
             attached.volume().outrun.set(true);
         }
     }
 
+    pub(super) async fn note_outrun(&self, note: Option<Uuid>) {
+        if let Some(note) = note {
+            self.platform.note_outrun(note, true).await;
+        }
+    }
+
     async fn recover(&self, journal: &mut Journal) -> Result<(), JournalError> {
-        let volumes = self.volumes();
-        volumes.iter().for_each(|attached| attached.volume().outrun.set(false));
-        // This one covers the invalidations of the last writes that did not wait.
+        let mut old_notes = Vec::new();
+        for attached in self.volumes() {
+            attached.volume().outrun.set(false);
+            let mut catalog = self.catalog.borrow_mut();
+            let note = catalog.new_note();
+            catalog.update(attached.volume().id, |record| {
+                old_notes.push(std::mem::replace(&mut record.note, note))
+            });
+        }
+        // This commit covers the invalidations of the last writes that did not wait, and only then
+        // disowns the notes.
         self.try_commit(journal, 1).await?;
-        for attached in volumes.iter().filter(|attached| attached.noted_outrun.take()) {
-            self.platform.note_outrun(attached.volume().uuid(), false).await;
+        for note in old_notes {
+            self.platform.note_outrun(note, false).await;
         }
         self.cache.status.conditions.degraded.set(false);
         log::info!("the journal can be written again, and the cache is back in use");

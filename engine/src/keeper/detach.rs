@@ -49,7 +49,7 @@ impl<P: Platform> Keeper<P> {
         attached.forced.set(force);
         state.dismiss(&attached).await;
         let _ = attached.disk.flush_host_writes().await;
-        state.erase(volume.id, volume.uuid()).await;
+        state.erase(volume.id).await;
         state.attached.borrow_mut().remove(&volume.id);
         Ok(())
     }
@@ -58,13 +58,13 @@ impl<P: Platform> Keeper<P> {
     /// of that name.
     pub async fn forget(&self, name: &str) -> bool {
         let state = &self.0;
-        let found = state.catalog.borrow().named(name).map(|(id, record)| (id, record.uuid));
-        let Some((id, uuid)) = found.filter(|(id, _)| !state.attached.borrow().contains_key(id)) else {
+        let found = state.catalog.borrow().named(name).map(|(id, _)| id);
+        let Some(id) = found.filter(|id| !state.attached.borrow().contains_key(id)) else {
             return false;
         };
         let idle = !state.catalog.borrow().busy.contains(&id);
         if idle {
-            state.erase(id, uuid).await;
+            state.erase(id).await;
         }
         idle
     }
@@ -88,13 +88,14 @@ impl<P: Platform> State<P> {
     }
 
     /// Drops a volume's record and blocks.
-    async fn erase(&self, id: VolumeId, uuid: uuid::Uuid) {
+    async fn erase(&self, id: VolumeId) {
+        let note = self.catalog.borrow().note(id);
         // The record goes first, and at once: a load ignores the blocks of a volume without one, so a
         // crash cannot leave some of the dirty data. Its number stays taken until they are dead.
         self.catalog.borrow_mut().busy.insert(id);
         self.catalog.borrow_mut().remove(id);
         if !self.commit().await {
-            self.platform.note_outrun(uuid, true).await;
+            self.note_outrun(note).await;
         }
         self.purge(id, true).await;
         self.commit().await;

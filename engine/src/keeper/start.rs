@@ -54,7 +54,10 @@ impl<P: Platform> State<P> {
             ranking: RefCell::new(Ranking::new(&cache, request.seed)),
             cost_levels: Cell::new(1),
             prefetch_zones: RefCell::default(),
-            catalog: RefCell::new(Catalog::new(volumes)),
+            catalog: RefCell::new(Catalog::new(
+                volumes,
+                request.seed ^ heads.latest_epoch().rotate_right(16),
+            )),
             cache: Arc::new(cache),
             platform: Rc::new(platform),
             device: Rc::new(device),

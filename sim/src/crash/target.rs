@@ -144,9 +144,9 @@ impl Target {
     /// Attaches a disk.
     pub fn attach(&mut self, disk: usize, options: VolumeOptions) -> Result<(), Error> {
         let (name, mut info) = (Self::volume_name(disk), self.rig.disk_info(disk));
-        let recorded = self.keeper.recorded_uuid(&name, &info.identity);
-        let uuid = recorded.unwrap_or_else(|| Uuid::from_u128(self.rig.rng.u128(..)));
-        info.outran_cache = self.rig.notes.lock().contains(&uuid);
+        let (uuid, note) =
+            (Uuid::from_u128(self.rig.rng.u128(..)), self.keeper.recorded_note(&name, &info.identity));
+        info.outran_cache = note.is_some_and(|note| self.rig.notes.lock().contains(&note));
         let request = AttachRequest { name, uuid, options, accept_disk: self.rig.accept_disk };
         let drive = &self.rig.disks[disk];
         let handle = self.platform.open(drive);

@@ -62,11 +62,11 @@ impl Platform for SimPlatform {
         Some(Buffer::on_heap(bytes))
     }
 
-    fn note_outrun(&self, volume: Uuid, outrun: bool) -> Task {
+    fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {
         let Self { executor, notes, .. } = self.clone();
         Box::pin(async move {
             executor.sleep(NOTE_NS).await;
-            _ = if outrun { notes.lock().insert(volume) } else { notes.lock().remove(&volume) };
+            _ = if outrun { notes.lock().insert(note) } else { notes.lock().remove(&note) };
             executor.sleep(NOTE_NS).await;
         })
     }
