@@ -15,6 +15,8 @@ use zcache_sim::size;
 use zcache_sim::trace::Format;
 use zcache_sim::workload::Pattern;
 
+use super::buffers::Buffers;
+
 const MOST_CASES: usize = 1024;
 const USUAL_ZONES: u64 = 64;
 /// A cache too large for the usual number of zones gets zones of about this size, as large drives have.
@@ -90,6 +92,8 @@ pub struct Caches {
     /// A sequential stream bypasses the cache once it is this long; 0 caches every stream
     #[arg(long, default_value_t = VolumeOptions::default().sequential_cutoff_kib)]
     sequential_cutoff_kib: u32,
+    #[command(flatten)]
+    buffers: Buffers,
     /// Caches to compare with; belady keeps the whole trace in memory
     #[arg(long, value_delimiter = ',', value_parser = one_of::<Baseline>(), ignore_case = true)]
     #[arg(default_values_t = [Baseline::Lru])]
@@ -152,7 +156,7 @@ pub struct Output {
     pub export: bool,
 }
 
-fn one_of<T>() -> impl TypedValueParser<Value = T>
+pub(super) fn one_of<T>() -> impl TypedValueParser<Value = T>
 where
     T: VariantNames + FromStr<Err = strum::ParseError> + Clone + Send + Sync + 'static,
 {
@@ -194,7 +198,7 @@ impl Caches {
     /// Every policy to simulate, and then the baselines.
     pub fn subjects(&self) -> Result<Vec<Subject>> {
         let lists = [self.placement.len(), self.eviction.len(), self.admission.len(), self.mode.len()];
-        let policies = lists.into_iter().fold(1, usize::saturating_mul);
+        let policies = lists.into_iter().fold(self.buffers.count(), usize::saturating_mul);
         let cases = policies.saturating_add(self.baseline.len()).saturating_mul(self.cache_size.len());
         ensure!(
             cases <= MOST_CASES,
@@ -208,8 +212,12 @@ impl Caches {
             let cache =
                 CacheOptions { placement, eviction, admission, chunk_kib, sampler_kib, ..Default::default() };
             cache.check()?;
-            subjects.push(Subject::Zcache(cache, VolumeOptions { mode, sequential_cutoff_kib, ..Default::default() }));
+            subjects.push(Subject::Zcache(
+                cache,
+                VolumeOptions { mode, sequential_cutoff_kib, ..Default::default() },
+            ));
         }
+        subjects = self.buffers.apply(subjects)?;
         subjects.extend(self.baseline.iter().filter(|_| !self.no_baseline).copied().map(Subject::Baseline));
         Ok(subjects)
     }
@@ -281,6 +289,10 @@ mod tests {
             ("t --zone-size 1", "at least 16 zones"),
             ("t --chunk-kib 3", "chunk_kib is 3"),
             ("t --placement skech", "sketch"),
+            ("t --write-buffer-mib 8", "--mode write-back"),
+            ("t --write-buffer-policy lru", "--write-buffer-mib"),
+            ("t --mode write-back --write-buffer-mib 8 --write-buffer-equation 9", "8, 11 or 12"),
+            ("t --write-buffer-mib 0 --write-buffer-alone", "at least 1"),
             ("t --skew 1", "cannot be used with"),
             ("--thesis out --zones 32", "cannot be used with"),
         ];

@@ -1,6 +1,7 @@
 //! `zcache sim`: replays a trace through the engine on simulated devices, without starting SPDK.
 
 mod args;
+mod buffers;
 mod input;
 mod report;
 

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use itertools::Itertools;
 use serde::Serialize;
-use zcache_engine::{AdmissionKind, EvictionKind, Mode, PlacementKind};
+use zcache_engine::{AdmissionKind, BufferPolicyKind, EvictionKind, Mode, PlacementKind};
 use zcache_sim::plot::{self, Series};
 use zcache_sim::replay::{Measured, Outcome, Subject};
 use zcache_sim::size;
@@ -33,6 +33,14 @@ pub struct Row {
     flash_payload_bytes: u64,
     backing_read_bytes: u64,
     backing_write_bytes: u64,
+    write_buffer_mib: Option<u32>,
+    write_buffer_policy: Option<BufferPolicyKind>,
+    write_buffer_equation: Option<u8>,
+    write_buffer_hit_ratio: Option<f64>,
+    write_buffer_written_blocks: Option<u64>,
+    write_buffer_writes: Option<u64>,
+    write_buffer_mean_write_kib: Option<f64>,
+    write_buffer_io_time_ms: Option<f64>,
 }
 
 impl Row {
@@ -40,7 +48,15 @@ impl Row {
         let (name, cache, mode) = match &measured.case.subject {
             Subject::Zcache(cache, volume) => ("zcache".to_owned(), Some(cache), volume.mode),
             Subject::Baseline(baseline) => (baseline.to_string(), None, Mode::WriteThrough),
+            Subject::BufferAlone(_) => ("buffer-alone".to_owned(), None, Mode::WriteBack),
         };
+        let buffered = match &measured.case.subject {
+            Subject::Zcache(_, volume) | Subject::BufferAlone(volume) if volume.write_buffer_mib > 0 => {
+                Some(volume)
+            }
+            _ => None,
+        };
+        let buffer = buffered.map(|_| measured.outcome.buffer);
         let sampler =
             cache.filter(|cache| !matches!(cache.placement, PlacementKind::Sketch | PlacementKind::None));
         let outcome: &Outcome = &measured.outcome;
@@ -62,6 +78,16 @@ impl Row {
             flash_payload_bytes: outcome.flash_payload_bytes,
             backing_read_bytes: outcome.backing_read_bytes,
             backing_write_bytes: outcome.backing_write_bytes,
+            write_buffer_mib: buffered.map(|volume| volume.write_buffer_mib),
+            write_buffer_policy: buffered.map(|volume| volume.write_buffer_policy),
+            write_buffer_equation: buffered
+                .filter(|volume| volume.write_buffer_policy == BufferPolicyKind::TwoWpr)
+                .map(|volume| volume.write_buffer_equation),
+            write_buffer_hit_ratio: buffer.and_then(|buffer| buffer.hit_ratio()),
+            write_buffer_written_blocks: buffer.map(|buffer| buffer.written_blocks),
+            write_buffer_writes: buffer.map(|buffer| buffer.writes),
+            write_buffer_mean_write_kib: buffer.and_then(|buffer| buffer.mean_write_kib()),
+            write_buffer_io_time_ms: buffer.map(|buffer| buffer.io_time_ms()),
         }
     }
 
@@ -79,8 +105,23 @@ impl Row {
             changed("eviction", self.eviction),
             changed("admission", self.admission),
             changed("mode", Some(self.mode)),
+            changed("write_buffer_mib", self.write_buffer_mib),
+            changed("write_buffer_policy", self.write_buffer_policy),
+            changed("write_buffer_equation", self.write_buffer_equation),
         ];
         std::iter::once(self.cache.clone()).chain(settings.into_iter().flatten()).join(" ")
+    }
+
+    fn buffer_cells(&self) -> Option<[String; 7]> {
+        Some([
+            size::format(self.cache_bytes),
+            self.label(),
+            self.write_buffer_hit_ratio.map_or("-".into(), |ratio| format!("{:.2}%", 100.0 * ratio)),
+            self.write_buffer_written_blocks?.to_string(),
+            self.write_buffer_writes?.to_string(),
+            self.write_buffer_mean_write_kib.map_or("-".into(), |kib| format!("{kib:.1} KiB")),
+            format!("{:.0} ms", self.write_buffer_io_time_ms?),
+        ])
     }
 
     fn cells(&self) -> [String; 7] {
@@ -94,6 +135,13 @@ impl Row {
             size::format(self.backing_write_bytes),
         ]
     }
+}
+
+/// Empty unless a case has a write buffer.
+fn buffer_table(rows: &[Row]) -> String {
+    let header = ["SIZE", "CACHE", "BUFFER HITS", "PAGES WRITTEN", "WRITES", "MEAN WRITE", "I/O TIME"];
+    let cells: Vec<_> = rows.iter().filter_map(Row::buffer_cells).collect();
+    if cells.is_empty() { String::new() } else { format!("\n{}\n", table::render(header, cells)) }
 }
 
 pub fn print(mut rows: Vec<Row>, output: &Output) -> Result<()> {
@@ -117,7 +165,7 @@ pub fn print(mut rows: Vec<Row>, output: &Output) -> Result<()> {
         let tables = rows.chunk_by(|a, b| a.input == b.input).map(|rows| {
             let (input, table) =
                 (table::printable(&rows[0].input), table::render(header, rows.iter().map(Row::cells)));
-            format!("{input}: {} blocks read\n{table}\n", rows[0].read_blocks)
+            format!("{input}: {} blocks read\n{table}\n{}", rows[0].read_blocks, buffer_table(rows))
         });
         text = tables.collect::<Vec<_>>().join("\n").into();
     }

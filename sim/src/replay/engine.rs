@@ -31,6 +31,8 @@ pub(super) struct Engine {
     keeper: Keeper<Instant>,
     core: Rc<Core<Instant>>,
     volume_options: VolumeOptions,
+    /// The memory that further write buffers may take.
+    spare_bytes: u64,
     volumes: Vec<(Arc<Volume>, Port<Instant>)>,
 }
 
@@ -83,7 +85,8 @@ impl Engine {
         let keeper = drive(&platform.0, || true, opening)?.map_err(|error| error.to_string())?;
         let core = Core::new(Arc::clone(keeper.cache()), platform.clone(), device)
             .map_err(|error| error.to_string())?;
-        Ok(Self { platform, keeper, core, volume_options: volume.clone(), volumes: Vec::new() })
+        let spare_bytes = memory_bytes.saturating_sub(keeper.cache().stats().metadata_memory_bytes);
+        Ok(Self { platform, keeper, core, volume_options: volume.clone(), spare_bytes, volumes: Vec::new() })
     }
 
     fn tick(&self) -> bool {
@@ -106,6 +109,10 @@ impl Engine {
 
     fn attach(&mut self) -> Result<(), String> {
         let name = format!("disk{}", self.volumes.len());
+        let mib = self.volume_options.write_buffer_mib;
+        self.spare_bytes = (self.spare_bytes.checked_sub(u64::from(mib) << 20)).ok_or_else(|| {
+            format!("there is too little memory for a write buffer of {mib} MiB for each disk")
+        })?;
         let info = DiskInfo {
             block_bytes: SECTOR_BYTES as u32,
             size_bytes: MAX_DISK_BYTES,
@@ -140,6 +147,12 @@ impl Model for Engine {
         Ok(())
     }
 
+    fn prefetch(&self, request: Request) {
+        if let Some((_, port)) = self.volumes.get(usize::from(request.volume.0)) {
+            port.prefetch(request.offset);
+        }
+    }
+
     fn outcome(&self) -> Outcome {
         let cache = self.keeper.cache().stats();
         let (flash_write_bytes, flash_payload_bytes) = (cache.flash_write_bytes, cache.flash_payload_bytes);
@@ -149,6 +162,7 @@ impl Model for Engine {
             outcome.read_hit_blocks += stats.read_hit_blocks;
             outcome.backing_read_bytes += stats.backing_read_bytes;
             outcome.backing_write_bytes += stats.backing_write_bytes;
+            outcome.buffer.add(&stats);
         }
         outcome
     }

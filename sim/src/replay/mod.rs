@@ -6,6 +6,7 @@
 mod bcache;
 mod belady;
 mod blocks;
+mod buffer;
 mod engine;
 mod footprint;
 mod instant;
@@ -21,6 +22,7 @@ use zcache_engine::{BLOCK_BYTES, CacheOptions, VolumeOptions};
 
 use crate::trace::Request;
 use blocks::WriteThrough;
+pub use buffer::BufferOutcome;
 pub use footprint::Footprint;
 pub use runner::{Limits, Measured, run};
 
@@ -43,6 +45,9 @@ pub enum Subject {
     Zcache(CacheOptions, VolumeOptions),
     /// A reference cache.
     Baseline(Baseline),
+    /// A write buffer's policy as its paper tests it: on a buffer that also loads the pages that are
+    /// read, with no cache behind it.
+    BufferAlone(VolumeOptions),
 }
 
 /// The size of a cache device. A baseline gets all of its blocks.
@@ -95,6 +100,8 @@ pub struct Outcome {
     pub backing_read_bytes: u64,
     /// Bytes written to the disks.
     pub backing_write_bytes: u64,
+    /// What the write buffers did.
+    pub buffer: BufferOutcome,
 }
 
 impl Outcome {
@@ -124,6 +131,9 @@ pub struct ReplayError {
 trait Model {
     fn apply(&mut self, request: Request) -> Result<(), String>;
 
+    /// Hints that `request` comes soon.
+    fn prefetch(&self, _request: Request) {}
+
     /// What it did so far.
     fn outcome(&self) -> Outcome;
 
@@ -139,6 +149,7 @@ fn model(case: &Case, memory_bytes: u64) -> Result<Box<dyn Model>, String> {
         Subject::Zcache(cache, volume) => {
             Box::new(engine::Engine::open(case.flash, cache, volume, memory_bytes)?)
         }
+        Subject::BufferAlone(volume) => Box::new(buffer::BufferAlone::new(volume)),
         Subject::Baseline(Baseline::Lru) => Box::new(WriteThrough::new(lru::Lru::new(blocks))),
         Subject::Baseline(Baseline::Belady) => Box::new(belady::Belady::new(blocks, memory_bytes)),
         Subject::Baseline(Baseline::Bcache) => {
