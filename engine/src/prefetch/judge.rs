@@ -36,7 +36,7 @@ struct Account {
 
 #[derive(Default)]
 pub(crate) struct Judge {
-    accounts: [Account; 2],
+    accounts: [Account; 3],
     reads: u64,
     /// By block, oldest first.
     bets: LinkedHashMap<u64, Bet>,

@@ -69,10 +69,14 @@ impl Feed {
     }
 }
 
-/// What a guess rests on. Each is judged apart, so that bad guesses of one do not silence the other.
+/// What a guess rests on. Each is judged apart, so that bad guesses of one do not silence the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Basis {
+    /// The reads before it.
     Blocks,
+    /// The regions before it, and the read with which its own is usually entered.
+    Entry,
+    /// The regions before it, or their popularity.
     Region,
 }
 

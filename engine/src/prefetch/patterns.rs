@@ -53,7 +53,7 @@ impl Patterns {
         let count = |entry: &&Range<u64>| entries.iter().filter(|other| other.start == entry.start).count();
         let usual = entries.iter().rev().max_by_key(count).filter(|entry| count(entry) > 1);
         Some(match usual.filter(|_| self.reads.is_some()) {
-            Some(entry) => Guess { blocks: entry.clone(), basis: Basis::Blocks },
+            Some(entry) => Guess { blocks: entry.clone(), basis: Basis::Entry },
             None => Guess::region(region),
         })
     }
