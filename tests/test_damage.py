@@ -23,6 +23,8 @@ def killed(make_rig):
     rig.set_options(mode="write-back")
     devices.inject(rig.target, FAULTY_DISK, "write")
     checker.fill(0, DIRTY_BYTES)
+    # Until the journal knows of a record, a damaged one cannot be told from a write that a crash tore.
+    rig.idle_for_a_second()
     rig.zones = rig.rpc("bdev_zcache_get_zones", name="volume")
     rig.target.kill()
     return rig

@@ -87,15 +87,16 @@ def test_passing_errors_under_load_and_then_a_kill(make_rig, bdev, io_type, mode
     rig.restart().verify()
 
 
-def test_a_zone_whose_reset_fails_is_retired(make_rig):
+def test_a_zone_whose_reset_fails_is_retired_until_it_works_again(make_rig):
     rig = make_rig(FAULTY, mode="write-back")
     checker = rig.connect()
     checker.fill()
     devices.inject(rig.target, FAULTY_FLASH, "unmap", 3)
     checker.fill()
     checker.verify()
-    zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
-    assert 1 <= rig.stats()["retired_zones"] == sum(zone["state"] == "retired" for zone in zones) <= 3
+    assert "cannot be reset, and is retired" in rig.target.log()
+    assert rig.stats()["flash_errors"] == 3
+    wait_until(lambda: rig.stats()["retired_zones"] == 0, "the zones to be tried again")
 
 
 def test_an_ordinary_flash_is_unmapped_on_eviction_and_flushed(make_rig):

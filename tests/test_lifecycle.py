@@ -118,15 +118,17 @@ def test_a_saved_config_brings_the_volume_back(make_rig):
 
 @pytest.mark.parametrize("mode", ["write-through", "write-back"])
 def test_io_waits_when_the_pool_of_bdev_ios_is_empty(make_rig, tmp_path, mode):
-    # A host's request and the lower ones that it causes share the pool. It has room for every
-    # request of the host and little more, so that most lower submissions fail with ENOMEM.
-    options = {"method": "bdev_set_options", "params": {"bdev_io_pool_size": 24, "bdev_io_cache_size": 1}}
+    # The pool holds only the shares of two threads, the target's and the cache's. The host's requests
+    # take all but two of the first share, so most lower submissions fail with ENOMEM. If they took all
+    # of it, SPDK would never wake that thread again, whatever the module. SPDK's splitting of long
+    # transfers to a file takes requests too, so the devices are in memory.
+    options = {"method": "bdev_set_options", "params": {"bdev_io_pool_size": 48, "bdev_io_cache_size": 24}}
     config = tmp_path / "pool.json"
     config.write_text(json.dumps({"subsystems": [{"subsystem": "bdev", "config": [options]}]}))
-    layout = Layout(flash="file", zone_bytes=None, disk="file", disk_block_bytes=512)
+    layout = Layout(zone_bytes=None, disk_block_bytes=512)
     rig = make_rig(layout, cores=1, flags=["--json", config], mode=mode)
-    checker = rig.connect(depth=20)
-    checker.run(Mix(most_bytes=MOST_IO_BYTES // 4, zero=0), 2000)
+    checker = rig.connect(depth=22)
+    checker.run(Mix(most_bytes=MOST_IO_BYTES // 4), 2000)
     checker.verify()
     stats = rig.stats()
     assert stats["flash_errors"] == stats["backing_errors"] == 0

@@ -97,6 +97,10 @@ def test_a_real_zns_namespace_is_filled_many_times_between_kills(kernel, start_t
             assert (checker.failed, stats["flash_errors"], stats["retired_zones"]) == (0, 0, 0)
             target.start()
 
+        (recorded,) = target.rpc("bdev_zcache_check", cache_bdev=attach_drive(target, drive))["volumes"]
+        assert recorded["name"] == VOLUME
+        target.stop()
+        target.start()
         with create() as host:
             assert target.stats(VOLUME)["flash_can_flush"]
             Checker(host, model).verify()

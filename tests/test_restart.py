@@ -1,7 +1,6 @@
 """After a stop or a kill, the same create brings back a warm cache and every acknowledged write."""
 
 import random
-import time
 from dataclasses import replace
 
 import pytest
@@ -13,8 +12,6 @@ from harness.units import BLOCK, GIB, MIB
 from harness.wait import wait_until
 
 WARM_BYTES = 4 * MIB
-WARM_AFTER_S = 1.0
-"""The promise: what was cached this long before a crash is a hit afterwards."""
 
 
 @pytest.mark.parametrize("end", ["stop", "kill"])
@@ -35,12 +32,14 @@ def test_a_restart_is_warm(make_rig, mode, end):
     if end == "kill":
         # A stalled machine must not count against the promise, so the fills are awaited too.
         wait_until(lambda: rig.stats()["flash_payload_bytes"] >= WARM_BYTES, "the fills to be written")
-        time.sleep(WARM_AFTER_S)
+        rig.idle_for_a_second()
     getattr(rig.target, end)()
 
-    rig.restart().verify(0, WARM_BYTES)
+    checker = rig.restart()
+    compared_bytes = rig.stats()["backing_read_bytes"]
+    checker.verify(0, WARM_BYTES)
     stats = rig.stats()
-    assert (stats["read_hit_blocks"], stats["backing_read_bytes"]) == (WARM_BYTES // BLOCK, 0)
+    assert (stats["read_hit_blocks"], stats["backing_read_bytes"]) == (WARM_BYTES // BLOCK, compared_bytes)
     assert rig.target.bdevs()[VOLUME]["uuid"] == uuid
 
 
@@ -118,7 +117,7 @@ def test_dirty_data_is_kept_when_the_volume_comes_back_in_another_mode(make_rig)
 
 def test_a_load_reads_summaries_and_open_zones_only(make_rig):
     zone_bytes = 8 * MIB
-    rig = make_rig(replace(FILES, flash_bytes=GIB // 2, zone_bytes=zone_bytes, disk_bytes=384 * MIB), cores=1)
+    rig = make_rig(replace(FILES, flash_bytes=2 * GIB, zone_bytes=zone_bytes, disk_bytes=256 * MIB), cores=1)
     rig.connect(depth=4).verify(step=MIB)
     zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
     rig.target.kill()

@@ -68,8 +68,8 @@ def test_spdks_initiator_verifies_four_times_the_cache(make_rig, tmp_path, layou
     rig = make_rig(layout, mode=mode)
     half, core = layout.disk_bytes // 2 // BLOCK, usable_cores(1)[0]
     jobs = [
-        Job("remoten1", "verify", core, 16 * KIB, 32, blocks=half),
-        Job("remoten1", "verify", core, 64 * KIB, 16, offset_blocks=half, blocks=half),
+        Job("remoten1", "verify", core, 32 * KIB, 64, blocks=half),
+        Job("remoten1", "verify", core, 64 * KIB, 32, offset_blocks=half, blocks=half),
         Job("remoten1", "randread", core, 8 * KIB, 8),
     ]
     with Bdevperf(tmp_path / "host", jobs, spdk_program("bdevperf"), flags=["-U"]) as initiator:

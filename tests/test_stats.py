@@ -65,7 +65,7 @@ def test_block_counts_and_zones_add_up(make_rig):
 def test_a_flash_that_cannot_flush_is_reported(make_rig, zone_bytes, can_flush):
     rig = make_rig(replace(Layout(), zone_bytes=zone_bytes), cores=1, mode="write-back")
     assert rig.stats()["flash_can_flush"] == can_flush
-    assert ("power" in rig.target.log()) != can_flush
+    assert ("power loss" in rig.target.log()) != can_flush
 
 
 @pytest.mark.parametrize(

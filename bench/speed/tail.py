@@ -4,13 +4,10 @@ One core reads a cached volume. In the busy cache, a second core sends misses an
 to another volume. Both disks are delay bdevs, and the cache's own work runs on the core that reads.
 """
 
-import base64
 import functools
-import itertools
-from array import array
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from harness import devices
 from harness.app import usable_cores
@@ -22,20 +19,18 @@ from .measure import Contender, Result, Sample, Settings, in_turn, warm_up
 from .subjects import DISK, MEMORY_MIB, VOLUME, Subject, make_flash
 from .traffic import Claim, checked
 
-HOT_BYTES = 128 * MIB
+HOT_BYTES = 64 * MIB
+WRITTEN_BYTES = 256 * MIB
+"""Small enough that dirty zones, which cannot be evicted, do not crowd the hot ones out."""
 DISK_LATENCY_US = 200
 OTHER = "other"
 QUIET, BUSY = "quiet", "busy"
 
 
-def percentile_us(histogram: Any, share: float) -> float:
-    """The upper edge of the bucket that holds `share`, in a reply of `bdev_get_histogram`."""
-    totals = list(itertools.accumulate(array("Q", base64.b64decode(histogram["histogram"]))))
-    index = next(index for index, total in enumerate(totals) if total >= share * totals[-1])
-    per_row = 1 << histogram["granularity"]
-    row, column = divmod(index, per_row)
-    edge = (per_row + column + 1) << (row - 1) if row else column + 1
-    return float((edge << histogram["min_range"]) * 1e6 / histogram["tsc_rate"])
+def percentiles_us(app: Bdevperf) -> dict[float, float]:
+    """The latency summary that bdevperf printed for the first job of its last run."""
+    summary = app.log().rpartition("Latency summary")[2].split("Job:")[1]
+    return {float(share): float(time) for share, time in re.findall(r"([\d.]+)% : *([\d.]+)us", summary)}
 
 
 @dataclass(frozen=True)
@@ -56,20 +51,21 @@ def _contender(name: str, settings: Settings) -> Contender:
     reader, loader = usable_cores(2)
     jobs = [Job(VOLUME, "randread", reader)]
     if name == BUSY:
-        jobs += [Job(OTHER, "randread", loader), Job(OTHER, "randwrite", loader, depth=32)]
-    app = Bdevperf(settings.folder / name, jobs, memory_mib=MEMORY_MIB)
+        jobs += [
+            Job(OTHER, "randread", loader),
+            Job(OTHER, "randwrite", loader, depth=8, blocks=WRITTEN_BYTES // BLOCK),
+        ]
+    app = Bdevperf(settings.folder / name, jobs, memory_mib=MEMORY_MIB, flags=["-l"])
     run_checked = checked(app, Claim.HITS, functools.partial(run_jobs, app))
 
     def run(seconds: int) -> Sample:
         before = app.stats(OTHER)
-        app.rpc("bdev_enable_histogram", name=VOLUME, enable=True)
         sample = run_checked(seconds)
-        histogram = app.rpc("bdev_get_histogram", name=VOLUME)
-        app.rpc("bdev_enable_histogram", name=VOLUME, enable=False)
         after = app.stats(OTHER)
+        latencies_us = percentiles_us(app)
         sample.figures = {
-            "p50_us": percentile_us(histogram, 0.5),
-            "p99.9_us": percentile_us(histogram, 0.999),
+            "p50_us": latencies_us[50],
+            "p99.9_us": latencies_us[99.9],
             "disk_read_share": sample.figures["disk_read_share"],
         }
         for key in ("evicted_zones", "cleaned_blocks"):

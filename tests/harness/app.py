@@ -116,7 +116,7 @@ class App:
 
     def iostat(self, bdev: str) -> Any:
         """What `bdev_get_iostat` says of one bdev."""
-        return self.rpc("bdev_get_iostat", name=bdev)["bdevs"][0]
+        return next(each for each in self.rpc("bdev_get_iostat")["bdevs"] if each["name"] == bdev)
 
     def stats(self, volume: str) -> Any:
         """What `bdev_zcache_get_stats` says of one volume."""

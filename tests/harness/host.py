@@ -150,8 +150,9 @@ class Host:
         return command
 
     def close(self) -> None:
-        """Drops the connections."""
+        """Drops the connections, and forgets the commands in flight."""
         for queue in reversed(self._queues):
+            queue.in_flight.clear()
             queue.close()
 
     def __enter__(self) -> Self:

@@ -1,6 +1,7 @@
 """A target with one cached disk, which can be crashed and put together again in the same way."""
 
 import os
+import time
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -99,6 +100,12 @@ class Rig:
         self.rpc("bdev_zcache_clean", name=VOLUME)
         wait_until(lambda: not self.stats()["cleaning"], "the clean to end")
         return self.stats()
+
+    def idle_for_a_second(self) -> None:
+        """Lets the target run for a second. On one core, its stalls do not count, since it must answer."""
+        for _ in range(50):
+            time.sleep(0.02)
+            self.stats()
 
     def connect(self, bdev: str = VOLUME, model: Model | None = None, depth: int = 32) -> Checker:
         """Exports `bdev` and connects to it. Each connection draws other random commands."""

@@ -1,9 +1,10 @@
 """Waiting on conditions. The bound is there to end a hang, never to measure speed."""
 
+import os
 import time
 from collections.abc import Callable
 
-PATIENCE_S = 120.0
+PATIENCE_S = float(os.environ.get("ZCACHE_TEST_PATIENCE_S", 120))
 
 
 def wait_until(condition: Callable[[], object], what: str, timeout_s: float = PATIENCE_S) -> None:
