@@ -236,7 +236,9 @@ impl<P: Platform> State<P> {
             size_bytes: info.size_bytes,
             stamp: None,
         };
-        let trusted_sequence = self.cache.status.sequence.load(SeqCst);
+        // Only a flush of the disk extends the trust, and the last one before a release may have failed.
+        let limit = if recorded.is_some() { self.catalog.borrow().trusted_sequence(id) } else { u64::MAX };
+        let trusted_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
         self.catalog.borrow_mut().insert(id, Recorded { record, trusted_sequence });
         if !self.commit().await {
             if recorded.is_none() {
@@ -310,6 +312,7 @@ impl<P: Platform> State<P> {
             yield_now().await;
         }
         samples.sort_unstable();
+        samples.dedup();
         samples
     }
 }

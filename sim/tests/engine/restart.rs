@@ -221,3 +221,16 @@ fn dirty_data_is_not_laid_over_a_disk_that_was_used_directly() {
     assert!(refusal(try_start(&mut rig, Mode::WriteBack)).contains("written without its cache"));
     assert!(disk_holds(&rig, 0..20, 2));
 }
+
+#[test]
+fn attaching_again_does_not_vouch_for_writes_that_the_disk_never_flushed() {
+    let mut rig = rig(zns());
+    let mut target = start(&mut rig, Mode::WriteThrough);
+    rig.disks[0].lock().faults.flush_rate = 1.0;
+    write(&target, 0..10, 1);
+    pause(&target, SECOND);
+    target.release(0).unwrap();
+    target.attach(0, options(Mode::WriteThrough)).unwrap();
+    crash(target, Crash::Kill);
+    assert_eq!(rig.inspect().unwrap().volumes[0].cached_blocks, 0);
+}
