@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::{BufferPolicyKind, Mode, VolumeOptions};
+use zcache_engine::{BufferPolicyKind, Mode, PrefetchKind, VolumeOptions};
 
 use super::campaign::Tally;
 use super::hardware::{pick, random_rig, vary_settings};
@@ -42,6 +42,12 @@ impl Known {
             sequential_cutoff_kib: pick(rng, &[0, 0, 4096, 16]),
             write_buffer_mib: pick(rng, self.buffer_sizes_mib),
             write_buffer_policy: pick(rng, BufferPolicyKind::VARIANTS),
+            prefetch: if rng.u8(..3) == 0 {
+                pick(rng, PrefetchKind::VARIANTS)
+            } else {
+                PrefetchKind::default()
+            },
+            prefetch_threshold: 1,
             write_buffer_age_ms: pick(rng, &[100, 10_000]),
             ..VolumeOptions::default()
         };

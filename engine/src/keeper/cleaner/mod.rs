@@ -207,9 +207,8 @@ impl<P: Platform> State<P> {
                 Reason::Pressure => !requested,
                 Reason::Mode => !requested && !attached.volume().mode().writes_back(),
                 Reason::Idle => {
-                    !requested
-                        && !(self.is_under_pressure() && self.pins_a_zone(attached))
-                        && cleaner.disk_is_idle(attached.volume(), self.now_ns())
+                    let pressed = self.is_under_pressure() && self.pins_a_zone(attached);
+                    !requested && !pressed && cleaner.disk_is_idle(attached.volume(), self.now_ns())
                 }
             }
     }
