@@ -23,6 +23,8 @@ pub struct Tally {
     pub hit_blocks: u64,
     /// Dirty blocks found after a restart.
     pub recovered_dirty_blocks: u64,
+    /// Blocks that were cached on a guess.
+    pub prefetched_blocks: u64,
     /// Zones evicted.
     pub evicted_zones: u64,
     /// Device operations that were made to fail.
@@ -44,6 +46,7 @@ impl std::ops::AddAssign for Tally {
         self.requests += other.requests;
         self.hit_blocks += other.hit_blocks;
         self.recovered_dirty_blocks += other.recovered_dirty_blocks;
+        self.prefetched_blocks += other.prefetched_blocks;
         self.evicted_zones += other.evicted_zones;
         self.faults += other.faults;
         self.lost_buffer_blocks += other.lost_buffer_blocks;

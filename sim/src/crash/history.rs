@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::{BufferPolicyKind, Mode, PrefetchKind, VolumeOptions};
+use zcache_engine::{BufferPolicyKind, MissCost, Mode, PrefetchKind, VolumeOptions};
 
 use super::campaign::Tally;
 use super::hardware::{pick, random_rig, vary_settings};
@@ -21,6 +21,10 @@ use crate::device::{Crash, Halt, Job};
 const LIVES: usize = 24;
 /// About as many steps as a load and the attaches take.
 const RECOVERY_STEPS: u64 = 800;
+
+/// Lives are short, so the kind that learns quickest comes most often.
+const PREFETCHES: [PrefetchKind; 4] =
+    [PrefetchKind::Sequential, PrefetchKind::Sequential, PrefetchKind::Patterns, PrefetchKind::TopN];
 
 /// What the simulation knows about a disk and its volume.
 pub(super) struct Known {
@@ -40,14 +44,16 @@ impl Known {
         let options = VolumeOptions {
             mode,
             sequential_cutoff_kib: pick(rng, &[0, 0, 4096, 16]),
+            miss_cost: if rng.bool() {
+                MissCost::Measured
+            } else {
+                MissCost::Set(pick(rng, &[1.0, 3.0, 50.0]))
+            },
+            prefetch: if rng.bool() { PrefetchKind::Off } else { pick(rng, &PREFETCHES) },
+            prefetch_levels: pick(rng, &[1, 2, 2]),
+            prefetch_threshold: pick(rng, &[1, 2]),
             write_buffer_mib: pick(rng, self.buffer_sizes_mib),
             write_buffer_policy: pick(rng, BufferPolicyKind::VARIANTS),
-            prefetch: if rng.u8(..3) == 0 {
-                pick(rng, PrefetchKind::VARIANTS)
-            } else {
-                PrefetchKind::default()
-            },
-            prefetch_threshold: 1,
             write_buffer_age_ms: pick(rng, &[100, 10_000]),
             ..VolumeOptions::default()
         };
@@ -182,6 +188,7 @@ impl History {
         for stats in attached.iter().map(|disk| target.volume(*disk).stats()) {
             self.tally.lost_buffer_blocks +=
                 if result.is_err() { stats.write_buffer_dirty_blocks } else { 0 };
+            self.tally.prefetched_blocks += stats.prefetched_blocks;
             self.tally.buffer_written_blocks += stats.write_buffer_written_blocks;
             self.tally.buffer_evicted_blocks += stats.write_buffer_evicted_blocks;
         }

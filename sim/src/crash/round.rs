@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use fastrand::Rng;
-use zcache_engine::{BLOCK_BYTES, Extent};
+use zcache_engine::{BLOCK_BYTES, Extent, PrefetchKind};
 
 use super::hardware::pick;
 use super::history::History;
@@ -30,6 +30,10 @@ impl History {
             });
             let steps = steps.collect();
             hosts.push(self.start_host(target, disk, steps));
+            if target.volume(disk).options().prefetch != PrefetchKind::Off && self.rng.bool() {
+                let steps = tour(&self.world.disks[disk].checked, &mut self.rng);
+                hosts.push(self.start_host(target, disk, steps));
+            }
         }
         hosts
     }
@@ -84,6 +88,15 @@ impl History {
             _ => self.world.trouble.stir(&mut self.rng),
         }
     }
+}
+
+/// Reads that prefetch can foresee, with pauses that leave it the disk. They start where others write most.
+fn tour(checked: &Checked, rng: &mut Rng) -> Vec<Step> {
+    let bytes = BLOCK_BYTES as u64;
+    let (stride, pause_ns) = (pick(rng, &[1, 1, 3]), pick(rng, &[30_000, 3_000_000]));
+    let blocks =
+        (pick(rng, &[0, 0, 12])..checked.extent().bytes / bytes).step_by(stride).take(rng.usize(2..10));
+    blocks.map(|block| (pause_ns, Action::Read(Extent { offset: block * bytes, bytes }))).collect()
 }
 
 /// A write of bytes copied from the flash. A zone begins with metadata, so they hold real headers.
