@@ -115,6 +115,9 @@ impl Wake for Signal {
     }
 }
 
+/// Empty while its task runs, and after it has ended.
+type Slot = Option<(Task, Arc<Signal>)>;
+
 /// Events by their time and then their number, each with its core.
 type Events = BTreeMap<(u64, u64), (usize, Box<dyn Event>)>;
 
@@ -124,7 +127,7 @@ pub struct Executor {
     clock_ns: Arc<AtomicU64>,
     rng: RefCell<Rng>,
     queue: Arc<Queue>,
-    tasks: RefCell<Vec<Option<(Task, Arc<Signal>)>>>,
+    tasks: RefCell<Vec<Slot>>,
     free_slots: RefCell<Vec<usize>>,
     events: RefCell<Events>,
     event_count: Cell<u64>,
