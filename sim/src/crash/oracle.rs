@@ -258,6 +258,10 @@ mod tests {
         assert!(reads(&mut oracle, 1) && reads(&mut oracle, 0) && !reads(&mut oracle, 2));
         oracle.crash(false);
         assert!(reads(&mut oracle, 0) && !reads(&mut oracle, 1));
+        oracle.crash(false);
+        assert!(!reads(&mut oracle, 1));
+        let flush = oracle.tick();
+        oracle.end_flush(flush);
         oracle.crash(true);
         assert!(!reads(&mut oracle, 1));
     }
