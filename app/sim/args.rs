@@ -48,6 +48,8 @@ pub struct Args {
     pub threads: Option<u16>,
     #[command(flatten, next_help_heading = "Caches (lists take commas; every combination is simulated)")]
     pub caches: Caches,
+    #[command(flatten, next_help_heading = "Write buffers (lists too)")]
+    pub buffers: Buffers,
     #[command(flatten, next_help_heading = "Reading a trace")]
     pub reading: Reading,
     #[command(flatten, next_help_heading = "Generating requests")]
@@ -92,8 +94,6 @@ pub struct Caches {
     /// A sequential stream bypasses the cache once it is this long; 0 caches every stream
     #[arg(long, default_value_t = VolumeOptions::default().sequential_cutoff_kib)]
     sequential_cutoff_kib: u32,
-    #[command(flatten)]
-    buffers: Buffers,
     /// Caches to compare with; belady keeps the whole trace in memory
     #[arg(long, value_delimiter = ',', value_parser = one_of::<Baseline>(), ignore_case = true)]
     #[arg(default_values_t = [Baseline::Lru])]
@@ -196,9 +196,9 @@ impl Caches {
     }
 
     /// Every policy to simulate, and then the baselines.
-    pub fn subjects(&self) -> Result<Vec<Subject>> {
+    pub fn subjects(&self, buffers: &Buffers) -> Result<Vec<Subject>> {
         let lists = [self.placement.len(), self.eviction.len(), self.admission.len(), self.mode.len()];
-        let policies = lists.into_iter().fold(self.buffers.count(), usize::saturating_mul);
+        let policies = lists.into_iter().fold(buffers.count(), usize::saturating_mul);
         let cases = policies.saturating_add(self.baseline.len()).saturating_mul(self.cache_size.len());
         ensure!(
             cases <= MOST_CASES,
@@ -217,7 +217,7 @@ impl Caches {
                 VolumeOptions { mode, sequential_cutoff_kib, ..Default::default() },
             ));
         }
-        subjects = self.buffers.apply(subjects)?;
+        subjects = buffers.apply(subjects)?;
         subjects.extend(self.baseline.iter().filter(|_| !self.no_baseline).copied().map(Subject::Baseline));
         Ok(subjects)
     }
@@ -268,8 +268,8 @@ mod tests {
     }
 
     fn cases(flags: &str) -> Result<Vec<Case>> {
-        let caches = Line::try_parse_from(format!("sim {flags}").split(' '))?.args.caches;
-        caches.cases(&caches.subjects()?, 8 << 30)
+        let Args { caches, buffers, .. } = Line::try_parse_from(format!("sim {flags}").split(' '))?.args;
+        caches.cases(&caches.subjects(&buffers)?, 8 << 30)
     }
 
     #[test]

@@ -61,7 +61,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn simulate(input: &Input, args: &Args, limits: Limits) -> Result<()> {
-    let subjects = args.caches.subjects()?;
+    let subjects = args.caches.subjects(&args.buffers)?;
     let footprint_bytes = if args.caches.need_footprint() { input.footprint_bytes()? } else { 0 };
     let cases = args.caches.cases(&subjects, footprint_bytes)?;
     let mut only_sectors = args.trace.is_some() && args.reading.sector_size.is_none();
