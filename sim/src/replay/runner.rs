@@ -81,7 +81,10 @@ fn work(
         for (model, measured) in &mut running {
             let applied = match batch.is_empty() {
                 true => model.finish(),
-                false => batch.iter().try_for_each(|&request| model.apply(request)),
+                false => batch.iter().enumerate().try_for_each(|(at, &request)| {
+                    batch.get(at + 1).inspect(|&&next| model.prefetch(next));
+                    model.apply(request)
+                }),
             };
             applied.map_err(|cause| blame(&measured.case, cause))?;
             if count.is_multiple_of(step_batches) || batch.is_empty() {

@@ -1,6 +1,6 @@
 //! The baselines against worked examples, and the engine against the baselines.
 
-use zcache_engine::{Mode, PlacementKind, VolumeId};
+use zcache_engine::{AdmissionKind, EvictionKind, Mode, PlacementKind, VolumeId};
 
 use super::*;
 use crate::trace::Op;
@@ -9,6 +9,7 @@ use crate::workload::{Pattern, Workload};
 const LIMITS: Limits = Limits { threads: 2, memory_bytes: 1 << 32 };
 const DATA_BYTES: u64 = 1 << 29;
 const PLACEMENTS: &[PlacementKind] = <PlacementKind as VariantArray>::VARIANTS;
+const EVICTIONS: &[EvictionKind] = <EvictionKind as VariantArray>::VARIANTS;
 
 fn replay(requests: impl IntoIterator<Item = Request>, flash: Flash, subjects: &[Subject]) -> Vec<Outcome> {
     let cases: Vec<_> = subjects.iter().map(|subject| Case { subject: subject.clone(), flash }).collect();
@@ -69,9 +70,36 @@ fn every_subject_agrees_while_nothing_is_evicted() {
 }
 
 #[test]
+fn the_defaults_beat_lru_without_amplifying_writes() {
+    let frequent = zcache(|cache, _| cache.admission = AdmissionKind::Frequent);
+    for pattern in [Pattern::Zipf, Pattern::ZipfScattered, Pattern::Scan] {
+        let subjects = [zcache(|_, _| ()), frequent.clone(), LRU, BELADY, BCACHE];
+        let [all, frequent, lru, belady, bcache] =
+            generated(Workload::new(pattern, DATA_BYTES), &subjects)[..]
+        else {
+            panic!("a result is missing");
+        };
+        for outcome in [all, frequent] {
+            assert!(points(&lru) + 1.0 < points(&outcome), "{pattern}: {outcome:?} against {lru:?}");
+            assert!(points(&outcome) < points(&belady));
+        }
+        assert!(all.write_amplification().unwrap() < 1.05, "{pattern}: {all:?}");
+        assert!(bcache.write_amplification().unwrap() > 1.5, "{pattern}: {bcache:?}");
+        assert!(frequent.flash_write_bytes * 10 < lru.flash_write_bytes * 7, "{pattern}: {frequent:?}");
+    }
+}
+
+#[test]
 fn the_defaults_follow_a_shifting_hot_set() {
     let outcomes = generated(Workload::new(Pattern::ZipfShifting, DATA_BYTES), &[zcache(|_, _| ()), LRU]);
     assert!(points(&outcomes[0]) > points(&outcomes[1]) - 1.0, "{outcomes:?}");
+}
+
+#[test]
+fn part_of_a_loop_stays_cached() {
+    let workload = Workload { requests: 500_000, ..Workload::new(Pattern::Loop, DATA_BYTES / 8 * 3 / 2) };
+    let outcomes = generated(workload, &[zcache(|_, volume| volume.sequential_cutoff_kib = 0), LRU]);
+    assert!(points(&outcomes[0]) > 35.0 && outcomes[1].read_hit_blocks == 0, "{outcomes:?}");
 }
 
 #[test]
@@ -88,6 +116,13 @@ fn every_placement_beats_unsorted_zones_when_hot_blocks_lie_together() {
             "{placement}: {outcome:?}"
         );
     }
+}
+
+#[test]
+fn lfu_is_the_best_eviction() {
+    let subjects: Vec<_> = EVICTIONS.iter().map(|&kind| zcache(|cache, _| cache.eviction = kind)).collect();
+    let outcomes = generated(Workload::new(Pattern::ZipfScattered, DATA_BYTES), &subjects);
+    assert!(outcomes[1..].iter().all(|other| points(other) < points(&outcomes[0])), "{outcomes:?}");
 }
 
 #[test]
