@@ -14,8 +14,10 @@ from harness import devices
 from harness.host import Host
 from harness.paths import built, cache_folder, install_packages
 from harness.rig import FAULTY_DISK, VOLUME, Layout
+from harness.rpc import RpcError
 from harness.served import Served, one_volume, refusal, zcache
 from harness.target import free_port
+from harness.tools import rpc_py
 from harness.units import BLOCK, KIB, MIB
 from harness.wait import PATIENCE_S, wait_until
 
@@ -182,3 +184,15 @@ def promtool():
         script = "apt-get download prometheus && dpkg-deb -x prometheus_*.deb . && rm prometheus_*.deb"
         subprocess.run(script, shell=True, cwd=folder, check=True)
     return shutil.which("promtool") or unpacked
+
+
+def test_the_plugin_has_every_method_and_option(target):
+    methods = [method for method in target.rpc("rpc_get_methods") if "zcache" in method]
+    listed = rpc_py(target, "--help").stdout
+    assert len(methods) >= 8 and [method for method in methods if method not in listed] == []
+
+    with pytest.raises(RpcError) as refused:
+        target.rpc("bdev_zcache_create", name="v", cache_bdev="f", backing_bdev="d", unknown=1)
+    keys = refused.value.message.split("the keys are ")[1].split(", ")
+    flags = re.findall(r"--([a-z-]+)", rpc_py(target, "bdev_zcache_create", "--help").stdout)
+    assert [key for key in keys if key.replace("_", "-") not in flags] == ["name"]

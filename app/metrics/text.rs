@@ -46,13 +46,17 @@ fn families(scope: &str, fields: Options, owners: BTreeMap<String, &Options>) ->
     for (field, default) in fields.iter().filter(|(_, default)| default.is_number() || default.is_boolean()) {
         let is_counter = default.is_u64() && !GAUGES.iter().any(|end| field.ends_with(end));
         let (suffix, kind) = if is_counter { ("_total", "counter") } else { ("", "gauge") };
-        let name = format!("zcache_{field}{suffix}");
+        // Prometheus measures time in seconds.
+        let (name, divisor) = match field.strip_suffix("_us") {
+            Some(stem) => (format!("zcache_{stem}_seconds{suffix}"), 1e6),
+            None => (format!("zcache_{field}{suffix}"), 1.0),
+        };
         text += &format!("# HELP {name} The statistic {field} of a {scope}.\n# TYPE {name} {kind}\n");
         for (labels, stats) in &owners {
-            match stats.get(field) {
-                Some(Value::Number(number)) => text += &format!("{name}{{{labels}}} {number}\n"),
-                Some(Value::Bool(flag)) => text += &format!("{name}{{{labels}}} {}\n", u8::from(*flag)),
-                _ => {}
+            if let Some(number) =
+                stats.get(field).and_then(|value| value.as_f64().or(value.as_bool().map(f64::from)))
+            {
+                text += &format!("{name}{{{labels}}} {}\n", number / divisor);
             }
         }
     }

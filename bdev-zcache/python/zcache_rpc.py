@@ -43,6 +43,8 @@ VOLUME_OPTIONS = [
     value("sequential_cutoff_kib", "a stream this long bypasses the cache; 0 caches every stream", int),
     value("miss_cost", "what a miss costs beside other volumes: a number, or measured", number_or_word),
     value("prefetch", "what is read ahead"),
+    value("prefetch_threshold", "the least weight of an edge that patterns follows", int),
+    value("prefetch_levels", "whether patterns follows only regions (1), or single reads too (2)", int),
     value("write_buffer_mib", "memory that holds acknowledged writes until a flush", int),
     value("write_buffer_policy", "the order in which the write buffer drains"),
     value("write_buffer_equation", "the write weight of 2wpr: 8, 11 or 12", int),
