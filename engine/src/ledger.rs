@@ -10,7 +10,7 @@ use crate::address::{FlashBlock, Place, ZoneId};
 use crate::bits::ones;
 use crate::cpu::prefetch;
 use crate::geometry::Geometry;
-use crate::sync::{AtomicU64, SeqCst, Words, write_before_read};
+use crate::sync::{AtomicU64, Release, SeqCst, Words, write_before_read};
 
 pub(crate) const LINE_WORDS: usize = 8;
 const WORD_BLOCKS: usize = 24;
@@ -161,7 +161,7 @@ impl Ledger {
     pub fn renew(&self, zone: ZoneId, generation: u32) {
         let lines = self.lines_of(zone);
         for word in &self.words[lines.start * LINE_WORDS..lines.end * LINE_WORDS] {
-            word.store(tag(generation), SeqCst);
+            word.store(tag(generation), Release);
         }
     }
 

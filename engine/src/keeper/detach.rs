@@ -122,7 +122,6 @@ impl<P: Platform> State<P> {
                 break;
             }
         }
-        self.observe_window(self.cache.geometry.zones as usize);
-        self.supplier.raise();
+        self.observe_all().await;
     }
 }

@@ -13,7 +13,8 @@ use crate::policy::{self, Eviction, ZoneActivity};
 use crate::tally::Count;
 use crate::wait::yield_now;
 
-const WINDOW_ZONES: usize = 256;
+pub(super) const WINDOW_ZONES: usize = 256;
+const COSTLY_AT_ONCE: usize = 8;
 const RUNNERS_UP: usize = 32;
 /// A sweep of the whole index takes this many evictions of every zone.
 const SWEEP_ROUNDS: usize = 8;
@@ -68,18 +69,44 @@ impl<P: Platform> State<P> {
         Some(count)
     }
 
-    /// Observes the next zones in turn. Returns those that could be evicted, each with its worth.
-    pub(super) fn observe_window(&self, zones: usize) -> Vec<(f64, ZoneId)> {
-        let total = self.cache.geometry.zones;
-        let (first, mut window) = {
-            let mut ranking = self.ranking.borrow_mut();
-            let first = ranking.next_zone;
-            ranking.next_zone = (first + zones.min(total as usize) as u32) % total;
-            (first, std::mem::take(&mut ranking.runners_up))
-        };
+    /// The next zones in turn, and the last pick's runners-up.
+    fn next_window(&self, zones: usize) -> Vec<ZoneId> {
+        let (total, mut ranking) = (self.cache.geometry.zones, self.ranking.borrow_mut());
+        let first = ranking.next_zone;
+        ranking.next_zone = (first + zones.min(total as usize) as u32) % total;
+        let mut window = std::mem::take(&mut ranking.runners_up);
         window.retain(|zone| ((zone.0 + total - first) % total) as usize >= zones);
         window.extend((first..first + total).take(zones).map(|zone| ZoneId(zone % total)));
-        let now_blocks = self.now_blocks();
+        window
+    }
+
+    /// Observes the next zones in turn, and lets the thread's other work run between costly ones.
+    pub(super) async fn observe_window(&self, zones: usize) -> Vec<(f64, ZoneId)> {
+        let (window, now_blocks) = (self.next_window(zones), self.now_blocks());
+        let is_costly = |zone: &&ZoneId| self.ranking.borrow().policy.is_costly(zone.index(), now_blocks);
+        let mut costly = 0usize;
+        for &zone in window.iter().filter(is_costly) {
+            if self.observe(zone, now_blocks).is_some() {
+                costly += 1;
+                if costly.is_multiple_of(COSTLY_AT_ONCE) {
+                    yield_now().await;
+                }
+            }
+        }
+        self.rank(window, now_blocks)
+    }
+
+    /// Observes every zone, after a change that may have touched them all.
+    pub(super) async fn observe_all(&self) {
+        for _ in (0..self.cache.geometry.zones).step_by(WINDOW_ZONES) {
+            self.observe_window(WINDOW_ZONES).await;
+            yield_now().await;
+        }
+        self.supplier.raise();
+    }
+
+    /// Those of the zones that could be evicted, each with its worth, least first.
+    fn rank(&self, window: Vec<ZoneId>, now_blocks: u64) -> Vec<(f64, ZoneId)> {
         let evictable = |zone: ZoneId| {
             let count = self.observe(zone, now_blocks).filter(|count| count.dirty == 0)?;
             let book = self.book.borrow();
@@ -96,18 +123,20 @@ impl<P: Platform> State<P> {
     }
 
     /// The evictable zones of the first window that has any, least worth first.
-    fn candidates(&self, wanted: usize) -> Vec<(f64, ZoneId)> {
+    async fn candidates(&self, wanted: usize) -> Vec<(f64, ZoneId)> {
         let window = WINDOW_ZONES.max(32 * wanted);
-        let windows = (self.cache.geometry.zones as usize).div_ceil(window);
-        (0..windows)
-            .map(|_| self.observe_window(window))
-            .find(|ranked| !ranked.is_empty())
-            .unwrap_or_default()
+        for _ in (0..self.cache.geometry.zones).step_by(window) {
+            let ranked = self.observe_window(window).await;
+            if !ranked.is_empty() {
+                return ranked;
+            }
+        }
+        Vec::new()
     }
 
     /// Takes up to `wanted` zones in hand for eviction. They serve hits until they are renewed.
-    pub(super) fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
-        let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted) };
+    pub(super) async fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
+        let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted).await };
         victims.truncate(wanted);
         self.cache.status.conditions.full.set(victims.iter().any(|&(worth, _)| worth != f64::MIN));
         victims.iter().for_each(|&(_, zone)| self.book.borrow_mut()[zone].phase = Phase::Busy);
@@ -115,8 +144,8 @@ impl<P: Platform> State<P> {
     }
 
     /// Evicts a zone for the journal, which cannot record that first. Writers wait for it instead.
-    pub(super) fn seize_zone(&self) -> Option<ZoneId> {
-        let candidates = self.candidates(1);
+    pub(super) async fn seize_zone(&self) -> Option<ZoneId> {
+        let candidates = self.candidates(1).await;
         let mut book = self.book.borrow_mut();
         let settled = |zone: &ZoneId| self.cache.status.outcome(book[*zone].clean_by) == Some(true);
         let zones = || candidates.iter().map(|&(_, zone)| zone);

@@ -7,6 +7,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::attach::Attached;
+use super::evict::WINDOW_ZONES;
 use super::state::State;
 use crate::platform::Platform;
 use crate::wait::yield_now;
@@ -14,7 +15,6 @@ use crate::wait::yield_now;
 const PERIOD_NS: u64 = 400_000_000;
 /// How long the beat's commit waits for the disks' flushes. A later one asks for its own.
 const FLUSH_WAIT_NS: u64 = 100_000_000;
-const ZONES_PER_BEAT: usize = 256;
 const AGE_STEP_BLOCKS: u64 = 4096;
 
 impl<P: Platform> State<P> {
@@ -41,7 +41,7 @@ impl<P: Platform> State<P> {
             .await;
             volumes.into_iter().for_each(|attached| attached.beat_waits.set(false));
             self.cache.status.request_commit(self.cache.status.ticket());
-            self.observe_window(ZONES_PER_BEAT);
+            self.observe_window(WINDOW_ZONES).await;
             self.supplier.raise();
         }
     }

@@ -242,7 +242,7 @@ impl Journal {
             Some(zone) => zone,
             None if self.seized_zones < MOST_SEIZED_ZONES + self.zones.len() => {
                 self.seized_zones += 1;
-                state.seize_zone().ok_or(JournalError::NoZone)?
+                state.seize_zone().await.ok_or(JournalError::NoZone)?
             }
             None => return Err(JournalError::NoZone),
         };

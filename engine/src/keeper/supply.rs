@@ -103,7 +103,8 @@ impl<P: Platform> State<P> {
         surplus.iter().for_each(|&zone| self.book.borrow_mut()[zone].phase = Phase::Busy);
         let wanted = wanted - usize::from(surplus.is_some());
         let mut zones = self.take_free(wanted);
-        let mut victims = if wanted == 0 { Vec::new() } else { self.pick_victims(wanted - zones.len()) };
+        let mut victims =
+            if wanted == 0 { Vec::new() } else { self.pick_victims(wanted - zones.len()).await };
         victims.extend(surplus);
         zones.extend(&victims);
         if zones.is_empty() {

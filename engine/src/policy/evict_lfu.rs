@@ -95,6 +95,10 @@ impl Eviction for Lfu {
         self.marks.take(zone, u32::MAX).for_each(drop);
     }
 
+    fn is_costly(&self, zone: usize, now_blocks: u64) -> bool {
+        now_blocks / self.tick_blocks > self.zones[zone].tick
+    }
+
     fn observe(&mut self, zone: usize, activity: ZoneActivity) -> f64 {
         let tick = activity.now_blocks / self.tick_blocks;
         let is_later = tick > self.zones[zone].tick;

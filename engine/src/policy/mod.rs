@@ -105,6 +105,11 @@ pub trait Eviction {
     /// Forgets the zone's past.
     fn opened(&mut self, zone: usize, now_blocks: u64);
 
+    /// Whether observing the zone now takes real work, so that the caller should pause between a few.
+    fn is_costly(&self, _zone: usize, _now_blocks: u64) -> bool {
+        false
+    }
+
     /// Takes in the zone's activity and returns its worth. The full zone of least worth is evicted.
     fn observe(&mut self, zone: usize, activity: ZoneActivity) -> f64;
 }

@@ -12,6 +12,8 @@ use crate::lister::Lister;
 use crate::platform::Platform;
 use crate::wait::yield_now;
 
+const BLOCKS_AT_ONCE: usize = 128;
+
 /// Dirty copies by key. Any of them may have been replaced since it was found.
 pub(super) type DirtyBlocks = BTreeMap<Key, Place>;
 
@@ -67,7 +69,11 @@ impl<P: Platform> State<P> {
             let Content::Sealed { written_blocks, summary_offset } = record.content else { continue };
             for window in lister.windows(written_blocks) {
                 lister.load(zone, window, summary_offset).await;
-                for (block, _, listing) in lister.live().filter(|(_, state, _)| *state == BlockState::Dirty) {
+                let dirty = lister.live().filter(|(_, state, _)| *state == BlockState::Dirty);
+                for (seen, (block, _, listing)) in (1usize..).zip(dirty) {
+                    if seen.is_multiple_of(BLOCKS_AT_ONCE) {
+                        yield_now().await;
+                    }
                     unlisted |= listing.is_none();
                     let key = listing.map(|listing| listing.key).filter(|key| key.volume() == volume);
                     blocks.extend(key.map(|key| (key, Place { block, generation: record.generation })));

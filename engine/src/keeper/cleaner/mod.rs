@@ -251,8 +251,7 @@ impl<P: Platform> State<P> {
             attached.cleaner.waiting_since_ns.set(NEVER);
             report_failures(attached.volume(), &outcome);
         }
-        self.observe_window(self.cache.geometry.zones as usize);
-        self.supplier.raise();
+        self.observe_all().await;
         outcome
     }
 }

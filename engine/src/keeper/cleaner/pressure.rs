@@ -13,10 +13,10 @@ use crate::platform::Platform;
 use crate::status::FULL_PRESSURE;
 
 /// The share of the usable zones that dirty blocks may pin.
-const LIMIT_PERCENT: usize = 90;
+const LIMIT_PERCENT: usize = 95;
 /// The shares of that limit at which cleaning starts, and at which writers are slowed.
-const CLEAN_PERCENT: usize = 86;
-const THROTTLE_PERCENT: usize = 93;
+const CLEAN_PERCENT: usize = 90;
+const THROTTLE_PERCENT: usize = 95;
 /// One batch takes the blocks of up to this share of the zones, so that neighbours merge.
 const BATCH_DIVISOR: usize = 32;
 
