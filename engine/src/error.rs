@@ -57,7 +57,7 @@ pub enum OpenError {
         found: String,
     },
     /// The journal cannot be read.
-    #[error("its cache is damaged: {0}; set format to true to erase it")]
+    #[error("its cache is damaged: {0}; set format to true only to erase it")]
     Damaged(String),
     /// Dirty blocks exist, but the records that say where they belong are unreadable.
     #[error(
