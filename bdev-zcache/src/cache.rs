@@ -10,10 +10,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker};
-use zcache_engine::{Cache, CacheOptions, Core, FlashInfo, Keeper, OpenRequest};
+use zcache_engine::{Cache, CacheOptions, Core, Keeper, OpenRequest};
 
 use crate::medium::Medium;
 use crate::platform::{Device, Spdk};
+use crate::probe::FlashProbe;
 use crate::registry::until;
 use crate::{CreateParams, Error, memory_limit, probe};
 
@@ -72,10 +73,14 @@ struct KeeperThread {
 }
 
 impl KeeperThread {
-    async fn open(bdev: String, flash: Opener, info: FlashInfo, request: OpenRequest) -> Result<Self, Error> {
+    async fn open(
+        bdev: String,
+        flash: Opener,
+        probe: FlashProbe,
+        request: OpenRequest,
+    ) -> Result<Self, Error> {
         let executor = Executor::current();
-        let flash =
-            Device(flash.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?);
+        let (flash, info) = probe.finish(&flash).await?;
         let opened = Keeper::open(Spdk(executor.clone()), flash.clone(), info, request).await;
         let keeper = opened.map_err(|cause| Error::Open { bdev, cause })?;
         let ticking = keeper.clone();
@@ -132,7 +137,7 @@ impl LiveCache {
         flash: &Descriptor,
         params: &CreateParams,
     ) -> Result<Worker<KeeperThread>, Error> {
-        let info = probe::flash_info(flash).await?;
+        let probe = FlashProbe::new(flash)?;
         let request = OpenRequest {
             options: params.cache_options(CacheOptions::default())?,
             format: params.format,
@@ -144,7 +149,7 @@ impl LiveCache {
         };
         let (name, opener) = (bdev.to_owned(), flash.opener().clone());
         let started =
-            Worker::start(&format!("zcache_{bdev}"), || KeeperThread::open(name, opener, info, request))
+            Worker::start(&format!("zcache_{bdev}"), || KeeperThread::open(name, opener, probe, request))
                 .await;
         started.unwrap_or_else(|| Err(Error::Resources("a thread".to_owned())))
     }

@@ -3,7 +3,7 @@
 use async_spdk::{Access, Descriptor, Executor};
 use zcache_engine::{Report, inspect};
 
-use crate::platform::{Device, Spdk};
+use crate::platform::Spdk;
 use crate::registry::registry;
 use crate::{Error, probe};
 
@@ -16,17 +16,16 @@ pub async fn check(cache_bdev: &str) -> Result<Report, Error> {
         let cause = "it is in use by a running cache, which bdev_zcache_get_stats reports on".to_owned();
         return Err(Error::Unsuitable { key: "cache_bdev", bdev, cause });
     }
-    let (flash, _) = probe::open("cache_bdev", &bdev, Access::Read)?;
+    let zoning = probe::find("cache_bdev", &bdev)?.zoning;
+    let needs_writer = zoning.is_some_and(|zoning| zoning.reports_by_passthru);
+    let (flash, _) =
+        probe::open("cache_bdev", &bdev, if needs_writer { Access::Write } else { Access::Read })?;
     let report = read(bdev, &flash).await;
     flash.close().await;
     report
 }
 
 async fn read(bdev: String, flash: &Descriptor) -> Result<Report, Error> {
-    let info = probe::flash_info(flash).await?;
-    let channel =
-        flash.opener().channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
-    inspect(&Spdk(Executor::current()), &Device(channel), info)
-        .await
-        .map_err(|cause| Error::Open { bdev, cause })
+    let (device, info) = probe::FlashProbe::new(flash)?.finish(flash.opener()).await?;
+    inspect(&Spdk(Executor::current()), &device, info).await.map_err(|cause| Error::Open { bdev, cause })
 }

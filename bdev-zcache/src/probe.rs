@@ -1,10 +1,10 @@
 //! Opens the lower bdevs, refuses unsuitable ones, and describes the flash to the engine.
 
-use async_spdk::{Access, BdevInfo, Changes, Descriptor, Zone, ZoneState};
+use async_spdk::{Access, BdevInfo, Changes, Descriptor, Opener, Zone, ZoneState, Zoning};
 use zcache_engine::{FlashInfo, OpenError, ZoneCondition, ZoneReport, ZonedInfo};
 
 use crate::medium::bottom_of;
-use crate::platform::device_error;
+use crate::platform::{Device, device_error};
 use crate::{Error, MODULE, MODULE_NAME};
 
 /// Looks up the bdev that the parameter `key` names.
@@ -86,36 +86,55 @@ fn zone_report(zone: Zone) -> ZoneReport {
     ZoneReport { capacity_bytes: zone.capacity_bytes, condition }
 }
 
-pub(crate) async fn flash_info(flash: &Descriptor) -> Result<FlashInfo, Error> {
-    let bdev = flash.info();
-    let no_append = bdev.zoning.is_some_and(|zoning| !zoning.can_append);
-    let no_append =
-        no_append.then(|| "it is zoned but has no zone append; attach it as an NVMe bdev".to_owned());
-    if let Some(cause) = flaw(&bdev).or(no_append) {
-        return Err(Error::Unsuitable { key: "cache_bdev", bdev: bdev.name, cause });
+/// A suitable flash, whose zones are yet to be reported.
+pub(crate) struct FlashProbe {
+    bdev: String,
+    zoning: Option<Zoning>,
+    info: FlashInfo,
+}
+
+impl FlashProbe {
+    pub(crate) fn new(flash: &Descriptor) -> Result<Self, Error> {
+        let bdev = flash.info();
+        let no_append = bdev.zoning.is_some_and(|zoning| !zoning.can_append);
+        let no_append =
+            no_append.then(|| "it is zoned but has no zone append; attach it as an NVMe bdev".to_owned());
+        if let Some(cause) = flaw(&bdev).or(no_append) {
+            return Err(Error::Unsuitable { key: "cache_bdev", bdev: bdev.name, cause });
+        }
+        let info = FlashInfo {
+            block_bytes: bdev.block_bytes,
+            size_bytes: bdev.size_bytes,
+            can_flush: flush_reaches_medium(&bdev),
+            can_unmap: bdev.can_unmap,
+            // The bdev layer splits a long write, but never an append.
+            max_write_bytes: bdev.zoning.and_then(|zoning| zoning.max_append_bytes),
+            zoned: None,
+        };
+        Ok(Self { bdev: bdev.name, zoning: bdev.zoning, info })
     }
-    let mut info = FlashInfo {
-        block_bytes: bdev.block_bytes,
-        size_bytes: bdev.size_bytes,
-        can_flush: flush_reaches_medium(&bdev),
-        can_unmap: bdev.can_unmap,
-        // The bdev layer splits a long write, but never an append.
-        max_write_bytes: bdev.zoning.and_then(|zoning| zoning.max_append_bytes),
-        zoned: None,
-    };
-    if let Some(zoning) = bdev.zoning {
-        let zones = flash.opener().report_zones(zoning).await.map_err(|error| Error::Open {
-            bdev: bdev.name,
-            cause: OpenError::Device {
-                action: "get a report of its zones".to_owned(),
-                cause: device_error(error),
-            },
-        })?;
-        info.zoned = Some(ZonedInfo {
-            zone_bytes: zoning.zone_bytes,
-            max_active_zones: zoning.max_open_zones.into_iter().chain(zoning.max_active_zones).min(),
-            zones: zones.into_iter().map(zone_report).collect(),
-        });
+
+    /// Opens this thread's channel, and reports the zones while it is open.
+    ///
+    /// A channel just for the report would close an NVMe queue, and the next would reuse its number at
+    /// once. Linux's NVMe-oF target refuses that until it has freed the old queue.
+    pub(crate) async fn finish(self, flash: &Opener) -> Result<(Device, FlashInfo), Error> {
+        let Self { bdev, zoning, mut info } = self;
+        let channel = flash.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
+        if let Some(zoning) = zoning {
+            let zones = flash.report_zones(zoning).await.map_err(|error| Error::Open {
+                bdev,
+                cause: OpenError::Device {
+                    action: "get a report of its zones".to_owned(),
+                    cause: device_error(error),
+                },
+            })?;
+            info.zoned = Some(ZonedInfo {
+                zone_bytes: zoning.zone_bytes,
+                max_active_zones: zoning.max_open_zones.into_iter().chain(zoning.max_active_zones).min(),
+                zones: zones.into_iter().map(zone_report).collect(),
+            });
+        }
+        Ok((Device(channel), info))
     }
-    Ok(info)
 }

@@ -53,6 +53,8 @@ pub struct Zoning {
     pub max_open_zones: Option<u32>,
     /// The most zones that are open or closed.
     pub max_active_zones: Option<u32>,
+    /// Whether a zone report is a raw NVMe command, which SPDK allows only to writers.
+    pub reports_by_passthru: bool,
 }
 
 impl BdevInfo {
@@ -98,6 +100,8 @@ impl BdevInfo {
                         .map(|blocks| bytes(blocks.into())),
                     max_open_zones: stated(sys::spdk_bdev_get_max_open_zones(bdev)),
                     max_active_zones: stated(sys::spdk_bdev_get_max_active_zones(bdev)),
+                    reports_by_passthru: supports(sys::SPDK_BDEV_IO_TYPE_NVME_IO)
+                        && (*bdev).max_segment_size == u32::MAX,
                 }),
                 details: json::capture(|writer| {
                     sys::spdk_json_write_object_begin(writer);

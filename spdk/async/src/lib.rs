@@ -20,6 +20,7 @@ mod executor;
 mod io_device;
 mod json;
 mod module;
+mod nvme_zones;
 mod operation;
 mod request;
 mod slab;

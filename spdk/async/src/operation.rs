@@ -14,6 +14,7 @@ use std::task::{Context, Poll, Waker};
 use spdk_sys as sys;
 
 use crate::channel::Shared;
+use crate::nvme_zones::ReportCommand;
 use crate::request::Hold;
 use crate::{Memory, Request};
 
@@ -40,6 +41,8 @@ pub(crate) enum Verb {
     FinishZone,
     /// The memory is an array of `spdk_bdev_zone_info`.
     ReportZones,
+    /// The memory takes a report as NVMe lays it out.
+    ReportNvmeZones,
 }
 
 /// What to submit.
@@ -176,6 +179,11 @@ impl<M: Memory> Slot<M> {
                     done,
                     argument,
                 ),
+                Verb::ReportNvmeZones => {
+                    let (command, bytes) = (ReportCommand::new(block, order.bytes), order.bytes as usize);
+                    let command = (&raw const command).cast();
+                    sys::spdk_bdev_nvme_io_passthru(desc, ch, command, start, bytes, done, argument)
+                }
                 Verb::ReportZones => {
                     let zones = order.bytes as usize / size_of::<sys::spdk_bdev_zone_info>();
                     sys::spdk_bdev_get_zone_info(desc, ch, block, zones, start.cast(), done, argument)

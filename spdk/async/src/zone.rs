@@ -73,6 +73,9 @@ impl Zone {
 impl Opener {
     /// Every zone of a bdev with this `zoning`, in address order.
     pub async fn report_zones(&self, zoning: Zoning) -> Result<Vec<Zone>, IoError> {
+        if zoning.reports_by_passthru {
+            return self.report_nvme_zones(zoning).await;
+        }
         let channel = self.channel::<Report>().ok_or(IoError::Failed)?;
         let mut zones = Vec::new();
         for first in (0..zoning.zones).step_by(ZONES_PER_REPORT as usize) {
