@@ -19,9 +19,7 @@ from .measure import Contender, Result, Sample, Settings, in_turn, warm_up
 from .subjects import DISK, MEMORY_MIB, VOLUME, Subject, make_flash
 from .traffic import Claim, checked
 
-HOT_BYTES = 64 * MIB
-WRITTEN_BYTES = 256 * MIB
-"""Small enough that dirty zones, which cannot be evicted, do not crowd the hot ones out."""
+HOT_BYTES = 128 * MIB
 DISK_LATENCY_US = 200
 OTHER = "other"
 QUIET, BUSY = "quiet", "busy"
@@ -51,10 +49,7 @@ def _contender(name: str, settings: Settings) -> Contender:
     reader, loader = usable_cores(2)
     jobs = [Job(VOLUME, "randread", reader)]
     if name == BUSY:
-        jobs += [
-            Job(OTHER, "randread", loader),
-            Job(OTHER, "randwrite", loader, depth=8, blocks=WRITTEN_BYTES // BLOCK),
-        ]
+        jobs += [Job(OTHER, "randread", loader), Job(OTHER, "randwrite", loader, depth=32)]
     app = Bdevperf(settings.folder / name, jobs, memory_mib=MEMORY_MIB, flags=["-l"])
     run_checked = checked(app, Claim.HITS, functools.partial(run_jobs, app))
 

@@ -54,6 +54,10 @@ pub(super) struct Zone {
     pub hits_seen: u32,
     pub hits: u64,
     pub score: f64,
+    /// When it was last seen to have had a hit.
+    pub hit_ns: u64,
+    /// It is clean and much read, so dirty data must leave room for it.
+    popular: bool,
     /// Its generation when the last whole sweep of the index began, and when the present one did.
     pub swept: [u32; 2],
 }
@@ -63,6 +67,7 @@ pub(super) struct Book {
     zones: Vec<Zone>,
     changed: BTreeSet<ZoneId>,
     active: u32,
+    popular: usize,
     pub free: VecDeque<ZoneId>,
     pub prepared: VecDeque<ZoneId>,
     /// On offer or open.
@@ -108,6 +113,7 @@ impl Book {
 
     pub fn set_record(&mut self, zone: ZoneId, record: ZoneRecord) {
         self[zone].record = record;
+        self.set_popular(zone, false);
         self.changed.insert(zone);
     }
 
@@ -135,6 +141,15 @@ impl Book {
     /// The active zones, without the one that the journal is appended to.
     pub fn active(&self) -> u32 {
         self.active
+    }
+
+    pub fn set_popular(&mut self, zone: ZoneId, popular: bool) {
+        self.popular = self.popular + usize::from(popular) - usize::from(self[zone].popular);
+        self[zone].popular = popular;
+    }
+
+    pub fn popular(&self) -> usize {
+        self.popular
     }
 
     pub fn all_sealed(&self) -> bool {

@@ -15,6 +15,8 @@ use crate::wait::yield_now;
 
 pub(super) const WINDOW_ZONES: usize = 256;
 const COSTLY_AT_ONCE: usize = 8;
+/// A zone whose blocks were read once each, on average, is popular until it has no hit for this long.
+const POPULAR_NS: u64 = 60_000_000_000;
 const RUNNERS_UP: usize = 32;
 /// A sweep of the whole index takes this many evictions of every zone.
 const SWEEP_ROUNDS: usize = 8;
@@ -62,10 +64,14 @@ impl<P: Platform> State<P> {
         zone.hits += new_hits;
         zone.score =
             self.ranking.borrow_mut().policy.observe(id.index(), activity) * self.zone_cost(id, class);
+        zone.hit_ns = if new_hits > 0 { self.now_ns() } else { zone.hit_ns };
+        let much_read = zone.hits > count.cached && self.now_ns() < zone.hit_ns + POPULAR_NS;
+        let popular = much_read && count.dirty == 0 && 2 * cached_blocks > written_blocks;
         if let Some(order) = zone.pinned.take_if(|_| count.dirty == 0) {
             zone.clean_by = self.cache.status.ticket();
             book.pinned.remove(&(order, id));
         }
+        book.set_popular(id, popular);
         Some(count)
     }
 

@@ -158,14 +158,12 @@ impl Heads {
         let broken = self
             .broken_head
             .map(|zone| format!("both copies of the superblock at the start of {zone} are bad"));
-        let headless = self
-            .first_record
-            .map(|zone| {
-                format!(
-                    "{zone} holds records, but no zone starts with a superblock. If its zones or its size have \
+        let headless = self.first_record.map(|zone| {
+            format!(
+                "{zone} holds records, but no zone starts with a superblock. If its zones or its size have \
                      changed, restore them and nothing is lost"
-                )
-            });
+            )
+        });
         let foreign = self.first_data_offset.map(|offset| OpenError::Foreign { offset });
         unreadable.or(broken.or(headless).map(OpenError::Damaged)).or(foreign)
     }

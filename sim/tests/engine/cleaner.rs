@@ -129,3 +129,26 @@ fn dirty_data_always_leaves_the_journal_a_zone() {
         verify_and_remove(start(&mut rig, Mode::WriteBack), &checked);
     }
 }
+
+#[test]
+fn a_flood_of_writes_leaves_room_for_what_is_read() {
+    const READ: std::ops::Range<u64> = 0..1024;
+    let mut rig = Rig::new(1, Shape::zns(64, MIB / 4), [Shape::disk(4096, 64 * MIB)]);
+    let target = start(&mut rig, Mode::WriteBack);
+    let read_all = || {
+        let before = stats(&target).read_hit_blocks;
+        for first in READ.step_by(32) {
+            target.read(0, 0, first * BLOCK, 32 * BLOCK as usize).unwrap();
+        }
+        stats(&target).read_hit_blocks - before
+    };
+    (0..4).for_each(|_| _ = read_all());
+    pause(&target, SECOND);
+    let mut least_hits = u64::MAX;
+    for first in (READ.end..16_384).step_by(256) {
+        (first..first + 256).step_by(32).for_each(|first| write(&target, first..first + 32, 1));
+        least_hits = least_hits.min(read_all());
+    }
+    assert!(stats(&target).cleaned_blocks > 8192);
+    assert!(least_hits >= 960, "{least_hits}");
+}

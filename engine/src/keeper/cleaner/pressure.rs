@@ -32,6 +32,8 @@ impl<P: Platform> State<P> {
         let book = self.book.borrow();
         let usable = self.cache.geometry.zones.saturating_sub(book.retired + book.journal_zones) as usize;
         let open = book.offered.len().saturating_sub(self.cache.open_zones.offered());
+        // A flood of writes must not push out what readers use, nor may they keep writers from half.
+        let usable = usable - book.popular().min(usable / 2);
         // Beside the open zones and the journal's reserve, one must be ready and one evictable.
         let limit = (usable * LIMIT_PERCENT / 100)
             .min(usable.saturating_sub(open + book.journal_reserve() + 2))
