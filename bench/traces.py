@@ -11,6 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from harness.paths import built
 
+REAL = ("P2", "P6", "OLTP", "cloudphysics", "msr-hm_0")
 FLAGS = {"OLTP": ["--sector-size", "4096"]}
 """What a trace's file does not say about itself."""
 

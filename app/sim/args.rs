@@ -16,6 +16,7 @@ use zcache_sim::trace::Format;
 use zcache_sim::workload::Pattern;
 
 use super::buffers::Buffers;
+use super::disks::Disks;
 
 const MOST_CASES: usize = 1024;
 const USUAL_ZONES: u64 = 64;
@@ -50,6 +51,8 @@ pub struct Args {
     pub caches: Caches,
     #[command(flatten, next_help_heading = "Write buffers (lists too)")]
     pub buffers: Buffers,
+    #[command(flatten, next_help_heading = "Costs and prefetch (lists too)")]
+    pub disks: Disks,
     #[command(flatten, next_help_heading = "Reading a trace")]
     pub reading: Reading,
     #[command(flatten, next_help_heading = "Generating requests")]
@@ -196,9 +199,10 @@ impl Caches {
     }
 
     /// Every policy to simulate, and then the baselines.
-    pub fn subjects(&self, buffers: &Buffers) -> Result<Vec<Subject>> {
+    pub fn subjects(&self, buffers: &Buffers, disks: &Disks) -> Result<Vec<Subject>> {
         let lists = [self.placement.len(), self.eviction.len(), self.admission.len(), self.mode.len()];
-        let policies = lists.into_iter().fold(buffers.count(), usize::saturating_mul);
+        let policies =
+            lists.into_iter().fold(buffers.count().saturating_mul(disks.count()), usize::saturating_mul);
         let cases = policies.saturating_add(self.baseline.len()).saturating_mul(self.cache_size.len());
         ensure!(
             cases <= MOST_CASES,
@@ -212,10 +216,9 @@ impl Caches {
             let cache =
                 CacheOptions { placement, eviction, admission, chunk_kib, sampler_kib, ..Default::default() };
             cache.check()?;
-            subjects.push(Subject::Zcache(
-                cache,
-                VolumeOptions { mode, sequential_cutoff_kib, ..Default::default() },
-            ));
+            let volumes =
+                disks.variants(&VolumeOptions { mode, sequential_cutoff_kib, ..Default::default() })?;
+            subjects.extend(volumes.into_iter().map(|volume| Subject::Zcache(cache.clone(), volume)));
         }
         subjects = buffers.apply(subjects)?;
         subjects.extend(self.baseline.iter().filter(|_| !self.no_baseline).copied().map(Subject::Baseline));
@@ -268,8 +271,9 @@ mod tests {
     }
 
     fn cases(flags: &str) -> Result<Vec<Case>> {
-        let Args { caches, buffers, .. } = Line::try_parse_from(format!("sim {flags}").split(' '))?.args;
-        caches.cases(&caches.subjects(&buffers)?, 8 << 30)
+        let Args { caches, buffers, disks, .. } =
+            Line::try_parse_from(format!("sim {flags}").split(' '))?.args;
+        caches.cases(&caches.subjects(&buffers, &disks)?, 8 << 30)
     }
 
     #[test]
@@ -293,6 +297,10 @@ mod tests {
             ("t --write-buffer-policy lru", "--write-buffer-mib"),
             ("t --mode write-back --write-buffer-mib 8 --write-buffer-equation 9", "8, 11 or 12"),
             ("t --write-buffer-mib 0 --write-buffer-alone", "at least 1"),
+            ("t --disk-cost 1,0", "a number from"),
+            ("t --miss-cost slow", "`measured`"),
+            ("t --prefetch-levels 3", "from 1 to 2"),
+            ("--thesis out --prefetch patterns", "cannot be used with"),
             ("t --skew 1", "cannot be used with"),
             ("--thesis out --zones 32", "cannot be used with"),
         ];

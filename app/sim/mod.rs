@@ -2,6 +2,7 @@
 
 mod args;
 mod buffers;
+mod disks;
 mod input;
 mod report;
 
@@ -61,14 +62,15 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn simulate(input: &Input, args: &Args, limits: Limits) -> Result<()> {
-    let subjects = args.caches.subjects(&args.buffers)?;
+    let subjects = args.caches.subjects(&args.buffers, &args.disks)?;
     let footprint_bytes = if args.caches.need_footprint() { input.footprint_bytes()? } else { 0 };
     let cases = args.caches.cases(&subjects, footprint_bytes)?;
     let mut only_sectors = args.trace.is_some() && args.reading.sector_size.is_none();
     let requests = input.requests("Simulating")?.inspect(|request| {
         only_sectors &= request.as_ref().is_ok_and(|request| request.bytes == SECTOR_BYTES);
     });
-    let results = replay::run(requests, &cases, limits)?;
+    let requests = requests.map(|request| request.map(|request| args.disks.deal(request)));
+    let results = replay::run_on(&args.disks.costs(), requests, &cases, limits)?;
     if only_sectors {
         eprintln!(
             "zcache: every request is one sector of 512 bytes; if the trace counts pages, give --sector-size"

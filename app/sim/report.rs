@@ -5,7 +5,9 @@ use std::io::{self, Write};
 use anyhow::Result;
 use itertools::Itertools;
 use serde::Serialize;
-use zcache_engine::{AdmissionKind, BufferPolicyKind, EvictionKind, Mode, PlacementKind};
+use zcache_engine::{
+    AdmissionKind, BufferPolicyKind, EvictionKind, MissCost, Mode, PlacementKind, PrefetchKind,
+};
 use zcache_sim::plot::{self, Series};
 use zcache_sim::replay::{Measured, Outcome, Subject};
 use zcache_sim::size;
@@ -33,6 +35,14 @@ pub struct Row {
     flash_payload_bytes: u64,
     backing_read_bytes: u64,
     backing_write_bytes: u64,
+    miss_cost: Option<MissCost>,
+    missed_cost: f64,
+    prefetch: Option<PrefetchKind>,
+    prefetch_levels: Option<u8>,
+    prefetched_blocks: u64,
+    prefetch_used_blocks: u64,
+    disk_demand_s: Option<f64>,
+    disk_busy_s: Option<f64>,
     write_buffer_mib: Option<u32>,
     write_buffer_policy: Option<BufferPolicyKind>,
     write_buffer_equation: Option<u8>,
@@ -59,6 +69,8 @@ impl Row {
         let buffer = buffered.map(|_| measured.outcome.buffer);
         let sampler =
             cache.filter(|cache| !matches!(cache.placement, PlacementKind::Sketch | PlacementKind::None));
+        let volume =
+            if let Subject::Zcache(_, volume) = &measured.case.subject { Some(volume) } else { None };
         let outcome: &Outcome = &measured.outcome;
         Self {
             input: input.to_owned(),
@@ -78,6 +90,16 @@ impl Row {
             flash_payload_bytes: outcome.flash_payload_bytes,
             backing_read_bytes: outcome.backing_read_bytes,
             backing_write_bytes: outcome.backing_write_bytes,
+            miss_cost: volume.map(|volume| volume.miss_cost),
+            missed_cost: outcome.missed_cost,
+            prefetch: volume.map(|volume| volume.prefetch),
+            prefetch_levels: volume
+                .filter(|volume| volume.prefetch == PrefetchKind::Patterns)
+                .map(|volume| volume.prefetch_levels),
+            prefetched_blocks: outcome.prefetched_blocks,
+            prefetch_used_blocks: outcome.prefetch_used_blocks,
+            disk_demand_s: volume.map(|_| outcome.disk_demand_ns as f64 / 1e9),
+            disk_busy_s: volume.map(|_| outcome.disk_busy_ns as f64 / 1e9),
             write_buffer_mib: buffered.map(|volume| volume.write_buffer_mib),
             write_buffer_policy: buffered.map(|volume| volume.write_buffer_policy),
             write_buffer_equation: buffered
@@ -105,11 +127,27 @@ impl Row {
             changed("eviction", self.eviction),
             changed("admission", self.admission),
             changed("mode", Some(self.mode)),
+            changed("miss_cost", self.miss_cost),
+            changed("prefetch", self.prefetch),
+            changed("prefetch_levels", self.prefetch_levels),
             changed("write_buffer_mib", self.write_buffer_mib),
             changed("write_buffer_policy", self.write_buffer_policy),
             changed("write_buffer_equation", self.write_buffer_equation),
         ];
         std::iter::once(self.cache.clone()).chain(settings.into_iter().flatten()).join(" ")
+    }
+
+    fn disk_cells(&self) -> [String; 7] {
+        let seconds = |time_s: Option<f64>| time_s.map_or("-".into(), |time_s| format!("{time_s:.1} s"));
+        [
+            size::format(self.cache_bytes),
+            self.label(),
+            format!("{:.0}", self.missed_cost),
+            self.prefetched_blocks.to_string(),
+            self.prefetch_used_blocks.to_string(),
+            seconds(self.disk_demand_s),
+            seconds(self.disk_busy_s),
+        ]
     }
 
     fn buffer_cells(&self) -> Option<[String; 7]> {
@@ -135,6 +173,18 @@ impl Row {
             size::format(self.backing_write_bytes),
         ]
     }
+}
+
+/// Empty unless a case prefetches, or the disks have costs.
+fn disk_table(rows: &[Row]) -> String {
+    let header =
+        ["SIZE", "CACHE", "COST OF MISSES", "PREFETCHED", "USED", "HOST'S DISK TIME", "ALL DISK TIME"];
+    let has_news = |row: &Row| {
+        row.prefetch.unwrap_or_default() != PrefetchKind::Off
+            || row.missed_cost > 0.0 && row.missed_cost != (row.read_blocks - row.read_hit_blocks) as f64
+    };
+    let table = || format!("\n{}\n", table::render(header, rows.iter().map(Row::disk_cells)));
+    if rows.iter().any(has_news) { table() } else { String::new() }
 }
 
 /// Empty unless a case has a write buffer.
@@ -165,7 +215,11 @@ pub fn print(mut rows: Vec<Row>, output: &Output) -> Result<()> {
         let tables = rows.chunk_by(|a, b| a.input == b.input).map(|rows| {
             let (input, table) =
                 (table::printable(&rows[0].input), table::render(header, rows.iter().map(Row::cells)));
-            format!("{input}: {} blocks read\n{table}\n{}", rows[0].read_blocks, buffer_table(rows))
+            format!(
+                "{input}: {} blocks read\n{table}\n{}",
+                rows[0].read_blocks,
+                disk_table(rows) + &buffer_table(rows)
+            )
         });
         text = tables.collect::<Vec<_>>().join("\n").into();
     }

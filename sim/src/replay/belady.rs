@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use zcache_engine::Key;
 
 use super::blocks::{Access, Store, WriteThrough, accesses};
-use super::{Model, Outcome};
+use super::{DiskCosts, Model, Outcome};
 use crate::trace::Request;
 
 const NEVER: u64 = u64::MAX;
@@ -57,10 +57,12 @@ pub(super) struct Belady {
 }
 
 impl Belady {
-    pub fn new(capacity_blocks: u64, memory_bytes: u64) -> Self {
+    pub fn new(capacity_blocks: u64, costs: &DiskCosts, memory_bytes: u64) -> Self {
         let (next_reads, by_next_read) = Default::default();
-        let cache =
-            WriteThrough::new(Foresight { capacity_blocks, next_read: NEVER, next_reads, by_next_read });
+        let cache = WriteThrough::new(
+            Foresight { capacity_blocks, next_read: NEVER, next_reads, by_next_read },
+            costs,
+        );
         Self { cache, record: Vec::new(), memory_bytes }
     }
 }

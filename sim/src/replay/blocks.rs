@@ -2,7 +2,7 @@
 
 use zcache_engine::{BLOCK_BYTES, Key};
 
-use super::{Model, Outcome};
+use super::{DiskCosts, Model, Outcome};
 use crate::trace::{Op, Request};
 
 /// What a request means for one block.
@@ -53,12 +53,13 @@ pub(super) trait Store {
 
 pub(super) struct WriteThrough<S> {
     pub store: S,
+    costs: DiskCosts,
     outcome: Outcome,
 }
 
 impl<S: Store> WriteThrough<S> {
-    pub fn new(store: S) -> Self {
-        Self { store, outcome: Outcome::default() }
+    pub fn new(store: S, costs: &DiskCosts) -> Self {
+        Self { store, costs: costs.clone(), outcome: Outcome::default() }
     }
 
     pub fn access(&mut self, key: Key, access: Access) {
@@ -67,6 +68,7 @@ impl<S: Store> WriteThrough<S> {
                 let hit = self.store.touch(key);
                 self.outcome.read_blocks += 1;
                 self.outcome.read_hit_blocks += u64::from(hit);
+                self.outcome.missed_cost += if hit { 0.0 } else { self.costs.of(key.volume()) };
                 !hit
             }
             Access::Write => true,

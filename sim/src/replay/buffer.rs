@@ -161,8 +161,12 @@ mod tests {
             write_buffer_policy: policy,
             ..Default::default()
         };
-        let mut model =
-            model(&Case { subject: subject(options), flash: Flash::split(64 << 20, 64) }, 1 << 32).unwrap();
+        let mut model = model(
+            &Case { subject: subject(options), flash: Flash::split(64 << 20, 64) },
+            &Default::default(),
+            1 << 32,
+        )
+        .unwrap();
         for (op, block) in (0..1024).map(|block| (Op::Write, block)).chain([(Op::Read, 5000); 2]) {
             model.apply(Request { op, volume: VolumeId(0), offset: block * 4096, bytes: 4096 }).unwrap();
         }

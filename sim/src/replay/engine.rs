@@ -8,11 +8,12 @@ use std::task::{Context, Poll, Waker};
 use uuid::Uuid;
 use zcache_engine::{
     AttachRequest, BLOCK_BYTES, CacheOptions, Core, DiskInfo, Extent, FlashInfo, Keeper, MAX_DISK_BYTES,
-    OpenRequest, Port, Volume, VolumeOptions, ZoneCondition, ZoneReport, ZonedInfo,
+    MissCost, OpenRequest, Port, Volume, VolumeId, VolumeOptions, ZoneCondition, ZoneReport, ZonedInfo,
 };
 
 use super::instant::{Instant, NoData, Null, Thread};
-use super::{Flash, Model, Outcome};
+use super::seek::Arm;
+use super::{DiskCosts, Flash, Model, Outcome};
 use crate::trace::{Op, Request, SECTOR_BYTES};
 
 /// The virtual time of a request: short, so that records fill before they time out.
@@ -34,6 +35,9 @@ pub(super) struct Engine {
     /// The memory that further write buffers may take.
     spare_bytes: u64,
     volumes: Vec<(Arc<Volume>, Port<Instant>)>,
+    costs: DiskCosts,
+    /// One for each volume.
+    arms: Vec<Rc<Arm>>,
 }
 
 /// Polls `future` to its end, with `tick` and the thread's tasks in between.
@@ -71,6 +75,7 @@ impl Engine {
         flash: Flash,
         cache: &CacheOptions,
         volume: &VolumeOptions,
+        costs: &DiskCosts,
         memory_bytes: u64,
     ) -> Result<Self, String> {
         if flash.zones > MOST_ZONES {
@@ -86,7 +91,16 @@ impl Engine {
         let core = Core::new(Arc::clone(keeper.cache()), platform.clone(), device)
             .map_err(|error| error.to_string())?;
         let spare_bytes = memory_bytes.saturating_sub(keeper.cache().stats().metadata_memory_bytes);
-        Ok(Self { platform, keeper, core, volume_options: volume.clone(), spare_bytes, volumes: Vec::new() })
+        Ok(Self {
+            platform,
+            keeper,
+            core,
+            volume_options: volume.clone(),
+            spare_bytes,
+            volumes: Vec::new(),
+            costs: costs.clone(),
+            arms: Vec::new(),
+        })
     }
 
     fn tick(&self) -> bool {
@@ -121,9 +135,15 @@ impl Engine {
             outran_cache: false,
         };
         let uuid = Uuid::from_u128(self.volumes.len() as u128 + 1);
-        let request = AttachRequest { name, uuid, options: self.volume_options.clone(), accept_disk: false };
-        let volume = self.drive(self.keeper.attach(Null::default(), info, request))?;
-        let port = Port::new(Rc::clone(&self.core), Arc::clone(&volume), Null::default());
+        let (mut options, arm) = (self.volume_options.clone(), Rc::default());
+        // These disks take no time, so what a target would measure is given.
+        if options.miss_cost == MissCost::Measured {
+            options.miss_cost = MissCost::Set(self.costs.of(VolumeId(self.volumes.len() as u8)));
+        }
+        let request = AttachRequest { name, uuid, options, accept_disk: false };
+        let volume = self.drive(self.keeper.attach(Null::disk(&arm, false), info, request))?;
+        let port = Port::new(Rc::clone(&self.core), Arc::clone(&volume), Null::disk(&arm, true));
+        self.arms.push(arm);
         self.volumes.push((volume, port));
         self.settle(REQUEST_NS);
         Ok(())
@@ -157,7 +177,14 @@ impl Model for Engine {
         let cache = self.keeper.cache().stats();
         let (flash_write_bytes, flash_payload_bytes) = (cache.flash_write_bytes, cache.flash_payload_bytes);
         let mut outcome = Outcome { flash_write_bytes, flash_payload_bytes, ..Outcome::default() };
-        for stats in self.volumes.iter().map(|(volume, _)| volume.stats()) {
+        for (id, ((volume, _), arm)) in (0..=u8::MAX).zip(self.volumes.iter().zip(&self.arms)) {
+            let stats = volume.stats();
+            outcome.missed_cost +=
+                (stats.read_blocks - stats.read_hit_blocks) as f64 * self.costs.of(VolumeId(id));
+            outcome.disk_busy_ns += arm.busy_ns.get();
+            outcome.disk_demand_ns += arm.demand_ns.get();
+            outcome.prefetched_blocks += stats.prefetched_blocks;
+            outcome.prefetch_used_blocks += stats.prefetch_used_blocks;
             outcome.read_blocks += stats.read_blocks;
             outcome.read_hit_blocks += stats.read_hit_blocks;
             outcome.backing_read_bytes += stats.backing_read_bytes;

@@ -11,6 +11,8 @@ use std::task::{Context, Wake, Waker};
 use uuid::Uuid;
 use zcache_engine::{Buffer, Command, Device, DeviceError, HostBuffer, Platform, Task, Transfer};
 
+use super::seek::Arm;
+
 /// A host's request of this many bytes, with nothing in it.
 pub(super) struct NoData(pub usize);
 
@@ -29,11 +31,23 @@ impl HostBuffer for NoData {
 pub(super) struct Null {
     zone_bytes: u64,
     written_bytes: Rc<[Cell<u64>]>,
+    /// What times a disk's work, and whether this handle serves hosts.
+    arm: Option<(Rc<Arm>, bool)>,
 }
 
 impl Null {
     pub fn zoned(zones: u64, zone_bytes: u64) -> Self {
-        Self { zone_bytes, written_bytes: (0..zones).map(|_| Cell::new(0)).collect() }
+        Self { zone_bytes, written_bytes: (0..zones).map(|_| Cell::new(0)).collect(), arm: None }
+    }
+
+    pub fn disk(arm: &Rc<Arm>, for_host: bool) -> Self {
+        Self { arm: Some((Rc::clone(arm), for_host)), ..Self::default() }
+    }
+
+    fn time(&self, offset: u64, range: &Range<usize>) {
+        if let Some((arm, for_host)) = &self.arm {
+            arm.transfer(offset, range.len() as u64, *for_host);
+        }
     }
 
     fn zone(&self, offset: u64) -> &Cell<u64> {
@@ -46,16 +60,19 @@ impl Device for Null {
     type Op = Ready<Result<(), DeviceError>>;
     type BufferOp = Ready<(Buffer, Result<u64, DeviceError>)>;
 
-    fn read_host(&self, _: u64, _: &NoData, _: Range<usize>) -> Self::Op {
+    fn read_host(&self, offset: u64, _: &NoData, range: Range<usize>) -> Self::Op {
+        self.time(offset, &range);
         ready(Ok(()))
     }
 
-    fn write_host(&self, _: u64, _: &NoData, _: Range<usize>) -> Self::Op {
+    fn write_host(&self, offset: u64, _: &NoData, range: Range<usize>) -> Self::Op {
+        self.time(offset, &range);
         ready(Ok(()))
     }
 
     fn transfer(&self, kind: Transfer, offset: u64, buffer: Buffer, range: Range<usize>) -> Self::BufferOp {
         if kind != Transfer::Append {
+            self.time(offset, &range);
             return ready((buffer, Ok(offset)));
         }
         let zone = self.zone(offset);

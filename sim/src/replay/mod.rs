@@ -7,14 +7,18 @@ mod bcache;
 mod belady;
 mod blocks;
 mod buffer;
+mod costs;
 mod engine;
+mod fast;
 mod footprint;
 mod instant;
 mod lru;
 mod runner;
+mod seek;
 pub mod ssd;
 #[cfg(test)]
 mod tests;
+mod timestamp_cost;
 
 use serde::Serialize;
 use strum::{Display, EnumString, VariantArray, VariantNames};
@@ -23,12 +27,13 @@ use zcache_engine::{BLOCK_BYTES, CacheOptions, VolumeOptions};
 use crate::trace::Request;
 use blocks::WriteThrough;
 pub use buffer::BufferOutcome;
+pub use costs::{DiskCosts, deal};
 pub use footprint::Footprint;
-pub use runner::{Limits, Measured, run};
+pub use runner::{Limits, Measured, run, run_on};
 
 /// A cache to compare zcache with. All are write-through, and cache sequential streams too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumString, VariantArray, VariantNames)]
-#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
 pub enum Baseline {
     /// Evicts the least recently used block, on a flash without overheads.
     Lru,
@@ -36,6 +41,10 @@ pub enum Baseline {
     Belady,
     /// Evicts the least recently used bucket of 1 MiB, on an SSD that collects garbage.
     Bcache,
+    /// Evicts the least recently used 256 KiB, on an SSD with the FAST translation layer.
+    Fast,
+    /// Evicts the block with the least timestamp times cost.
+    TimestampCost,
 }
 
 /// What is simulated.
@@ -86,7 +95,7 @@ pub struct Case {
 }
 
 /// What a cache did, from its cold start on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Outcome {
     /// Blocks that reads touched.
     pub read_blocks: u64,
@@ -100,6 +109,16 @@ pub struct Outcome {
     pub backing_read_bytes: u64,
     /// Bytes written to the disks.
     pub backing_write_bytes: u64,
+    /// The blocks that reads missed, each times the cost of its disk.
+    pub missed_cost: f64,
+    /// The time that hard disks would have worked. Only the engine has it.
+    pub disk_busy_ns: u64,
+    /// The part of that which was for hosts' requests, and not for prefetch or cleaning.
+    pub disk_demand_ns: u64,
+    /// Blocks that were cached on a guess.
+    pub prefetched_blocks: u64,
+    /// Those of them that a read then found.
+    pub prefetch_used_blocks: u64,
     /// What the write buffers did.
     pub buffer: BufferOutcome,
 }
@@ -143,18 +162,24 @@ trait Model {
     }
 }
 
-fn model(case: &Case, memory_bytes: u64) -> Result<Box<dyn Model>, String> {
+fn model(case: &Case, costs: &DiskCosts, memory_bytes: u64) -> Result<Box<dyn Model>, String> {
     let blocks = case.flash.blocks();
     Ok(match &case.subject {
         Subject::Zcache(cache, volume) => {
-            Box::new(engine::Engine::open(case.flash, cache, volume, memory_bytes)?)
+            Box::new(engine::Engine::open(case.flash, cache, volume, costs, memory_bytes)?)
         }
         Subject::BufferAlone(volume) => Box::new(buffer::BufferAlone::new(volume)),
-        Subject::Baseline(Baseline::Lru) => Box::new(WriteThrough::new(lru::Lru::new(blocks))),
-        Subject::Baseline(Baseline::Belady) => Box::new(belady::Belady::new(blocks, memory_bytes)),
+        Subject::Baseline(Baseline::Lru) => Box::new(WriteThrough::new(lru::Lru::new(blocks), costs)),
+        Subject::Baseline(Baseline::Belady) => Box::new(belady::Belady::new(blocks, costs, memory_bytes)),
         Subject::Baseline(Baseline::Bcache) => {
             bcache::check_size(blocks, memory_bytes)?;
-            Box::new(WriteThrough::new(bcache::Bcache::new(blocks, ssd::PageMapped::new(blocks))))
+            Box::new(WriteThrough::new(bcache::Bcache::new(blocks, ssd::PageMapped::new(blocks)), costs))
+        }
+        Subject::Baseline(Baseline::Fast) => {
+            Box::new(WriteThrough::new(fast::Hybrid::new(blocks, memory_bytes)?, costs))
+        }
+        Subject::Baseline(Baseline::TimestampCost) => {
+            Box::new(WriteThrough::new(timestamp_cost::TimestampCost::new(blocks, costs.clone()), costs))
         }
     })
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, sync_channel};
 
-use super::{Case, Outcome, ReplayError, model};
+use super::{Case, DiskCosts, Outcome, ReplayError, model};
 use crate::trace::Request;
 
 const BATCH_REQUESTS: usize = 1 << 14;
@@ -33,6 +33,16 @@ pub struct Measured {
 
 /// Replays `requests` through every case, and returns the results in the order of `cases`.
 pub fn run<E: From<ReplayError>>(
+    requests: impl Iterator<Item = Result<Request, E>>,
+    cases: &[Case],
+    limits: Limits,
+) -> Result<Vec<Measured>, E> {
+    run_on(&DiskCosts::default(), requests, cases, limits)
+}
+
+/// Like [`run`], on disks whose misses have these `costs`.
+pub fn run_on<E: From<ReplayError>>(
+    costs: &DiskCosts,
     mut requests: impl Iterator<Item = Result<Request, E>>,
     cases: &[Case],
     limits: Limits,
@@ -44,7 +54,7 @@ pub fn run<E: From<ReplayError>>(
             .map(|thread| {
                 let (queue, batches) = sync_channel(QUEUED_BATCHES);
                 let share: Vec<_> = cases.iter().skip(thread).step_by(threads).collect();
-                (queue, scope.spawn(move || work(&share, memory_bytes, batches)))
+                (queue, scope.spawn(move || work(&share, costs, memory_bytes, batches)))
             })
             .unzip();
         loop {
@@ -67,6 +77,7 @@ pub fn run<E: From<ReplayError>>(
 /// An empty batch ends the trace. If the queue closes without one, the run is off and nothing is returned.
 fn work(
     cases: &[&Case],
+    costs: &DiskCosts,
     memory_bytes: u64,
     batches: Receiver<Arc<[Request]>>,
 ) -> Result<Vec<Measured>, ReplayError> {
@@ -74,7 +85,7 @@ fn work(
     let mut running = Vec::new();
     for &case in cases {
         let measured = Measured { case: case.clone(), outcome: Outcome::default(), history: Vec::new() };
-        running.push((model(case, memory_bytes).map_err(|cause| blame(case, cause))?, measured));
+        running.push((model(case, costs, memory_bytes).map_err(|cause| blame(case, cause))?, measured));
     }
     for (count, batch) in (1usize..).zip(batches) {
         let step_batches = 1 << (count / HISTORY_POINTS).max(1).ilog2();
