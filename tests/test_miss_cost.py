@@ -11,7 +11,9 @@ from harness.units import BLOCK, MIB
 from harness.wait import wait_until
 
 SET_BLOCKS = 3584
-LAYOUT = Layout(flash_bytes=16 * MIB, zone_bytes=MIB // 2, disk_bytes=SET_BLOCKS * BLOCK, disk_latency_us=4000)
+LAYOUT = Layout(
+    flash_bytes=16 * MIB, zone_bytes=MIB // 2, disk_bytes=SET_BLOCKS * BLOCK, disk_latency_us=4000
+)
 SLOW = "slow-volume"
 
 

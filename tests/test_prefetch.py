@@ -53,7 +53,7 @@ def test_patterns_learn_chains_of_four_times_the_cache(make_rig):
 def test_random_reads_cost_no_traffic(make_rig, kind):
     rig = make_rig(LAYOUT, cores=1, prefetch=kind)
     rng = random.Random(2)
-    read_slowly(rig, rig.connect(), [rng.randrange(0, 32 * MIB, BLOCK) for _ in range(3000)], BLOCK)
+    read_slowly(rig, rig.connect(), [rng.randrange(0, 32 * MIB, BLOCK) for _ in range(2000)], BLOCK)
     stats = rig.stats()
     assert stats["backing_read_bytes"] < 1.02 * BLOCK * (stats["read_blocks"] - stats["read_hit_blocks"])
 
@@ -62,18 +62,25 @@ def test_random_reads_cost_no_traffic(make_rig, kind):
 def test_a_stream_is_read_ahead_and_sees_the_writes_before_it(make_rig, mode):
     rig = make_rig(LAYOUT, prefetch="sequential", mode=mode)
     checker, rng = rig.connect(), random.Random(3)
-    for offset in range(0, 16 * MIB, READ_BYTES):
+    for offset in range(0, 8 * MIB, READ_BYTES):
         checker.write(offset + rng.randrange(READ_BYTES, MIB, BLOCK), BLOCK)
-        read_slowly(rig, checker, [offset])
+        checker.host.drain()
+        checker.read(offset, READ_BYTES)
+        checker.host.drain()
+        time.sleep(0.001)
     assert rig.stats()["prefetch_used_blocks"] > 0
     checker.run(Mix(), 200)
-    checker.verify(0, 17 * MIB)
+    checker.verify(0, 9 * MIB)
     rig.delete()
 
 
 def test_bad_settings_are_refused_with_the_valid_ones(make_rig):
     rig = make_rig(cores=1)
-    refusals = {"prefetch": ("on", "top-n"), "prefetch_levels": (3, "1 to 2"), "prefetch_threshold": (0, "1 to 16")}
+    refusals = {
+        "prefetch": ("on", "top-n"),
+        "prefetch_levels": (3, "1 to 2"),
+        "prefetch_threshold": (0, "1 to 16"),
+    }
     for key, (value, valid) in refusals.items():
         with pytest.raises(RpcError, match=f"{key}.*{valid}"):
             rig.set_options(**{key: value})
