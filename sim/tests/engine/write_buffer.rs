@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use strum::VariantArray;
-use zcache_engine::{BufferPolicyKind, CleanError, IoError, Mode, VolumeOptions};
+use zcache_engine::{BufferPolicyKind, CleanError, IoError, Mode, PrefetchKind, VolumeOptions};
 use zcache_sim::crash::{Action, Checked, Error, Rig, Target};
 use zcache_sim::device::{Crash, Faults, Host, Schedule, Shape};
 use zcache_sim::workload::{Pattern, Workload};
@@ -140,6 +140,21 @@ fn a_stream_that_bypasses_the_cache_leaves_no_stale_page() {
     read(&target, 500..1500, 3);
     target.clean(0).unwrap();
     assert!(disk_holds(&rig, 500..1500, 3));
+}
+
+#[test]
+fn prefetch_never_covers_a_buffered_block() {
+    let mut rig = rig(zns());
+    let target = start_with(&mut rig, VolumeOptions { prefetch: PrefetchKind::Sequential, ..buffered(1) });
+    write(&target, 400..500, 1);
+    read(&target, 0..400, 0);
+    pause(&target, SECOND);
+    assert!(stats(&target).prefetched_blocks > 0 && stats(&target).cached_blocks > 400);
+    read(&target, 400..500, 1);
+    set_options(&target, buffered(0)).unwrap();
+    read(&target, 400..500, 1);
+    crash(target, Crash::Kill);
+    read(&start(&mut rig, Mode::WriteBack), 400..500, 1);
 }
 
 /// A disk with sectors that is larger than the flash, three cores, and 32 pages for each MiB of buffer.
