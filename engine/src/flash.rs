@@ -117,7 +117,7 @@ impl<'a, D: Device> Flash<'a, D> {
         if self.geometry.zoned {
             return self.command(Command::ResetZone(start)).await;
         }
-        let bytes = (zone_bytes / 32).max(LEAST_UNMAP_BYTES).min(zone_bytes);
+        let bytes = (zone_bytes / 8).max(LEAST_UNMAP_BYTES).min(zone_bytes);
         for offset in (start..start + zone_bytes).step_by(bytes as usize) {
             // An unmap is only advice, so the zone is usable without it.
             if !self.geometry.can_unmap

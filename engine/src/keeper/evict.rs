@@ -14,7 +14,7 @@ use crate::tally::Count;
 use crate::wait::yield_now;
 
 pub(super) const WINDOW_ZONES: usize = 256;
-const COSTLY_AT_ONCE: usize = 8;
+const COSTLY_AT_ONCE: usize = 16;
 /// A zone whose blocks were read once each, on average, is popular until it has no hit for this long.
 const POPULAR_NS: u64 = 60_000_000_000;
 const RUNNERS_UP: usize = 32;
