@@ -14,6 +14,8 @@ pub(super) struct Catalog {
     trust_changed: BTreeSet<VolumeId>,
     /// Volumes that are being attached or forgotten.
     pub busy: BTreeSet<VolumeId>,
+    /// Notes that were replaced in a commit which has not succeeded, so the flash may have either.
+    replaced_notes: BTreeMap<VolumeId, Uuid>,
     random: fastrand::Rng,
 }
 
@@ -25,6 +27,7 @@ impl Catalog {
             changed: BTreeSet::new(),
             trust_changed: BTreeSet::new(),
             busy: BTreeSet::new(),
+            replaced_notes: BTreeMap::new(),
             random,
         }
     }
@@ -50,8 +53,22 @@ impl Catalog {
         Uuid::from_u128(self.random.u128(..))
     }
 
-    pub fn note(&self, id: VolumeId) -> Option<Uuid> {
-        self.volumes.get(&id).map(|recorded| recorded.record.note)
+    /// Every note that the flash may have on record for the volume.
+    pub fn notes(&self, id: VolumeId) -> Vec<Uuid> {
+        let current = self.volumes.get(&id).map(|recorded| &recorded.record.note);
+        current.into_iter().chain(self.replaced_notes.get(&id)).copied().collect()
+    }
+
+    /// Gives the volume a new note. The flash must have its present one.
+    pub fn replace_note(&mut self, id: VolumeId) {
+        let mut note = self.new_note();
+        self.update(id, |record| std::mem::swap(&mut record.note, &mut note));
+        self.replaced_notes.insert(id, note);
+    }
+
+    /// The notes that no longer count, once a commit has succeeded.
+    pub fn take_replaced_notes(&mut self) -> Vec<Uuid> {
+        std::mem::take(&mut self.replaced_notes).into_values().collect()
     }
 
     pub fn insert(&mut self, id: VolumeId, recorded: Recorded) {

@@ -82,34 +82,33 @@ impl<P: Platform> State<P> {
         }
         for attached in bound.iter().filter(|attached| attached.volume().dirty_blocks() == 0) {
             log::warn!("volume '{}' has no dirty data, and goes on from its disk", attached.volume().name());
-            let note = self.catalog.borrow().note(attached.volume().id);
-            self.note_outrun(note).await;
+            let notes = self.catalog.borrow().notes(attached.volume().id);
+            self.set_notes(notes, true).await;
             attached.volume().outrun.set(true);
         }
     }
 
-    pub(super) async fn note_outrun(&self, note: Option<Uuid>) {
-        if let Some(note) = note {
-            self.platform.note_outrun(note, true).await;
+    pub(super) async fn set_notes(&self, notes: Vec<Uuid>, outrun: bool) {
+        for note in notes {
+            self.platform.note_outrun(note, outrun).await;
         }
     }
 
+    async fn clear_replaced_notes(&self) {
+        let notes = self.catalog.borrow_mut().take_replaced_notes();
+        self.set_notes(notes, false).await;
+    }
+
     async fn recover(&self, journal: &mut Journal) -> Result<(), JournalError> {
-        let mut old_notes = Vec::new();
+        self.clear_replaced_notes().await;
         for attached in self.volumes() {
             attached.volume().outrun.set(false);
-            let mut catalog = self.catalog.borrow_mut();
-            let note = catalog.new_note();
-            catalog.update(attached.volume().id, |record| {
-                old_notes.push(std::mem::replace(&mut record.note, note))
-            });
+            self.catalog.borrow_mut().replace_note(attached.volume().id);
         }
         // This commit covers the invalidations of the last writes that did not wait, and only then
         // disowns the notes.
         self.try_commit(journal, 1).await?;
-        for note in old_notes {
-            self.platform.note_outrun(note, false).await;
-        }
+        self.clear_replaced_notes().await;
         self.cache.status.conditions.degraded.set(false);
         log::info!("the journal can be written again, and the cache is back in use");
         self.supplier.raise();

@@ -89,13 +89,13 @@ impl<P: Platform> State<P> {
 
     /// Drops a volume's record and blocks.
     async fn erase(&self, id: VolumeId) {
-        let note = self.catalog.borrow().note(id);
+        let notes = self.catalog.borrow().notes(id);
         // The record goes first, and at once: a load ignores the blocks of a volume without one, so a
         // crash cannot leave some of the dirty data. Its number stays taken until they are dead.
         self.catalog.borrow_mut().busy.insert(id);
         self.catalog.borrow_mut().remove(id);
         if !self.commit().await {
-            self.note_outrun(note).await;
+            self.set_notes(notes, true).await;
         }
         self.purge(id, true).await;
         self.commit().await;

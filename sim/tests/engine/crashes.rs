@@ -38,3 +38,9 @@ fn every_planted_bug_is_caught() {
         assert!(run_seed(failure.seed).is_ok(), "seed {} fails without {bug:?} too", failure.seed);
     }
 }
+
+/// The flash fails again while the journal is catching up, so it may hold either of two notes.
+#[test]
+fn a_relapse_of_the_flash_loses_no_note() {
+    assert_eq!(run_seed(3175).map(drop), Ok(()));
+}
