@@ -1,5 +1,7 @@
 """A disk or a flash that is a namespace of a second target."""
 
+import time
+
 import pytest
 
 from harness import devices
@@ -55,6 +57,8 @@ def test_io_rides_out_restarts_of_the_second_target(start_target, role, extra, m
     stats = near.stats("volume")
     assert (stats["flash_errors"], stats["backing_errors"], stats["flash_failed"]) == (0, 0, False)
 
+    # Only blocks that were cached a second before a kill are sure to be hits after it.
+    time.sleep(1.5)
     near.kill()
     with Host(near.start().subsystem()) as host:
         Checker(host, model).verify()

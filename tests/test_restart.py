@@ -119,6 +119,7 @@ def test_a_load_reads_summaries_and_open_zones_only(make_rig):
     zone_bytes = 8 * MIB
     rig = make_rig(replace(FILES, flash_bytes=2 * GIB, zone_bytes=zone_bytes, disk_bytes=256 * MIB), cores=1)
     rig.connect(depth=4).verify(step=MIB)
+    rig.idle_for_a_second()
     zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
     rig.target.kill()
     full = sum(zone["state"] == "full" for zone in zones)
