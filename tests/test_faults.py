@@ -107,10 +107,11 @@ def test_an_ordinary_flash_is_unmapped_on_eviction_and_flushed(make_rig):
     assert rig.target.iostat(FLASH_MEDIUM)["bytes_unmapped"] - before >= 16 * MIB
 
     rig.clean()
-    checker.fill(0, BLOCK)
+    # The faults come first, or the journal's own next flush could cover the write before they do.
     devices.inject(rig.target, FAULTY_FLASH, "flush")
     devices.inject(rig.target, FAULTY_DISK, "write")
     with pytest.raises(CommandError):
+        checker.host.write(0, bytes(BLOCK))
         checker.host.flush()
 
 
