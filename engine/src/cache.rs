@@ -16,7 +16,7 @@ use crate::ledger::{BlockState, Ledger};
 use crate::memory::Table;
 use crate::open_zones::OpenZones;
 use crate::options::CacheOptions;
-use crate::policy::{self, Marks, Placement};
+use crate::policy::{self, Marks, Placement, YoungZones};
 use crate::stats::CacheStats;
 use crate::status::Status;
 use crate::tally::{Count, Tally};
@@ -41,6 +41,7 @@ pub struct Cache {
     checksums: Table<AtomicU32>,
     pub(crate) ledger: Ledger,
     pub(crate) placement: Box<dyn Placement>,
+    pub(crate) young_zones: YoungZones,
     pub(crate) marks: Arc<Marks>,
     pub(crate) open_zones: OpenZones,
     pub(crate) status: Status,
@@ -58,7 +59,10 @@ pub struct Cache {
 impl Cache {
     /// The memory of the tables, without those of each core and volume.
     pub(crate) fn memory_needed(geometry: &Geometry, options: &CacheOptions) -> u64 {
-        let zone_bytes = OpenZones::ZONE_MEMORY_BYTES + 4 + crate::keeper::ZONE_MEMORY_BYTES;
+        let zone_bytes = OpenZones::ZONE_MEMORY_BYTES
+            + YoungZones::ZONE_MEMORY_BYTES
+            + 4
+            + crate::keeper::ZONE_MEMORY_BYTES;
         Index::memory_bytes(geometry)
             + geometry.positions() as u64 * 4
             + Ledger::memory_bytes(geometry)
@@ -84,6 +88,7 @@ impl Cache {
             ledger,
             open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
             placement,
+            young_zones: YoungZones::new(geometry.zones),
             marks: Arc::new(Marks::new(geometry.zones as usize, geometry.data_blocks)),
             status: Status::default(),
             cores: Cores::new(),

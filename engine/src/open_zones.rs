@@ -19,8 +19,14 @@ pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
 pub(crate) const MAX_OFFERED: usize = 64;
 
 /// A stream's word is one of these, or its zone's number above the blocks reserved in it.
-const NO_ZONE: u64 = u64::MAX;
-const OPENING: u64 = u64::MAX - 1;
+const UNUSED: u64 = u64::MAX;
+/// It found no zone on offer for its first record.
+const STARTING: u64 = u64::MAX - 1;
+/// It has filled its zone.
+const FULL: u64 = u64::MAX - 2;
+const OPENING: u64 = u64::MAX - 3;
+/// A stream is near its end with less than this part of its zone left, or one record.
+const END_DIVISOR: u32 = 32;
 const UNSET: u32 = u32::MAX;
 
 /// Room for one record.
@@ -32,8 +38,8 @@ pub(crate) struct Reservation {
     pub offset: u32,
     /// The header and at least one cached block.
     pub blocks: u32,
-    /// Whether the zone was opened for it, which the keeper should hear.
-    pub opened: bool,
+    /// Whether it opened the zone or brought it near its end, which the keeper should hear.
+    pub is_news: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +63,8 @@ pub(crate) struct OpenZones {
     bounds: Bounds,
     plan: AtomicU32,
     data_blocks: u32,
+    /// A stream that has reserved this much will soon need another zone.
+    near_end: u32,
     offered: ArrayQueue<ZoneId>,
     progress: Box<[Progress]>,
     ran_dry: AtomicBool,
@@ -67,14 +75,14 @@ impl OpenZones {
 
     pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
         let bounds = Bounds::new(geometry, temperatures, cores);
+        let lead_blocks = (geometry.data_blocks / END_DIVISOR).max(geometry.write_blocks as u32);
         let unset = || AtomicU32::new(UNSET);
         Self {
-            streams: (0..bounds.stream_numbers())
-                .map(|_| CachePadded::new(AtomicU64::new(NO_ZONE)))
-                .collect(),
+            streams: (0..bounds.stream_numbers()).map(|_| CachePadded::new(AtomicU64::new(UNUSED))).collect(),
             bounds,
             plan: AtomicU32::new(bounds.plan(1, false).to_bits()),
             data_blocks: geometry.data_blocks,
+            near_end: geometry.data_blocks.saturating_sub(lead_blocks),
             offered: ArrayQueue::new(MAX_OFFERED),
             progress: geometry
                 .zone_ids()
@@ -107,8 +115,8 @@ impl OpenZones {
         loop {
             let word = match self.streams[stream].load(SeqCst) {
                 OPENING => return Err(NoRoom::Busy),
-                NO_ZONE => {
-                    opened |= self.open(stream, class)?;
+                word @ (UNUSED | STARTING | FULL) => {
+                    opened |= self.open(stream, word, class)?;
                     continue;
                 }
                 word => word,
@@ -121,24 +129,25 @@ impl OpenZones {
                 return Err(NoRoom::Busy);
             }
             let full = self.data_blocks - end < 2;
-            let next = if full { NO_ZONE } else { word + u64::from(blocks) };
+            let next = if full { FULL } else { word + u64::from(blocks) };
             if self.streams[stream].compare_exchange(word, next, SeqCst, SeqCst).is_ok() {
                 if full {
                     progress.closed_at.store(end, SeqCst);
                 }
-                return Ok(Reservation { stream, zone, offset, blocks, opened });
+                let is_news = opened || (offset + 1..=end).contains(&self.near_end);
+                return Ok(Reservation { stream, zone, offset, blocks, is_news });
             }
         }
     }
 
     /// Gives the stream a zone. Returns false if another core is doing so.
-    fn open(&self, stream: usize, class: Class) -> Result<bool, NoRoom> {
-        if self.streams[stream].compare_exchange(NO_ZONE, OPENING, SeqCst, SeqCst).is_err() {
+    fn open(&self, stream: usize, word: u64, class: Class) -> Result<bool, NoRoom> {
+        if self.streams[stream].compare_exchange(word, OPENING, SeqCst, SeqCst).is_err() {
             return Ok(false);
         }
         let Some(zone) = self.offered.pop() else {
-            self.streams[stream].store(NO_ZONE, SeqCst);
-            self.ran_dry.store(true, SeqCst);
+            self.streams[stream].store(word.min(STARTING), SeqCst);
+            self.ran_dry.fetch_or(word == FULL, SeqCst);
             return Err(NoRoom::NoZone);
         };
         self.progress[zone.index()].class.store(class.index() as u32, SeqCst);
@@ -159,7 +168,7 @@ impl OpenZones {
     fn close(&self, stream: usize, only: Option<ZoneId>) {
         let open = |word: u64| word < OPENING && only.is_none_or(|zone| word >> 32 == u64::from(zone.0));
         if let Ok(word) =
-            self.streams[stream].fetch_update(SeqCst, SeqCst, |word| open(word).then_some(NO_ZONE))
+            self.streams[stream].fetch_update(SeqCst, SeqCst, |word| open(word).then_some(UNUSED))
         {
             self.progress[(word >> 32) as usize].closed_at.store(word as u32, SeqCst);
         }
@@ -186,7 +195,17 @@ impl OpenZones {
         self.offered.len()
     }
 
-    /// Whether a stream found no zone on offer since the last call.
+    /// The streams that need a zone now, or will soon.
+    pub fn needy_streams(&self) -> usize {
+        let plan = self.plan();
+        let is_needy = |&stream: &usize| match self.streams[stream].load(SeqCst) {
+            UNUSED | OPENING => false,
+            word => (word > OPENING || word as u32 >= self.near_end) && plan.uses(stream),
+        };
+        (0..self.streams.len()).filter(is_needy).count()
+    }
+
+    /// Whether a stream filled its zone and found no other on offer, since the last call.
     pub fn take_ran_dry(&self) -> bool {
         self.ran_dry.swap(false, SeqCst)
     }
@@ -225,6 +244,19 @@ mod tests {
             assert_eq!(*class_of_zone.entry(zone).or_insert(class), class);
         }
         assert_eq!(class_of_zone.len(), 8);
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_stream_asks_for_its_next_zone_ahead_of_need() {
+        let zones = OpenZones::new(&Geometry::for_test(64, 1 << 20, 1 << 20), 1, 1);
+        let reserve = |blocks| zones.reserve(0, Class::COLD, blocks).map(|room| room.is_news);
+        assert_eq!((reserve(64), reserve(64)), (Err(NoRoom::NoZone), Err(NoRoom::NoZone)));
+        assert_eq!((zones.needy_streams(), zones.take_ran_dry()), (1, false));
+        zones.offer(ZoneId(3));
+        let steps = [64; 4].map(|blocks| (reserve(blocks).unwrap(), zones.needy_streams()));
+        assert_eq!(steps, [(true, 0), (false, 0), (true, 1), (false, 1)]);
+        assert_eq!((reserve(64), zones.take_ran_dry()), (Err(NoRoom::NoZone), true));
     }
 
     #[cfg(loom)]

@@ -68,7 +68,7 @@ impl<P: Platform> Core<P> {
             let pulse = status.pulse();
             match cache.open_zones.reserve(self.shared.number.into(), class, blocks as u32 + 1) {
                 Ok(room) => {
-                    if room.opened {
+                    if room.is_news {
                         status.attention.set(true);
                     }
                     return Some(room);

@@ -23,6 +23,8 @@ const READS_AT_ONCE: usize = 8;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Found {
     pub read: u64,
+    /// These were not cached only a moment ago.
+    pub settled: u64,
     /// The flash failed to read these, or gave wrong bytes.
     pub unreadable: u64,
     pub wrong_checksum: u64,
@@ -137,6 +139,7 @@ impl<P: Platform> Port<P> {
         if cache.index.generation(first.block.zone) == first.generation {
             let unreadable = if result.is_ok() { wrong } else { all };
             found.read |= all & !unreadable;
+            found.settled |= if cache.young_zones.contains(first.block.zone) { 0 } else { all };
             found.unreadable |= unreadable;
             found.wrong_checksum |= wrong;
             self.count_flash_hits(first.block, run.len() as u32);

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod buffered;
+mod cutoff;
 mod discard;
 mod hit;
 mod miss_cost;
@@ -21,6 +22,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use blocks::Blocks;
+use cutoff::Cutoff;
 use miss_cost::MissClock;
 use modes::{Paths, WritePath};
 use piece::{Piece, blocks_of};
@@ -40,7 +42,7 @@ use crate::wait::{NEVER, Until};
 pub struct Port<P: Platform> {
     core: Rc<Core<P>>,
     disk: Disk<P::Device>,
-    streams: Streams,
+    cutoff: Cutoff,
     miss_clock: MissClock,
     /// The pairs of the core's edge buffers that this volume holds.
     edge_pairs: Cell<usize>,
@@ -63,7 +65,7 @@ impl<P: Platform> Port<P> {
         Self {
             core,
             disk: Disk { device: disk, volume, counters },
-            streams: Streams::new(),
+            cutoff: Cutoff::new(),
             miss_clock: MissClock::new(),
             edge_pairs: Cell::new(0),
             writes_on_disk: Cell::new(0),
@@ -101,9 +103,9 @@ impl<P: Platform> Port<P> {
 
     /// Whether a request continues a stream that is too long to cache.
     #[inline]
-    fn bypasses(&self, extent: Extent) -> bool {
+    fn bypasses(&self, extent: Extent, is_read: bool) -> bool {
         let cutoff_bytes = self.volume().sequential_cutoff_bytes();
-        cutoff_bytes != 0 && self.streams.extend(extent) > cutoff_bytes
+        cutoff_bytes != 0 && self.cutoff.is_passed(extent, is_read, cutoff_bytes)
     }
 
     /// Whether a read concerns nothing but the index, a working flash and the disk.
@@ -116,7 +118,7 @@ impl<P: Platform> Port<P> {
     #[inline]
     pub async fn read(&self, offset: u64, host: &P::Host) -> Result<(), IoError> {
         let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
-        let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent));
+        let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent, true));
         self.disk.counters.reads.add(1);
         if self.volume().feed.on.get() {
             self.report_read(extent);
@@ -146,7 +148,7 @@ impl<P: Platform> Port<P> {
     #[inline]
     pub async fn write(&self, offset: u64, host: &P::Host, fua: bool) -> Result<(), IoError> {
         let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
-        let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent));
+        let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent, false));
         self.disk.counters.writes.add(1);
         self.disk.counters.write_blocks.add(blocks_of(extent));
         for piece in Piece::cut(self.volume(), extent) {

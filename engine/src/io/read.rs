@@ -32,7 +32,7 @@ impl<P: Platform> Port<P> {
         let piece = blocks.piece;
         let buffered = if self.volume().buffer.in_use.get() { self.read_buffered(blocks).await } else { 0 };
         let found = self.read_cached(blocks, piece.cacheable & !buffered, paths.reads_clean).await;
-        self.deliver_hits(blocks, found.read);
+        self.deliver_hits(blocks, found);
         match piece.all() & !buffered & !found.read {
             0 => Ok(()),
             missing => self.read_misses(blocks, missing, paths, bypass).await,
@@ -40,10 +40,18 @@ impl<P: Platform> Port<P> {
     }
 
     #[inline]
-    fn deliver_hits(&self, blocks: &Blocks<'_, P>, hits: u64) {
-        blocks.deliver_edges(hits);
-        ones(hits).for_each(|at| self.cache().placement.hit(blocks.piece.first.plus(at)));
-        self.disk.counters.read_hit_blocks.add(hits.count_ones().into());
+    fn deliver_hits(&self, blocks: &Blocks<'_, P>, found: Found) {
+        blocks.deliver_edges(found.read);
+        ones(found.read)
+            .for_each(|at| self.show_hit(blocks.piece.first.plus(at), found.settled >> at & 1 != 0));
+        self.disk.counters.read_hit_blocks.add(found.read.count_ones().into());
+    }
+
+    /// Tells the placement of a hit.
+    #[inline]
+    pub(super) fn show_hit(&self, key: Key, settled: bool) {
+        let placement = &self.cache().placement;
+        if settled { placement.hit(key) } else { placement.early_hit(key) }
     }
 
     async fn read_misses(
@@ -56,7 +64,7 @@ impl<P: Platform> Port<P> {
         let piece = blocks.piece;
         let claim = self.claim(piece.set(missing)).await;
         let found = self.read_claimed(blocks, missing & piece.cacheable, paths.reads_clean).await?;
-        self.deliver_hits(blocks, found.read);
+        self.deliver_hits(blocks, found);
         let missing = missing & !found.read;
         let fills = paths.fills_misses && !bypass && !self.cache().is_failed();
         let to_fill = if fills { missing & piece.cacheable } else { 0 };

@@ -40,7 +40,7 @@ impl<P: Platform> Port<P> {
                 }
                 self.count_flash_hits(place.block, 1);
                 self.disk.counters.read_hit_blocks.add(1);
-                cache.placement.hit(key);
+                self.show_hit(key, !cache.young_zones.contains(place.block.zone));
                 Some(Ok(()))
             }
             None if fills && !Bug::UnclaimedFill.is_planted() => {

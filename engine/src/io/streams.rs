@@ -41,6 +41,13 @@ impl Streams {
         });
         bytes
     }
+
+    /// Ends the stream that has got to `next_offset`.
+    pub fn forget(&self, next_offset: u64) {
+        if self.slot(next_offset).get().next_offset == next_offset {
+            self.slot(next_offset).take();
+        }
+    }
 }
 
 #[cfg(test)]

@@ -45,6 +45,7 @@ impl<P: Platform> State<P> {
         let zone = &mut self.book.borrow_mut()[id];
         (zone.class, zone.hits, zone.hits_seen) = (Some(class), 0, self.cache.cores.zone_hits(id));
         self.ranking.borrow_mut().policy.opened(id.index(), self.now_blocks());
+        self.cache.young_zones.note_opened(id);
         if class == Class::Prefetched {
             self.note_prefetch_zone(id);
         }

@@ -1,11 +1,13 @@
 //! Keeps empty zones on offer, ahead of need.
 //!
-//! An empty zone caches nothing, so only one is kept ready until the cores outrun that. A zone is
+//! An empty zone caches nothing, so only one is kept ready until the cores outrun that. Where even one
+//! is a large part of the cache, eviction waits until a stream is near the end of its zone. A zone is
 //! reset only after the journal has its next generation, which is what drops its copies for good.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::book::Phase;
+use super::evict::WINDOW_ZONES;
 use super::state::State;
 use crate::address::{BLOCK_BYTES, FlashBlock, ZoneId};
 use crate::format::frame::{Content, ZoneRecord};
@@ -15,10 +17,13 @@ use crate::platform::{DeviceError, Platform};
 
 /// The reserve shrinks by one after this many zones in a row were ready in time.
 const CALM_ZONES: usize = 128;
+/// From this many zones on, one that is always ready costs too little to save.
+const MANY_ZONES: u32 = 128;
 
 /// How many zones to keep ready.
 struct Reserve {
     zones: usize,
+    least: usize,
     most: usize,
     calm_zones: usize,
 }
@@ -28,7 +33,7 @@ impl Reserve {
         if ran_dry {
             (self.zones, self.calm_zones) = (self.most.min(self.zones + 1), 0);
         } else if self.calm_zones >= CALM_ZONES {
-            (self.zones, self.calm_zones) = ((self.zones - 1).max(1), 0);
+            (self.zones, self.calm_zones) = (self.zones.saturating_sub(1).max(self.least), 0);
         }
     }
 }
@@ -36,7 +41,8 @@ impl Reserve {
 impl<P: Platform> State<P> {
     pub(super) async fn run_supplier(&self) {
         let most = self.book.borrow().most_ready();
-        let mut reserve = Reserve { zones: 1, most, calm_zones: 0 };
+        let least = usize::from(self.cache.geometry.zones >= MANY_ZONES);
+        let mut reserve = Reserve { zones: least, least, most, calm_zones: 0 };
         let conditions = &self.cache.status.conditions;
         while self.is_running() {
             if !conditions.removed.get() {
@@ -45,13 +51,14 @@ impl<P: Platform> State<P> {
             }
             self.age_placement().await;
             self.offer();
-            // The streams of a new cache all start at once, which says nothing about its pace.
-            reserve.adapt(self.cache.open_zones.take_ran_dry() && self.book.borrow().seals > 0);
+            reserve.adapt(self.cache.open_zones.take_ran_dry());
             let wanted = self.shortfall(reserve.zones).max(self.surplus_prefetch_zone().is_some().into());
             let prepared = if wanted == 0 || self.cache.is_failed() { 0 } else { self.prepare(wanted).await };
             reserve.calm_zones += prepared;
             if prepared == 0 {
-                self.note_starvation();
+                if wanted > 0 || !self.book.borrow().prepared.is_empty() {
+                    self.note_starvation();
+                }
                 self.supplier.wait().await;
             }
         }
@@ -71,6 +78,12 @@ impl<P: Platform> State<P> {
     /// The zones to prepare now. It lets a large reserve sink to half, so that zones share a commit.
     fn shortfall(&self, reserve: usize) -> usize {
         let book = self.book.borrow();
+        // A free zone costs nothing to have ready, and only an offer ends a starvation.
+        let wants_one = !book.free.is_empty() || self.cache.status.conditions.starved.get();
+        let reserve = match reserve {
+            0 | 1 => self.cache.open_zones.needy_streams().min(2).max(reserve).max(wants_one.into()),
+            _ => reserve,
+        };
         let ready = self.cache.open_zones.offered() + book.prepared.len();
         let spares = book.spares_lacking().min(MAX_OFFERED);
         spares + if ready <= reserve / 2 { reserve - ready } else { 0 }
@@ -103,6 +116,10 @@ impl<P: Platform> State<P> {
         surplus.iter().for_each(|&zone| self.book.borrow_mut()[zone].phase = Phase::Busy);
         let wanted = wanted - usize::from(surplus.is_some());
         let mut zones = self.take_free(wanted);
+        if !zones.is_empty() && zones.len() == wanted {
+            // The eviction learns from the first filling too.
+            self.observe_window(WINDOW_ZONES).await;
+        }
         let mut victims =
             if wanted == 0 { Vec::new() } else { self.pick_victims(wanted - zones.len()).await };
         victims.extend(surplus);

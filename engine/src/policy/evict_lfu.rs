@@ -1,21 +1,21 @@
 //! `eviction: lfu`: the zone with the fewest blocks that are about to be hit goes first.
 //!
-//! Each sampled block has a history: its hits, and how long it has been idle. [`Reuse`] learns what a
+//! Each sampled block has a history: its last hit, and how long it has been idle. [`Reuse`] learns what a
 //! history is worth across the cache, and a zone that lately did better or worse than that is scaled.
 
 use std::sync::Arc;
 
-use super::reuse::{Cell, Hits, Reuse, TICKS_PER_FILLING};
+use super::reuse::{Cell, LastHit, Reuse, TICKS_PER_FILLING};
 use super::{Eviction, Marks, ZoneActivity};
 
 /// A zone's own record counts for half once this many hits were expected of each sample.
-const TRUSTED_HITS: f32 = 1.5;
+const TRUSTED_HITS: f32 = 3.0;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sample {
     /// It is a header, or was overwritten or unmapped.
     gone: bool,
-    hits: Hits,
+    last_hit: LastHit,
     /// Saturates, at ages by which all blocks look alike.
     idle_ticks: u16,
 }
@@ -65,10 +65,15 @@ impl Lfu {
         let marks =
             self.marks.take(index, activity.written_blocks).zip(self.marks.offsets(activity.written_blocks));
         for (sample, (hit, offset)) in samples.iter_mut().zip(marks).filter(|(sample, _)| !sample.gone) {
-            let cell = Cell::of(activity.temperature, sample.hits, f32::from(sample.idle_ticks) + half_ticks);
+            let cell =
+                Cell::of(activity.temperature, sample.last_hit, f32::from(sample.idle_ticks) + half_ticks);
             zone.expected_hits += self.reuse.learn(cell, if hit { half_ticks } else { ticks.into() }, hit);
             zone.hits += f32::from(u8::from(hit));
-            sample.hits = sample.hits.saturating_add(hit.into());
+            sample.last_hit = if hit {
+                LastHit::after(sample.idle_ticks.saturating_add(ticks / 2))
+            } else {
+                sample.last_hit
+            };
             sample.idle_ticks = if hit { ticks / 2 } else { sample.idle_ticks.saturating_add(ticks) };
             sample.gone = lost_blocks && !(activity.is_cached)(offset);
         }
@@ -79,7 +84,7 @@ impl Lfu {
         let samples =
             self.samples[index * self.marks.zone_samples()..][..count].iter().filter(|sample| !sample.gone);
         let worth = |sample: &Sample| {
-            self.reuse.worth(Cell::of(activity.temperature, sample.hits, sample.idle_ticks.into()))
+            self.reuse.worth(Cell::of(activity.temperature, sample.last_hit, sample.idle_ticks.into()))
         };
         let (zone, trusted_hits) = (&self.zones[index], TRUSTED_HITS * self.marks.zone_samples() as f32);
         let luck = (zone.hits + trusted_hits) / (zone.expected_hits + trusted_hits);

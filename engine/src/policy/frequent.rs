@@ -78,6 +78,11 @@ impl Placement for Frequent {
         self.sorter.iter().for_each(|sorter| sorter.hit(key));
     }
 
+    fn early_hit(&self, key: Key) {
+        self.watch(key, false);
+        self.sorter.iter().for_each(|sorter| sorter.early_hit(key));
+    }
+
     fn miss(&self, key: Key) -> Verdict {
         let seen = self.sketch.miss(key);
         self.watch(key, !seen.frequent);

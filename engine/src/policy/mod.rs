@@ -20,6 +20,7 @@ mod sketch;
 mod slru;
 #[cfg(test)]
 mod tests;
+mod young;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -30,20 +31,26 @@ use chunks::Chunked;
 use frequent::Frequent;
 pub use marks::Marks;
 use sketch::Sketch;
+pub(crate) use young::YoungZones;
 
 /// The most classes of clean data that a placement may use.
 pub const MAX_TEMPERATURES: usize = 4;
 
 /// Decides about each block, from the accesses that it has been shown.
 ///
-/// The caller shows it every block that is read or cached, once, from any core. In return the first
-/// three methods never lock, wait, allocate or panic; under a race they may lose an update.
+/// The caller shows it every block that is read or cached, once, from any core. In return all
+/// but [`Self::age`] never lock, wait, allocate or panic; under a race they may lose an update.
 pub trait Placement: Send + Sync {
     /// Starts loading the memory that the next call for `key` needs.
     fn prefetch(&self, _key: Key) {}
 
     /// Notes a read that the cache served.
     fn hit(&self, key: Key);
+
+    /// Like [`Self::hit`], for a block that was cached only a moment ago.
+    fn early_hit(&self, key: Key) {
+        self.hit(key);
+    }
 
     /// Notes an access to a block that could now be cached, and judges the block.
     fn miss(&self, key: Key) -> Verdict;

@@ -14,9 +14,12 @@ const TICK: f32 = 1.0 / TICKS_PER_FILLING as f32;
 /// The width of the youngest buckets, doubled.
 const UNIT_TICKS: f32 = 2.0;
 const BUCKETS: usize = 20;
-/// Blocks without a hit, by their zone's class; then those with one; then those with more.
-const COHORTS: usize = UNHIT_COHORTS + 2;
+/// Blocks without a hit, by their zone's class; then those with a quick and a late one, in cold zones and
+/// in the others.
+const COHORTS: usize = UNHIT_COHORTS + 4;
 const UNHIT_COHORTS: usize = MAX_TEMPERATURES + 1;
+/// A hit is late if the block had been idle for this long.
+const LATE_TICKS: u16 = 7;
 /// What was learned fades by a factor of e in this time.
 const MEMORY_FILLINGS: f32 = 4.0;
 /// A hit that is one horizon away counts for a factor of e less than a hit now. The near one ranks busy
@@ -28,8 +31,21 @@ const ASSUMED_HITS: f32 = 5.0;
 /// A block is assumed to wait for a hit as long as it has waited already, and this much more.
 const ASSUMED_WAIT_FILLINGS: f32 = 0.25;
 
-/// The hits of a block. Those within one tick count as one.
-pub(super) type Hits = u8;
+/// How long a block had waited for its last hit, which foretells the next better than a count does.
+#[derive(Clone, Copy, Default)]
+pub(super) enum LastHit {
+    #[default]
+    None,
+    Quick,
+    Late,
+}
+
+impl LastHit {
+    #[inline]
+    pub fn after(idle_ticks: u16) -> Self {
+        if idle_ticks < LATE_TICKS { Self::Quick } else { Self::Late }
+    }
+}
 
 /// A cohort and an age.
 #[derive(Clone, Copy)]
@@ -37,12 +53,12 @@ pub(super) struct Cell(usize, usize);
 
 impl Cell {
     #[inline]
-    pub fn of(temperature: Option<u8>, hits: Hits, idle_ticks: f32) -> Self {
-        let cohort = match hits {
-            0 => temperature
-                .map_or(MAX_TEMPERATURES, |temperature| usize::from(temperature).min(MAX_TEMPERATURES)),
-            1 => UNHIT_COHORTS,
-            _ => UNHIT_COHORTS + 1,
+    pub fn of(temperature: Option<u8>, last_hit: LastHit, idle_ticks: f32) -> Self {
+        let class = temperature.map_or(MAX_TEMPERATURES, usize::from).min(MAX_TEMPERATURES);
+        let cohort = match last_hit {
+            LastHit::None => class,
+            LastHit::Quick => UNHIT_COHORTS + class.min(1),
+            LastHit::Late => UNHIT_COHORTS + class.min(1) + 2,
         };
         // A float's exponent and first bit of mantissa count half octaves.
         let half_octaves = ((1.0 + idle_ticks / UNIT_TICKS).to_bits() - 1f32.to_bits()) >> 22;
@@ -130,10 +146,10 @@ mod tests {
     fn worths(hits_at: impl Fn(u32) -> bool) -> [f32; 3] {
         let mut reuse = Reuse::new();
         for age in (0..200).cycle().take(200_000) {
-            reuse.learn(Cell::of(Some(0), 0, age as f32), 1.0, hits_at(age));
+            reuse.learn(Cell::of(Some(0), LastHit::None, age as f32), 1.0, hits_at(age));
         }
         reuse.advance(1);
-        [5.0, 30.0, 90.0].map(|age| reuse.worth(Cell::of(Some(0), 0, age)))
+        [5.0, 30.0, 90.0].map(|age| reuse.worth(Cell::of(Some(0), LastHit::None, age)))
     }
 
     #[test]

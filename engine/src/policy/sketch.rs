@@ -18,7 +18,7 @@ const FULL: u64 = 0b11;
 const LOW_BITS: u64 = u64::MAX / FULL;
 /// A counter loses one while this many cache-fulls of blocks are missed.
 const FILLINGS_PER_TURN: u64 = 2;
-const TEMPERATURE_OF_COUNT: [u8; 4] = [0, 1, 1, 2];
+const TEMPERATURE_OF_COUNT: [u8; 4] = [0, 0, 1, 1];
 
 pub(super) struct Sketch {
     lines: Table<Line>,
@@ -65,13 +65,16 @@ impl Placement for Sketch {
         self.count(key);
     }
 
+    /// Reads in one burst say little about whether the block will be wanted after it.
+    fn early_hit(&self, _key: Key) {}
+
     fn miss(&self, key: Key) -> Verdict {
         let count = self.count(key);
         Verdict { temperature: TEMPERATURE_OF_COUNT[count as usize], frequent: count > 0 }
     }
 
     fn temperatures(&self) -> usize {
-        3
+        2
     }
 
     fn age(&self, missed_blocks: u64) {
