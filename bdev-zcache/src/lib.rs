@@ -5,6 +5,7 @@
 //! core and a port of its own, and never waits for the other two.
 
 mod cache;
+mod channel;
 mod check;
 mod control;
 mod create;

@@ -17,8 +17,9 @@ _ONE_CORE = {
     "writes": Local("Write-back writes, 512 MiB", Stack(512 * MIB, "write-back"), "randwrite", Claim.STORES),
     "hot": Local("Read hits, one hot 16 MiB", Stack(16 * MIB), "randread", Claim.HITS, shared=True),
 }
-TWO_CORES = {name: f"{name}-2" for name in _ONE_CORE}
-"""The two-core twin of each one-core case."""
+_TWO_CORES = {
+    f"{name}-2": replace(case, title=f"{case.title}, two cores", cores=2) for name, case in _ONE_CORE.items()
+}
 
 _REMOTE = {
     "tcp-hits": Remote("NVMe/TCP, 4 KiB read hits"),
@@ -29,10 +30,7 @@ _REMOTE = {
 
 CASES: dict[str, Local | Remote | Tail | Memory] = {
     **_ONE_CORE,
-    **{
-        TWO_CORES[name]: replace(case, title=f"{case.title}, two cores", cores=2)
-        for name, case in _ONE_CORE.items()
-    },
+    **_TWO_CORES,
     **_REMOTE,
     "tail": Tail("Hit latency during eviction and cleaning"),
     "memory": Memory("Memory and the cost of a hit, before a 16 TiB disk"),
@@ -40,6 +38,6 @@ CASES: dict[str, Local | Remote | Tail | Memory] = {
 
 GROUPS = {
     "main": ["hits", "misses", "writes"],
-    "scaling": [name for pair in TWO_CORES.items() for name in pair],
+    "scaling": list(_TWO_CORES),
     "tcp": list(_REMOTE),
 }

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from harness.app import usable_cores
 from harness.paths import spdk_program
@@ -12,6 +12,8 @@ from harness.units import BLOCK
 from .measure import Contender, Result, Sample, Settings, in_turn, warm_up
 from .subjects import FLASH_BYTES, MEMORY_MIB, VOLUME, Stack, Subject
 from .traffic import Claim, checked, counting_drops
+
+ONE_CORE_TWINS = {subject: f"{subject}-1-core" for subject in (Subject.BARE, Subject.ZCACHE)}
 
 
 def run_jobs(app: Bdevperf, seconds: int) -> Sample:
@@ -31,10 +33,15 @@ class Local:
     shared: bool = False
 
     def measure(self, settings: Settings) -> Result:
-        """Runs the case."""
-        return in_turn((self._contender(subject, settings) for subject in settings.subjects), settings)
+        """Runs the case. On several cores, twins on one core take their turns in the same rounds."""
+        contenders = [self._contender(subject, subject, settings) for subject in settings.subjects]
+        if self.cores > 1:
+            alone = replace(self, cores=1)
+            twins = [subject for subject in settings.subjects if subject in ONE_CORE_TWINS]
+            contenders += [alone._contender(ONE_CORE_TWINS[twin], twin, settings) for twin in twins]
+        return in_turn(contenders, settings)
 
-    def _contender(self, subject: Subject, settings: Settings) -> Contender:
+    def _contender(self, name: str, subject: Subject, settings: Settings) -> Contender:
         size_bytes = self.stack.disk_bytes
         if subject is Subject.BARE:
             size_bytes = min(size_bytes, FLASH_BYTES)
@@ -44,7 +51,7 @@ class Local:
             for part, core in enumerate(usable_cores(self.cores))
         ]
         program = None if subject.is_zcache else spdk_program("bdevperf")
-        app = Bdevperf(settings.folder / subject, jobs, program, MEMORY_MIB)
+        app = Bdevperf(settings.folder / name, jobs, program, MEMORY_MIB)
 
         def prepare() -> Callable[[int], Sample]:
             self.stack.build(app, subject)
@@ -55,4 +62,4 @@ class Local:
             warm_up(run, 3 * FLASH_BYTES / BLOCK)
             return run
 
-        return Contender(subject, app, prepare)
+        return Contender(name, app, prepare)

@@ -55,6 +55,11 @@ impl Claims {
         Self { words: Words::new(WORDS as usize), wide_turn: AtomicBool::new(false) }
     }
 
+    #[inline]
+    pub fn prefetch(&self, block: u64) {
+        crate::cpu::prefetch(&self.words[BlockSet::one(block).parts()[0].0]);
+    }
+
     pub fn are_free(&self, set: BlockSet) -> bool {
         set.parts().iter().all(|&(word, bits)| self.words[word].load(Relaxed) & bits == 0)
     }
@@ -74,7 +79,7 @@ impl Claims {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn try_claim(&self, set: BlockSet) -> Option<Claim<'_>> {
         let [low, high] = set.parts();
         if !self.take(low) {

@@ -109,23 +109,12 @@ impl<'a, D: Device> Flash<'a, D> {
         }
     }
 
-    /// Makes a zone writable from its start. Its old bytes may stay readable.
+    /// Makes a zone of a zoned device writable from its start. Its old bytes may stay readable.
     pub async fn reset(self, zone: ZoneId) -> Result<(), DeviceError> {
-        /// An unmap goes in pieces, because some devices do nothing else until it ends.
-        const LEAST_UNMAP_BYTES: u64 = 128 << 10;
-        let (start, zone_bytes) = (self.geometry.zone_offset(zone), self.geometry.zone_bytes);
-        if self.geometry.zoned {
-            return self.command(Command::ResetZone(start)).await;
-        }
-        let bytes = (zone_bytes / 8).max(LEAST_UNMAP_BYTES).min(zone_bytes);
-        for offset in (start..start + zone_bytes).step_by(bytes as usize) {
-            // An unmap is only advice, so the zone is usable without it.
-            if !self.geometry.can_unmap
-                || self.command(Command::Unmap(Extent { offset, bytes })).await.is_err()
-            {
-                break;
-            }
-        }
-        Ok(())
+        self.command(Command::ResetZone(self.geometry.zone_offset(zone))).await
+    }
+
+    pub async fn unmap(self, extent: Extent) -> Result<(), DeviceError> {
+        self.command(Command::Unmap(extent)).await
     }
 }

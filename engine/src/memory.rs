@@ -153,7 +153,7 @@ impl<T: Zeroable> Table<T> {
     pub fn new(len: usize) -> Self {
         const { assert!(align_of::<T>() <= LINE_BYTES) };
         let bytes = len * size_of::<T>();
-        if bytes >= HUGE_PAGE_BYTES / 4
+        if bytes >= HUGE_PAGE_BYTES / 8
             && let Ok(mut map) = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES)
         {
             // Small pages serve too, only slower.

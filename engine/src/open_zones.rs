@@ -147,7 +147,9 @@ impl OpenZones {
         }
         let Some(zone) = self.offered.pop() else {
             self.streams[stream].store(word.min(STARTING), SeqCst);
-            self.ran_dry.fetch_or(word == FULL, SeqCst);
+            if word == FULL && class == Class::Dirty {
+                self.note_ran_dry();
+            }
             return Err(NoRoom::NoZone);
         };
         self.progress[zone.index()].class.store(class.index() as u32, SeqCst);
@@ -205,7 +207,14 @@ impl OpenZones {
         (0..self.streams.len()).filter(is_needy).count()
     }
 
-    /// Whether a stream filled its zone and found no other on offer, since the last call.
+    /// Says that the lack of a zone has held up a write, or cost a fill.
+    pub fn note_ran_dry(&self) {
+        if !self.ran_dry.load(SeqCst) {
+            self.ran_dry.store(true, SeqCst);
+        }
+    }
+
+    /// Whether [`Self::note_ran_dry`] was called since the last time.
     pub fn take_ran_dry(&self) -> bool {
         self.ran_dry.swap(false, SeqCst)
     }
@@ -250,7 +259,7 @@ mod tests {
     #[test]
     fn a_stream_asks_for_its_next_zone_ahead_of_need() {
         let zones = OpenZones::new(&Geometry::for_test(64, 1 << 20, 1 << 20), 1, 1);
-        let reserve = |blocks| zones.reserve(0, Class::COLD, blocks).map(|room| room.is_news);
+        let reserve = |blocks| zones.reserve(0, Class::Dirty, blocks).map(|room| room.is_news);
         assert_eq!((reserve(64), reserve(64)), (Err(NoRoom::NoZone), Err(NoRoom::NoZone)));
         assert_eq!((zones.needy_streams(), zones.take_ran_dry()), (1, false));
         zones.offer(ZoneId(3));

@@ -45,6 +45,8 @@ pub(crate) struct Conditions {
     pub starved: Flag,
     /// New data evicts old.
     pub full: Flag,
+    /// Nothing was missed or written back of late, so the placement needs only a sample of the hits.
+    pub quiet: Flag,
     /// How hard writers are slowed, from 0 to [`FULL_PRESSURE`].
     pub pressure: AtomicU32,
 }

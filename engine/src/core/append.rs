@@ -24,6 +24,7 @@ use crate::wait::{NEVER, Until};
 const ZONE_WAIT_NS: u64 = 5_000_000_000;
 /// The pause before looking again at something that another core is about to finish.
 const RETRY_NS: u64 = 5_000;
+const PREFETCH_DISTANCE: usize = 4;
 
 impl<P: Platform> Core<P> {
     pub(super) async fn run_appender(self: Rc<Self>, number: usize) {
@@ -80,7 +81,9 @@ impl<P: Platform> Core<P> {
                         break;
                     }
                     status.attention.set(true);
+                    self.staging.zoneless.update(|batches| batches + 1);
                     self.parking.park(Until::Announced(pulse), give_up_ns).await;
+                    self.staging.zoneless.update(|batches| batches - 1);
                 }
             }
         }
@@ -141,6 +144,9 @@ impl<P: Platform> Core<P> {
     fn publish(&self, blocks: &[Staged], first: Place, dirty: bool) {
         let cache = &self.cache;
         self.shared.flash_counters.payload_bytes.add(blocks.len() as u64 * BLOCK_BYTES_U64);
+        let prefetch =
+            |at: usize| blocks.get(at).filter(|_| dirty).inspect(|block| cache.index.prefetch(block.key));
+        (0..PREFETCH_DISTANCE).for_each(|at| _ = prefetch(at));
         for run in blocks.chunk_by(|a, b| a.key.volume() == b.key.volume()) {
             cache.count(run[0].key.volume(), first, Count::of(run.len(), dirty));
         }
@@ -155,6 +161,7 @@ impl<P: Platform> Core<P> {
         let mut dead = ArrayVec::<(VolumeId, Location), MAX_BLOCKS>::new();
         let mut unindexed = 0u64;
         for (at, block) in blocks.iter().enumerate() {
+            prefetch(at + PREFETCH_DISTANCE);
             let location = Location::Flash { place: first.plus(at), dirty };
             let loser = match block.owner {
                 Owner::Index(slot) => (!cache.index.replace(slot, location)).then_some(location),

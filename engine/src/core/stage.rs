@@ -10,7 +10,6 @@ use arrayvec::ArrayVec;
 use super::gather::Gather;
 use super::{BATCHES, Core, CoreShared, Receipt};
 use crate::address::{Key, block_bytes};
-use crate::cpu::crc32c;
 use crate::format::record::MAX_BLOCKS;
 use crate::index::{Location, Slot, StagedAt};
 use crate::memory::Buffer;
@@ -64,6 +63,8 @@ pub(super) struct Staging {
     due_ns: [Cell<u64>; Class::COUNT],
     earliest_due_ns: Cell<u64>,
     writes: RefCell<Gather>,
+    /// The batches that wait for the keeper to offer a zone.
+    pub zoneless: Cell<usize>,
 }
 
 impl Staging {
@@ -80,6 +81,7 @@ impl Staging {
             due_ns: [NEVER; Class::COUNT].map(Cell::new),
             earliest_due_ns: Cell::new(NEVER),
             writes: RefCell::new(Gather::new(WRITE_GROUP)),
+            zoneless: Cell::new(0),
         }
     }
 
@@ -134,21 +136,21 @@ impl Staging {
 }
 
 impl<P: Platform> Core<P> {
-    /// Puts a block, which `copy` writes, into the class's batch, if `owner` then names its owner.
+    /// Puts a block into the class's batch, if `owner` then names its owner. `copy` writes the block, and
+    /// returns its checksum.
     #[inline]
     fn stage(
         &self,
         key: Key,
         class: Class,
-        copy: impl FnOnce(&mut [u8]),
+        copy: impl FnOnce(&mut [u8]) -> u32,
         owner: impl FnOnce(StagedAt) -> Option<Owner>,
     ) -> Option<()> {
         let batch = self.staging.open_batch(class, || self.now_ns())?;
         let mut content = self.staging.batches[usize::from(batch)].content.borrow_mut();
         let slot = content.blocks.len();
         let block = content.buffer.as_mut()?.get_mut(block_bytes(1 + slot, 1));
-        copy(block);
-        let checksum = crc32c(block);
+        let checksum = copy(block);
         let owner = owner(StagedAt { core: self.shared.number, batch, slot: slot as u8 })?;
         content.blocks.push(Staged { key, checksum, owner });
         drop(content);
@@ -160,9 +162,13 @@ impl<P: Platform> Core<P> {
 
     /// Caches a clean copy of a claimed block that the index lacks. Returns false if there is no room.
     #[inline]
-    pub(crate) fn stage_fill(&self, key: Key, class: Class, copy: impl FnOnce(&mut [u8])) -> bool {
+    pub(crate) fn stage_fill(&self, key: Key, class: Class, copy: impl FnOnce(&mut [u8]) -> u32) -> bool {
         let index = |at| self.cache.insert(key, Location::Staged(at)).map(Owner::Index);
-        self.stage(key, class, copy, index).is_some()
+        let staged = self.stage(key, class, copy, index).is_some();
+        if !staged && self.staging.zoneless.get() > 0 {
+            self.cache.open_zones.note_ran_dry();
+        }
+        staged
     }
 
     /// Sends the staged writes without waiting for more.
@@ -172,7 +178,12 @@ impl<P: Platform> Core<P> {
 
     /// Sends a new version of a claimed block to the flash. Returns false if every batch is busy.
     #[inline]
-    pub(crate) fn stage_write(&self, key: Key, receipt: &Receipt, copy: impl FnOnce(&mut [u8])) -> bool {
+    pub(crate) fn stage_write(
+        &self,
+        key: Key,
+        receipt: &Receipt,
+        copy: impl FnOnce(&mut [u8]) -> u32,
+    ) -> bool {
         let join = |_| {
             self.receipts.add_block(receipt);
             self.shared.dirtied_blocks.add(1);

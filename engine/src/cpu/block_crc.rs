@@ -8,10 +8,12 @@ use std::arch::x86_64::*;
 
 use crate::address::BLOCK_BYTES;
 
+type Line = [u8; 64];
+
 const LANES: usize = 4;
-const ROUNDS: usize = 10;
+const ROUNDS: usize = 12;
 const STRETCHES: usize = 4;
-const WORDS_PER_ROUND: usize = 4;
+const WORDS_PER_ROUND: usize = 2;
 const STRETCH_BYTES: usize = ROUNDS * WORDS_PER_ROUND * 8;
 const _: () = assert!(STRETCHES * STRETCH_BYTES + (ROUNDS + 1) * LANES * 64 == BLOCK_BYTES);
 
@@ -46,12 +48,42 @@ fn fold(value: __m512i, factors: __m512i, onto: __m512i) -> __m512i {
     _mm512_ternarylogic_epi64::<XOR_OF_THREE>(low, high, onto)
 }
 
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn load(line: &Line) -> __m512i {
+    // SAFETY: a line is 64 bytes, and the load needs no alignment.
+    unsafe { _mm512_loadu_si512(line.as_ptr().cast()) }
+}
+
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn copy(from: &Line, into: &mut Line) -> __m512i {
+    let line = load(from);
+    // SAFETY: as for the load.
+    unsafe { _mm512_storeu_si512(into.as_mut_ptr().cast(), line) };
+    line
+}
+
 #[target_feature(enable = "avx512f,vpclmulqdq")]
 pub(super) fn sum(block: &[u8; BLOCK_BYTES]) -> u32 {
     let (words, lines) = block.split_at(STRETCHES * STRETCH_BYTES);
-    let (words, lines) = (words.as_chunks::<8>().0, lines.as_chunks::<64>().0);
-    // SAFETY: each element of `lines` is 64 bytes, and the load needs no alignment.
-    let line = |at: usize| unsafe { _mm512_loadu_si512(lines[at].as_ptr().cast()) };
+    sum_parts(words, |at| load(&lines.as_chunks().0[at]))
+}
+
+/// Like [`sum`], and copies the block while it waits for the arithmetic.
+#[target_feature(enable = "avx512f,vpclmulqdq")]
+pub(super) fn copy_and_sum(from: &[u8; BLOCK_BYTES], into: &mut [u8; BLOCK_BYTES]) -> u32 {
+    let (from_words, from_lines) = from.as_chunks().0.split_at(STRETCHES * STRETCH_BYTES / 64);
+    let (words, lines) = into.as_chunks_mut().0.split_at_mut(from_words.len());
+    from_words.iter().zip(&mut *words).for_each(|(from, into)| _ = copy(from, into));
+    sum_parts(words.as_flattened(), |at| copy(&from_lines[at], &mut lines[at]))
+}
+
+/// The sum of the stretches in `words`, followed by the lines that `line` gives, each once.
+#[inline]
+#[target_feature(enable = "avx512f,vpclmulqdq")]
+fn sum_parts(words: &[u8], mut line: impl FnMut(usize) -> __m512i) -> u32 {
+    let words = words[..STRETCHES * STRETCH_BYTES].as_chunks::<8>().0;
     let everywhere = |[low, high]: [i64; 2]| _mm512_broadcast_i32x4(_mm_set_epi64x(high, low));
 
     let mut lanes = [line(0), line(1), line(2), line(3)];

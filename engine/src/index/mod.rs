@@ -18,9 +18,9 @@ use layout::{Choice, Layout, Stored};
 
 use crate::address::{Key, Place, ZoneId};
 use crate::bits::ones;
-use crate::cpu::prefetch;
+use crate::cpu::{find_words, prefetch};
 use crate::geometry::Geometry;
-use crate::sync::{Acquire, AtomicU32, AtomicU64, Relaxed, SeqCst, Words, write_before_read};
+use crate::sync::{Acquire, AtomicU32, AtomicU64, SeqCst, Words, write_before_read};
 
 const BUCKET_WORDS: usize = if cfg!(loom) { 1 } else { 8 };
 /// How full the index is when the cache is.
@@ -141,24 +141,24 @@ impl Index {
         Slot { position, word: self.words[position].load(Acquire) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: Key) -> Option<Entry> {
         let choices = self.layout.choices(key);
         // Comparing every word without a branch is faster than stopping at a match that is hard to predict.
-        let mut matches = 0;
-        for (side, choice) in choices.iter().enumerate() {
-            for (at, word) in self.bucket(choice.bucket).iter().enumerate() {
-                matches |= u64::from(word.load(Relaxed) & self.layout.tag_mask == choice.tag)
-                    << (side * BUCKET_WORDS + at);
-            }
-        }
-        ones(matches).find_map(|at| {
+        let find = |choice: Choice| {
+            find_words(self.bucket(choice.bucket), self.layout.tag_mask as u32, choice.tag as u32)
+        };
+        let matches = find(choices[0]) | find(choices[1]) << BUCKET_WORDS;
+        for at in ones(matches) {
             let choice = choices[at / BUCKET_WORDS % 2];
             let slot = self.slot(choice.bucket * BUCKET_WORDS + at % BUCKET_WORDS);
-            let location =
-                self.resolve(slot.word).filter(|_| slot.word & self.layout.tag_mask == choice.tag)?;
-            Some(Entry { slot, location })
-        })
+            if slot.word & self.layout.tag_mask == choice.tag
+                && let Some(location) = self.resolve(slot.word)
+            {
+                return Some(Entry { slot, location });
+            }
+        }
+        None
     }
 
     /// Whether the word still is what it was.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::{Piece, Port};
 use crate::address::BLOCK_BYTES;
 use crate::core::EDGE_PAIRS;
-use crate::cpu::{Crc32c, crc32c};
+use crate::cpu::{Crc32c, copy_with_crc32c, crc32c};
 use crate::memory::Buffer;
 use crate::platform::{Device, DeviceError, HostBuffer, Platform, Transfer};
 
@@ -149,6 +149,18 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.overlay(at, block);
     }
 
+    /// Like [`Self::copy_to`], and returns the block's checksum.
+    #[inline]
+    pub fn copy_with_checksum(&self, at: usize, block: &mut [u8]) -> u32 {
+        match self.host.filter(|_| self.edge(at).is_none()) {
+            Some(host) => copy_block(host, self.piece.in_host(at..at + 1), block),
+            None => {
+                self.copy_to(at, block);
+                crc32c(block)
+            }
+        }
+    }
+
     /// Lays the request's bytes over a block. Those of a request without data are zeroes.
     #[inline]
     pub fn overlay(&self, at: usize, block: &mut [u8]) {
@@ -175,8 +187,21 @@ pub(super) fn checksum_of(host: &impl HostBuffer, block: Range<usize>) -> u32 {
     whole.unwrap_or_else(|| of_pieces(host, block))
 }
 
+/// Copies one block of a host's memory, and returns its checksum.
 #[inline]
-pub(super) fn copy_from(host: &impl HostBuffer, range: Range<usize>, into: &mut [u8]) {
+pub(super) fn copy_block(host: &impl HostBuffer, block: Range<usize>, into: &mut [u8]) -> u32 {
+    let mut whole = None;
+    host.pieces(block.clone(), |bytes| {
+        whole = (bytes.len() == into.len()).then(|| copy_with_crc32c(bytes, into))
+    });
+    whole.unwrap_or_else(|| {
+        copy_from(host, block, into);
+        crc32c(into)
+    })
+}
+
+#[inline]
+fn copy_from(host: &impl HostBuffer, range: Range<usize>, into: &mut [u8]) {
     let mut start = 0;
     host.pieces(range, |bytes| {
         into[start..start + bytes.len()].copy_from_slice(bytes);

@@ -85,12 +85,19 @@ impl<P: Platform> Port<P> {
         &self.disk.volume
     }
 
-    /// Starts loading the part of the index that a request at `offset` needs.
+    /// Starts loading the part of the index that a read at `offset` needs.
     #[inline]
     pub fn prefetch(&self, offset: u64) {
         if offset < self.volume().size_bytes() {
             self.cache().index.prefetch(Key::new(self.volume().id, offset / BLOCK_BYTES_U64));
         }
+    }
+
+    /// Like [`Self::prefetch`], for a write.
+    #[inline]
+    pub fn prefetch_for_write(&self, offset: u64) {
+        self.prefetch(offset);
+        self.volume().tables.claims.prefetch(offset / BLOCK_BYTES_U64);
     }
 
     #[inline]
@@ -108,12 +115,6 @@ impl<P: Platform> Port<P> {
         cutoff_bytes != 0 && self.cutoff.is_passed(extent, is_read, cutoff_bytes)
     }
 
-    /// Whether a read concerns nothing but the index, a working flash and the disk.
-    #[inline]
-    fn is_plain(&self) -> bool {
-        !self.volume().buffer.in_use.get() && !self.cache().is_failed()
-    }
-
     /// Reads from `offset` into `host`.
     #[inline]
     pub async fn read(&self, offset: u64, host: &P::Host) -> Result<(), IoError> {
@@ -124,15 +125,11 @@ impl<P: Platform> Port<P> {
             self.report_read(extent);
         }
         self.disk.counters.read_blocks.add(blocks_of(extent));
-        if extent.bytes == BLOCK_BYTES_U64
-            && offset.is_multiple_of(BLOCK_BYTES_U64)
-            && paths.reads_clean
-            && self.is_plain()
+        if paths.reads_clean
+            && let Some(key) = self.plain_block(extent)
+            && let Some(result) = self.read_single(key, host, paths.fills_misses && !bypass).await
         {
-            let key = Key::new(self.volume().id, offset / BLOCK_BYTES_U64);
-            if let Some(result) = self.read_single(key, host, paths.fills_misses && !bypass).await {
-                return result;
-            }
+            return result;
         }
         for piece in Piece::cut(self.volume(), extent) {
             let mut blocks = Blocks::new(self, piece, Some(host));
@@ -151,6 +148,13 @@ impl<P: Platform> Port<P> {
         let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent, false));
         self.disk.counters.writes.add(1);
         self.disk.counters.write_blocks.add(blocks_of(extent));
+        if matches!(paths.write, WritePath::Flash)
+            && !(bypass || fua)
+            && let Some(key) = self.plain_block(extent)
+            && let Some(result) = self.write_back_single(key, host).await
+        {
+            return result;
+        }
         for piece in Piece::cut(self.volume(), extent) {
             let mut blocks = Blocks::new(self, piece, Some(host));
             if piece.partial() != 0 {

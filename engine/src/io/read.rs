@@ -20,6 +20,8 @@ use crate::policy::Verdict;
 
 /// The reads that one piece has on the disk at once.
 const READS_AT_ONCE: usize = 8;
+/// While the cache is quiet, the placement hears of one read in this many. Prime, so as not to follow a loop.
+const QUIET_SAMPLING: u64 = 17;
 
 impl<P: Platform> Port<P> {
     #[inline]
@@ -42,9 +44,17 @@ impl<P: Platform> Port<P> {
     #[inline]
     fn deliver_hits(&self, blocks: &Blocks<'_, P>, found: Found) {
         blocks.deliver_edges(found.read);
-        ones(found.read)
-            .for_each(|at| self.show_hit(blocks.piece.first.plus(at), found.settled >> at & 1 != 0));
+        for at in ones(if self.shows_hits() { found.read } else { 0 }) {
+            self.show_hit(blocks.piece.first.plus(at), found.settled >> at & 1 != 0);
+        }
         self.disk.counters.read_hit_blocks.add(found.read.count_ones().into());
+    }
+
+    /// Whether the placement hears of this request's hits.
+    #[inline]
+    pub(super) fn shows_hits(&self) -> bool {
+        !self.cache().status.conditions.quiet.get()
+            || self.disk.counters.reads.get().is_multiple_of(QUIET_SAMPLING)
     }
 
     /// Tells the placement of a hit.
@@ -152,7 +162,7 @@ impl<P: Platform> Port<P> {
             let neighbour = before.replace((at, own)).filter(|&(before_at, _)| before_at + 1 == at);
             let mut verdict = neighbour.map_or(own, |(_, previous)| own.after(previous));
             verdict.frequent |= admitted >> at & 1 != 0;
-            self.fill_block(key, verdict, access, |block| blocks.copy_to(at, block));
+            self.fill_block(key, verdict, access, |block| blocks.copy_with_checksum(at, block));
         }
     }
 
@@ -163,7 +173,7 @@ impl<P: Platform> Port<P> {
         key: Key,
         verdict: Verdict,
         access: Access,
-        copy: impl FnOnce(&mut [u8]),
+        copy: impl FnOnce(&mut [u8]) -> u32,
     ) {
         let (cache, counters) = (self.cache(), &self.disk.counters);
         let selective =

@@ -10,6 +10,7 @@ use super::{Piece, Port};
 use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, block_bytes};
 use crate::bits::ones;
 use crate::claims::BlockSet;
+use crate::cpu::copy_with_crc32c;
 use crate::memory::Buffer;
 use crate::open_zones::Class;
 use crate::planted::Bug;
@@ -61,7 +62,7 @@ impl<P: Platform> Port<P> {
             return (buffer, 0);
         }
         let stage = |&at: &usize| {
-            let copy = |block: &mut [u8]| block.copy_from_slice(buffer.get(block_bytes(at - skipped, 1)));
+            let copy = |block: &mut [u8]| copy_with_crc32c(buffer.get(block_bytes(at - skipped, 1)), block);
             self.core.stage_fill(first.plus(at), Class::Prefetched, copy)
         };
         let staged = ones(wanted).filter(stage).fold(0, |set, at| set | 1 << at);

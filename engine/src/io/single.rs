@@ -1,20 +1,30 @@
-//! The short way for a read of exactly one block: a plain hit, or a plain miss.
+//! The short way for a request of exactly one block: a plain hit, miss or write-back.
 //!
 //! It follows the rules of the general path, and leaves to that whatever is unusual.
 
 use std::sync::atomic::Ordering::Acquire;
 
 use super::Port;
-use super::blocks::{checksum_of, copy_from};
-use crate::address::{BLOCK_BYTES, Key};
+use super::blocks::{Blocks, checksum_of, copy_block};
+use super::modes::Refill;
+use super::piece::Piece;
+use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
 use crate::claims::BlockSet;
 use crate::cpu::prefetch;
 use crate::error::IoError;
 use crate::index::Location;
 use crate::planted::Bug;
-use crate::platform::{Device, Platform};
+use crate::platform::{Device, Extent, Platform};
 
 impl<P: Platform> Port<P> {
+    /// The one block of a request, if it concerns nothing but the index, a working flash and the disk.
+    #[inline]
+    pub(super) fn plain_block(&self, extent: Extent) -> Option<Key> {
+        let is_block = extent.bytes == BLOCK_BYTES_U64 && extent.offset.is_multiple_of(BLOCK_BYTES_U64);
+        (is_block && !self.volume().buffer.in_use.get() && !self.cache().is_failed())
+            .then(|| Key::new(self.volume().id, extent.offset / BLOCK_BYTES_U64))
+    }
+
     /// Returns `None` if the general path must serve the read.
     #[inline]
     pub(super) async fn read_single(
@@ -24,7 +34,10 @@ impl<P: Platform> Port<P> {
         fills: bool,
     ) -> Option<Result<(), IoError>> {
         let cache = self.cache();
-        cache.placement.prefetch(key);
+        let is_shown = self.shows_hits();
+        if is_shown {
+            cache.placement.prefetch(key);
+        }
         match cache.index.get(key).map(|entry| entry.location) {
             Some(Location::Flash { place, .. }) => {
                 let (flash, checksum) = (self.core.flash(), cache.checksum(place.block));
@@ -33,14 +46,16 @@ impl<P: Platform> Port<P> {
                     flash.device.read_host(cache.geometry.offset(place.block), host, 0..BLOCK_BYTES).await;
                 self.core.flash().count_read(&result, BLOCK_BYTES);
                 result.ok()?;
-                let sound = !cache.options.verify_checksums
-                    || checksum_of(host, 0..BLOCK_BYTES) == checksum.load(Acquire);
+                let expected = checksum.load(Acquire);
+                let sound = !cache.options.verify_checksums || checksum_of(host, 0..BLOCK_BYTES) == expected;
                 if !sound || cache.index.generation(place.block.zone) != place.generation {
                     return None;
                 }
                 self.count_flash_hits(place.block, 1);
                 self.disk.counters.read_hit_blocks.add(1);
-                self.show_hit(key, !cache.young_zones.contains(place.block.zone));
+                if is_shown {
+                    self.show_hit(key, !cache.young_zones.contains(place.block.zone));
+                }
                 Some(Ok(()))
             }
             None if fills && !Bug::UnclaimedFill.is_planted() => {
@@ -52,12 +67,34 @@ impl<P: Platform> Port<P> {
                 let result = self.disk.was_read(result, BLOCK_BYTES);
                 if result.is_ok() {
                     self.fill_block(key, cache.placement.miss(key), self.end_miss(miss, 1), |block| {
-                        copy_from(host, 0..BLOCK_BYTES, block)
+                        copy_block(host, 0..BLOCK_BYTES, block)
                     });
                 }
                 Some(result.map_err(IoError::Disk))
             }
             _ => None,
         }
+    }
+
+    /// Returns `None` if the general path must serve the write.
+    #[inline]
+    pub(super) async fn write_back_single(&self, key: Key, host: &P::Host) -> Option<Result<(), IoError>> {
+        if self.cache().status.pressure() != 0 {
+            return None;
+        }
+        let _claim = self.volume().tables.claims.try_claim(BlockSet::one(key.block()))?;
+        // A buffer that came into use before the claim may have the block.
+        if self.volume().buffer.in_use.get() {
+            return None;
+        }
+        if self
+            .append_dirty([key].into_iter(), |_, block| copy_block(host, 0..BLOCK_BYTES, block), false)
+            .await
+        {
+            return Some(Ok(()));
+        }
+        let piece =
+            Piece::cut(self.volume(), Extent { offset: key.disk_offset(), bytes: BLOCK_BYTES_U64 }).next()?;
+        Some(self.write_claimed(&mut Blocks::new(self, piece, Some(host)), Refill::Nothing, true).await)
     }
 }

@@ -30,7 +30,7 @@ impl<P: Platform> Port<P> {
             self.read_edges(blocks, piece.partial()).await?;
         }
         let keys = (0..piece.blocks).map(|at| piece.first.plus(at));
-        if self.append_dirty(keys, |at, block| blocks.copy_to(at, block), false).await {
+        if self.append_dirty(keys, |at, block| blocks.copy_with_checksum(at, block), false).await {
             return Ok(());
         }
         self.write_claimed(blocks, Refill::Nothing, true).await
@@ -48,7 +48,7 @@ impl<P: Platform> Port<P> {
     pub(super) async fn append_dirty(
         &self,
         keys: impl Iterator<Item = Key>,
-        copy: impl Fn(usize, &mut [u8]),
+        copy: impl Fn(usize, &mut [u8]) -> u32,
         alone: bool,
     ) -> bool {
         self.volume().wrote_back.set(true);

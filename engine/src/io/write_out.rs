@@ -2,6 +2,7 @@
 
 use super::Port;
 use crate::address::{BLOCK_BYTES, Key};
+use crate::cpu::copy_with_crc32c;
 use crate::platform::{Device, Platform, Transfer};
 use crate::status::FULL_PRESSURE;
 
@@ -21,7 +22,7 @@ impl<P: Platform> Port<P> {
         if blocks.is_empty() {
             return Vec::new();
         }
-        let copy = |at: usize, into: &mut [u8]| into.copy_from_slice(blocks[at].1);
+        let copy = |at: usize, into: &mut [u8]| copy_with_crc32c(blocks[at].1, into);
         if to_flash && self.append_dirty(blocks.iter().map(|&(key, _)| key), copy, true).await {
             return vec![true; blocks.len()];
         }

@@ -19,7 +19,7 @@ const AGE_STEP_BLOCKS: u64 = 4096;
 
 impl<P: Platform> State<P> {
     pub(super) async fn run_heartbeat(&self) {
-        let mut next_ns = self.now_ns();
+        let (mut next_ns, mut last_blocks) = (self.now_ns(), 0);
         loop {
             next_ns = (next_ns + PERIOD_NS).max(self.now_ns());
             self.wait_for(next_ns, || !self.is_running()).await;
@@ -27,6 +27,12 @@ impl<P: Platform> State<P> {
                 return;
             }
             self.plan_classes();
+            let now_blocks = self.now_blocks();
+            self.cache
+                .status
+                .conditions
+                .quiet
+                .set(std::mem::replace(&mut last_blocks, now_blocks) == now_blocks);
             let volumes = self.volumes();
             for attached in &volumes {
                 attached.beat_waits.set(true);

@@ -15,10 +15,12 @@ mod heartbeat;
 mod journal;
 mod prefetch;
 mod prefetch_share;
+mod reserve;
 mod seal;
 mod start;
 mod state;
 mod supply;
+mod unmap;
 
 use std::rc::Rc;
 use std::sync::Arc;

@@ -68,6 +68,7 @@ impl<P: Platform> State<P> {
             supplier: Default::default(),
             sealers: Default::default(),
             aged_blocks: Cell::new(0),
+            unmap_budget: Default::default(),
             stage: Cell::new(Stage::Running),
             early_tasks: Rc::default(),
             late_tasks: Rc::default(),

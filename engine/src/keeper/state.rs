@@ -10,6 +10,7 @@ use super::book::Book;
 use super::catalog::Catalog;
 use super::evict::Ranking;
 use super::seal::SEALERS;
+use super::unmap::UnmapBudget;
 use crate::address::{VolumeId, ZoneId};
 use crate::cache::Cache;
 use crate::core::Core;
@@ -47,6 +48,7 @@ pub(super) struct State<P: Platform> {
     pub sealers: [Signal; SEALERS],
     /// The misses that the placement has been aged for.
     pub aged_blocks: Cell<u64>,
+    pub unmap_budget: UnmapBudget,
     pub stage: Cell<Stage>,
     /// The tasks that end when the cache drains, and those that end when it stops.
     pub early_tasks: Rc<Cell<usize>>,

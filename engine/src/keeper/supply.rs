@@ -1,13 +1,12 @@
 //! Keeps empty zones on offer, ahead of need.
 //!
-//! An empty zone caches nothing, so only one is kept ready until the cores outrun that. Where even one
-//! is a large part of the cache, eviction waits until a stream is near the end of its zone. A zone is
-//! reset only after the journal has its next generation, which is what drops its copies for good.
+//! A zone is reset only after the journal has its next generation, which is what drops its copies for good.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::book::Phase;
 use super::evict::WINDOW_ZONES;
+use super::reserve::Reserve;
 use super::state::State;
 use crate::address::{BLOCK_BYTES, FlashBlock, ZoneId};
 use crate::format::frame::{Content, ZoneRecord};
@@ -15,34 +14,9 @@ use crate::format::head::HEAD_BLOCKS;
 use crate::open_zones::MAX_OFFERED;
 use crate::platform::{DeviceError, Platform};
 
-/// The reserve shrinks by one after this many zones in a row were ready in time.
-const CALM_ZONES: usize = 128;
-/// From this many zones on, one that is always ready costs too little to save.
-const MANY_ZONES: u32 = 128;
-
-/// How many zones to keep ready.
-struct Reserve {
-    zones: usize,
-    least: usize,
-    most: usize,
-    calm_zones: usize,
-}
-
-impl Reserve {
-    fn adapt(&mut self, ran_dry: bool) {
-        if ran_dry {
-            (self.zones, self.calm_zones) = (self.most.min(self.zones + 1), 0);
-        } else if self.calm_zones >= CALM_ZONES {
-            (self.zones, self.calm_zones) = (self.zones.saturating_sub(1).max(self.least), 0);
-        }
-    }
-}
-
 impl<P: Platform> State<P> {
     pub(super) async fn run_supplier(&self) {
-        let most = self.book.borrow().most_ready();
-        let least = usize::from(self.cache.geometry.zones >= MANY_ZONES);
-        let mut reserve = Reserve { zones: least, least, most, calm_zones: 0 };
+        let mut reserve = Reserve::new(self.cache.geometry.zones, self.book.borrow().most_ready());
         let conditions = &self.cache.status.conditions;
         while self.is_running() {
             if !conditions.removed.get() {
@@ -51,10 +25,10 @@ impl<P: Platform> State<P> {
             }
             self.age_placement().await;
             self.offer();
-            reserve.adapt(self.cache.open_zones.take_ran_dry());
-            let wanted = self.shortfall(reserve.zones).max(self.surplus_prefetch_zone().is_some().into());
+            reserve.adapt(self.cache.open_zones.take_ran_dry(), self.now_ns());
+            let wanted = self.shortfall(reserve.zones()).max(self.surplus_prefetch_zone().is_some().into());
             let prepared = if wanted == 0 || self.cache.is_failed() { 0 } else { self.prepare(wanted).await };
-            reserve.calm_zones += prepared;
+            reserve.note_prepared(prepared);
             if prepared == 0 {
                 if wanted > 0 || !self.book.borrow().prepared.is_empty() {
                     self.note_starvation();
@@ -177,7 +151,12 @@ impl<P: Platform> State<P> {
     /// Empties a zone that holds nothing of worth, or retires it.
     pub(super) async fn wipe(&self, zone: ZoneId) -> Result<(), DeviceError> {
         let (is_empty, stale_head) = (self.book.borrow()[zone].is_empty, self.book.borrow()[zone].stale_head);
-        let mut result = if is_empty { Ok(()) } else { self.flash().reset(zone).await };
+        let mut result = Ok(());
+        match (is_empty, self.cache.geometry.zoned) {
+            (true, _) => {}
+            (false, true) => result = self.flash().reset(zone).await,
+            (false, false) => self.unmap(zone).await,
+        }
         // A drive, which has an active limit, reports a reset zone as empty. Others may show its old
         // bytes after a restart, and an old journal must not stand in for a damaged new one.
         if result.is_ok() && stale_head && self.cache.geometry.active_limit.is_none() {

@@ -139,6 +139,7 @@ impl Scheduler {
         while let Some(header) = next {
             next = header.next_ready.take();
             header.queued.set(false);
+            next.inspect(|next| next.body.prefetch());
             Body::poll(header);
         }
         busy

@@ -19,7 +19,8 @@ const ALIGN_BYTES: usize = 128;
 pub(crate) struct Body {
     poll: Cell<Option<unsafe fn(&'static Header)>>,
     memory: Cell<*mut u8>,
-    memory_bytes: Cell<usize>,
+    memory_bytes: Cell<u32>,
+    future_bytes: Cell<u32>,
     next_free: Cell<Option<&'static Header>>,
     slab: Cell<Option<Rc<Slab>>>,
 }
@@ -34,11 +35,24 @@ impl Body {
         }
     }
 
+    /// Starts loading the future. The compiler puts its first stages at the front, and its state at the end.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for offset in
+            [0, 64, 128, 192, 256, 320, 384, 448, (self.future_bytes.get() as usize).wrapping_sub(1)]
+        {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: SSE is part of x86-64, and a prefetch of any address has no visible effect.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.memory.get().wrapping_add(offset).cast()) };
+        }
+    }
+
     /// Replaces the memory, which must hold no future.
     #[cold]
     fn resize(&self, bytes: usize) {
         let layout = |bytes| Layout::from_size_align(bytes, ALIGN_BYTES).expect("the size of a type");
-        let old_bytes = self.memory_bytes.replace(bytes);
+        let old_bytes = self.memory_bytes.replace(bytes as u32) as usize;
         if old_bytes > 0 {
             // SAFETY: it was allocated below, with this layout.
             unsafe { alloc::dealloc(self.memory.take(), layout(old_bytes)) };
@@ -133,10 +147,11 @@ impl Vacancy<'_> {
     /// Builds a future in place, and runs it to its end, starting after the caller returns.
     #[inline]
     pub fn spawn<F: Future<Output = ()> + 'static>(self, make: impl FnOnce() -> F) {
-        const { assert!(align_of::<F>() <= ALIGN_BYTES) };
+        const { assert!(align_of::<F>() <= ALIGN_BYTES && size_of::<F>() <= u32::MAX as usize) };
         let body = &self.header.body;
         let bytes = size_of::<F>().max(1);
-        if body.memory_bytes.get() < bytes {
+        body.future_bytes.set(bytes as u32);
+        if (body.memory_bytes.get() as usize) < bytes {
             body.resize(bytes);
         }
         // SAFETY: the memory is vacant, and large and aligned enough.

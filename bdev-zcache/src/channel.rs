@@ -1,0 +1,105 @@
+//! One thread's requests to a volume, each run as a task.
+//!
+//! Reads start a few at a time, with a poll of the devices in between. A burst would push the index's
+//! lines, the tasks and the data out of the processor's cache before the checksums come to need them.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker};
+use zcache_engine::Port;
+
+use crate::cache::ThreadCore;
+use crate::platform::{Host, Spdk};
+
+/// The most reads that wait, reads that run, and other requests that run. The bdev layer queues the rest.
+const MOST_REQUESTS: usize = 1024;
+/// The reads that start in one poll.
+const READS_AT_ONCE: usize = 16;
+
+/// One thread's port, and what it stands on. Each running request holds a reference.
+struct ThreadPort {
+    port: Port<Spdk>,
+    waiting_reads: RefCell<VecDeque<Host>>,
+    _core: Local<ThreadCore>,
+}
+
+pub(crate) struct VolumeChannel {
+    thread: Rc<ThreadPort>,
+    tasks: TaskSlab,
+    _reader: Ticker,
+}
+
+impl VolumeChannel {
+    pub(crate) fn new(port: Port<Spdk>, core: Local<ThreadCore>) -> Self {
+        let waiting_reads = RefCell::new(VecDeque::with_capacity(MOST_REQUESTS));
+        let (thread, executor) =
+            (Rc::new(ThreadPort { port, waiting_reads, _core: core }), Executor::current());
+        let (reading, read_tasks) = (Rc::clone(&thread), TaskSlab::new(executor.clone(), MOST_REQUESTS));
+        Self {
+            thread,
+            _reader: executor.every_poll(move || reading.start_reads(&read_tasks)),
+            tasks: TaskSlab::new(executor, MOST_REQUESTS),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn submit(&self, request: Request) {
+        let host = Host(request);
+        // Each kind has a future of its own, so that it is small and branches on nothing.
+        macro_rules! serve {
+            ($call:ident($($argument:expr),*)) => {{
+                let Some(vacancy) = self.tasks.reserve() else { return host.0.complete(Status::NoMemory) };
+                let thread = Rc::clone(&self.thread);
+                vacancy.spawn(|| async move {
+                    let result = thread.port.$call($($argument),*).await;
+                    host.complete(result);
+                })
+            }};
+        }
+        match host.0.kind() {
+            RequestKind::Read => self.thread.queue_read(host),
+            RequestKind::Write => {
+                self.thread.port.prefetch_for_write(host.0.offset());
+                let fua = host.0.fua();
+                serve!(write(host.0.offset(), &host, fua));
+            }
+            RequestKind::Flush => serve!(flush()),
+            RequestKind::Unmap => serve!(unmap(host.extent())),
+            RequestKind::WriteZeroes => serve!(write_zeroes(host.extent())),
+        }
+    }
+}
+
+impl ThreadPort {
+    /// The reads that start in the next poll have their part of the index on its way.
+    #[inline]
+    fn queue_read(&self, host: Host) {
+        let waiting = self.waiting_reads.borrow().len();
+        if waiting == MOST_REQUESTS {
+            return host.0.complete(Status::NoMemory);
+        }
+        if waiting < READS_AT_ONCE {
+            self.port.prefetch(host.0.offset());
+        }
+        self.waiting_reads.borrow_mut().push_back(host);
+    }
+
+    /// Makes tasks of the next reads, which run in this same poll. Returns whether there were any.
+    fn start_reads(self: &Rc<Self>, tasks: &TaskSlab) -> bool {
+        let mut waiting = self.waiting_reads.borrow_mut();
+        let count = waiting.len().min(READS_AT_ONCE);
+        for _ in 0..count {
+            let Some(vacancy) = tasks.reserve() else { break };
+            waiting.get(READS_AT_ONCE).inspect(|later| self.port.prefetch(later.0.offset()));
+            let Some(host) = waiting.pop_front() else { break };
+            let thread = Rc::clone(self);
+            vacancy.spawn(|| async move {
+                let result = thread.port.read(host.0.offset(), &host).await;
+                host.complete(result);
+            });
+        }
+        count > 0
+    }
+}
