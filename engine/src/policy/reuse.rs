@@ -23,11 +23,12 @@ const LATE_TICKS: u16 = 7;
 /// What was learned fades by a factor of e in this time.
 const MEMORY_FILLINGS: f32 = 4.0;
 /// A hit that is one horizon away counts for a factor of e less than a hit now. The near one ranks busy
-/// zones; the far one keeps a zone whose blocks return late. Each is in fillings, with its weight.
-const HORIZONS: [(f32, f32); 2] = [(0.15, 2.0 / 3.0), (1.5, 1.0 / 3.0)];
+/// zones; the far one keeps a zone whose blocks return late, and is so far off that old zones are not all
+/// given up on one good spell of the young. Each is in fillings, with its weight.
+const HORIZONS: [(f32, f32); 2] = [(0.25, 2.0 / 3.0), (12.0, 1.0 / 3.0)];
 /// The weight of the rate that is assumed where little was seen. That rate is hopeful, so that some
 /// zones live long enough to show what happens at ages which none has reached.
-const ASSUMED_HITS: f32 = 5.0;
+const ASSUMED_HITS: f32 = 2.0;
 /// A block is assumed to wait for a hit as long as it has waited already, and this much more.
 const ASSUMED_WAIT_FILLINGS: f32 = 0.25;
 
