@@ -94,9 +94,9 @@ impl ThreadPort {
             let Some(vacancy) = tasks.reserve() else { break };
             waiting.get(READS_AT_ONCE).inspect(|later| self.port.prefetch(later.0.offset()));
             let Some(host) = waiting.pop_front() else { break };
-            let thread = Rc::clone(self);
+            let (thread, plan) = (Rc::clone(self), self.port.plan_read(host.extent()));
             vacancy.spawn(|| async move {
-                let result = thread.port.read(host.0.offset(), &host).await;
+                let result = thread.port.run_read(&plan, &host).await;
                 host.complete(result);
             });
         }

@@ -52,7 +52,7 @@ pub use cache::Cache;
 pub use cost::MissCost;
 pub use error::{AttachError, CleanError, CoreError, IoError, OpenError};
 pub use format::FORMAT_VERSION;
-pub use io::Port;
+pub use io::{Port, ReadPlan};
 pub use keeper::{AttachRequest, Keeper, OpenRequest};
 pub use memory::Buffer;
 pub use options::*;

@@ -26,6 +26,7 @@ use cutoff::Cutoff;
 use miss_cost::MissClock;
 use modes::{Paths, WritePath};
 use piece::{Piece, blocks_of};
+use single::Route;
 pub(crate) use streams::Streams;
 
 use crate::address::{BLOCK_BYTES_U64, Key};
@@ -37,6 +38,13 @@ use crate::error::IoError;
 use crate::platform::{Command, Extent, HostBuffer, Platform};
 use crate::volume::Volume;
 use crate::wait::{NEVER, Until};
+
+/// What [`Port::plan_read`] found. It holds only until the request is answered.
+pub struct ReadPlan {
+    offset: u64,
+    bypass: bool,
+    route: Route,
+}
 
 /// One I/O thread's way into a volume.
 pub struct Port<P: Platform> {
@@ -118,25 +126,48 @@ impl<P: Platform> Port<P> {
     /// Reads from `offset` into `host`.
     #[inline]
     pub async fn read(&self, offset: u64, host: &P::Host) -> Result<(), IoError> {
-        let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
+        self.run_read(&self.plan_read(Extent { offset, bytes: host.bytes() as u64 }), host).await
+    }
+
+    /// The part of a read that needs no device. Planning several in a row overlaps their waits for memory.
+    #[inline(always)]
+    pub fn plan_read(&self, extent: Extent) -> ReadPlan {
+        if self.check(extent).is_err() {
+            return ReadPlan { offset: extent.offset, bypass: false, route: Route::General };
+        }
         let (paths, bypass) = (Paths::of(self.volume().mode()), self.bypasses(extent, true));
         self.disk.counters.reads.add(1);
         if self.volume().feed.on.get() {
             self.report_read(extent);
         }
         self.disk.counters.read_blocks.add(blocks_of(extent));
-        if paths.reads_clean
-            && let Some(key) = self.plain_block(extent)
-            && let Some(result) = self.read_single(key, host, paths.fills_misses && !bypass).await
-        {
-            return result;
+        let route = match self.plain_block(extent) {
+            Some(key) if paths.reads_clean => self.route_single(key, paths.fills_misses && !bypass),
+            _ => Route::General,
+        };
+        ReadPlan { offset: extent.offset, bypass, route }
+    }
+
+    /// Reads into `host`, for which this port has made `plan`.
+    #[inline]
+    pub async fn run_read(&self, plan: &ReadPlan, host: &P::Host) -> Result<(), IoError> {
+        match &plan.route {
+            Route::Hit(hit) if self.read_hit(hit, host).await => return Ok(()),
+            &Route::Miss(key) => {
+                if let Some(result) = self.read_miss(key, host).await {
+                    return result;
+                }
+            }
+            _ => {}
         }
+        let extent = self.check(Extent { offset: plan.offset, bytes: host.bytes() as u64 })?;
+        let paths = Paths::of(self.volume().mode());
         for piece in Piece::cut(self.volume(), extent) {
             let mut blocks = Blocks::new(self, piece, Some(host));
             if piece.partial() != 0 {
                 blocks.take_edge_buffers().await;
             }
-            self.read_piece(&mut blocks, paths, bypass).await?;
+            self.read_piece(&mut blocks, paths, plan.bypass).await?;
         }
         Ok(())
     }

@@ -24,6 +24,8 @@ use crate::slab::{Body, TaskSlab};
 
 /// In place of a thread's address, while a scheduler waits to be reused.
 const DETACHED: usize = 1;
+/// More tasks than this at once are unlikely to be in the processor's cache.
+const BURST_TASKS: usize = 24;
 
 static SCHEDULERS: Mutex<Vec<&'static Scheduler>> = Mutex::new(Vec::new());
 
@@ -46,6 +48,7 @@ struct Scheduler {
     woken_remotely: AtomicBool,
     first_ready: Link,
     last_ready: Link,
+    ready_tasks: Cell<usize>,
     now_ns: Cell<u64>,
     /// Nanoseconds for each tick, times 2^32.
     tick_scale: Cell<u64>,
@@ -89,6 +92,7 @@ impl Header {
     #[inline]
     pub(crate) fn enqueue(&'static self) {
         if !self.queued.replace(true) {
+            self.scheduler.ready_tasks.update(|tasks| tasks + 1);
             match self.scheduler.last_ready.replace(Some(self)) {
                 Some(last) => last.next_ready.set(Some(self)),
                 None => self.scheduler.first_ready.set(Some(self)),
@@ -135,11 +139,11 @@ impl Scheduler {
     fn run_ready(&self) -> bool {
         self.last_ready.set(None);
         let mut next = self.first_ready.take();
-        let busy = next.is_some();
+        let (busy, is_burst) = (next.is_some(), self.ready_tasks.take() > BURST_TASKS);
         while let Some(header) = next {
             next = header.next_ready.take();
             header.queued.set(false);
-            next.inspect(|next| next.body.prefetch());
+            next.filter(|_| is_burst).inspect(|next| next.body.prefetch());
             Body::poll(header);
         }
         busy
