@@ -41,7 +41,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--cases", nargs="+", choices=[*CASES, *GROUPS], metavar="NAME", help="cases or groups (all)")
     add("--subjects", nargs="+", choices=list(map(str, Subject)), help="what to compare (all)")
     add("--seconds", type=positive, default=1, help="the length of one measurement (%(default)s)")
-    add("--rounds", type=positive, default=5, help="measurements of each subject (%(default)s)")
+    add("--rounds", type=positive, default=9, help="measurements of each subject (%(default)s)")
     add("--json", type=Path, default=ROOT / "target/bench/speed.json", help="(target/bench/speed.json)")
     add("--plot", type=Path, help="an SVG file (docs/performance.svg after a whole, valid run)")
     return parser.parse_args()

@@ -33,7 +33,9 @@ def table(result: Result) -> str:
 def scaling(results: dict[str, Result]) -> dict[str, dict[str, float | None]]:
     """Two cores over one, for each case that ran both ways."""
     ratios = {
-        case: {str(name): _ratio(name, result, twin) for name, twin in ONE_CORE_TWINS.items() if twin in result}
+        case: {
+            str(name): _ratio(name, result, twin) for name, twin in ONE_CORE_TWINS.items() if twin in result
+        }
         for case, result in results.items()
     }
     return {case: by_subject for case, by_subject in ratios.items() if by_subject}

@@ -61,7 +61,12 @@ impl<P: Platform> Port<P> {
     #[inline]
     pub(super) fn show_hit(&self, key: Key, settled: bool) {
         let placement = &self.cache().placement;
-        if settled { placement.hit(key) } else { placement.early_hit(key) }
+        // A quiet cache opens no zones, so its youngest would stay young for ever.
+        if settled || self.cache().status.conditions.quiet.get() {
+            placement.hit(key)
+        } else {
+            placement.early_hit(key)
+        }
     }
 
     async fn read_misses(
