@@ -57,6 +57,18 @@ def test_bdevperf_verifies_on_two_cores(tmp_path, pattern, mode, io_bytes):
         app.stop()
 
 
+def test_more_reads_than_a_thread_holds_wait_their_turn(tmp_path):
+    # A thread runs 1024 reads and queues as many. The slow disk keeps both full.
+    jobs = [Job(VOLUME, "randread", usable_cores(1)[0], depth=3000)]
+    with Bdevperf(tmp_path, jobs) as app:
+        flash = devices.malloc(app, "flash", 32 * MIB)
+        disk = devices.delayed(app, "slow", devices.null(app, "disk", 1024 * MIB), 20_000)
+        app.rpc("bdev_zcache_create", name=VOLUME, cache_bdev=flash, backing_bdev=disk)
+        app.run(1)
+        assert app.stats(VOLUME)["read_blocks"] == app.iostat(VOLUME)["num_read_ops"] >= 3000
+        app.stop()
+
+
 @pytest.mark.parametrize(
     ("layout", "mode"),
     [(Layout(), "write-through"), (Layout(), "write-back"), (FILES, "write-through"), (FILES, "write-back")],

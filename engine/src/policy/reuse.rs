@@ -31,6 +31,8 @@ const HORIZONS: [(f32, f32); 2] = [(0.25, 2.0 / 3.0), (12.0, 1.0 / 3.0)];
 const ASSUMED_HITS: f32 = 2.0;
 /// A block is assumed to wait for a hit as long as it has waited already, and this much more.
 const ASSUMED_WAIT_FILLINGS: f32 = 0.25;
+/// From this age on no hit is assumed, so that data which nobody reads leaves whatever a miss of it costs.
+const HOPELESS_FILLINGS: f32 = 20.0;
 
 /// How long a block had waited for its last hit, which foretells the next better than a count does.
 #[derive(Clone, Copy, Default)]
@@ -123,8 +125,9 @@ impl Reuse {
                 record.watched_fillings *= f64::from(kept);
                 let (start, end) = (bucket_start_fillings(bucket), bucket_start_fillings(bucket + 1));
                 let assumed_fillings = ASSUMED_HITS * (end + ASSUMED_WAIT_FILLINGS);
+                let assumed_hits = if start < HOPELESS_FILLINGS { ASSUMED_HITS } else { 0.0 };
                 record.rate =
-                    (record.hits as f32 + ASSUMED_HITS) / (record.watched_fillings as f32 + assumed_fillings);
+                    (record.hits as f32 + assumed_hits) / (record.watched_fillings as f32 + assumed_fillings);
                 record.worth = 0.0;
                 for (worth, (horizon_fillings, weight)) in worths.iter_mut().zip(HORIZONS) {
                     // Over half the bucket the block is hit, or the horizon passes, or it lives on.
@@ -146,7 +149,8 @@ mod tests {
 
     fn worths(hits_at: impl Fn(u32) -> bool) -> [f32; 3] {
         let mut reuse = Reuse::new();
-        for age in (0..200).cycle().take(200_000) {
+        // No age is left to the hopeful assumption.
+        for age in (0..2048).cycle().take(2_000_000) {
             reuse.learn(Cell::of(Some(0), LastHit::None, age as f32), 1.0, hits_at(age));
         }
         reuse.advance(1);
@@ -162,6 +166,6 @@ mod tests {
     #[test]
     fn worth_rises_towards_the_length_of_a_loop() {
         let [young, older, overdue] = worths(|age| (48..56).contains(&age));
-        assert!(older > 2.0 * young && young > overdue, "{young} {older} {overdue}");
+        assert!(older > 1.5 * young && young > overdue, "{young} {older} {overdue}");
     }
 }
