@@ -108,10 +108,15 @@ def test_cargo_installs_from_git_and_says_how_to_get_spdk(tmp_path, start_target
     for step in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "Snapshot"]):
         output("git", *step, cwd=source)
 
+    # Cargo takes a git source to be unchanged, so it would keep an earlier run's build of our own crates.
+    kept = ROOT / "target/install-test"
+    for stamp in [*kept.glob("debug/.fingerprint/*zcache*"), *kept.glob("debug/.fingerprint/*spdk*")]:
+        shutil.rmtree(stamp)
+
     def install(**environment):
         command = ["cargo", "install", "--locked", "--git", source.as_uri(), "zcache", "--root", tmp_path]
         # Unoptimised, and with its dependencies kept from one run to the next, to save minutes.
-        command += ["--debug", "--target-dir", ROOT / "target/install-test"]
+        command += ["--debug", "--target-dir", kept]
         environment |= {"CARGO_PROFILE_DEV_OPT_LEVEL": "0", "CARGO_PROFILE_DEV_DEBUG": "false"}
         environment |= {"CARGO_INCREMENTAL": "0"}
         return subprocess.run(
