@@ -37,8 +37,9 @@ impl<P: Platform> State<P> {
         }
     }
 
-    /// The mean cost of a zone's blocks, or 1 while costs are not in force.
-    pub(super) fn zone_cost(&self, zone: ZoneId, class: Class) -> f64 {
+    /// The root of the mean cost of a zone's blocks, or 1 while costs are not in force. A score grows only
+    /// about as the root of the rate of hits, so the full cost would overrule it.
+    pub(super) fn zone_weight(&self, zone: ZoneId, class: Class) -> f64 {
         if self.cost_levels.get() < 2 {
             return 1.0;
         }
@@ -51,6 +52,6 @@ impl<P: Platform> State<P> {
             cost += cached * if is_sequential { sequential } else { random }.cost();
         }
         // A zone that holds only absent volumes' blocks saves nothing.
-        cost / blocks.max(1.0)
+        (cost / blocks.max(1.0)).sqrt()
     }
 }

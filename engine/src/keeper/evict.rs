@@ -63,7 +63,7 @@ impl<P: Platform> State<P> {
             ZoneActivity { now_blocks, new_hits, written_blocks, cached_blocks, is_cached, temperature };
         zone.hits += new_hits;
         zone.score =
-            self.ranking.borrow_mut().policy.observe(id.index(), activity) * self.zone_cost(id, class);
+            self.ranking.borrow_mut().policy.observe(id.index(), activity) * self.zone_weight(id, class);
         zone.hit_ns = if new_hits > 0 { self.now_ns() } else { zone.hit_ns };
         let much_read = zone.hits > count.cached && self.now_ns() < zone.hit_ns + POPULAR_NS;
         let popular = much_read && count.dirty == 0 && 2 * cached_blocks > written_blocks;

@@ -14,7 +14,7 @@ const LEAST_PIECE_BYTES: u64 = 128 << 10;
 /// In the long run, unmaps are in flight for at most one part in this many of the time.
 const TIME_DIVISOR: u64 = 8;
 /// What they may take at once, after a pause.
-const BURST_NS: u64 = 200_000_000;
+const BURST_NS: u64 = 25_000_000;
 
 /// When the unmaps so far will have been paid for.
 #[derive(Default)]
@@ -61,6 +61,6 @@ mod tests {
     #[test]
     fn only_a_slow_device_is_spared_some_unmaps() {
         assert_eq!(unmapped(12_000_000), 1000);
-        assert_eq!(unmapped(50_000_000), 254);
+        assert_eq!(unmapped(50_000_000), 251);
     }
 }
