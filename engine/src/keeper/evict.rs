@@ -154,9 +154,9 @@ impl<P: Platform> State<P> {
         let candidates = self.candidates(1).await;
         let mut book = self.book.borrow_mut();
         let settled = |zone: &ZoneId| self.cache.status.outcome(book[*zone].clean_by) == Some(true);
-        let zones = || candidates.iter().map(|&(_, zone)| zone);
-        let zone =
-            zones().filter(settled).min_by_key(|&zone| book[zone].failures).or_else(|| zones().next())?;
+        // The journal that a load would read must not have dirty blocks in it, or the load would miss them.
+        let zones = candidates.iter().map(|&(_, zone)| zone).filter(settled);
+        let zone = zones.min_by_key(|&zone| book[zone].failures)?;
         let generation = book[zone].record.generation.wrapping_add(1);
         self.cache.status.conditions.journal_behind.set(true);
         self.cache.renew_zone(zone, generation);

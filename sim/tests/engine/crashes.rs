@@ -44,3 +44,9 @@ fn every_planted_bug_is_caught() {
 fn a_relapse_of_the_flash_loses_no_note() {
     assert_eq!(run_seed(3175).map(drop), Ok(()));
 }
+
+/// The journal fails until it must evict for itself, and the least worthy zone was cleaned only just now.
+#[test]
+fn a_failing_journal_spares_zones_that_it_still_has_as_dirty() {
+    assert_eq!(run_seed(24_785).map(drop), Ok(()));
+}
