@@ -11,7 +11,8 @@ use crate::address::ZoneId;
 pub(crate) use crate::classes::Class;
 use crate::classes::{Bounds, Plan};
 use crate::geometry::Geometry;
-use crate::sync::{AtomicBool, AtomicU32, AtomicU64, SeqCst, write_before_read};
+use crate::status::Flag;
+use crate::sync::{AtomicU32, AtomicU64, SeqCst, write_before_read};
 
 /// The most blocks on their way to one zone. No hole that a crash leaves in a zone is longer.
 pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
@@ -67,7 +68,7 @@ pub(crate) struct OpenZones {
     near_end: u32,
     offered: ArrayQueue<ZoneId>,
     progress: Box<[Progress]>,
-    ran_dry: AtomicBool,
+    ran_dry: Flag,
 }
 
 impl OpenZones {
@@ -88,7 +89,7 @@ impl OpenZones {
                 .zone_ids()
                 .map(|_| Progress { class: unset(), closed_at: unset(), completed: unset() })
                 .collect(),
-            ran_dry: AtomicBool::new(false),
+            ran_dry: Flag::default(),
         }
     }
 
@@ -209,14 +210,12 @@ impl OpenZones {
 
     /// Says that the lack of a zone has held up a write, or cost a fill.
     pub fn note_ran_dry(&self) {
-        if !self.ran_dry.load(SeqCst) {
-            self.ran_dry.store(true, SeqCst);
-        }
+        self.ran_dry.set(true);
     }
 
     /// Whether [`Self::note_ran_dry`] was called since the last time.
     pub fn take_ran_dry(&self) -> bool {
-        self.ran_dry.swap(false, SeqCst)
+        self.ran_dry.take()
     }
 
     /// The class that opened an offered zone, once one has.
