@@ -59,15 +59,6 @@ pub fn inspect(path: &Path) -> Result<()> {
     identify(path).map(drop)
 }
 
-/// Makes a sparse file, with the folders above it.
-pub fn create_sparse(path: &Path, size_bytes: u64) -> Result<()> {
-    let create = || {
-        fs::create_dir_all(path.with_file_name(""))?;
-        File::create_new(path)?.set_len(size_bytes).inspect_err(|_| drop(fs::remove_file(path)))
-    };
-    create().with_context(|| format!("cannot create {}", path.display()))
-}
-
 fn lock(file: &File) -> Result<bool> {
     for _ in 0..LOCK_TRIES {
         match file.try_lock() {
@@ -134,8 +125,8 @@ mod tests {
     fn a_mount_is_found_by_identity_and_not_by_name() {
         let folder = tempfile::tempdir().unwrap();
         let [disk, link, other] = ["a disk", "link", "other"].map(|name| folder.path().join(name));
-        create_sparse(&disk, 4096).unwrap();
-        create_sparse(&other, 4096).unwrap();
+        File::create(&disk).unwrap();
+        File::create(&other).unwrap();
         std::os::unix::fs::symlink(&disk, &link).unwrap();
         let mounts = format!(
             "proc /proc proc rw 0 0\n{}/a\\040disk /mnt/my\\040data ext4 rw 0 0\n",

@@ -6,6 +6,8 @@ mod config;
 mod keys;
 mod manual;
 mod metrics;
+mod new_files;
+mod progress;
 mod rpc;
 mod serve;
 mod sim;
@@ -43,7 +45,9 @@ enum Command {
     /// Change a volume's options while it serves I/O
     Set(volume::SetArgs),
     /// Write a volume's dirty data to its disk
-    Clean(volume::CleanArgs),
+    Clean(volume::NameArgs),
+    /// Compare a volume's clean copies with its disk, and drop those that differ
+    Verify(volume::NameArgs),
     /// Clean a volume and take it out of its cache, so that its disk can be used directly
     Detach(volume::DetachArgs),
     /// Report on a cache that is not being served, without writing to it
@@ -64,6 +68,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Top(args) => top::run(args)?,
         Command::Set(args) => volume::set(args)?,
         Command::Clean(args) => volume::clean(args)?,
+        Command::Verify(args) => volume::verify(args)?,
         Command::Detach(args) => volume::detach(args)?,
         Command::Check(args) => return check::run(args),
         Command::Sim(args) => sim::run(*args)?,

@@ -6,13 +6,14 @@ use std::io::{self, Write};
 use std::net::TcpListener;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use serde_json::Value;
 
 use crate::claim::{self, Claims};
 use crate::config::{Config, Cores, MetricsAddress, Size};
 use crate::keys::{self, Keys};
 use crate::metrics;
+use crate::new_files::NewFiles;
 use crate::rpc;
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, exports, machine, volumes};
@@ -58,11 +59,18 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut claims = Claims::default();
     claim_present(&mut claims, &config, &startup)?;
+    check_new_flashes(&config)?;
     let rpc_socket = args.rpc_socket.or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
     target::prepare_socket(&rpc_socket)?;
     probe_listeners(&config)?;
     let metrics = args.metrics.or(config.metrics).map(metrics::Endpoint::bind).transpose()?;
-    create_missing(&mut claims, &config)?;
+    let all_volumes = config.caches.iter().flat_map(|cache| &cache.volumes);
+    let on_new_disks: Vec<String> = all_volumes
+        .filter(|volume| volume.disk.to_create().is_some())
+        .map(|volume| volume.name.clone())
+        .collect();
+    let new_files = create_missing(&mut claims, &config)?;
+    let keep_files = new_files.keep();
 
     let uses_pci =
         hugepages || startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some());
@@ -71,8 +79,12 @@ pub fn run(args: Args) -> Result<()> {
     // SPDK reads a key each time a host connects, so the side thread hands the keys back to be kept.
     let kept = target::run(launch, Then::Serve, move |client| {
         keys.add_to_keyring(client)?;
-        volumes::create(client, &config)?;
-        exports::create(client, &config)?;
+        let made = volumes::create(client, &config).and_then(|()| exports::create(client, &config));
+        if made.is_ok() || !volumes::delete_unused(client, &on_new_disks) {
+            keep_files.set();
+        }
+        made?;
+        exports::listen(client, &config)?;
         if let Some(endpoint) = metrics {
             lines.insert(0, format!("Metrics: {}", endpoint.url()));
             endpoint.serve(client.clone())?;
@@ -83,6 +95,10 @@ pub fn run(args: Args) -> Result<()> {
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
         Ok(keys)
     });
+    if kept.is_ok() {
+        // A signal has cut the start short, which is no refusal.
+        new_files.keep().set();
+    }
     kept.map(drop)
 }
 
@@ -112,6 +128,7 @@ fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
             findings.push(claim::inspect(path).with_context(|| config.place(&format!("{key}.path"))));
         }
     }
+    findings.push(check_new_flashes(config));
     findings.extend(startup.paths().map(|(path, _)| claim::inspect(&path).context("--json")));
     for (key, file, kind) in keys::named_in(config) {
         findings.push(Keys::default().read(file, &[kind]).map(drop).with_context(|| config.place(&key)));
@@ -147,14 +164,28 @@ fn claim_present(claims: &mut Claims, config: &Config, startup: &Startup) -> Res
     Ok(())
 }
 
-fn create_missing(claims: &mut Claims, config: &Config) -> Result<()> {
+/// Refuses to make a blank flash in the place of one that may hold dirty data.
+fn check_new_flashes(config: &Config) -> Result<()> {
+    for (c, cache) in config.caches.iter().enumerate() {
+        let Some((flash, _)) = cache.flash.to_create() else { continue };
+        for (v, volume) in cache.volumes.iter().enumerate().filter(|(_, volume)| !volume.abandon_dirty) {
+            bdev_zcache::check_fit_for_new_cache(volume.disk.path.as_deref(), volume.disk_id.as_deref())
+                .map_err(|cause| anyhow!("{} is missing, and {cause}", flash.display()))
+                .with_context(|| config.place(&format!("caches[{c}].volumes[{v}]")))?;
+        }
+    }
+    Ok(())
+}
+
+fn create_missing(claims: &mut Claims, config: &Config) -> Result<NewFiles> {
+    let mut new_files = NewFiles::default();
     let missing: Vec<_> =
         config.devices().filter_map(|(key, device)| Some((key, device.to_create()?))).collect();
     for (key, (path, size)) in missing {
-        let made = claim::create_sparse(path, size.0).and_then(|()| claims.take(path, true));
+        let made = new_files.create(path, size.0).and_then(|()| claims.take(path, true));
         made.with_context(|| config.place(&format!("{key}.path")))?;
     }
-    Ok(())
+    Ok(new_files)
 }
 
 /// SPDK would report a taken port only after the caches are loaded, and without the cause.

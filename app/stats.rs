@@ -42,6 +42,8 @@ impl Stats {
             format!("{} blocks not cleaned", self.volume.clean_failed_blocks)
         } else if self.volume.cleaning {
             "cleaning".into()
+        } else if self.volume.verifying {
+            "verifying".into()
         } else if errors > 0 {
             format!("{errors} errors")
         } else {

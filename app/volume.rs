@@ -1,21 +1,14 @@
-//! `zcache set`, `clean` and `detach`: commands on one volume of a running target.
+//! `zcache set`, `clean`, `verify` and `detach`: commands on one volume of a running target.
 
-use std::io::{self, IsTerminal, Write};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::io::{self, Write};
 
-use crate::BLOCK_BYTES;
 use anyhow::{Context, Result, anyhow, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use crate::config::options;
+use crate::progress::{self, Progress};
 use crate::rpc::Client;
 use crate::stats::{Stats, blocks};
-
-const POLL: Duration = Duration::from_millis(100);
-/// How often progress is printed where there is no terminal for a bar.
-const LINE_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct SetArgs {
@@ -29,7 +22,7 @@ pub struct SetArgs {
 }
 
 #[derive(clap::Args)]
-pub struct CleanArgs {
+pub struct NameArgs {
     /// The volume's name
     volume: String,
     #[command(flatten)]
@@ -58,7 +51,7 @@ pub fn set(args: SetArgs) -> Result<()> {
     args.client.call("bdev_zcache_set_options", params).map(drop)
 }
 
-pub fn clean(args: CleanArgs) -> Result<()> {
+pub fn clean(args: NameArgs) -> Result<()> {
     let (cleaned_blocks, dirty_blocks) = clean_with_progress(&args.client, &args.volume)?;
     let rest = if dirty_blocks == 0 {
         "nothing is dirty".into()
@@ -66,6 +59,26 @@ pub fn clean(args: CleanArgs) -> Result<()> {
         format!("{} was written meanwhile and is dirty", blocks(dirty_blocks))
     };
     Ok(writeln!(io::stdout(), "Cleaned {} of {}; {rest}.", blocks(cleaned_blocks), args.volume)?)
+}
+
+pub fn verify(args: NameArgs) -> Result<()> {
+    let NameArgs { volume, client } = args;
+    let before = Stats::of(&client, &volume)?.volume;
+    client.call("bdev_zcache_verify", json!({"name": volume}))?;
+    let after = progress::follow(&client, &volume, "Verifying", |stats| {
+        let done_blocks = stats.verified_blocks.saturating_sub(before.verified_blocks);
+        let left_blocks = before.cached_blocks.saturating_sub(before.dirty_blocks + done_blocks);
+        Progress { is_running: stats.verifying, done_blocks, left_blocks }
+    })?;
+    let compared = blocks(after.verified_blocks.saturating_sub(before.verified_blocks));
+    let outcome = match after.verify_dropped_blocks.saturating_sub(before.verify_dropped_blocks) {
+        0 => "nothing differed".to_owned(),
+        dropped => format!("{} differed, and was dropped from the cache", blocks(dropped)),
+    };
+    writeln!(io::stdout(), "Compared {compared} of {volume} with its disk; {outcome}.")?;
+    let unreadable = after.verify_unreadable_blocks.saturating_sub(before.verify_unreadable_blocks);
+    ensure!(unreadable == 0, "{unreadable} blocks could not be read from the disk, and stay cached");
+    Ok(())
 }
 
 pub fn detach(args: DetachArgs) -> Result<()> {
@@ -86,29 +99,16 @@ pub fn detach(args: DetachArgs) -> Result<()> {
 fn clean_with_progress(client: &Client, volume: &str) -> Result<(u64, u64)> {
     let cleaned_before = Stats::of(client, volume)?.volume.cleaned_blocks;
     client.call("bdev_zcache_clean", json!({"name": volume}))?;
-    let template = "Cleaning [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
-    let bar =
-        ProgressBar::no_length().with_style(ProgressStyle::with_template(template)?.progress_chars("=> "));
-    let mut last_line = Instant::now();
-    loop {
-        let stats = Stats::of(client, volume)?.volume;
-        let cleaned_blocks = stats.cleaned_blocks.saturating_sub(cleaned_before);
-        bar.set_length((cleaned_blocks + stats.dirty_blocks) * BLOCK_BYTES);
-        bar.set_position(cleaned_blocks * BLOCK_BYTES);
-        if !stats.cleaning {
-            bar.abandon();
-            ensure!(
-                stats.clean_failed_blocks == 0,
-                "{} blocks of {volume} could not be written to its disk, the first at bytes {:?}",
-                stats.clean_failed_blocks,
-                stats.clean_failed_offsets
-            );
-            return Ok((cleaned_blocks, stats.dirty_blocks));
-        }
-        if !io::stderr().is_terminal() && last_line.elapsed() >= LINE_INTERVAL {
-            eprintln!("Cleaning: {} left", blocks(stats.dirty_blocks));
-            last_line = Instant::now();
-        }
-        thread::sleep(POLL);
-    }
+    let stats = progress::follow(client, volume, "Cleaning", |stats| Progress {
+        is_running: stats.cleaning,
+        done_blocks: stats.cleaned_blocks.saturating_sub(cleaned_before),
+        left_blocks: stats.dirty_blocks,
+    })?;
+    ensure!(
+        stats.clean_failed_blocks == 0,
+        "{} blocks of {volume} could not be written to its disk, the first at bytes {:?}",
+        stats.clean_failed_blocks,
+        stats.clean_failed_offsets
+    );
+    Ok((stats.cleaned_blocks.saturating_sub(cleaned_before), stats.dirty_blocks))
 }

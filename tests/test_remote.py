@@ -75,4 +75,4 @@ def test_a_remote_that_is_not_there_is_refused_with_its_place(tmp_path, start_ta
     assert "it has no namespace 2, only [1]" in refused(disk | {"namespace": 2})
     far.stop()
     assert f"volumes[0].disk: cannot use {disk['nvme_tcp']['nqn']} at 127.0.0.1:{far.port}" in refused(disk)
-    assert not any((tmp_path / "flash.img").read_bytes())
+    assert not (tmp_path / "flash.img").exists()

@@ -68,6 +68,7 @@ pub struct Volume {
     pub uuid: Option<uuid::Uuid>,
     pub disk_id: Option<String>,
     pub accept_disk: bool,
+    pub abandon_dirty: bool,
     #[serde(flatten)]
     pub options: Options,
 }

@@ -45,7 +45,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
 
     for (index, volume) in cache.volumes.iter_mut().enumerate() {
         let at = format!("{at}.volumes[{index}]");
-        let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk"];
+        let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk", "abandon_dirty"];
         let options: VolumeOptions = options::read(&at, &mut volume.options, &other_keys)?;
         options.check().map_err(|error| out_of_range(&at, &error))?;
         check_name(&at, &volume.name, names)?;

@@ -21,6 +21,7 @@ pub fn transport_id(address: NvmeAddress) -> Value {
     json!({"trtype": "TCP", "adrfam": family, "traddr": address.0.ip(), "trsvcid": address.0.port().to_string()})
 }
 
+/// Makes the subsystems, which no host can reach yet.
 pub fn create(client: &Client, config: &Config) -> Result<()> {
     let transports: Vec<Value> = client.query("nvmf_get_transports", json!({}))?;
     if !config.subsystems.is_empty() && !transports.iter().any(|transport| transport["trtype"] == "TCP") {
@@ -29,6 +30,11 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
     for (index, subsystem) in config.subsystems.iter().enumerate() {
         create_subsystem(client, subsystem).with_context(|| config.place(&format!("subsystems[{index}]")))?;
     }
+    Ok(())
+}
+
+/// Lets hosts in.
+pub fn listen(client: &Client, config: &Config) -> Result<()> {
     let mut discoverable = HashSet::new();
     for (s, subsystem) in config.subsystems.iter().enumerate() {
         for (l, &listener) in subsystem.listeners.iter().enumerate() {

@@ -8,7 +8,7 @@ use super::devices::Maker;
 use crate::check;
 use crate::config::Config;
 use crate::rpc::Client;
-use crate::stats::blocks;
+use crate::stats::{Stats, blocks};
 
 pub fn create(client: &Client, config: &Config) -> Result<()> {
     let mut maker = Maker::new(client, false);
@@ -30,6 +30,7 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
                 format: cache.format && v == 0,
                 salvage: cache.salvage && v == 0,
                 accept_disk: volume.accept_disk,
+                abandon_dirty: volume.abandon_dirty,
                 options: cache.options.clone().into_iter().chain(volume.options.clone()).collect(),
             };
             creates.push((format!("caches[{c}].volumes[{v}]"), params));
@@ -37,13 +38,26 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
     }
     for (key, params) in creates {
         client.call("bdev_zcache_create", json!(params)).with_context(|| config.place(&key))?;
-        let once =
-            [("format", params.format), ("salvage", params.salvage), ("accept_disk", params.accept_disk)];
+        let once = [
+            ("format", params.format),
+            ("salvage", params.salvage),
+            ("accept_disk", params.accept_disk),
+            ("abandon_dirty", params.abandon_dirty),
+        ];
         for (name, _) in once.iter().filter(|(_, is_set)| *is_set) {
             eprintln!("zcache: warning: {}: `{name}` acts at every start; remove it now", config.place(&key));
         }
     }
     Ok(())
+}
+
+/// Takes those of the named volumes that were made out of their caches again, so that no cache waits for
+/// their disks. Returns false if one has data that its disk must keep.
+pub fn delete_unused(client: &Client, names: &[String]) -> bool {
+    let Ok(mut made) = Stats::all(client) else { return false };
+    made.retain(|stats| names.contains(&stats.name));
+    made.iter().all(|Stats { volume, .. }| volume.writes + volume.dirty_blocks + volume.cleaned_blocks == 0)
+        && made.iter().all(|stats| client.call("bdev_zcache_delete", json!({"name": stats.name})).is_ok())
 }
 
 /// A `format` that was left in the file must not cost data when the target restarts by itself.

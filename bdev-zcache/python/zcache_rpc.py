@@ -68,6 +68,7 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
             value("uuid", "the UUID of a new volume"),
             value("disk_id", "a lasting name for a disk that has no identity of its own"),
             switch("accept_disk", "vouch that this is the disk that the cache recorded"),
+            switch("abandon_dirty", "give up dirty data that a change of flash has cut off from the disk"),
             switch("format", "erase whatever the flash holds"),
             switch("salvage", "load a damaged cache, giving up the dirty blocks that cannot be placed"),
             *VOLUME_OPTIONS,
@@ -85,6 +86,7 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
     "bdev_zcache_get_zones": ("Show the zones of a volume's cache", [NAME]),
     "bdev_zcache_set_options": ("Change a volume's options while I/O runs", [NAME, *VOLUME_OPTIONS]),
     "bdev_zcache_clean": ("Start writing all dirty data to the disk", [NAME]),
+    "bdev_zcache_verify": ("Start comparing clean copies with the disk, and drop those that differ", [NAME]),
     "bdev_zcache_forget": (
         "Drop an absent volume from a cache, with its dirty data",
         [("name", {"help": "any attached volume of the cache"}), required("volume", "the absent volume")],

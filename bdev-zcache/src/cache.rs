@@ -9,14 +9,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker};
+use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker, blocking};
 use zcache_engine::{Cache, CacheOptions, Core, Keeper, OpenRequest};
 
 use crate::medium::Medium;
 use crate::platform::{Device, Spdk};
 use crate::probe::FlashProbe;
 use crate::registry::until;
-use crate::{CreateParams, Error, memory_limit, probe};
+use crate::{CreateParams, Error, holders, memory_limit, probe};
 
 /// Calls `tick` on every poll, and lets go of the flash once it is removed.
 fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + 'static) -> Ticker {
@@ -36,9 +36,14 @@ pub(crate) struct ThreadCore {
 }
 
 impl ThreadCore {
-    fn open(cache: &Arc<Cache>, flash: &Opener, open_cores: &Arc<AtomicUsize>) -> Option<Self> {
+    fn open(
+        cache: &Arc<Cache>,
+        flash: &Opener,
+        medium: &Medium,
+        open_cores: &Arc<AtomicUsize>,
+    ) -> Option<Self> {
         let (executor, flash) = (Executor::current(), Device(flash.channel()?));
-        let core = Core::new(Arc::clone(cache), Spdk(executor.clone()), flash.clone())
+        let core = Core::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
             .inspect_err(|error| log::error!("a thread cannot use the cache: {error}"))
             .ok()?;
         open_cores.fetch_add(1, Ordering::AcqRel);
@@ -76,12 +81,13 @@ impl KeeperThread {
     async fn open(
         bdev: String,
         flash: Opener,
+        medium: &Medium,
         probe: FlashProbe,
         request: OpenRequest,
     ) -> Result<Self, Error> {
         let executor = Executor::current();
         let (flash, info) = probe.finish(&flash).await?;
-        let opened = Keeper::open(Spdk(executor.clone()), flash.clone(), info, request).await;
+        let opened = Keeper::open(Spdk::on_this_thread(medium), flash.clone(), info, request).await;
         let keeper = opened.map_err(|cause| Error::Open { bdev, cause })?;
         let ticking = keeper.clone();
         let ticker = Cell::new(Some(keep_ticking(&executor, &flash, move || ticking.tick())));
@@ -107,17 +113,23 @@ impl LiveCache {
     /// Claims the flash, and loads or formats its cache. On failure the flash is unclaimed again.
     pub(crate) async fn open(bdev: &str, medium: Medium, params: &CreateParams) -> Result<Rc<Self>, Error> {
         let (flash, changes) = probe::claim("cache_bdev", bdev)?;
-        let keeper = match Self::start_keeper(bdev, &flash, params).await {
+        let keeper = match Self::start_keeper(bdev, &flash, medium.clone(), params).await {
             Ok(keeper) => keeper,
             Err(error) => {
                 flash.close().await;
                 return Err(error);
             }
         };
+        if params.format {
+            let flash = medium.identity.clone();
+            if let Err(error) = blocking::run(move || holders::note_formatted(&flash)).await {
+                log::warn!("the state folder cannot record that '{bdev}' was formatted: {error}");
+            }
+        }
         let shared = keeper.call(|thread| async move { Arc::clone(thread.keeper.cache()) }).await;
         let (opener, open_cores) = (flash.opener().clone(), Arc::new(AtomicUsize::new(0)));
-        let for_cores = (Arc::clone(&shared), opener.clone(), Arc::clone(&open_cores));
-        let open_core = move || ThreadCore::open(&for_cores.0, &for_cores.1, &for_cores.2);
+        let for_cores = (Arc::clone(&shared), opener.clone(), medium.clone(), Arc::clone(&open_cores));
+        let open_core = move || ThreadCore::open(&for_cores.0, &for_cores.1, &for_cores.2, &for_cores.3);
         let cache = Rc::new(Self {
             bdev: bdev.to_owned(),
             medium,
@@ -135,6 +147,7 @@ impl LiveCache {
     async fn start_keeper(
         bdev: &str,
         flash: &Descriptor,
+        medium: Medium,
         params: &CreateParams,
     ) -> Result<Worker<KeeperThread>, Error> {
         let probe = FlashProbe::new(flash)?;
@@ -148,9 +161,10 @@ impl LiveCache {
             memory_limit_bytes: memory_limit::available_bytes().await,
         };
         let (name, opener) = (bdev.to_owned(), flash.opener().clone());
-        let started =
-            Worker::start(&format!("zcache_{bdev}"), || KeeperThread::open(name, opener, probe, request))
-                .await;
+        let started = Worker::start(&format!("zcache_{bdev}"), || async move {
+            KeeperThread::open(name, opener, &medium, probe, request).await
+        })
+        .await;
         started.unwrap_or_else(|| Err(Error::Resources("a thread".to_owned())))
     }
 

@@ -1,8 +1,9 @@
 //! A read-only report on a cache that is not running.
 
-use async_spdk::{Access, Descriptor, Executor};
+use async_spdk::{Access, Descriptor};
 use zcache_engine::{Report, inspect};
 
+use crate::medium::Medium;
 use crate::platform::Spdk;
 use crate::registry::registry;
 use crate::{Error, probe};
@@ -26,6 +27,7 @@ pub async fn check(cache_bdev: &str) -> Result<Report, Error> {
 }
 
 async fn read(bdev: String, flash: &Descriptor) -> Result<Report, Error> {
+    let medium = Medium::under(&flash.info()).await?;
     let (device, info) = probe::FlashProbe::new(flash)?.finish(flash.opener()).await?;
-    inspect(&Spdk(Executor::current()), &device, info).await.map_err(|cause| Error::Open { bdev, cause })
+    inspect(&Spdk::on_this_thread(&medium), &device, info).await.map_err(|cause| Error::Open { bdev, cause })
 }

@@ -62,6 +62,14 @@ pub(crate) async fn clean(params: NameParams) -> Result<bool, Error> {
     Ok(true)
 }
 
+pub(crate) async fn verify(params: NameParams) -> Result<bool, Error> {
+    let volume = registry().find(&params.name)?;
+    volume.check_serving()?;
+    let engine = volume.engine();
+    volume.cache.with_keeper(|keeper| async move { keeper.start_verify(&engine) }).await;
+    Ok(true)
+}
+
 pub(crate) async fn forget(params: ForgetParams) -> Result<bool, Error> {
     let live = registry().find(&params.name)?;
     let _seated = live.seat.lock().await;

@@ -6,9 +6,9 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use async_spdk::{BdevInfo, Descriptor};
+use async_spdk::{BdevInfo, Descriptor, blocking};
 use uuid::Uuid;
-use zcache_engine::{AttachRequest, DiskInfo, Keeper, Volume};
+use zcache_engine::{AttachRequest, DiskInfo, Handover, HandoverError, Keeper, Volume};
 
 use crate::cache::LiveCache;
 use crate::frontend::Frontend;
@@ -17,7 +17,7 @@ use crate::params::fields;
 use crate::platform::{Device, Spdk};
 use crate::registry::{Seat, registry};
 use crate::volume::{LiveVolume, Published};
-use crate::{CreateParams, Error, memory_limit, outrun, probe};
+use crate::{CreateParams, Error, holders, memory_limit, outrun, probe};
 
 /// The namespace of default volume UUIDs. Changing it would change them all.
 const UUID_NAMESPACE: Uuid = uuid::uuid!("5d0f6c0e-7a63-4c1b-9e55-2f8a3b7c41d9");
@@ -70,7 +70,7 @@ impl<'a> Plan<'a> {
             block_bytes: disk.block_bytes,
             size_bytes: disk.size_bytes,
             identity: params.disk_id.clone().unwrap_or_else(|| disk_medium.identity.clone()),
-            change_stamp: disk_medium.change_stamp,
+            change_stamp: None,
             outran_cache: false,
         };
         let derived =
@@ -167,9 +167,10 @@ impl<'a> Plan<'a> {
     async fn attach(&self, cache: &LiveCache, disk: &Descriptor) -> Result<Arc<Volume>, Error> {
         let (name, identity) = (self.params.name.clone(), self.disk_info.identity.clone());
         let look_up = async move |keeper: Keeper<Spdk>| {
-            (keeper.recorded_uuid(&name, &identity), keeper.recorded_note(&name, &identity))
+            let stamp = keeper.recorded_stamp(&name, &identity);
+            (keeper.recorded_uuid(&name, &identity), keeper.recorded_note(&name, &identity), stamp)
         };
-        let (recorded, note) = cache.with_keeper(look_up).await;
+        let (recorded, note, stamp) = cache.with_keeper(look_up).await;
         if let Some(recorded) =
             recorded.filter(|&recorded| self.params.uuid.is_some_and(|given| given != recorded))
         {
@@ -182,13 +183,32 @@ impl<'a> Plan<'a> {
             Some(note) => outrun::is_noted(note).await,
             None => false,
         };
-        let (info, request) = (DiskInfo { outran_cache, ..self.disk_info.clone() }, self.request.clone());
+        let change_stamp =
+            self.disk_medium.change_stamp.zip(stamp).and_then(|(now, then)| now.comparable_with(then));
+        let info = DiskInfo { outran_cache, change_stamp, ..self.disk_info.clone() };
+        let (request, identity) = (self.request.clone(), info.identity.clone());
+        if self.disk_medium.is_volatile {
+            let identity = identity.clone();
+            let _ = blocking::run(|| {
+                holders::keep_in_memory(identity);
+                Ok(())
+            })
+            .await;
+        }
+        let handover = if self.params.abandon_dirty { Handover::AbandonDirty } else { Handover::KeepDirty };
         let (bdev, disk) = (self.disk.name.clone(), disk.opener().clone());
-        let attached = cache.with_keeper(|keeper| async move {
-            let disk = disk.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
-            keeper.attach(Device(disk), info, request).await.map_err(|cause| Error::Attach { bdev, cause })
+        let attached = cache.with_keeper(move |keeper| async move {
+            Some(keeper.attach_with(Device(disk.channel()?), info, request, handover).await)
         });
-        attached.await
+        match attached.await.ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))? {
+            Ok(volume) => Ok(volume),
+            Err(HandoverError::Attach(cause)) => Err(Error::Attach { bdev, cause }),
+            Err(refusal) => {
+                let explained = blocking::run(move || Ok(holders::explain(&identity, &refusal))).await;
+                let cause = explained.unwrap_or_else(|error| error.to_string());
+                Err(Error::Unsuitable { key: "backing_bdev", bdev, cause })
+            }
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod control;
 mod create;
 mod error;
 mod frontend;
+mod holders;
 mod medium;
 mod memory_limit;
 mod outrun;
@@ -19,6 +20,8 @@ mod platform;
 mod probe;
 mod registry;
 mod rpc;
+mod stamp;
+mod state_folder;
 mod volume;
 
 use std::ffi::CStr;
@@ -28,6 +31,7 @@ use async_spdk::{Module, ModuleHooks};
 
 pub use check::check;
 pub use error::Error;
+pub use holders::check_fit_for_new_cache;
 pub use params::{
     CheckParams, CreateParams, DeleteParams, ForgetParams, NameParams, SetOptionsParams, StatsParams,
 };

@@ -11,6 +11,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use async_spdk::{BdevInfo, blocking};
 
 use crate::Error;
+use crate::stamp::Stamp;
 
 /// The vbdevs that only pass data on: their key in `driver_specific`, and the key of their base.
 const WRAPPERS: [(&str, &str); 5] = [
@@ -48,8 +49,9 @@ enum Place {
 #[derive(Clone, Debug)]
 pub(crate) struct Medium {
     pub identity: String,
-    /// A regular file's time of modification, in nanoseconds.
-    pub change_stamp: Option<u64>,
+    pub change_stamp: Option<Stamp>,
+    /// Its data ends with the process.
+    pub is_volatile: bool,
     place: Place,
     offset: u64,
     path: Option<PathBuf>,
@@ -72,8 +74,14 @@ impl Medium {
                 _ if bottom.module == "null" => format!("null {}", bottom.name),
                 _ => format!("uuid {}", bottom.uuid),
             };
-            Self { identity, change_stamp: None, place: Place::Elsewhere, offset: 0, path: None }
+            let is_volatile = matches!(&*bottom.module, "malloc" | "null");
+            Self { identity, change_stamp: None, is_volatile, place: Place::Elsewhere, offset: 0, path: None }
         };
+        // Other parts of a split device have their own users, whose writes the kernel counts too.
+        if bottom.size_bytes != bdev.size_bytes && matches!(medium.change_stamp, Some(Stamp::Counted { .. }))
+        {
+            medium.change_stamp = None;
+        }
         if offset > 0 {
             medium.offset = offset;
             medium.identity += &format!(" from byte {offset}");
@@ -81,19 +89,22 @@ impl Medium {
         Ok(medium)
     }
 
-    fn at(path: PathBuf) -> io::Result<Self> {
+    pub(crate) fn at(path: PathBuf) -> io::Result<Self> {
         let metadata = fs::metadata(&path)?;
         let (identity, place, change_stamp) = if metadata.file_type().is_block_device() {
             let device = metadata.rdev();
             let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
             let identity =
                 device_identity(Path::new(&folder)).unwrap_or_else(|| format!("path {}", path.display()));
-            (identity, Place::BlockDevice(device), None)
+            let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+            let stamp = boot_id.and_then(|boot_id| Stamp::of_device(Path::new(&folder), &boot_id));
+            (identity, Place::BlockDevice(device), stamp)
         } else {
             let place = Place::File { device: metadata.dev(), inode: metadata.ino() };
-            (file_identity(&path, &metadata), place, metadata.modified().ok().and_then(nanoseconds))
+            let stamp = metadata.modified().ok().and_then(nanoseconds).map(Stamp::Modified);
+            (file_identity(&path, &metadata), place, stamp)
         };
-        Ok(Self { identity, change_stamp, place, offset: 0, path: Some(path) })
+        Ok(Self { identity, change_stamp, is_volatile: false, place, offset: 0, path: Some(path) })
     }
 
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
@@ -104,7 +115,8 @@ impl Medium {
     /// The stamp as it is now, if the medium has one and its path still leads to it.
     pub(crate) async fn change_stamp_now(&self) -> Option<u64> {
         let path = self.path.clone().filter(|_| self.change_stamp.is_some())?;
-        blocking::run(|| Self::at(path)).await.ok().filter(|now| now.place == self.place)?.change_stamp
+        let now = blocking::run(|| Self::at(path)).await.ok().filter(|now| now.place == self.place)?;
+        now.change_stamp.map(Stamp::value)
     }
 }
 
@@ -159,7 +171,7 @@ mod tests {
 
         let touched = UNIX_EPOCH + std::time::Duration::from_secs(1000);
         fs::File::open(&renamed).unwrap().set_modified(touched).unwrap();
-        assert_eq!(Medium::at(renamed).unwrap().change_stamp, Some(1_000_000_000_000));
+        assert_eq!(Medium::at(renamed).unwrap().change_stamp, Some(Stamp::Modified(1_000_000_000_000)));
     }
 
     #[test]

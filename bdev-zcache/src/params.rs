@@ -38,6 +38,9 @@ pub struct CreateParams {
     /// Vouches that this is the disk that the cache has recorded for the volume.
     #[serde(default, skip_serializing_if = "is_false")]
     pub accept_disk: bool,
+    /// Gives up dirty data that a change of flash has cut off from the disk.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub abandon_dirty: bool,
     /// Fields of [`VolumeOptions`] and [`CacheOptions`]. Any other key is refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
@@ -73,7 +76,7 @@ pub struct StatsParams {
     pub name: Option<String>,
 }
 
-/// `bdev_zcache_get_zones` and `bdev_zcache_clean`.
+/// `bdev_zcache_get_zones`, `bdev_zcache_clean` and `bdev_zcache_verify`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NameParams {
@@ -140,8 +143,17 @@ fn check_text(key: &str, text: &str) -> Result<(), Error> {
 impl CreateParams {
     /// Refuses unknown keys and bad values.
     pub fn check(&self) -> Result<(), Error> {
-        let own =
-            ["name", "cache_bdev", "backing_bdev", "uuid", "disk_id", "format", "salvage", "accept_disk"];
+        let own = [
+            "name",
+            "cache_bdev",
+            "backing_bdev",
+            "uuid",
+            "disk_id",
+            "format",
+            "salvage",
+            "accept_disk",
+            "abandon_dirty",
+        ];
         let options = [fields(&VolumeOptions::default()), fields(&CacheOptions::default())];
         let valid =
             own.map(str::to_owned).into_iter().chain(options.into_iter().flatten().map(|(key, _)| key));

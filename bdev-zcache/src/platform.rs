@@ -1,15 +1,35 @@
 //! The engine's platform traits, on SPDK. Everything here only forwards.
 
+use std::io;
 use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use async_spdk::{self as spdk, DmaMemory, Executor, IoError, Memory, Request, Status};
 use uuid::Uuid;
-use zcache_engine::{Buffer, Command, DeviceError, Extent, HostBuffer, Platform, Task, Transfer};
+use zcache_engine::{
+    Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, Stored, Task, Transfer,
+};
 
-/// One SPDK thread.
-pub(crate) struct Spdk(pub Executor);
+use crate::holders;
+use crate::medium::Medium;
+
+/// One SPDK thread, at work for the cache on one flash.
+pub(crate) struct Spdk {
+    executor: Executor,
+    flash: Medium,
+}
+
+impl Spdk {
+    pub(crate) fn on_this_thread(flash: &Medium) -> Self {
+        Self { executor: Executor::current(), flash: flash.clone() }
+    }
+}
+
+fn in_state_folder<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Stored<T> {
+    let done = spdk::blocking::run(work);
+    Box::pin(async { done.await.map_err(|error| error.to_string()) })
+}
 
 impl Platform for Spdk {
     type Host = Host;
@@ -17,11 +37,11 @@ impl Platform for Spdk {
 
     #[inline]
     fn now_ns(&self) -> u64 {
-        self.0.now_ns()
+        self.executor.now_ns()
     }
 
     fn spawn(&self, task: Task) {
-        self.0.spawn(task);
+        self.executor.spawn(task);
     }
 
     fn allocate(&self, bytes: usize) -> Option<Buffer> {
@@ -32,6 +52,16 @@ impl Platform for Spdk {
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {
         Box::pin(crate::outrun::note(note, outrun))
+    }
+
+    fn read_holder(&self, disk: &str) -> Stored<Option<Holder>> {
+        let disk = disk.to_owned();
+        in_state_folder(move || holders::read(&disk))
+    }
+
+    fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
+        let (disk, flash) = (disk.to_owned(), self.flash.clone());
+        in_state_folder(move || holders::write(&disk, holder, &flash))
     }
 }
 

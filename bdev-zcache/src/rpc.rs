@@ -34,6 +34,7 @@ methods! {
     c"bdev_zcache_get_zones"(NameParams) => control::get_zones,
     c"bdev_zcache_set_options"(SetOptionsParams) => control::set_options,
     c"bdev_zcache_clean"(NameParams) => control::clean,
+    c"bdev_zcache_verify"(NameParams) => control::verify,
     c"bdev_zcache_forget"(ForgetParams) => control::forget,
     c"bdev_zcache_check"(CheckParams) => control::check,
 }

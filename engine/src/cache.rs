@@ -72,8 +72,19 @@ impl Cache {
     }
 
     /// Makes empty tables, a little at a time so that the thread's other work goes on.
-    pub(crate) async fn new(id: u64, geometry: Geometry, options: CacheOptions, cores: usize) -> Self {
+    /// `rehashes` counts the earlier tries of this load, whose index had no room.
+    pub(crate) async fn new(
+        id: u64,
+        geometry: Geometry,
+        options: CacheOptions,
+        cores: usize,
+        rehashes: u32,
+    ) -> Self {
         let mut index = Index::new(&geometry, Index::buckets_for(&geometry));
+        match rehashes {
+            0 => index.shrink_buckets(options.index_halvings),
+            _ => index.rehash(rehashes),
+        }
         let mut checksums = Table::new(geometry.positions());
         let mut ledger = Ledger::new(&geometry);
         in_slices(checksums.len(), POPULATE_STEP, |range| checksums.populate(range)).await;

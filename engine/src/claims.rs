@@ -43,6 +43,12 @@ impl BlockSet {
     }
 }
 
+/// For simulations: a block of the disk's second GiB that shares the claim bit of block 0.
+pub fn first_block_sharing_a_claim() -> u64 {
+    let word = |block: u64| BlockSet::one(block).parts()[0].0;
+    (WORDS * 64..).step_by(64).find(|&block| word(block) == word(0)).unwrap_or(0)
+}
+
 pub(crate) struct Claims {
     words: Words,
     wide_turn: AtomicBool,

@@ -57,4 +57,7 @@ pub(crate) struct VolumeCounters {
     pub buffer_evicted_blocks: Counter,
     pub buffer_written_blocks: Counter,
     pub buffer_writes: Counter,
+    pub verified_blocks: Counter,
+    pub verify_dropped_blocks: Counter,
+    pub verify_unreadable_blocks: Counter,
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::counters::{Counter, VolumeCounters};
-use crate::platform::{Command, Device, DeviceError};
+use crate::platform::{Command, Device, DeviceError, Extent};
+use crate::superblocks::{SECTOR_BYTES, Sector, fingerprint};
 use crate::volume::Volume;
 
 /// One thread's way to a disk.
@@ -62,6 +63,29 @@ impl<D: Device> Disk<D> {
     pub fn was_written<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
         self.volume.disk_writes.ended.fetch_add(1, SeqCst);
         self.count(result, &self.counters.backing_write_bytes, bytes)
+    }
+
+    /// Prepares a change of claimed blocks; `content` gives the sector that it puts at an offset. Returns
+    /// whether the journal must be committed before the change starts.
+    pub async fn expect_superblocks(
+        &self,
+        extent: Extent,
+        content: impl Fn(u64, &mut Sector),
+    ) -> Result<bool, DeviceError> {
+        let (superblocks, mut must_commit) = (&self.volume.superblocks, false);
+        for sector in superblocks.within(extent) {
+            let fingerprint = {
+                let mut bytes = [0; SECTOR_BYTES];
+                content(sector.offset(), &mut bytes);
+                fingerprint(&bytes)
+            };
+            if sector.lacks_room_for(fingerprint) {
+                self.flush().await?;
+                sector.note_flushed();
+            }
+            must_commit |= superblocks.expect(sector, fingerprint);
+        }
+        Ok(must_commit)
     }
 
     /// Tells the cleaner that what it wrote may no longer be on the disk.

@@ -137,6 +137,38 @@ pub enum AttachError {
     FlashFailed,
 }
 
+/// Why a disk cannot become a volume, with the reasons that lie in its past on other caches.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum HandoverError {
+    /// A reason that concerns only this cache.
+    #[error(transparent)]
+    Attach(#[from] AttachError),
+    /// Another cache may hold data that the disk lacks.
+    #[error(
+        "another cache ({cache_id:016x}) may hold dirty data of this disk; bring back its flash and detach the \
+         volume there, or set abandon_dirty to true to give that data up"
+    )]
+    DirtyElsewhere {
+        /// The other cache's identity.
+        cache_id: u64,
+    },
+    /// This cache has dirty blocks from before another cache had the disk.
+    #[error(
+        "another cache ({cache_id:016x}) has had this disk since this flash did, so the {dirty_blocks} dirty \
+         blocks on this flash are out of date; use the other flash, or set abandon_dirty to true to drop them"
+    )]
+    Superseded {
+        /// The other cache's identity.
+        cache_id: u64,
+        /// The blocks that must never reach the disk.
+        dirty_blocks: u64,
+    },
+    /// The record of the disk's holder cannot be read or replaced.
+    #[error("{0}")]
+    StateFolder(String),
+}
+
 /// Why dirty data remains.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CleanError {

@@ -149,6 +149,12 @@ impl Ledger {
         [BlockState::Unknown, BlockState::Dirty, BlockState::Clean, BlockState::Dead][bits as usize]
     }
 
+    /// The offset behind the last block of `offsets` that has a state; their start if none has.
+    pub fn end_of_states(&self, zone: ZoneId, offsets: Range<u32>) -> u32 {
+        let has_state = |&offset: &u32| self.state(FlashBlock { zone, offset }) != BlockState::Unknown;
+        offsets.clone().rfind(has_state).map_or(offsets.start, |last| last + 1)
+    }
+
     pub fn lines_of(&self, zone: ZoneId) -> Range<usize> {
         zone.index() * self.zone_lines..(zone.index() + 1) * self.zone_lines
     }

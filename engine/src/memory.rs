@@ -47,10 +47,22 @@ impl Buffer {
 
     /// Zeroed memory from the heap, with no promise of alignment, for devices that are not hardware.
     pub fn on_heap(bytes: usize) -> Self {
-        let mut owner = vec![0u8; bytes];
-        let start = NonNull::new(owner.as_mut_ptr()).unwrap_or(NonNull::dangling());
-        // SAFETY: moving the vector does not move its bytes, and it is never used again.
-        unsafe { Self::from_raw(start, bytes, Box::new(owner)) }
+        Self::lend(vec![0; bytes], drop)
+    }
+
+    /// Like [`Self::on_heap`], with the memory and the content of `bytes`, which `give_back` gets in the end.
+    pub fn lend(mut bytes: Vec<u8>, give_back: fn(Vec<u8>)) -> Self {
+        struct Loan(Vec<u8>, fn(Vec<u8>));
+
+        impl Drop for Loan {
+            fn drop(&mut self) {
+                self.1(std::mem::take(&mut self.0));
+            }
+        }
+
+        let (start, len) = (NonNull::new(bytes.as_mut_ptr()).unwrap_or(NonNull::dangling()), bytes.len());
+        // SAFETY: moving the vector does not move its bytes, and it is not used until the loan is dropped.
+        unsafe { Self::from_raw(start, len, Box::new(Loan(bytes, give_back))) }
     }
 
     /// The buffer's length.

@@ -3,6 +3,10 @@
 //! The keeper offers empty zones. A stream takes one when it has none, and closes it when it is full
 //! or has failed. The [`Plan`] says which stream a core uses for a class of data, and may change at
 //! any time.
+//!
+//! A reservation only bounds what is sent to a zone. The drive picks each record's place, and a zone may
+//! also hold appends that were meant for another zone or were sent twice. So a zone's length is taken
+//! from where its records landed.
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
@@ -14,7 +18,7 @@ use crate::geometry::Geometry;
 use crate::status::Flag;
 use crate::sync::{AtomicU32, AtomicU64, SeqCst, write_before_read};
 
-/// The most blocks on their way to one zone. No hole that a crash leaves in a zone is longer.
+/// The most blocks on their way to one zone, and the longest gap that a load searches across.
 pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
 /// The most zones on offer at once.
 pub(crate) const MAX_OFFERED: usize = 64;
@@ -57,6 +61,8 @@ struct Progress {
     /// The blocks reserved when it was closed.
     closed_at: AtomicU32,
     completed: AtomicU32,
+    /// Where the furthest accepted record ends.
+    landed_end: AtomicU32,
 }
 
 pub(crate) struct OpenZones {
@@ -87,7 +93,12 @@ impl OpenZones {
             offered: ArrayQueue::new(MAX_OFFERED),
             progress: geometry
                 .zone_ids()
-                .map(|_| Progress { class: unset(), closed_at: unset(), completed: unset() })
+                .map(|_| Progress {
+                    class: unset(),
+                    closed_at: unset(),
+                    completed: unset(),
+                    landed_end: unset(),
+                })
                 .collect(),
             ran_dry: Flag::default(),
         }
@@ -158,9 +169,22 @@ impl OpenZones {
         Ok(true)
     }
 
-    /// Ends an append, and after a failure closes its zone. Returns whether the zone can be sealed.
+    /// Takes note of the offset at which a record landed. Returns false if it lies so far behind the
+    /// zone's other records that a load would not find it; the append then counts as failed.
+    pub fn accept(&self, reservation: Reservation, offset: u32) -> bool {
+        let landed_end = &self.progress[reservation.zone.index()].landed_end;
+        let is_findable = offset <= landed_end.load(SeqCst) + MAX_HOLE_BLOCKS;
+        if is_findable {
+            landed_end.fetch_max(offset + reservation.blocks, SeqCst);
+        }
+        is_findable
+    }
+
+    /// Ends an append. Closes its zone after a failure, or if the zone has less room than the
+    /// reservations suppose. Returns whether the zone can be sealed.
     pub fn complete(&self, reservation: Reservation, failed: bool) -> bool {
-        if failed {
+        let landed_end = self.progress[reservation.zone.index()].landed_end.load(SeqCst);
+        if failed || landed_end > self.streams[reservation.stream].load(SeqCst) as u32 {
             self.close(reservation.stream, Some(reservation.zone));
         }
         self.progress[reservation.zone.index()].completed.fetch_add(reservation.blocks, SeqCst);
@@ -187,6 +211,7 @@ impl OpenZones {
         progress.class.store(UNSET, SeqCst);
         progress.closed_at.store(UNSET, SeqCst);
         progress.completed.store(0, SeqCst);
+        progress.landed_end.store(0, SeqCst);
         self.offered.push(zone).is_ok()
     }
 
@@ -230,8 +255,9 @@ impl OpenZones {
 
     /// The length of an offered zone's records, once it is closed and no append is in flight.
     pub fn drained(&self, zone: ZoneId) -> Option<u32> {
-        let closed_at = self.progress[zone.index()].closed_at.load(SeqCst);
-        (closed_at == self.completed_blocks(zone)).then_some(closed_at)
+        let progress = &self.progress[zone.index()];
+        let closed_at = progress.closed_at.load(SeqCst);
+        (closed_at == self.completed_blocks(zone)).then(|| closed_at.max(progress.landed_end.load(SeqCst)))
     }
 }
 
@@ -265,6 +291,18 @@ mod tests {
         let steps = [64; 4].map(|blocks| (reserve(blocks).unwrap(), zones.needy_streams()));
         assert_eq!(steps, [(true, 0), (false, 0), (true, 1), (false, 1)]);
         assert_eq!((reserve(64), zones.take_ran_dry()), (Err(NoRoom::NoZone), true));
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_zone_is_as_long_as_its_records_lie() {
+        let zones = OpenZones::new(&Geometry::for_test(64, 16 << 20, 16 << 20), 1, 1);
+        zones.offer(ZoneId(0));
+        let [near, far] = [8; 2].map(|blocks| zones.reserve(0, Class::Dirty, blocks).unwrap());
+        assert!(zones.accept(near, 64) && !zones.complete(near, false));
+        assert_eq!(zones.reserve(0, Class::Dirty, 8).err(), Some(NoRoom::NoZone));
+        assert!(!zones.accept(far, 72 + MAX_HOLE_BLOCKS + 1) && zones.complete(far, true));
+        assert_eq!(zones.drained(ZoneId(0)), Some(72));
     }
 
     #[cfg(loom)]

@@ -1,6 +1,8 @@
 //! Deliberate faults, with which the crash simulation proves that it can catch real ones.
 //! Without the `planted-bugs` feature none can be switched on, and the checks compile to nothing.
 
+pub use crate::claims::first_block_sharing_a_claim;
+
 /// A step that the engine can be told to leave out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray)]
 pub enum Bug {
@@ -18,6 +20,20 @@ pub enum Bug {
     UnclaimedFill,
     /// FLUSH and FUA skip the write buffer.
     DropBufferFlush,
+    /// A zone is sealed at the length that was reserved, wherever its records landed.
+    SealByReservation,
+    /// Recovery believes each copy of a record that landed twice, whatever the journal says of the other.
+    ReviveRepeatedRecord,
+    /// A cache serves its copies although another cache has had the disk since.
+    ServeSupersededCopies,
+    /// Dirty data is accepted without a record of that in the state folder.
+    DropDirtyRecord,
+    /// An attach does not compare the file systems' superblocks.
+    IgnoreSuperblocks,
+    /// A flash that fails again while it recovers gets only the newer of the two notes that it may name.
+    ForgetReplacedNote,
+    /// A failing journal evicts a zone in which it still has dirty blocks on record.
+    EvictUnsettledZone,
 }
 
 #[cfg(feature = "planted-bugs")]

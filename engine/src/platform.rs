@@ -34,6 +34,29 @@ pub trait Platform: 'static {
     /// Durably sets or clears a note, somewhere other than the flash. It says that a disk was written
     /// while the flash could not record it, and comes back as [`DiskInfo::outran_cache`].
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task;
+
+    /// Looks up which cache had the disk of this [`DiskInfo::identity`] last. The record is kept somewhere
+    /// other than the flash. A platform that keeps none cannot notice that a flash was replaced.
+    fn read_holder(&self, _disk: &str) -> Stored<Option<Holder>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Durably replaces that record.
+    fn write_holder(&self, _disk: &str, _holder: Holder) -> Stored<()> {
+        Box::pin(async { Ok(()) })
+    }
+}
+
+/// An access to the state folder. Its error is a message that names the file and the cause.
+pub type Stored<T> = Pin<Box<dyn Future<Output = Result<T, String>>>>;
+
+/// The cache that had a disk last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder {
+    /// The cache's random identity.
+    pub cache_id: u64,
+    /// Whether that cache may have data that the disk lacks.
+    pub may_be_dirty: bool,
 }
 
 /// The memory of a host's request, which may be scattered.
@@ -81,7 +104,8 @@ pub enum Transfer {
     Read,
     /// To the device. Never sent to a zoned one.
     Write,
-    /// To the zone that starts at the offset; the device picks the place.
+    /// To the zone that starts at the offset; the device picks the place. The layers below may repeat it,
+    /// so whatever its result, copies of it may have landed in this zone or in any other.
     Append,
 }
 

@@ -69,6 +69,18 @@ pub struct VolumeStats {
     pub clean_failed_blocks: u64,
     /// The disk offsets, in bytes, of the first few of them.
     pub clean_failed_offsets: Vec<u64>,
+    /// Whether a verify is under way.
+    #[serde(default)]
+    pub verifying: bool,
+    /// Clean copies that a verify compared with the disk.
+    #[serde(default)]
+    pub verified_blocks: u64,
+    /// Those of them that differed, and were dropped.
+    #[serde(default)]
+    pub verify_dropped_blocks: u64,
+    /// Clean copies that a verify kept without a comparison, because the disk could not be read.
+    #[serde(default)]
+    pub verify_unreadable_blocks: u64,
 }
 
 /// The statistics of a cache, counted since it was loaded.

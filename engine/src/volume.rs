@@ -17,7 +17,8 @@ use crate::options::{Mode, VolumeOptions};
 use crate::platform::DiskInfo;
 use crate::prefetch::Feed;
 use crate::stats::VolumeStats;
-use crate::status::Flag;
+use crate::status::{Flag, Rounds};
+use crate::superblocks::Superblocks;
 use crate::write_buffer::{BufferSlot, WriteBuffer};
 
 /// How many of the blocks that a clean could not write are named.
@@ -58,8 +59,14 @@ pub struct Volume {
     pub(crate) tables: Arc<VolumeTables>,
     /// The platform has noted that the flash is out of date, so writes need not wait for the journal.
     pub(crate) outrun: Flag,
-    /// It has had dirty data since it was attached, so a flush concerns the flash too.
+    /// It may have had dirty data since it was attached. The state folder says so too, and a flush
+    /// concerns the flash.
     pub(crate) wrote_back: Flag,
+    /// The keeper's tries to record that in the state folder, which the first dirty write waits for.
+    pub(crate) dirty_notices: Rounds,
+    pub(crate) superblocks: Superblocks,
+    /// A comparison of its clean copies with the disk was asked for, and has not ended.
+    pub(crate) verifying: Flag,
     pub(crate) buffer: BufferSlot,
     pub(crate) feed: Feed,
     pub(crate) groups: Groups,
@@ -92,6 +99,9 @@ impl Volume {
             tables,
             outrun: Flag::default(),
             wrote_back: Flag::default(),
+            dirty_notices: Rounds::default(),
+            superblocks: Superblocks::new(),
+            verifying: Flag::default(),
             disk_writes: CachePadded::default(),
             cleaning: CachePadded::default(),
             core_counters: (0..MAX_CORES).map(|_| OnceLock::new()).collect(),
@@ -99,7 +109,6 @@ impl Volume {
         };
         // A killed target may have left writes in the disk's volatile cache.
         volume.disk_writes.ended.store(1, SeqCst);
-        volume.wrote_back.set(volume.dirty_blocks() > 0);
         volume
     }
 
@@ -177,8 +186,8 @@ impl Volume {
         let sum = |counter: fn(&VolumeCounters) -> &Counter| {
             self.sum_of_cores(counter) + counter(&self.keeper_counters).get()
         };
-        // Read first: once this is false, the counts below include all that the clean did.
-        let cleaning = self.cleaning.requested.get();
+        // Read first: once these are false, the counts below include all that the clean or the verify did.
+        let (cleaning, verifying) = (self.cleaning.requested.get(), self.verifying.get());
         let count = self.tables.tally.total();
         let miss_us = |access| self.groups[access].block_ns.load(Relaxed) as f64 / 1e3;
         VolumeStats {
@@ -216,6 +225,10 @@ impl Volume {
             write_buffer_evicted_blocks: sum(|counters| &counters.buffer_evicted_blocks),
             write_buffer_written_blocks: sum(|counters| &counters.buffer_written_blocks),
             write_buffer_writes: sum(|counters| &counters.buffer_writes),
+            verifying,
+            verified_blocks: sum(|counters| &counters.verified_blocks),
+            verify_dropped_blocks: sum(|counters| &counters.verify_dropped_blocks),
+            verify_unreadable_blocks: sum(|counters| &counters.verify_unreadable_blocks),
             cleaning,
             clean_failed_blocks: self.cleaning.failed_blocks.load(SeqCst),
             clean_failed_offsets: self.failed_offsets(),

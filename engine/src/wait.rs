@@ -8,7 +8,7 @@ use std::task::{Poll, Waker};
 
 use crate::address::VolumeId;
 use crate::cache::Cache;
-use crate::claims::BlockSet;
+use crate::claims::{BlockSet, Claim, Claims};
 use crate::status::Ticket;
 
 /// Past this many parked tasks on one thread, the rest stay runnable and check for themselves.
@@ -136,6 +136,17 @@ impl Parking {
     pub async fn sleep_until(&self, deadline_ns: u64, now_ns: impl Fn() -> u64) {
         while now_ns() < deadline_ns {
             self.park(Until::Deadline, deadline_ns).await;
+        }
+    }
+
+    /// Waits for the claim on some blocks of a volume.
+    #[inline]
+    pub async fn claim<'a>(&self, volume: VolumeId, claims: &'a Claims, set: BlockSet) -> Claim<'a> {
+        loop {
+            if let Some(claim) = claims.try_claim(set) {
+                return claim;
+            }
+            self.park(Until::Unclaimed(volume, set), NEVER).await;
         }
     }
 

@@ -7,6 +7,8 @@ use std::time::Instant;
 
 use clap::Parser;
 use log::{LevelFilter, Log, Metadata, Record};
+use strum::VariantArray;
+use zcache_engine::planted::{Bug, plant};
 use zcache_sim::crash::{Tally, run_campaign, run_seed};
 
 const REPORT_EVERY_CRASHES: u64 = 50_000;
@@ -26,6 +28,14 @@ struct Arguments {
     /// Runs this one seed, and prints every request and device operation.
     #[arg(long, value_name = "SEED", conflicts_with_all = ["crashes", "seed", "threads"])]
     replay: Option<u64>,
+    /// Makes the engine leave out a step, to see how soon the simulation notices.
+    #[arg(long, value_name = "BUG", value_parser = bug_named, conflicts_with = "threads")]
+    plant: Option<Bug>,
+}
+
+fn bug_named(name: &str) -> Result<Bug, String> {
+    let named = Bug::VARIANTS.iter().find(|bug| format!("{bug:?}") == name);
+    named.copied().ok_or_else(|| format!("the bugs are {:?}", Bug::VARIANTS))
 }
 
 struct Print;
@@ -52,12 +62,15 @@ fn main() -> ExitCode {
             eprintln!("{} crashes after {:.0?}", tally.crashes, started.elapsed());
         }
     };
+    plant(arguments.plant);
     let result = if let Some(seed) = arguments.replay {
         log::set_logger(&Print).expect("no other logger is set");
         log::set_max_level(LevelFilter::Trace);
         run_seed(seed)
     } else {
         let threads = arguments.threads.or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
+        // A bug is planted only on this thread.
+        let threads = if arguments.plant.is_some() { 1 } else { threads };
         run_campaign(arguments.seed, arguments.crashes, threads, progress)
     };
     match result {

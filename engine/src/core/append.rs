@@ -16,6 +16,7 @@ use crate::format::record::{Header, MAX_BLOCKS};
 use crate::index::Location;
 use crate::ledger::BlockState;
 use crate::open_zones::{Class, NoRoom, Reservation};
+use crate::planted::Bug;
 use crate::platform::{DeviceError, Platform};
 use crate::tally::Count;
 use crate::wait::{NEVER, Until};
@@ -107,6 +108,12 @@ impl<P: Platform> Core<P> {
             let bytes = block_bytes(record.start, 1 + record.len());
             (buffer, landed) = self.flash().append(expected, cache.geometry.data_blocks, buffer, bytes).await;
             batch.content.borrow_mut().buffer = Some(buffer);
+        }
+        if landed.is_ok_and(|header| {
+            !Bug::SealByReservation.is_planted() && !cache.open_zones.accept(room, header)
+        }) {
+            self.shared.flash_counters.errors.add(1);
+            landed = Err(DeviceError::Failed);
         }
         if let Ok(header) = landed {
             let first = Place { block: FlashBlock { zone: room.zone, offset: header + 1 }, generation };

@@ -13,6 +13,10 @@ pub(crate) const MAX_IDENTITY_BYTES: usize = 1024;
 /// The room for facts in a frame.
 pub(crate) const FACT_BYTES: usize = BODY_BYTES - 18;
 const NO_SUMMARY: u32 = u32::MAX;
+/// The sectors of one disk that can be watched, and the fingerprints on record for each.
+pub(crate) const MAX_SECTORS: usize = 96;
+pub(crate) const FINGERPRINTS: usize = 8;
+const _: () = assert!(3 + MAX_SECTORS * size_of::<SectorFields>() <= FACT_BYTES);
 
 /// What a zone holds, as far as a crash is concerned.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,6 +49,13 @@ pub(crate) struct VolumeRecord {
     pub stamp: Option<u64>,
 }
 
+/// A sector of a disk where a file system may keep its superblock, and what zcache may have left in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SectorRecord {
+    pub offset: u64,
+    pub fingerprints: [u32; FINGERPRINTS],
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Fact {
     Line(Line),
@@ -55,6 +66,15 @@ pub(crate) enum Fact {
     Trust(VolumeId, u64),
     /// The facts so far describe the whole cache.
     CheckpointEnd,
+    /// All the watched sectors of a volume's disk. Since version 2.
+    Superblocks(VolumeId, Vec<SectorRecord>),
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct SectorFields {
+    offset: U64,
+    fingerprints: [U32; FINGERPRINTS],
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -133,6 +153,19 @@ impl Fact {
             Self::VolumeGone(id) => put(4, &[&[id.0]]),
             Self::Trust(id, sequence) => put(5, &[&[id.0], &sequence.to_le_bytes()]),
             Self::CheckpointEnd => put(6, &[]),
+            Self::Superblocks(id, sectors) => {
+                let fields = |sector: &SectorRecord| SectorFields {
+                    offset: sector.offset.into(),
+                    fingerprints: sector.fingerprints.map(U32::new),
+                };
+                put(
+                    7,
+                    &[
+                        &[id.0, sectors.len() as u8],
+                        sectors.iter().map(fields).collect::<Vec<_>>().as_bytes(),
+                    ],
+                );
+            }
         }
     }
 
@@ -176,6 +209,15 @@ impl Fact {
             4 => Self::VolumeGone(VolumeId(take(bytes)?)),
             5 => Self::Trust(VolumeId(take(bytes)?), take::<U64>(bytes)?.get()),
             6 => Self::CheckpointEnd,
+            7 => {
+                let [id, count] =
+                    take::<[u8; 2]>(bytes).filter(|&[_, count]| usize::from(count) <= MAX_SECTORS)?;
+                let sector = |_| {
+                    let SectorFields { offset, fingerprints } = take(bytes)?;
+                    Some(SectorRecord { offset: offset.get(), fingerprints: fingerprints.map(U32::get) })
+                };
+                Self::Superblocks(VolumeId(id), (0..count).map(sector).collect::<Option<_>>()?)
+            }
             _ => return None,
         })
     }

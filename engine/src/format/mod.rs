@@ -17,7 +17,7 @@ use crate::address::{BLOCK_BYTES, ZoneId};
 use crate::cpu::Crc32c;
 
 /// The version of the format that this release writes, and the latest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 type Magic = [u8; 8];
 

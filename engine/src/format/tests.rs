@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use uuid::Uuid;
 
-use super::frame::{Content, FACT_BYTES, Fact, Frame, VolumeRecord, ZoneRecord};
+use super::frame::{Content, FACT_BYTES, Fact, Frame, SectorRecord, VolumeRecord, ZoneRecord};
 use super::head::Head;
 use super::record::{Header, Listing, MAX_BLOCKS};
 use super::*;
@@ -43,6 +43,10 @@ fn fact() -> impl Strategy<Value = Fact> {
         any::<u8>().prop_map(|id| Fact::VolumeGone(VolumeId(id))),
         any::<(u8, u64)>().prop_map(|(id, sequence)| Fact::Trust(VolumeId(id), sequence)),
         Just(Fact::CheckpointEnd),
+        (any::<u8>(), vec(any::<(u64, [u32; 8])>(), 0..8)).prop_map(|(id, sectors)| Fact::Superblocks(
+            VolumeId(id),
+            sectors.into_iter().map(|(offset, fingerprints)| SectorRecord { offset, fingerprints }).collect()
+        )),
     ]
 }
 
@@ -145,9 +149,17 @@ fn version_one_keeps_its_bytes() {
     let mut bytes = Vec::new();
     facts.iter().for_each(|fact| fact.encode(&mut bytes));
     Frame::encode(&mut frame, salt(), 1, 1, &bytes);
-    assert_eq!(FORMAT_VERSION, 1);
     assert_eq!(
         [head, header, summary, frame].map(|block| crc32c(&block[12..]) ^ crc32c(&block[..12])),
         [0x5e53_d902, 0x14c8_44ca, 0x46cd_a1a8, 0x2b1d_d1ff]
     );
+}
+
+#[test]
+fn version_two_adds_the_superblocks() {
+    let sector = SectorRecord { offset: 0x400, fingerprints: [9, 0, 0, 0, 0, 0, 0, 0x0102] };
+    let mut bytes = Vec::new();
+    Fact::Superblocks(VolumeId(5), vec![sector]).encode(&mut bytes);
+    assert_eq!(FORMAT_VERSION, 2);
+    assert_eq!(bytes, [&[7, 5, 1, 0, 4, 0, 0, 0, 0, 0, 0, 9][..], &[0; 27], &[2, 1, 0, 0]].concat());
 }

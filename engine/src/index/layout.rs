@@ -66,6 +66,8 @@ pub(super) struct Layout {
     pub buckets: usize,
     pub tag_mask: u64,
     pub generation_mask: u32,
+    /// Selects the hash function.
+    seed: u64,
     remainder_bits: u32,
     offset_bits: u32,
     zone_bits: u32,
@@ -78,13 +80,18 @@ impl Layout {
         let (offset_bits, zone_bits) = (width(geometry.data_blocks), width(geometry.zones));
         let generation_bits = (KIND_SHIFT - remainder_bits - 1 - offset_bits - zone_bits).min(16);
         let (tag_mask, generation_mask) = ((2 << remainder_bits) - 1, (1 << generation_bits) - 1);
-        Self { buckets, tag_mask, generation_mask, remainder_bits, offset_bits, zone_bits }
+        Self { buckets, tag_mask, generation_mask, seed: 0, remainder_bits, offset_bits, zone_bits }
+    }
+
+    pub fn rehash(&mut self, number: u32) {
+        self.seed = u64::from(number).wrapping_mul(FACTORS[1]) & KEY_MASK;
     }
 
     #[inline]
     pub fn choices(&self, key: Key) -> [Choice; 2] {
-        let mixed =
-            FACTORS.iter().fold(key.bits(), |bits, &factor| fold(bits.wrapping_mul(factor) & KEY_MASK));
+        let mixed = FACTORS
+            .iter()
+            .fold(key.bits() ^ self.seed, |bits, &factor| fold(bits.wrapping_mul(factor) & KEY_MASK));
         let bucket = scale(mixed << (64 - Key::BITS), self.buckets);
         let home = Choice { bucket, tag: mixed & (self.tag_mask >> 1) };
         [home, self.other(home)]
@@ -108,7 +115,8 @@ impl Layout {
         let lowest = ((home.bucket as u128) << Key::BITS).div_ceil(self.buckets as u128) as u64;
         let mixed = lowest + (home.tag.wrapping_sub(lowest) & (self.tag_mask >> 1));
         Key::from_bits(
-            INVERSES.iter().rfold(mixed, |bits, &inverse| fold(bits).wrapping_mul(inverse) & KEY_MASK),
+            INVERSES.iter().rfold(mixed, |bits, &inverse| fold(bits).wrapping_mul(inverse) & KEY_MASK)
+                ^ self.seed,
         )
     }
 
@@ -166,7 +174,8 @@ mod tests {
             [(16, 64 << 10), (17, 516 << 10), (904, 1077 << 20), (40_704, 96 << 20), (40_704, 207 << 20)];
         for (zones, zone_bytes) in sizes.into_iter().chain([(2049, 4 << 30), (1 << 20, 8 << 20)]) {
             let geometry = Geometry::for_test(zones, zone_bytes, zone_bytes);
-            let layout = Layout::new(&geometry, Index::buckets_for(&geometry));
+            let mut layout = Layout::new(&geometry, Index::buckets_for(&geometry));
+            layout.rehash(zones as u32 % 3);
             assert!(layout.generation_mask >= 1023, "{zones} zones");
             for round in 0..20_000 {
                 let key = Key::from_bits(if round < 2 { 0u64.wrapping_sub(round) } else { random.u64(..) });

@@ -8,6 +8,7 @@
 //!   the claim, while a hit always counts.
 
 mod layout;
+mod room;
 #[cfg(test)]
 mod tests;
 
@@ -17,7 +18,7 @@ pub(crate) use layout::StagedAt;
 use layout::{Choice, Layout, Stored};
 
 use crate::address::{Key, Place, ZoneId};
-use crate::bits::ones;
+use crate::bits::{mask, ones};
 use crate::cpu::{find_words, prefetch};
 use crate::geometry::Geometry;
 use crate::sync::{Acquire, AtomicU32, AtomicU64, SeqCst, Words, write_before_read};
@@ -54,6 +55,8 @@ pub(crate) struct Entry {
 pub(crate) struct Index {
     layout: Layout,
     words: Words,
+    /// The words of each bucket that may be used: all of them, except in simulations.
+    usable_words: usize,
     generations: Box<[AtomicU32]>,
 }
 
@@ -72,9 +75,20 @@ impl Index {
         let generations = geometry.zone_ids().map(|_| AtomicU32::new(0)).collect();
         Self {
             layout: Layout::new(geometry, buckets),
+            usable_words: BUCKET_WORDS,
             words: Words::new(buckets * BUCKET_WORDS),
             generations,
         }
+    }
+
+    /// Makes an empty index use another hash function for each `number`.
+    pub fn rehash(&mut self, number: u32) {
+        self.layout.rehash(number);
+    }
+
+    /// Halves the room in each bucket of an empty index, so that a small simulation fills it.
+    pub fn shrink_buckets(&mut self, halvings: u8) {
+        self.usable_words = (BUCKET_WORDS >> halvings.min(3)).max(1);
     }
 
     pub fn words_mut(&mut self) -> &mut Words {
@@ -188,7 +202,9 @@ impl Index {
     #[inline]
     fn free_words(&self, bucket: usize) -> u64 {
         let words = self.bucket(bucket).iter().enumerate();
-        words.fold(0, |free, (at, word)| free | u64::from(self.resolve(word.load(Acquire)).is_none()) << at)
+        let free = words
+            .fold(0, |free, (at, word)| free | u64::from(self.resolve(word.load(Acquire)).is_none()) << at);
+        free & mask(0..self.usable_words)
     }
 
     #[inline]
@@ -229,16 +245,18 @@ impl Index {
             prefetch(&self.bucket(elsewhere.bucket)[0]);
             (slot, elsewhere)
         });
-        neighbours.into_iter().find_map(|(slot, elsewhere)| match self.resolve(slot.word) {
-            None => self.swap(slot, untagged | choice.tag),
-            // Its core expects to find it where it is.
-            Some(Location::Staged(_)) => None,
-            Some(Location::Flash { .. }) => {
-                let free = Some(self.free_words(elsewhere.bucket)).filter(|&free| free != 0)?;
-                let _claim = try_claim(self.key_of(slot)).filter(|_| self.holds(slot))?;
-                self.occupy(elsewhere, free, slot.word & !self.layout.tag_mask)?;
-                // This fails only if the word went void meanwhile, and then so did its copy.
-                self.swap(slot, untagged | choice.tag)
+        neighbours.into_iter().take(self.usable_words).find_map(|(slot, elsewhere)| {
+            match self.resolve(slot.word) {
+                None => self.swap(slot, untagged | choice.tag),
+                // Its core expects to find it where it is.
+                Some(Location::Staged(_)) => None,
+                Some(Location::Flash { .. }) => {
+                    let free = Some(self.free_words(elsewhere.bucket)).filter(|&free| free != 0)?;
+                    let _claim = try_claim(self.key_of(slot)).filter(|_| self.holds(slot))?;
+                    self.occupy(elsewhere, free, slot.word & !self.layout.tag_mask)?;
+                    // This fails only if the word went void meanwhile, and then so did its copy.
+                    self.swap(slot, untagged | choice.tag)
+                }
             }
         })
     }
@@ -269,11 +287,6 @@ impl Index {
     /// Like [`Self::scan`], for dirty entries only.
     pub fn scan_dirty(&self, buckets: Range<usize>) -> impl Iterator<Item = Entry> {
         self.slots(buckets).filter(|slot| Layout::is_dirty(slot.word)).filter_map(|slot| self.entry(slot))
-    }
-
-    /// The entries that share a bucket with `key`.
-    pub fn neighbours(&self, key: Key) -> impl Iterator<Item = Entry> {
-        self.layout.choices(key).into_iter().flat_map(|choice| self.scan(choice.bucket..choice.bucket + 1))
     }
 
     /// Empties the void words of some buckets, before their generation can come round again.

@@ -50,6 +50,28 @@ mod alone {
     }
 
     #[test]
+    fn a_load_finds_room_for_dirty_blocks_until_the_index_is_all_but_full() {
+        let geometry = Geometry::for_test(64, 1 << 20, 1 << 20);
+        let index = Index::new(&geometry, Index::buckets_for(&geometry));
+        let dirty = |number: u32| {
+            let block = FlashBlock { zone: ZoneId(number % 64), offset: number / 64 % 255 };
+            Location::Flash { place: Place { block, generation: 0 }, dirty: true }
+        };
+        let (keys, mut chains) = ((index.buckets() * BUCKET_WORDS * 99 / 100) as u32, 0);
+        for number in 0..keys {
+            let insert = || index.insert(key(number.into()), dirty(number), |_| Some(()));
+            if insert().is_none() {
+                chains += 1;
+                index.make_room(key(number.into()), |_| panic!("no block is clean"));
+                assert!(insert().is_some(), "{number} of {keys}");
+            }
+        }
+        assert!(chains > 10);
+        assert!((0..keys).all(|number| location(&index, key(number.into())) == Some(dirty(number))));
+        assert_eq!(index.scan(0..index.buckets()).count(), keys as usize);
+    }
+
+    #[test]
     fn a_swept_word_stays_void_when_its_generation_comes_round() {
         let geometry = Geometry::for_test(16, 1 << 20, 1 << 20);
         let index = Index::new(&geometry, Index::buckets_for(&geometry));

@@ -161,6 +161,21 @@ impl<'a, P: Platform> Blocks<'a, P> {
         }
     }
 
+    /// Copies the bytes that edge `at`, as it was read, has from this offset of the disk on.
+    pub fn copy_from_edge(&self, at: usize, disk_offset: u64, into: &mut [u8]) {
+        if let Some(block) = self.edge_bytes(at) {
+            into.copy_from_slice(&block[disk_offset as usize % BLOCK_BYTES..][..into.len()]);
+        }
+    }
+
+    /// Copies the bytes that the request writes from this offset of the disk on, if it has data.
+    pub fn copy_from_host(&self, disk_offset: u64, into: &mut [u8]) {
+        let start = self.piece.in_host(0..1).start + (disk_offset - self.piece.disk_offset(0)) as usize;
+        if let Some(host) = self.host {
+            copy_from(host, start..start + into.len(), into);
+        }
+    }
+
     /// Lays the request's bytes over a block. Those of a request without data are zeroes.
     #[inline]
     pub fn overlay(&self, at: usize, block: &mut [u8]) {

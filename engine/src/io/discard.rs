@@ -49,6 +49,7 @@ impl<P: Platform> Port<P> {
         let claim = self.claim(piece.set(piece.all())).await;
         self.patch_buffer(&claim, &blocks, piece.partial());
         let edges = self.read_claimed(&mut blocks, piece.partial() & piece.cacheable, false).await?;
+        self.prepare_piece(&blocks, edges.dirty).await?;
         let change = async || {
             self.save_edges(&mut blocks, edges.dirty).await?;
             self.run_on_disk(command).await
@@ -72,6 +73,7 @@ impl<P: Platform> Port<P> {
         while let Err(held) = claim.try_grow(first.block() + blocks) {
             self.core.parking.park(Until::Unclaimed(first.volume(), held), NEVER).await;
         }
+        self.prepare_change(extent, |_, _zeroes| {}).await?;
         let result =
             self.change_disk(first, blocks as usize, false, async || self.run_on_disk(command).await).await;
         self.discard_buffered(first.block()..first.block() + blocks, result.is_err());

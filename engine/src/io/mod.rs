@@ -37,7 +37,6 @@ use crate::disk::Disk;
 use crate::error::IoError;
 use crate::platform::{Command, Extent, HostBuffer, Platform};
 use crate::volume::Volume;
-use crate::wait::{NEVER, Until};
 
 /// What [`Port::plan_read`] found. It holds only until the request is answered.
 pub struct ReadPlan {
@@ -234,12 +233,7 @@ impl<P: Platform> Port<P> {
     }
 
     #[inline]
-    async fn claim(&self, set: BlockSet) -> Claim<'_> {
-        loop {
-            if let Some(claim) = self.volume().tables.claims.try_claim(set) {
-                return claim;
-            }
-            self.core.parking.park(Until::Unclaimed(self.volume().id, set), NEVER).await;
-        }
+    fn claim(&self, set: BlockSet) -> impl Future<Output = Claim<'_>> {
+        self.core.parking.claim(self.volume().id, &self.volume().tables.claims, set)
     }
 }

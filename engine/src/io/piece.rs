@@ -93,6 +93,12 @@ impl Piece {
         covered.start - at * BLOCK_BYTES..covered.end - at * BLOCK_BYTES
     }
 
+    /// The request's bytes, on the disk.
+    #[inline]
+    pub fn extent(&self) -> Extent {
+        Extent { offset: self.disk_offset(0), bytes: self.bytes as u64 }
+    }
+
     /// Where the request's bytes start on the disk, from block `at` on.
     #[inline]
     pub fn disk_offset(&self, at: usize) -> u64 {

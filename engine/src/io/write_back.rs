@@ -10,6 +10,7 @@ use crate::bits::ones;
 use crate::error::IoError;
 use crate::index::Location;
 use crate::platform::Platform;
+use crate::wait::{NEVER, Until};
 
 impl<P: Platform> Port<P> {
     #[inline]
@@ -51,7 +52,9 @@ impl<P: Platform> Port<P> {
         copy: impl Fn(usize, &mut [u8]) -> u32,
         alone: bool,
     ) -> bool {
-        self.volume().wrote_back.set(true);
+        if !self.volume().wrote_back.get() && !self.announce_dirty_data().await {
+            return false;
+        }
         let receipt = self.core.parking.until(|| self.core.try_receipt()).await;
         for (at, key) in keys.enumerate() {
             if at > 0 {
@@ -67,6 +70,22 @@ impl<P: Platform> Port<P> {
         }
         // Once the flash has failed, the keeper may have judged this volume clean and set it free.
         self.core.redeem(receipt).await && !self.cache().is_failed()
+    }
+
+    /// Waits until the state folder says that the disk may be dirty here. Returns false if it cannot.
+    #[cold]
+    async fn announce_dirty_data(&self) -> bool {
+        let (status, notices) = (&self.cache().status, &self.volume().dirty_notices);
+        let ticket = notices.ticket();
+        notices.request(ticket);
+        status.attention.set(true);
+        loop {
+            let pulse = status.pulse();
+            if self.volume().wrote_back.get() || notices.outcome(ticket).is_some() {
+                return self.volume().wrote_back.get();
+            }
+            self.core.parking.park(Until::Announced(pulse), NEVER).await;
+        }
     }
 
     fn has_dirty(&self, blocks: &Blocks<'_, P>) -> bool {

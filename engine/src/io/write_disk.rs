@@ -6,13 +6,14 @@
 use super::Port;
 use super::blocks::Blocks;
 use super::modes::Refill;
-use crate::address::{BLOCK_BYTES, Key};
+use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
 use crate::bits::ones;
 use crate::cost::Access;
 use crate::error::IoError;
 use crate::index::Location;
 use crate::planted::Bug;
-use crate::platform::{DeviceError, Platform, Transfer};
+use crate::platform::{DeviceError, Extent, Platform, Transfer};
+use crate::superblocks::Sector;
 use crate::wait::{Until, yield_now};
 
 /// The longest that a write waits for others to share its commit, while the disk has enough to do.
@@ -56,10 +57,13 @@ impl<P: Platform> Port<P> {
         let piece = blocks.piece;
         let edges =
             self.read_claimed(blocks, piece.partial() & piece.cacheable, refill != Refill::Nothing).await?;
+        self.prepare_piece(blocks, edges.dirty).await?;
         let write = async || {
             self.save_edges(blocks, edges.dirty).await?;
             let mut moving = blocks.start_host_write(&self.disk.device);
-            self.disk.was_written(blocks.finish(&mut moving).await, piece.bytes)
+            self.disk.was_written(blocks.finish(&mut moving).await, piece.bytes)?;
+            self.volume().superblocks.note_written(piece.extent());
+            Ok(())
         };
         let cached = self.change_disk(piece.first, piece.blocks, after_failure, write).await?;
         let known = piece.all() & !piece.partial() | edges.read;
@@ -72,6 +76,33 @@ impl<P: Platform> Port<P> {
             self.fill(blocks, offered, cached, Access::Random);
         }
         Ok(())
+    }
+
+    /// Puts on record the superblocks that a change of claimed blocks will leave on the disk. It must be
+    /// followed by [`Self::change_disk`], which covers an earlier failure to commit the same ones.
+    pub(super) async fn prepare_change(
+        &self,
+        extent: Extent,
+        content: impl Fn(u64, &mut Sector),
+    ) -> Result<(), IoError> {
+        if self.disk.expect_superblocks(extent, content).await? && !self.volume().outrun.get() {
+            self.require(self.core.parking.commit(self.cache()).await)?;
+        }
+        Ok(())
+    }
+
+    /// Like [`Self::prepare_change`], for a piece and the `dirty_edges` that are saved before it.
+    pub(super) async fn prepare_piece(
+        &self,
+        blocks: &Blocks<'_, P>,
+        dirty_edges: u64,
+    ) -> Result<(), IoError> {
+        for at in ones(dirty_edges) {
+            let edge = Extent { offset: blocks.piece.first.plus(at).disk_offset(), bytes: BLOCK_BYTES_U64 };
+            self.prepare_change(edge, |offset, sector| blocks.copy_from_edge(at, offset, sector)).await?;
+        }
+        self.prepare_change(blocks.piece.extent(), |offset, sector| blocks.copy_from_host(offset, sector))
+            .await
     }
 
     /// Writes out dirty edges, which have been read, so that the part that the request leaves survives.

@@ -1,10 +1,11 @@
 //! The keeper's write of a buffer's pages: to the flash if it takes them, or else to the disk.
 
 use super::Port;
-use crate::address::{BLOCK_BYTES, Key};
+use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
 use crate::cpu::copy_with_crc32c;
-use crate::platform::{Device, Platform, Transfer};
+use crate::platform::{Device, Extent, Platform, Transfer};
 use crate::status::FULL_PRESSURE;
+use crate::superblocks::{SECTOR_BYTES, Sector};
 
 impl<P: Platform> Port<P> {
     /// Waits for the turn of `blocks` written blocks. Returns whether they may go to the flash. They
@@ -31,6 +32,13 @@ impl<P: Platform> Port<P> {
     }
 
     async fn write_out_to_disk(&self, key: Key, bytes: &[u8], after_failure: bool) -> bool {
+        let extent = Extent { offset: key.disk_offset(), bytes: BLOCK_BYTES_U64 };
+        let content = |offset: u64, sector: &mut Sector| {
+            sector.copy_from_slice(&bytes[(offset - extent.offset) as usize..][..SECTOR_BYTES]);
+        };
+        if self.prepare_change(extent, content).await.is_err() {
+            return false;
+        }
         let [mut buffer, other] = self.take_edge_pair().await;
         buffer.get_mut(0..BLOCK_BYTES).copy_from_slice(bytes);
         let mut lent = Some(buffer);
@@ -39,7 +47,9 @@ impl<P: Platform> Port<P> {
             let (buffer, result) =
                 self.disk.device.transfer(Transfer::Write, key.disk_offset(), buffer, 0..BLOCK_BYTES).await;
             lent = Some(buffer);
-            self.disk.was_written(result, BLOCK_BYTES)
+            self.disk.was_written(result, BLOCK_BYTES)?;
+            self.volume().superblocks.note_written(extent);
+            Ok(())
         };
         let written = self.change_disk(key, 1, after_failure, write).await.is_ok();
         if let Some(buffer) = lent {

@@ -3,30 +3,24 @@
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use uuid::Uuid;
 
 use super::Keeper;
 use super::cleaner::Cleaner;
-use super::evict::BUCKETS_AT_ONCE;
+use super::holder::Handover;
+use super::partitions::SectorReader;
 use super::state::State;
-use crate::address::{BLOCK_BYTES, Key, MAX_DISK_BYTES, VolumeId};
-use crate::cpu::crc32c;
+use crate::address::{MAX_DISK_BYTES, VolumeId};
 use crate::disk::Disk;
-use crate::error::{AttachError, CleanError};
+use crate::error::{AttachError, CleanError, HandoverError};
 use crate::format::frame::{MAX_IDENTITY_BYTES, MAX_NAME_BYTES, VolumeRecord};
-use crate::index::Location;
 use crate::options::VolumeOptions;
-use crate::platform::{Device, DiskInfo, Platform, Transfer};
+use crate::platform::{DiskInfo, Platform};
 use crate::recovery::{Recorded, VolumeReport, volume_report};
 use crate::volume::Volume;
-use crate::wait::{Signal, yield_now};
-
-/// After a crash, this many cached blocks are compared with the disk from its start, where file
-/// systems keep what changes at every mount, and as many again from anywhere.
-const SAMPLES: usize = 24;
-const HEAD_BLOCKS: u64 = 1024;
+use crate::wait::Signal;
 
 /// How to attach a disk.
 #[derive(Clone, Debug)]
@@ -44,6 +38,10 @@ pub struct AttachRequest {
 /// The keeper's side of an attached volume.
 pub(super) struct Attached<P: Platform> {
     pub disk: Disk<P::Device>,
+    /// The disk's.
+    pub identity: String,
+    /// Until then the state folder is not tried again.
+    pub holder_retry_ns: Cell<u64>,
     pub cleaner: Cleaner,
     pub truster: Signal,
     pub bufferer: Signal,
@@ -104,6 +102,11 @@ impl<P: Platform> Keeper<P> {
         self.0.catalog.borrow().find(name, identity).map(|(_, record)| record.note)
     }
 
+    /// The stamp that [`Self::record_stamp`] left, for a platform whose stamps cannot always be compared.
+    pub fn recorded_stamp(&self, name: &str, identity: &str) -> Option<u64> {
+        self.0.catalog.borrow().find(name, identity)?.1.stamp
+    }
+
     /// The volumes on record that have no disk now.
     pub fn absent_volumes(&self) -> Vec<VolumeReport> {
         let (catalog, attached) = (self.0.catalog.borrow(), self.0.attached.borrow());
@@ -118,12 +121,26 @@ impl<P: Platform> Keeper<P> {
         info: DiskInfo,
         request: AttachRequest,
     ) -> Result<Arc<Volume>, AttachError> {
+        self.attach_with(disk, info, request, Handover::KeepDirty).await.map_err(|error| match error {
+            HandoverError::Attach(error) => error,
+            other => AttachError::Unsuitable(other.to_string()),
+        })
+    }
+
+    /// Like [`Self::attach`], with a choice about dirty data that a change of flash has cut off.
+    pub async fn attach_with(
+        &self,
+        disk: P::Device,
+        info: DiskInfo,
+        request: AttachRequest,
+        handover: Handover,
+    ) -> Result<Arc<Volume>, HandoverError> {
         info.check()?;
         request.check()?;
         let state = &self.0;
         let (id, recorded) = state.identify(&info, &request)?;
         state.catalog.borrow_mut().busy.insert(id);
-        let result = state.enrol(id, recorded, disk, &info, request).await;
+        let result = state.enrol(id, recorded, disk, &info, request, handover).await;
         state.catalog.borrow_mut().busy.remove(&id);
         let attached = Rc::new(result?);
         state.attached.borrow_mut().insert(id, Rc::clone(&attached));
@@ -158,7 +175,7 @@ impl<P: Platform> State<P> {
         &self,
         info: &DiskInfo,
         request: &AttachRequest,
-    ) -> Result<(VolumeId, Option<VolumeRecord>), AttachError> {
+    ) -> Result<(VolumeId, Option<Recorded>), AttachError> {
         let catalog = self.catalog.borrow();
         let found = catalog.find(&request.name, &info.identity);
         for (id, record) in found.into_iter().chain(catalog.named(&request.name)) {
@@ -183,7 +200,7 @@ impl<P: Platform> State<P> {
             }
         }
         match found {
-            Some((id, record)) => Ok((id, Some(record.clone()))),
+            Some((id, _)) => Ok((id, catalog.get(id).cloned())),
             None => Ok((catalog.unused_id().ok_or(AttachError::Full)?, None)),
         }
     }
@@ -191,12 +208,16 @@ impl<P: Platform> State<P> {
     async fn enrol(
         &self,
         id: VolumeId,
-        recorded: Option<VolumeRecord>,
+        recorded: Option<Recorded>,
         device: P::Device,
         info: &DiskInfo,
         request: AttachRequest,
-    ) -> Result<Attached<P>, AttachError> {
-        let uuid = recorded.as_ref().map_or(request.uuid, |record| record.uuid);
+        handover: Handover,
+    ) -> Result<Attached<P>, HandoverError> {
+        let recorded_disk = recorded.as_ref().map(|recorded| &*recorded.record.identity);
+        let dirty_blocks = if info.outran_cache { 0 } else { self.cache.volume_count(id).dirty };
+        let past = self.check_holder(&info.identity, recorded_disk, dirty_blocks, handover).await?;
+        let uuid = recorded.as_ref().map_or(request.uuid, |recorded| recorded.record.uuid);
         let volume =
             Volume::new(id, request.name.clone(), uuid, info, Arc::clone(self.cache.make_volume_tables(id)));
         volume.set_options(request.options);
@@ -205,18 +226,16 @@ impl<P: Platform> State<P> {
             counters: Arc::clone(&volume.keeper_counters),
             volume: Arc::new(volume),
         };
-        if info.outran_cache {
-            log::warn!(
-                "volume '{}' went on while its flash had failed; its cached blocks are dropped",
-                request.name
-            );
+        let mut reader = SectorReader::new(&*self.platform, &disk).ok_or(AttachError::Buffers)?;
+        if info.outran_cache || past.is_superseded {
+            let why = if past.is_superseded { "on another flash" } else { "while its flash had failed" };
+            log::warn!("volume '{}' went on {why}; its cached blocks are dropped", request.name);
             self.purge(id, true).await;
-        } else if let Some(record) = &recorded
-            && !self.is_unchanged(&disk, record, info).await?
+        } else if let Some(recorded) = &recorded
+            && !self.is_unchanged(&mut reader, id, recorded, info).await
         {
-            let dirty_blocks = disk.volume.dirty_blocks();
             if dirty_blocks > 0 && !request.accept_disk {
-                return Err(AttachError::Changed { dirty_blocks });
+                return Err(AttachError::Changed { dirty_blocks }.into());
             }
             log::warn!(
                 "the disk of volume '{}' was used without its cache; its clean blocks are dropped",
@@ -226,8 +245,10 @@ impl<P: Platform> State<P> {
         }
         // The record must not vouch for the disk before the stale copies are durably gone.
         if recorded.is_some() && !self.commit().await {
-            return Err(AttachError::FlashFailed);
+            return Err(AttachError::FlashFailed.into());
         }
+        self.watch_superblocks(&disk, &mut reader).await;
+        drop(reader);
         let record = VolumeRecord {
             name: request.name,
             uuid,
@@ -239,18 +260,23 @@ impl<P: Platform> State<P> {
         // Only a flush of the disk extends the trust, and the last one before a release may have failed.
         let limit = if recorded.is_some() { self.catalog.borrow().trusted_sequence(id) } else { u64::MAX };
         let trusted_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
-        self.catalog.borrow_mut().insert(id, Recorded { record, trusted_sequence });
+        let superblocks = disk.volume.superblocks.take_changed().unwrap_or_default();
+        self.catalog.borrow_mut().insert(id, Recorded { record, trusted_sequence, superblocks });
         if !self.commit().await {
             if recorded.is_none() {
                 self.catalog.borrow_mut().remove(id);
             }
-            return Err(AttachError::FlashFailed);
+            return Err(AttachError::FlashFailed.into());
         }
-        if let Some(record) = recorded.filter(|_| info.outran_cache) {
-            self.platform.note_outrun(record.note, false).await;
+        if let Some(recorded) = recorded.filter(|_| info.outran_cache) {
+            self.platform.note_outrun(recorded.record.note, false).await;
         }
+        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0);
+        self.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
         Ok(Attached {
             disk,
+            identity: info.identity.clone(),
+            holder_retry_ns: Cell::new(0),
             cleaner: Cleaner::new(self.now_ns()),
             truster: Signal::default(),
             bufferer: Signal::default(),
@@ -260,59 +286,5 @@ impl<P: Platform> State<P> {
             leaving: Cell::new(false),
             tasks: Rc::default(),
         })
-    }
-
-    /// Whether the disk still holds what it held when it was last cached, as far as that can be told.
-    async fn is_unchanged(
-        &self,
-        disk: &Disk<P::Device>,
-        record: &VolumeRecord,
-        info: &DiskInfo,
-    ) -> Result<bool, AttachError> {
-        if record.identity != info.identity {
-            return Ok(false);
-        }
-        if let (Some(recorded), Some(found)) = (record.stamp, info.change_stamp) {
-            return Ok(recorded == found);
-        }
-        if !self.cache.options.verify_checksums {
-            return Ok(true);
-        }
-        let mut buffer = self.platform.allocate(BLOCK_BYTES).ok_or(AttachError::Buffers)?;
-        for (key, checksum) in self.sample_clean_blocks(disk.volume.id).await {
-            let result;
-            (buffer, result) =
-                disk.device.transfer(Transfer::Read, key.disk_offset(), buffer, 0..BLOCK_BYTES).await;
-            if disk.was_read(result, BLOCK_BYTES).is_ok() && crc32c(buffer.get(0..BLOCK_BYTES)) != checksum {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    async fn sample_clean_blocks(&self, id: VolumeId) -> Vec<(Key, u32)> {
-        let (cache, index) = (&self.cache, &self.cache.index);
-        let sample = |key: Key| match index.get(key)?.location {
-            Location::Flash { place, dirty: false } => Some((key, cache.checksum(place.block).load(Acquire))),
-            _ => None,
-        };
-        let mut samples: Vec<_> =
-            (0..HEAD_BLOCKS).filter_map(|block| sample(Key::new(id, block))).take(SAMPLES).collect();
-        let count = cache.volume_count(id);
-        let wanted = (samples.len() + SAMPLES).min((count.cached - count.dirty) as usize);
-        // The index is in hash order, so its first entries are as good as random ones.
-        for start in (0..index.buckets()).step_by(BUCKETS_AT_ONCE) {
-            if samples.len() >= wanted {
-                break;
-            }
-            let keys = index.scan(start..start + BUCKETS_AT_ONCE).map(|entry| index.key_of(entry.slot));
-            samples.extend(
-                keys.filter(|key| key.volume() == id).filter_map(sample).take(wanted - samples.len()),
-            );
-            yield_now().await;
-        }
-        samples.sort_unstable();
-        samples.dedup();
-        samples
     }
 }

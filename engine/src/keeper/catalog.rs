@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use uuid::Uuid;
 
 use crate::address::VolumeId;
-use crate::format::frame::{Fact, VolumeRecord};
+use crate::format::frame::{Fact, SectorRecord, VolumeRecord};
+use crate::planted::Bug;
 use crate::recovery::Recorded;
 
 pub(super) struct Catalog {
@@ -36,6 +37,10 @@ impl Catalog {
         self.volumes.iter().map(|(&id, recorded)| (id, &recorded.record))
     }
 
+    pub fn get(&self, id: VolumeId) -> Option<&Recorded> {
+        self.volumes.get(&id)
+    }
+
     /// The volume of this disk; failing that, the volume of this name.
     pub fn find(&self, name: &str, identity: &str) -> Option<(VolumeId, &VolumeRecord)> {
         self.iter().find(|(_, record)| record.identity == identity).or_else(|| self.named(name))
@@ -56,7 +61,8 @@ impl Catalog {
     /// Every note that the flash may have on record for the volume.
     pub fn notes(&self, id: VolumeId) -> Vec<Uuid> {
         let current = self.volumes.get(&id).map(|recorded| &recorded.record.note);
-        current.into_iter().chain(self.replaced_notes.get(&id)).copied().collect()
+        let replaced = self.replaced_notes.get(&id).filter(|_| !Bug::ForgetReplacedNote.is_planted());
+        current.into_iter().chain(replaced).copied().collect()
     }
 
     /// Gives the volume a new note. The flash must have its present one.
@@ -101,6 +107,13 @@ impl Catalog {
         }
     }
 
+    pub fn set_superblocks(&mut self, id: VolumeId, superblocks: Vec<SectorRecord>) {
+        if let Some(recorded) = self.volumes.get_mut(&id) {
+            recorded.superblocks = superblocks;
+            self.changed.insert(id);
+        }
+    }
+
     /// The facts that the journal lacks, or all that a checkpoint needs.
     pub fn take_facts(&mut self, all: bool) -> Vec<Fact> {
         let (mut changed, trust_changed) =
@@ -116,6 +129,9 @@ impl Catalog {
         let trusts = changed
             .union(&trust_changed)
             .filter_map(|&id| Some(Fact::Trust(id, self.volumes.get(&id)?.trusted_sequence)));
-        records.chain(trusts).collect()
+        let superblocks = changed
+            .iter()
+            .filter_map(|&id| Some(Fact::Superblocks(id, self.volumes.get(&id)?.superblocks.clone())));
+        records.chain(trusts).chain(superblocks).collect()
     }
 }

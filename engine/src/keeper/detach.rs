@@ -20,12 +20,18 @@ impl<P: Platform> Keeper<P> {
         let state = &self.0;
         let Some(attached) = state.find(volume) else { return };
         state.dismiss(&attached).await;
+        if volume.superblocks.repartitioned.take() {
+            state.watch_new_partitions(&attached.disk).await;
+        }
         if attached.disk.flush_host_writes().await.is_ok() {
             // The disk changes no more, so fills that are still staged can be believed too.
             state.catalog.borrow_mut().trust(volume.id, u64::MAX);
         }
         state.catalog.borrow_mut().update(volume.id, |record| record.size_bytes = volume.size_bytes());
         state.commit().await;
+        if volume.dirty_blocks() == 0 {
+            state.record_clean(&attached.identity).await;
+        }
         state.attached.borrow_mut().remove(&volume.id);
     }
 
@@ -90,6 +96,7 @@ impl<P: Platform> State<P> {
     /// Drops a volume's record and blocks.
     async fn erase(&self, id: VolumeId) {
         let notes = self.catalog.borrow().notes(id);
+        let disk = self.catalog.borrow().get(id).map(|recorded| recorded.record.identity.clone());
         // The record goes first, and at once: a load ignores the blocks of a volume without one, so a
         // crash cannot leave some of the dirty data. Its number stays taken until they are dead.
         self.catalog.borrow_mut().busy.insert(id);
@@ -99,6 +106,9 @@ impl<P: Platform> State<P> {
         }
         self.purge(id, true).await;
         self.commit().await;
+        if let Some(disk) = disk {
+            self.record_clean(&disk).await;
+        }
         self.catalog.borrow_mut().busy.remove(&id);
     }
 

@@ -8,6 +8,7 @@ use super::state::State;
 use crate::address::{FlashBlock, ZoneId};
 use crate::cache::Cache;
 use crate::format::frame::{Content, ZoneRecord};
+use crate::planted::Bug;
 use crate::platform::Platform;
 use crate::policy::{self, Eviction, ZoneActivity};
 use crate::tally::Count;
@@ -153,7 +154,10 @@ impl<P: Platform> State<P> {
     pub(super) async fn seize_zone(&self) -> Option<ZoneId> {
         let candidates = self.candidates(1).await;
         let mut book = self.book.borrow_mut();
-        let settled = |zone: &ZoneId| self.cache.status.outcome(book[*zone].clean_by) == Some(true);
+        let settled = |zone: &ZoneId| {
+            self.cache.status.outcome(book[*zone].clean_by) == Some(true)
+                || Bug::EvictUnsettledZone.is_planted()
+        };
         // The journal that a load would read must not have dirty blocks in it, or the load would miss them.
         let zones = candidates.iter().map(|&(_, zone)| zone).filter(settled);
         let zone = zones.min_by_key(|&zone| book[zone].failures)?;

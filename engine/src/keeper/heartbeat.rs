@@ -66,6 +66,9 @@ impl<P: Platform> State<P> {
             }
             attached.beat_waits.set(false);
             self.parking.notify();
+            if volume.superblocks.repartitioned.take() {
+                self.watch_new_partitions(&attached.disk).await;
+            }
             attached.truster.wait().await;
         }
         attached.beat_waits.set(false);

@@ -106,7 +106,7 @@ impl Journal {
         // A zone is sealed or evicted on the strength of its blocks' states, so those are read later
         // than the zones' records and written earlier.
         let records = state.book.borrow_mut().take_records(false);
-        let volumes = state.catalog.borrow_mut().take_facts(false);
+        let volumes = state.take_volume_facts(false);
         let ledger = &state.cache.ledger;
         let lines = ledger.take_changed().map(|line| Fact::Line(ledger.line(line)));
         let zones = records.into_iter().map(|(zone, record)| Fact::Zone(zone, record));
@@ -127,7 +127,7 @@ impl Journal {
         self.add_zone(state).await?;
 
         let records = state.book.borrow_mut().take_records(true);
-        let volumes = state.catalog.borrow_mut().take_facts(true);
+        let volumes = state.take_volume_facts(true);
         let ledger = &state.cache.ledger;
         ledger.take_changed().for_each(drop);
         let zones = records.iter().map(|&(zone, record)| Fact::Zone(zone, record));

@@ -10,9 +10,12 @@ mod cleaner;
 mod commit;
 mod costs;
 mod detach;
+mod direct_use;
 mod evict;
 mod heartbeat;
+mod holder;
 mod journal;
+mod partitions;
 mod prefetch;
 mod prefetch_share;
 mod reserve;
@@ -21,12 +24,14 @@ mod start;
 mod state;
 mod supply;
 mod unmap;
+mod verify;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
 pub use attach::AttachRequest;
 pub(crate) use book::ZONE_MEMORY_BYTES;
+pub use holder::Handover;
 use state::State;
 
 use crate::cache::Cache;

@@ -44,6 +44,7 @@ impl<P: Platform> State<P> {
             interrupted,
             had_dirty,
             findings,
+            ..
         } = recovery::load(&platform, &device, info, request).await?;
         findings.notes.iter().for_each(|note| log::warn!("{note}"));
         let allocate = |bytes| platform.allocate(bytes).ok_or(OpenError::Buffers);
@@ -66,6 +67,7 @@ impl<P: Platform> State<P> {
             attached: RefCell::default(),
             committer: Default::default(),
             supplier: Default::default(),
+            registrar: Default::default(),
             sealers: Default::default(),
             aged_blocks: Cell::new(0),
             unmap_budget: Default::default(),
@@ -97,6 +99,7 @@ impl<P: Platform> State<P> {
         state.update_pressure();
 
         state.spawn(&state.late_tasks, async |state| state.run_committer(journal).await);
+        state.spawn(&state.late_tasks, async |state| state.run_registrar().await);
         for (number, buffer) in sealer_buffers.into_iter().enumerate() {
             state.spawn(&state.late_tasks, async move |state| state.run_sealer(number, buffer).await);
         }

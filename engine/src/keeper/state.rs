@@ -13,10 +13,13 @@ use super::seal::SEALERS;
 use super::unmap::UnmapBudget;
 use crate::address::{VolumeId, ZoneId};
 use crate::cache::Cache;
+use crate::claims::{BlockSet, Claim};
 use crate::core::Core;
 use crate::flash::Flash;
+use crate::format::frame::Fact;
 use crate::io::Port;
 use crate::platform::Platform;
+use crate::volume::Volume;
 use crate::wait::{Parking, Signal, Until};
 
 /// How far a stop has come. Each task ends at its own stage.
@@ -45,6 +48,7 @@ pub(super) struct State<P: Platform> {
     pub attached: RefCell<BTreeMap<VolumeId, Rc<Attached<P>>>>,
     pub committer: Signal,
     pub supplier: Signal,
+    pub registrar: Signal,
     pub sealers: [Signal; SEALERS],
     /// The misses that the placement has been aged for.
     pub aged_blocks: Cell<u64>,
@@ -96,6 +100,22 @@ impl<P: Platform> State<P> {
         self.attached.borrow().values().cloned().collect()
     }
 
+    /// The facts about volumes that the journal lacks, or all that a checkpoint needs.
+    pub fn take_volume_facts(&self, all: bool) -> Vec<Fact> {
+        let mut catalog = self.catalog.borrow_mut();
+        for (&id, attached) in self.attached.borrow().iter() {
+            if let Some(superblocks) = attached.volume().superblocks.take_changed() {
+                catalog.set_superblocks(id, superblocks);
+            }
+        }
+        catalog.take_facts(all)
+    }
+
+    /// Waits for the claim on some blocks. The caller must hold no other.
+    pub async fn claim<'a>(&self, volume: &'a Volume, set: BlockSet) -> Claim<'a> {
+        self.parking.claim(volume.id, &volume.tables.claims, set).await
+    }
+
     /// A way into the volume for the keeper's own tasks, unless there is no memory for one.
     pub fn port(&self, attached: &Attached<P>) -> Option<Port<P>> {
         if self.core.get().is_none() {
@@ -121,6 +141,9 @@ impl<P: Platform> State<P> {
             if attached.volume().buffer.in_use.get() || attached.volume().buffer.flushes.is_wanted() {
                 attached.bufferer.raise();
             }
+            if attached.volume().dirty_notices.is_wanted() {
+                self.registrar.raise();
+            }
             if attached.volume().feed.backlog() > 0 {
                 attached.prefetcher.raise();
             }
@@ -144,7 +167,7 @@ impl<P: Platform> State<P> {
         self.parking.until(|| self.book.borrow().all_sealed().then_some(())).await;
         self.commit().await;
         self.stage.set(Stage::Stopped);
-        self.sealers.iter().chain([&self.committer]).for_each(Signal::raise);
+        self.sealers.iter().chain([&self.committer, &self.registrar]).for_each(Signal::raise);
         self.parking.until(|| (self.late_tasks.get() == 0).then_some(())).await;
     }
 }

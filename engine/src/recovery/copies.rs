@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use super::Recorded;
-use crate::address::{FlashBlock, Key, Place, VolumeId};
+use crate::address::{FlashBlock, Place, VolumeId};
 use crate::cache::Cache;
 use crate::format::record::Listing;
 use crate::index::Location;
@@ -16,6 +16,9 @@ use crate::ledger::BlockState;
 use crate::planted::Bug;
 use crate::sync::Relaxed;
 use crate::tally::Count;
+
+/// No arrangement of the index has room for all the dirty blocks. Another hash function will have.
+pub(super) struct Crowded;
 
 pub(super) struct Copies<'a> {
     cache: &'a Cache,
@@ -33,9 +36,8 @@ impl<'a> Copies<'a> {
         Self { cache, volumes, sequences: BTreeMap::new(), highest_sequence: trusted.max().unwrap_or(0) }
     }
 
-    /// Takes in a live block; the caller goes through the flash in address order. Returns false if a
-    /// dirty block found no room in the index.
-    pub fn add(&mut self, place: Place, listing: Listing, dirty: bool) -> bool {
+    /// Takes in a live block; the caller goes through the flash in address order.
+    pub fn add(&mut self, place: Place, listing: Listing, dirty: bool) -> Result<(), Crowded> {
         let (cache, key) = (self.cache, listing.key);
         self.highest_sequence = self.highest_sequence.max(listing.sequence);
         let trusted = |volume: &Recorded| {
@@ -49,7 +51,7 @@ impl<'a> Copies<'a> {
                 .is_some_and(|rival| !dirty || self.is_newer(rival.location, listing.sequence))
         {
             cache.ledger.mark(place, 1, BlockState::Dead);
-            return true;
+            return Ok(());
         }
         if dirty && self.sequences.last_key_value().is_none_or(|(_, &latest)| latest != listing.sequence) {
             self.sequences.insert(place.block, listing.sequence);
@@ -58,11 +60,15 @@ impl<'a> Copies<'a> {
         cache.drop_copy(key, |_| true);
         cache.checksum(place.block).store(listing.checksum, Relaxed);
         cache.count(key.volume(), place, Count::of(1, dirty));
-        let indexed = cache.insert(key, location).is_some() || dirty && self.evict_for(key, location);
-        if !indexed {
-            cache.kill(key.volume(), location);
+        if cache.insert(key, location).is_some() {
+            return Ok(());
         }
-        indexed || !dirty
+        if !dirty {
+            cache.kill(key.volume(), location);
+            return Ok(());
+        }
+        cache.index.make_room(key, |clean| _ = cache.drop_copy(clean, |_| true));
+        cache.insert(key, location).map(drop).ok_or(Crowded)
     }
 
     fn is_newer(&self, rival: Location, sequence: u64) -> bool {
@@ -70,16 +76,5 @@ impl<'a> Copies<'a> {
         let newer =
             self.sequences.range(..=place.block).next_back().is_some_and(|(_, &theirs)| theirs > sequence);
         newer != Bug::KeepOlderCopy.is_planted()
-    }
-
-    /// Indexes a dirty block in the place of a clean neighbour.
-    fn evict_for(&self, key: Key, location: Location) -> bool {
-        let index = &self.cache.index;
-        if let Some(clean) =
-            index.neighbours(key).find(|entry| matches!(entry.location, Location::Flash { dirty: false, .. }))
-        {
-            self.cache.drop_copy(index.key_of(clean.slot), |_| true);
-        }
-        self.cache.insert(key, location).is_some()
     }
 }

@@ -9,9 +9,10 @@ mod heads;
 mod reader;
 mod replay;
 mod report;
+mod search;
 mod zones;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub(crate) use heads::Heads;
@@ -23,7 +24,8 @@ use crate::cache::Cache;
 use crate::counters::FlashCounters;
 use crate::error::OpenError;
 use crate::flash::Flash;
-use crate::format::frame::{VolumeRecord, ZoneRecord};
+use crate::format::FORMAT_VERSION;
+use crate::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
 use crate::geometry::{Geometry, TRANSFER_BLOCKS};
 use crate::keeper::OpenRequest;
 use crate::memory::Buffer;
@@ -32,12 +34,15 @@ use crate::status::Flag;
 
 /// The most faults that are described one by one.
 const MAX_FINDINGS: usize = 100;
+/// The hash functions that a load tries. Only keys that were chosen to collide defeat even the first.
+const HASH_FUNCTIONS: u32 = 32;
 
 /// A volume as the journal has it.
 #[derive(Clone, Debug)]
 pub(crate) struct Recorded {
     pub record: VolumeRecord,
     pub trusted_sequence: u64,
+    pub superblocks: Vec<SectorRecord>,
 }
 
 /// The damage that a load met.
@@ -69,7 +74,29 @@ pub(crate) struct Loaded {
     pub interrupted: Vec<ZoneId>,
     /// The zones in which the journal has dirty blocks, though newer copies may have replaced them.
     pub had_dirty: Vec<ZoneId>,
+    /// The zones that were sealed after the journal's checkpoint, and so after the last load.
+    pub newly_sealed: BTreeSet<ZoneId>,
     pub findings: Findings,
+    /// The format version of the newest journal.
+    pub version: u32,
+}
+
+/// Why the filling of the index stopped.
+enum Stopped {
+    Refused(OpenError),
+    Crowded,
+}
+
+impl From<OpenError> for Stopped {
+    fn from(error: OpenError) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<copies::Crowded> for Stopped {
+    fn from(_: copies::Crowded) -> Self {
+        Self::Crowded
+    }
 }
 
 fn transfer_buffer(platform: &impl Platform) -> Result<Buffer, OpenError> {
@@ -91,7 +118,7 @@ pub(crate) async fn load<P: Platform>(
     }
     let counters = Arc::new(FlashCounters::default());
     let flash = Flash { device, geometry: &geometry, counters: &counters, unflushed: &Flag::default() };
-    let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
+    let mut heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
     let newest = if request.format { None } else { heads.newest(&geometry)? };
     if let Some(head) = newest {
         // A device that has grown keeps the zones that its cache was made on.
@@ -99,30 +126,52 @@ pub(crate) async fn load<P: Platform>(
         conditions.truncate(geometry.zones as usize);
     }
     let id = newest.map_or(request.seed, |head| head.cache_id.get());
-    let mut cache = Cache::new(id, geometry, request.options.clone(), request.cores).await;
-    cache.keeper_counters = counters;
-    let mut loaded = Loaded {
-        zones: vec![ZoneRecord::default(); conditions.len()],
-        cache,
-        conditions,
-        volumes: BTreeMap::new(),
-        heads,
-        journal: Vec::new(),
-        interrupted: Vec::new(),
-        had_dirty: Vec::new(),
-        findings: Findings::default(),
-    };
-    if newest.is_some() && replay::newest_journal(&mut loaded, device, transfer_buffer(platform)?).await? {
-        zones::index_all(
-            &mut loaded,
-            device,
-            [transfer_buffer(platform)?, transfer_buffer(platform)?],
-            request.salvage,
-        )
-        .await?;
+    for rehashes in 0..HASH_FUNCTIONS {
+        let mut cache =
+            Cache::new(id, geometry.clone(), request.options.clone(), request.cores, rehashes).await;
+        cache.keeper_counters = Arc::clone(&counters);
+        let mut loaded = Loaded {
+            zones: vec![ZoneRecord::default(); conditions.len()],
+            cache,
+            conditions: conditions.clone(),
+            volumes: BTreeMap::new(),
+            heads,
+            journal: Vec::new(),
+            interrupted: Vec::new(),
+            had_dirty: Vec::new(),
+            newly_sealed: BTreeSet::new(),
+            findings: Findings::default(),
+            version: newest.map_or(FORMAT_VERSION, |head| head.version.get()),
+        };
+        if newest.is_none() {
+            return Ok(loaded);
+        }
+        match fill_tables(&mut loaded, platform, device, request.salvage).await {
+            Ok(()) => return Ok(loaded),
+            Err(Stopped::Refused(error)) => return Err(error),
+            Err(Stopped::Crowded) => heads = loaded.heads,
+        }
+        log::info!(
+            "too many dirty blocks share buckets of the index; loading again with another hash function"
+        );
     }
-    match loaded.findings.first_lost.take().filter(|_| !request.salvage) {
-        Some(place) => Err(OpenError::DirtyLost { blocks: loaded.findings.lost_dirty_blocks, place }),
-        None => Ok(loaded),
+    Err(OpenError::Unsuitable(format!(
+        "none of {HASH_FUNCTIONS} hash functions fits its dirty blocks into the index"
+    )))
+}
+
+async fn fill_tables<P: Platform>(
+    loaded: &mut Loaded,
+    platform: &P,
+    device: &P::Device,
+    salvage: bool,
+) -> Result<(), Stopped> {
+    if replay::newest_journal(loaded, device, transfer_buffer(platform)?).await? {
+        let buffers = [transfer_buffer(platform)?, transfer_buffer(platform)?];
+        zones::index_all(loaded, device, buffers, salvage).await?;
+    }
+    match loaded.findings.first_lost.take().filter(|_| !salvage) {
+        Some(place) => Err(OpenError::DirtyLost { blocks: loaded.findings.lost_dirty_blocks, place }.into()),
+        None => Ok(()),
     }
 }

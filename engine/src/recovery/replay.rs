@@ -57,14 +57,18 @@ pub(super) async fn newest_journal<D: Device>(
             }
             replay.note_single_copies();
             (loaded.zones, loaded.volumes, loaded.findings) = (replay.zones, replay.volumes, replay.findings);
+            loaded.newly_sealed = replay.newly_sealed;
             return Ok(true);
         }
         cache.geometry.zone_ids().for_each(|zone| cache.renew_zone(zone, 0));
         unfinished.append(&mut segments);
     }
+    let only_formats = loaded.heads.first_record.is_none()
+        && loaded.heads.found.iter().all(|(_, head)| head.formats.get() == 1);
     match unfinished.iter().find(|(_, head)| head.formats.get() == 0 || loaded.heads.first_record.is_some()) {
         Some((zone, _)) => Err(OpenError::Damaged(format!("the journal in {zone} has no whole checkpoint"))),
-        None if unfinished.is_empty() => {
+        // A format's first append may have been repeated into another zone.
+        None if unfinished.is_empty() && !only_formats => {
             Err(OpenError::Damaged("its superblock is not in its own zone".into()))
         }
         None => Ok(false),
@@ -76,6 +80,7 @@ struct Replay<'a> {
     zones: Vec<ZoneRecord>,
     volumes: BTreeMap<VolumeId, Recorded>,
     checkpointed: bool,
+    newly_sealed: BTreeSet<ZoneId>,
     next_frame: u64,
     /// Frames of the current write that came before their turn.
     early: BTreeMap<u64, Vec<Fact>>,
@@ -93,6 +98,7 @@ impl<'a> Replay<'a> {
             zones: vec![ZoneRecord::default(); cache.geometry.zones as usize],
             volumes: BTreeMap::new(),
             checkpointed: false,
+            newly_sealed: BTreeSet::new(),
             next_frame: 0,
             early: BTreeMap::new(),
             durable: 0,
@@ -174,18 +180,23 @@ impl<'a> Replay<'a> {
                     (written_blocks <= geometry.data_blocks && summary_end <= geometry.zone_blocks)
                         .then_some(())?;
                 }
-                if std::mem::replace(self.zones.get_mut(zone.index())?, record).generation
-                    != record.generation
-                {
+                let before = std::mem::replace(self.zones.get_mut(zone.index())?, record);
+                if before.generation != record.generation {
                     cache.renew_zone(zone, record.generation);
+                } else if self.checkpointed && before.content == Content::Growing {
+                    self.newly_sealed.insert(zone);
                 }
             }
             Fact::Volume(id, record) => {
-                let trusted_sequence = self.volumes.get(&id).map_or(0, |recorded| recorded.trusted_sequence);
-                self.volumes.insert(id, Recorded { record, trusted_sequence });
+                let recorded = match self.volumes.remove(&id) {
+                    Some(before) => Recorded { record, ..before },
+                    None => Recorded { record, trusted_sequence: 0, superblocks: Vec::new() },
+                };
+                self.volumes.insert(id, recorded);
             }
             Fact::VolumeGone(id) => _ = self.volumes.remove(&id),
             Fact::Trust(id, sequence) => self.volumes.get_mut(&id)?.trusted_sequence = sequence,
+            Fact::Superblocks(id, sectors) => self.volumes.get_mut(&id)?.superblocks = sectors,
             Fact::CheckpointEnd => self.checkpointed = true,
         }
         Some(())

@@ -11,7 +11,6 @@ use crate::address::VolumeId;
 use crate::cache::Cache;
 use crate::cpu::crc32c;
 use crate::error::OpenError;
-use crate::format::FORMAT_VERSION;
 use crate::format::frame::{Content, VolumeRecord};
 use crate::keeper::OpenRequest;
 use crate::ledger::BlockState;
@@ -79,7 +78,7 @@ pub async fn inspect<P: Platform>(
     info: FlashInfo,
 ) -> Result<Report, OpenError> {
     let request = OpenRequest { salvage: true, ..OpenRequest::default() };
-    let Loaded { cache, zones, volumes, journal, interrupted, mut findings, .. } =
+    let Loaded { cache, zones, volumes, journal, interrupted, mut findings, version, .. } =
         load(platform, flash, &info, &request).await?;
     if journal.is_empty() {
         return Err(OpenError::Blank);
@@ -111,7 +110,7 @@ pub async fn inspect<P: Platform>(
         }
     }
     Ok(Report {
-        format_version: FORMAT_VERSION,
+        format_version: version,
         cache_id: format!("{:016x}", cache.id),
         zones: cache.geometry.zones,
         zone_blocks: cache.geometry.zone_blocks,

@@ -35,6 +35,26 @@ pub struct Tally {
     pub buffer_written_blocks: u64,
     /// Blocks that left a full write buffer.
     pub buffer_evicted_blocks: u64,
+    /// Appends that were sent a second time.
+    pub repeated_appends: u64,
+    /// Zones with a summary of several blocks, counted at each load.
+    pub long_zones: u64,
+    /// Starts with another flash than the last.
+    pub flash_changes: u64,
+    /// Disks that were refused for their past on another cache.
+    pub handover_refusals: u64,
+    /// Times that dirty data was given up: by force, by forgetting a volume, or for another flash.
+    pub give_ups: u64,
+    /// Loads that were refused for lost dirty blocks, and then salvaged.
+    pub salvages: u64,
+    /// Loads that were refused for a lost journal, and then formatted.
+    pub formats: u64,
+    /// Times that a disk or a flash grew.
+    pub growths: u64,
+    /// Times that a bare disk was mounted and edited.
+    pub direct_mounts: u64,
+    /// Clean copies that a verify compared with the disk.
+    pub verified_blocks: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -52,6 +72,16 @@ impl std::ops::AddAssign for Tally {
         self.lost_buffer_blocks += other.lost_buffer_blocks;
         self.buffer_written_blocks += other.buffer_written_blocks;
         self.buffer_evicted_blocks += other.buffer_evicted_blocks;
+        self.repeated_appends += other.repeated_appends;
+        self.long_zones += other.long_zones;
+        self.flash_changes += other.flash_changes;
+        self.handover_refusals += other.handover_refusals;
+        self.give_ups += other.give_ups;
+        self.salvages += other.salvages;
+        self.formats += other.formats;
+        self.growths += other.growths;
+        self.direct_mounts += other.direct_mounts;
+        self.verified_blocks += other.verified_blocks;
     }
 }
 
@@ -100,6 +130,9 @@ pub fn run_campaign(
             }
         }
     };
-    std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
+    std::thread::scope(|scope| {
+        (1..threads).for_each(|_| _ = scope.spawn(work));
+        work();
+    });
     total.into_inner().unwrap_or_else(PoisonError::into_inner)
 }

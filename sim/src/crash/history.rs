@@ -1,24 +1,29 @@
 //! The history of one machine: lives of the target, each ended by a crash or a stop.
 //!
 //! The last life has no fault and no crash. It reads everything and removes every volume, after
-//! which the disks alone must hold the data.
+//! which the disks alone must hold the data. If its load is refused, another follows, so no history ends
+//! unchecked.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::{BufferPolicyKind, MissCost, Mode, PrefetchKind, VolumeOptions};
+use zcache_engine::{BufferPolicyKind, MissCost, Mode, PrefetchKind, VolumeOptions, ZoneState};
 
 use super::campaign::Tally;
-use super::hardware::{pick, random_rig, vary_settings};
+use super::hardware::{Machine, pick, random_machine, vary_settings};
 use super::load::Checked;
 use super::rig::Rig;
 use super::target::{Error, Target};
 use super::trouble::Trouble;
-use crate::device::{Crash, Halt, Job};
+use crate::device::{Crash, Drive, Halt, Job};
 
 const LIVES: usize = 24;
+/// The tries of the last life: one for each way out of a refusal, and one that must succeed.
+const LAST_LIVES: usize = 3;
+/// A zone with more blocks has a summary of several.
+const SHORT_ZONE_BLOCKS: u32 = 339;
 /// About as many steps as a load and the attaches take.
 const RECOVERY_STEPS: u64 = 800;
 
@@ -32,7 +37,7 @@ pub(super) struct Known {
     /// Whether it was in a mode that makes dirty data, since it was last removed.
     pub may_be_dirty: Cell<bool>,
     /// Whether it has had a write buffer in DRAM, in this life.
-    buffered: Cell<bool>,
+    pub buffered: Cell<bool>,
     modes: Vec<Mode>,
     buffer_sizes_mib: &'static [u32],
 }
@@ -82,8 +87,16 @@ impl World {
 pub(super) struct History {
     pub rng: Rng,
     pub world: Rc<World>,
-    rig: Rig,
-    tally: Tally,
+    pub rig: Rig,
+    pub tally: Tally,
+    pub has_long_zones: bool,
+    pub swaps_flashes: bool,
+    pub shelved_flash: Option<Drive>,
+    /// Whether a disk may have been held by another cache than the present one.
+    pub changed_flash: bool,
+    /// Whether dirty data may have been written to a disk while the journal could not record it.
+    pub rescued: bool,
+    pub needs_salvage: bool,
     recovering: bool,
 }
 
@@ -94,7 +107,7 @@ pub(super) fn failed(cause: String) -> Error {
 impl History {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let rig = random_rig(&mut rng);
+        let Machine { rig, regions, has_long_zones } = random_machine(&mut rng);
         log::debug!("flash: {:?}", rig.flash.lock().shape());
         let mut disks = Vec::new();
         for (tag, disk) in (0..).zip(&rig.disks) {
@@ -107,7 +120,7 @@ impl History {
             };
             log::debug!("{}: {:?}, in {modes:?}", disk.name(), disk.lock().shape());
             disks.push(Known {
-                checked: Checked::new(disk, tag),
+                checked: Checked::in_regions(disk, tag, &regions[usize::from(tag)]),
                 may_be_dirty: Cell::new(false),
                 buffered: Cell::new(false),
                 modes,
@@ -121,62 +134,103 @@ impl History {
             requests: Cell::new(0),
             asked_to_clean: Cell::new(false),
         });
-        Self { rng, world, rig, tally: Tally::default(), recovering: false }
+        Self {
+            swaps_flashes: rng.u8(..6) == 0,
+            rng,
+            world,
+            rig,
+            tally: Tally::default(),
+            has_long_zones,
+            shelved_flash: None,
+            changed_flash: false,
+            rescued: false,
+            needs_salvage: false,
+            recovering: false,
+        }
     }
 
     pub fn run(mut self) -> Result<Tally, String> {
-        for life in 0..=LIVES {
-            let is_last = life == LIVES;
-            vary_settings(&mut self.rig, &mut self.rng);
-            let crashes_early = !is_last && self.rng.u8(..4) == 0;
-            self.rig.crash_after_steps =
-                if crashes_early { self.rng.u64(..RECOVERY_STEPS) } else { u64::MAX };
-            log::debug!(
-                "life {life}: {} cores, {:?}, {:?}",
-                self.rig.cores,
-                self.rig.schedule,
-                self.rig.options
-            );
-            let ending = self.live(is_last);
-            let crash = pick(&mut self.rng, &[Crash::Kill, Crash::PowerLoss]);
-            log::debug!("life {life} ends with {ending:?}, then {crash:?}");
-            match ending {
-                Ok(()) => self.tally.stops += 1,
-                Err(Error::Halt(Halt::Crashed)) => {
-                    self.tally.crashes += 1;
-                    self.tally.power_losses += u64::from(crash == Crash::PowerLoss);
-                    self.tally.crashes_in_recovery += u64::from(self.recovering);
+        for life in 0..LIVES + LAST_LIVES {
+            match self.run_life(life) {
+                Ok(true) if life >= LIVES => {
+                    return Ok(Tally { requests: self.world.requests.get(), ..self.tally });
                 }
-                Err(Error::Open(_)) if self.world.trouble.on_flash() => {}
+                Ok(_) => {}
                 Err(error) => return Err(format!("in life {life}, {error}")),
             }
-            // A known limit, which is left out: the operator rescues dirty data from a flash that cannot
-            // flush, and power fails before that ends. An unflushed block may then read old, and later new.
-            if self.world.asked_to_clean.take() && self.rig.flash.lock().traffic.last_flush_failed {
-                self.rig.flash.lock().drain_cache();
+        }
+        Err("the cache never loaded again".into())
+    }
+
+    /// A life, and the time until the next. Returns whether it ended with a clean stop.
+    fn run_life(&mut self, life: usize) -> Result<bool, Error> {
+        let is_last = life >= LIVES;
+        vary_settings(&mut self.rig, &mut self.rng);
+        let crashes_early = !is_last && self.rng.u8(..4) == 0;
+        self.rig.crash_after_steps = if crashes_early { self.rng.u64(..RECOVERY_STEPS) } else { u64::MAX };
+        log::debug!("life {life}: {} cores, {:?}, {:?}", self.rig.cores, self.rig.schedule, self.rig.options);
+        let ending = self.live(is_last);
+        let (stopped, crash) = (ending.is_ok(), pick(&mut self.rng, &[Crash::Kill, Crash::PowerLoss]));
+        log::debug!("life {life} ends with {ending:?}, then {crash:?}");
+        match ending {
+            Ok(()) => self.tally.stops += 1,
+            Err(Error::Halt(Halt::Crashed)) => {
+                self.tally.crashes += 1;
+                self.tally.power_losses += u64::from(crash == Crash::PowerLoss);
+                self.tally.crashes_in_recovery += u64::from(self.recovering);
             }
-            self.rig.crash(crash);
-            self.tally.faults += self.world.trouble.calm();
-            if life + 1 < LIVES && self.rng.u8(..6) == 0 {
+            Err(Error::Open(refusal)) => self.answer_refusal(refusal)?,
+            Err(error) => return Err(error),
+        }
+        self.suffer(crash);
+        if std::mem::take(&mut self.needs_salvage) {
+            self.salvage()?;
+        }
+        if life + 1 < LIVES && !self.rig.format {
+            self.use_downtime();
+            if self.rng.u8(..6) == 0 {
                 self.world.trouble.stir(&mut self.rng);
             }
-            let damaged = self.world.trouble.take_new_damage();
-            for known in &self.world.disks {
-                if known.buffered.take() || damaged {
-                    known.checked.lose_unflushed();
-                }
-                known.checked.crash(crash);
+            if self.world.trouble.take_new_damage() {
+                self.world.disks.iter().for_each(|known| known.checked.lose_unflushed());
             }
         }
-        Ok(Tally { requests: self.world.requests.get(), ..self.tally })
+        Ok(stopped)
+    }
+
+    /// Lets the drives and the oracle suffer the end of a life, and ends its faults.
+    fn suffer(&mut self, crash: Crash) {
+        let rescued = self.world.asked_to_clean.take() && self.world.trouble.flash_has_failed();
+        self.rescued |= rescued;
+        // A known limit, which is left out: the operator rescues dirty data from a flash that cannot
+        // flush, and power fails before that ends. An unflushed block may then read old, and later new.
+        if rescued && self.rig.flash.lock().traffic.last_flush_failed {
+            self.rig.flash.lock().drain_cache();
+        }
+        self.rig.crash(crash);
+        self.tally.repeated_appends += std::mem::take(&mut self.rig.flash.lock().traffic.repeats);
+        self.tally.faults += self.world.trouble.calm();
+        let damaged = self.world.trouble.take_new_damage();
+        for known in &self.world.disks {
+            if known.buffered.take() || damaged {
+                known.checked.lose_unflushed();
+            }
+            known.checked.crash(crash);
+        }
     }
 
     fn live(&mut self, is_last: bool) -> Result<(), Error> {
         self.recovering = true;
         let mut target = self.rig.start()?;
+        self.rig.format = false;
+        if self.has_long_zones {
+            let zones = target.keeper.zones().into_iter().filter(|zone| zone.state == ZoneState::Full);
+            self.tally.long_zones +=
+                zones.filter(|zone| zone.written_blocks > SHORT_ZONE_BLOCKS).count() as u64;
+        }
         for disk in 0..self.world.disks.len() {
             if is_last || self.rng.u8(..8) != 0 {
-                self.attach(&mut target, disk)?;
+                self.attach(&mut target, disk, is_last)?;
             }
         }
         self.recovering = false;
@@ -189,6 +243,12 @@ impl History {
             self.tally.lost_buffer_blocks +=
                 if result.is_err() { stats.write_buffer_dirty_blocks } else { 0 };
             self.tally.prefetched_blocks += stats.prefetched_blocks;
+            self.tally.verified_blocks += stats.verified_blocks;
+            if let blocks @ 1.. = stats.verify_dropped_blocks {
+                return Err(failed(format!(
+                    "a verify found {blocks} clean copies that differ from the disk"
+                )));
+            }
             self.tally.buffer_written_blocks += stats.write_buffer_written_blocks;
             self.tally.buffer_evicted_blocks += stats.write_buffer_evicted_blocks;
         }
@@ -202,7 +262,7 @@ impl History {
 
     fn work(&mut self, target: &mut Target) -> Result<(), Error> {
         let most_steps = pick(&mut self.rng, &[100, 300, 300, 1000, 1000, 1000, 2000, 6000]);
-        target.executor().crash_after(self.rng.u64(..most_steps));
+        target.executor().crash_after(self.rng.u64(..most_steps * if self.has_long_zones { 3 } else { 1 }));
         while self.rng.u8(..16) != 0 {
             let disk = self.rng.usize(..self.world.disks.len());
             let others: Vec<usize> = target.attached().into_iter().filter(|other| *other != disk).collect();
@@ -210,9 +270,11 @@ impl History {
                 if self.rng.u8(..3) == 0 { self.start_hosts(target, &others) } else { Vec::new() };
             match self.rng.u8(..24) {
                 _ if !target.attached().contains(&disk) && self.rng.u8(..4) == 0 => {
-                    self.attach(target, disk)?
+                    self.attach(target, disk, false)?
                 }
+                0 | 1 if !target.attached().contains(&disk) => self.forget(target, disk)?,
                 _ if !target.attached().contains(&disk) => self.round(target)?,
+                0 if self.rng.u8(..3) == 0 => self.remove_by_force(target, disk)?,
                 0 => self.remove(target, disk)?,
                 1 => self.release(target, disk)?,
                 2 | 3 => self.clean(target, disk)?,
@@ -229,65 +291,6 @@ impl History {
         for disk in target.attached() {
             self.read_everything(target, disk)?;
             self.remove(target, disk)?;
-        }
-        Ok(())
-    }
-
-    fn attach(&mut self, target: &mut Target, disk: usize) -> Result<(), Error> {
-        let known = &self.world.disks[disk];
-        let could_be_dirty = known.may_be_dirty.get();
-        match target.attach(disk, known.random_options(&mut self.rng)) {
-            Err(Error::Attach(_)) if self.world.trouble.on_flash() || self.world.trouble.on_disk(disk) => {
-                return Ok(());
-            }
-            result => result?,
-        }
-        let dirty_blocks = target.volume(disk).stats().dirty_blocks;
-        self.tally.recovered_dirty_blocks += dirty_blocks;
-        if dirty_blocks > 0 && !could_be_dirty {
-            return Err(failed(format!(
-                "disk{disk} came back with {dirty_blocks} dirty blocks that it never had"
-            )));
-        }
-        Ok(())
-    }
-
-    fn release(&mut self, target: &mut Target, disk: usize) -> Result<(), Error> {
-        target.release(disk)?;
-        let known = &self.world.disks[disk];
-        if !self.world.excuses(disk) {
-            known.checked.flushed();
-        } else if known.buffered.get() {
-            known.checked.lose_unflushed();
-        }
-        Ok(())
-    }
-
-    fn clean(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
-        self.world.asked_to_clean.set(true);
-        match target.clean(disk) {
-            Err(Error::Clean(_)) if self.world.excuses(disk) => Ok(()),
-            Err(error) => Err(error),
-            Ok(()) => self.world.disks[disk]
-                .checked
-                .check_disk()
-                .map_err(|cause| failed(format!("after a clean, {cause}"))),
-        }
-    }
-
-    fn remove(&mut self, target: &mut Target, disk: usize) -> Result<(), Error> {
-        self.world.asked_to_clean.set(true);
-        match target.remove(disk, false) {
-            Err(Error::Clean(_)) if self.world.excuses(disk) || self.world.trouble.on_flash() => {
-                return Ok(());
-            }
-            result => result?,
-        }
-        let known = &self.world.disks[disk];
-        known.checked.check_disk().map_err(|cause| failed(format!("after a removal, {cause}")))?;
-        known.may_be_dirty.set(false);
-        if self.rng.bool() {
-            known.checked.write_directly(known.checked.random_extent(&mut self.rng));
         }
         Ok(())
     }

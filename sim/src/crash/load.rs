@@ -1,5 +1,6 @@
 //! Host requests, each checked against the oracle.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fastrand::Rng;
@@ -36,28 +37,49 @@ pub struct Checked {
     disk: SharedDrive,
     tag: u8,
     sector_bytes: u64,
-    size_bytes: u64,
     oracle: Arc<Mutex<Oracle>>,
 }
 
 impl Checked {
     /// Fills `disk` with bytes that name their place. `tag` tells it from other disks.
     pub fn new(disk: &SharedDrive, tag: u8) -> Self {
+        let size_bytes = disk.lock().shape().size_bytes;
+        Self::in_regions(disk, tag, &[Extent { offset: 0, bytes: size_bytes }])
+    }
+
+    /// Like [`Self::new`], for a large disk of which hosts use only some regions. The first starts at 0.
+    pub fn in_regions(disk: &SharedDrive, tag: u8, regions: &[Extent]) -> Self {
         let mut drive = disk.lock();
-        let (sector_bytes, size_bytes) = (u64::from(drive.shape().block_bytes), drive.shape().size_bytes);
-        let data = pattern(tag, sector_bytes, Extent { offset: 0, bytes: size_bytes }, 0);
-        drive.poke(0, &data);
-        let oracle = Arc::new(Mutex::new(Oracle::new(sector_bytes as usize, &data)));
-        Self { disk: disk.clone(), tag, sector_bytes, size_bytes, oracle }
+        let sector_bytes = u64::from(drive.shape().block_bytes);
+        let mut oracle = Oracle::new(sector_bytes as usize, &[]);
+        for &region in regions {
+            let data = pattern(tag, sector_bytes, region, 0);
+            drive.poke(region.offset, &data);
+            oracle.add(region.offset, &data);
+        }
+        Self { disk: disk.clone(), tag, sector_bytes, oracle: Arc::new(Mutex::new(oracle)) }
     }
 
     fn oracle(&self) -> MutexGuard<'_, Oracle> {
         self.oracle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The whole disk.
+    /// The whole disk, or its first region.
     pub fn extent(&self) -> Extent {
-        Extent { offset: 0, bytes: self.size_bytes }
+        self.regions()[0]
+    }
+
+    /// The parts of the disk that hosts use.
+    pub fn regions(&self) -> Vec<Extent> {
+        self.oracle().extents()
+    }
+
+    /// Makes the disk longer by some sectors of zeroes, and returns its new size.
+    pub fn grow(&self, sectors: u64) -> u64 {
+        let (before_bytes, added_bytes) = (self.disk.lock().shape().size_bytes, sectors * self.sector_bytes);
+        self.disk.lock().grow(before_bytes + added_bytes);
+        self.oracle().add(before_bytes, &vec![0; added_bytes as usize]);
+        before_bytes + added_bytes
     }
 
     /// A random range. Many fall on the same few blocks, so that requests overlap.
@@ -70,13 +92,15 @@ impl Checked {
             8..32 => 3 * block_bytes,
             _ => block_bytes,
         };
+        let regions = self.regions();
+        let Extent { offset: start, bytes: size_bytes } = regions[rng.usize(..regions.len())];
         let span_bytes =
-            self.size_bytes.min([4 * block_bytes, 24 * block_bytes, u64::MAX, u64::MAX][rng.usize(..4)]);
-        let offset = if rng.u8(..32) == 0 { self.size_bytes - 1 } else { rng.u64(..span_bytes) };
+            size_bytes.min([4 * block_bytes, 24 * block_bytes, u64::MAX, u64::MAX][rng.usize(..4)]);
+        let offset = if rng.u8(..32) == 0 { size_bytes - 1 } else { rng.u64(..span_bytes) };
         let offset = offset / unit_bytes * unit_bytes;
         Extent {
-            offset,
-            bytes: (rng.u64(1..=most_bytes / unit_bytes) * unit_bytes).min(self.size_bytes - offset),
+            offset: start + offset,
+            bytes: (rng.u64(1..=most_bytes / unit_bytes) * unit_bytes).min(size_bytes - offset),
         }
     }
 
@@ -154,19 +178,59 @@ impl Checked {
 
     /// Checks that the disk alone holds the volume's data.
     pub fn check_disk(&self) -> Result<(), String> {
-        let data = self.disk.lock().peek(0, self.size_bytes as usize);
-        let mut oracle = self.oracle();
-        let began = oracle.begin_read();
-        oracle.end_read(began, 0, &data).map_err(|cause| format!("{} on its own: {cause}", self.disk.name()))
+        self.regions().into_iter().try_for_each(|Extent { offset, bytes }| {
+            let data = self.disk.lock().peek(offset, bytes as usize);
+            let mut oracle = self.oracle();
+            let began = oracle.begin_read();
+            oracle
+                .end_read(began, offset, &data)
+                .map_err(|cause| format!("{} on its own: {cause}", self.disk.name()))
+        })
     }
 
     /// Writes the disk directly and durably, while no volume is on it.
     pub fn write_directly(&self, extent: Extent) {
+        let request = self.oracle().tick();
+        self.write_bytes_directly(extent.offset, &pattern(self.tag, self.sector_bytes, extent, request));
+    }
+
+    /// Like [`Self::write_directly`], with these bytes.
+    pub fn write_bytes_directly(&self, offset: u64, data: &[u8]) {
+        self.disk.lock().poke(offset, data);
+        self.note_write(offset, data, Outcome::Durable);
+    }
+
+    fn note_write(&self, offset: u64, data: &[u8], outcome: Outcome) {
         let mut oracle = self.oracle();
-        let data = pattern(self.tag, self.sector_bytes, extent, oracle.tick());
-        let began = oracle.begin_write(extent.offset, &data);
-        self.disk.lock().poke(extent.offset, &data);
-        oracle.end_write(began, extent.offset, data.len(), Outcome::Durable);
+        let began = oracle.begin_write(offset, data);
+        oracle.end_write(began, offset, data.len(), outcome);
+    }
+
+    fn note_disk(&self, outcome: Outcome) {
+        self.disk.lock().drain_cache();
+        for Extent { offset, bytes } in self.regions() {
+            let data = self.disk.lock().peek(offset, bytes as usize);
+            self.note_write(offset, &data, outcome);
+        }
+    }
+
+    /// Notes that the operator starts to give up the dirty data, so that what the disk holds may show.
+    pub fn begin_giving_up(&self) {
+        self.note_disk(Outcome::Advised);
+    }
+
+    /// Notes that the dirty data is given up: the volume holds what the disk does, and nothing else.
+    pub fn end_giving_up(&self) {
+        self.note_disk(Outcome::Durable);
+    }
+
+    /// Lets the reads of `work` show older data, which then counts. Returns the number of such blocks.
+    pub fn salvage<E>(&self, work: impl FnOnce() -> Result<(), E>) -> Result<u64, E> {
+        self.disk.lock().drain_cache();
+        self.oracle().salvaged_blocks = Some(BTreeSet::new());
+        let result = work();
+        let blocks = self.oracle().salvaged_blocks.take().map_or(0, |blocks| blocks.len() as u64);
+        result.map(|()| blocks)
     }
 
     /// Notes that all that was acknowledged is durable.

@@ -3,10 +3,13 @@
 //! One seed fixes one set of drives and its whole history, so a failure replays from its seed alone.
 
 mod campaign;
+mod file_systems;
 mod hardware;
 mod history;
 mod load;
+mod operator;
 mod oracle;
+mod refusals;
 mod rig;
 mod round;
 mod target;

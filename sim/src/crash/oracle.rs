@@ -7,10 +7,14 @@
 //! - A failed write leaves its sectors in doubt, so the next crash undoes their settling, once.
 //! - A power loss revives what was overwritten since the last flush began, unless a FUA write did it.
 //! - So does the loss of a write buffer, but it makes nothing durable: a later power loss may go back again.
+//! - After a salvage, a sector may show any value that it has ever had. That value is then its durable one.
 //!
 //! Time is a counter that every event advances.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hasher};
+
+use zcache_engine::Extent;
 
 const NEVER: u64 = u64::MAX;
 
@@ -64,9 +68,24 @@ pub(super) enum Outcome {
     Durable,
 }
 
+/// Neighbouring sectors.
+struct Region {
+    offset: u64,
+    sectors: Vec<Sector>,
+}
+
+struct Sector {
+    versions: Vec<Version>,
+    /// Every value that it was given.
+    past: Vec<u64>,
+}
+
 pub(super) struct Oracle {
     sector_bytes: usize,
-    sectors: Vec<Vec<Version>>,
+    /// In address order. Hosts keep off the gaps between them.
+    regions: Vec<Region>,
+    /// While it is `Some`, a read may show older data, and its block is noted here.
+    pub salvaged_blocks: Option<BTreeSet<u64>>,
     now: u64,
     /// When the latest flush that succeeded began.
     flushed: u64,
@@ -77,14 +96,35 @@ pub(super) struct Oracle {
 impl Oracle {
     /// For a volume that durably holds `data`.
     pub fn new(sector_bytes: usize, data: &[u8]) -> Self {
-        let first = |sector| vec![Version::new(value_of(sector), 0, 0)];
-        Self {
+        let mut oracle = Self {
             sector_bytes,
-            sectors: data.chunks(sector_bytes).map(first).collect(),
+            regions: Vec::new(),
+            salvaged_blocks: None,
             now: 0,
             flushed: 0,
             reads: Vec::new(),
+        };
+        oracle.add(0, data);
+        oracle
+    }
+
+    /// Adds sectors behind all others, which durably hold `data`.
+    pub fn add(&mut self, offset: u64, data: &[u8]) {
+        if self.extents().last().is_none_or(|last| last.offset + last.bytes != offset) {
+            self.regions.push(Region { offset, sectors: Vec::new() });
         }
+        let first = |value| Sector { versions: vec![Version::new(value, 0, 0)], past: vec![value] };
+        if let Some(region) = self.regions.last_mut() {
+            region.sectors.extend(data.chunks(self.sector_bytes).map(value_of).map(first));
+        }
+    }
+
+    pub fn extents(&self) -> Vec<Extent> {
+        let extent = |region: &Region| Extent {
+            offset: region.offset,
+            bytes: (region.sectors.len() * self.sector_bytes) as u64,
+        };
+        self.regions.iter().map(extent).collect()
     }
 
     /// A new moment, later than all before.
@@ -93,15 +133,19 @@ impl Oracle {
         self.now
     }
 
-    fn sectors(&mut self, offset: u64, bytes: usize) -> &mut [Vec<Version>] {
-        &mut self.sectors[offset as usize / self.sector_bytes..][..bytes / self.sector_bytes]
+    fn sectors(&mut self, offset: u64, bytes: usize) -> &mut [Sector] {
+        let at = self.regions.partition_point(|region| region.offset <= offset) - 1;
+        let region = &mut self.regions[at];
+        &mut region.sectors[(offset - region.offset) as usize / self.sector_bytes..]
+            [..bytes / self.sector_bytes]
     }
 
     pub fn begin_write(&mut self, offset: u64, data: &[u8]) -> u64 {
         let (began, flushed) = (self.tick(), self.flushed);
         let oldest_read = self.reads.first().copied().unwrap_or(began);
         let values = data.chunks(self.sector_bytes).map(value_of);
-        for (versions, value) in self.sectors(offset, data.len()).iter_mut().zip(values) {
+        for (Sector { versions, past }, value) in self.sectors(offset, data.len()).iter_mut().zip(values) {
+            past.push(value);
             versions
                 .retain(|version| version.overwritten > oldest_read || version.survives_power_loss(flushed));
             versions.push(Version::new(value, began, NEVER));
@@ -111,7 +155,7 @@ impl Oracle {
 
     pub fn end_write(&mut self, began: u64, offset: u64, bytes: usize, outcome: Outcome) {
         let now = self.tick();
-        for version in self.sectors(offset, bytes).iter_mut().flatten() {
+        for version in self.sectors(offset, bytes).iter_mut().flat_map(|sector| &mut sector.versions) {
             if version.began == began {
                 (version.ended, version.failed) = (now, outcome == Outcome::Failed);
             } else if version.ended < began && matches!(outcome, Outcome::Acknowledged | Outcome::Durable) {
@@ -132,11 +176,17 @@ impl Oracle {
         self.reads.retain(|other| *other != began);
         let (sector_bytes, flushed) = (self.sector_bytes, self.flushed);
         let values = data.chunks(sector_bytes).map(value_of);
-        for (index, (versions, value)) in self.sectors(offset, data.len()).iter_mut().zip(values).enumerate()
+        let (is_salvaged, mut older_blocks) = (self.salvaged_blocks.is_some(), Vec::new());
+        for (index, (Sector { versions, past }, value)) in
+            self.sectors(offset, data.len()).iter_mut().zip(values).enumerate()
         {
-            if !versions.iter().any(|version| version.value == value && version.is_legal(began)) {
+            let at = offset + (index * sector_bytes) as u64;
+            let is_legal = versions.iter().any(|version| version.value == value && version.is_legal(began));
+            if !is_legal && is_salvaged && past.contains(&value) {
+                *versions = vec![Version::new(value, 0, 0)];
+                older_blocks.push(at / 4096);
+            } else if !is_legal {
                 let legal: Vec<_> = versions.iter().filter(|v| v.is_legal(began)).map(|v| v.value).collect();
-                let at = offset + (index * sector_bytes) as u64;
                 log::debug!("read began at {began}, last flush at {flushed}, history {versions:x?}");
                 return Err(format!(
                     "byte {at} (block {}) shows {value:x}, but must be one of {legal:x?}",
@@ -150,6 +200,7 @@ impl Oracle {
                 }
             }
         }
+        self.salvaged_blocks.iter_mut().for_each(|blocks| blocks.extend(&older_blocks));
         Ok(())
     }
 
@@ -169,7 +220,7 @@ impl Oracle {
     pub fn crash(&mut self, loses_power: bool) {
         let (now, flushed) = (self.tick(), self.flushed);
         self.reads.clear();
-        for versions in &mut self.sectors {
+        for Sector { versions, .. } in self.regions.iter_mut().flat_map(|region| &mut region.sectors) {
             let in_doubt =
                 versions.iter().any(|version| version.failed && version.survives_power_loss(flushed));
             versions.retain_mut(|version| {

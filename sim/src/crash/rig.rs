@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use fastrand::Rng;
-use zcache_engine::{CacheOptions, DiskInfo, OpenRequest, Report, inspect};
+use zcache_engine::{CacheOptions, DiskInfo, Handover, OpenRequest, Report, inspect};
 
 use super::target::{Error, Target};
-use crate::device::{Crash, Executor, OutrunNotes, Schedule, Shape, SharedDrive, SimPlatform};
+use crate::device::{Crash, Executor, Schedule, Shape, SharedDrive, SimPlatform, StateFolder};
 
 /// A flash, its disks, and the settings with which the next [`Target`] starts on them.
 #[derive(Clone)]
@@ -16,8 +16,8 @@ pub struct Rig {
     pub flash: SharedDrive,
     /// The disks. The volume named after position `n` is attached to the disk at that position.
     pub disks: Vec<SharedDrive>,
-    /// The notes that are kept apart from the flash.
-    pub notes: OutrunNotes,
+    /// What is kept apart from the flash.
+    pub notes: StateFolder,
     /// The cache's settings.
     pub options: CacheOptions,
     /// Whether to format the flash.
@@ -26,6 +26,8 @@ pub struct Rig {
     pub salvage: bool,
     /// Whether the operator vouches for the disks.
     pub accept_disk: bool,
+    /// What becomes of dirty data that a change of flash has cut off.
+    pub handover: Handover,
     /// Whether disks have a change stamp, as files do.
     pub has_stamps: bool,
     /// The cores that do I/O. The keeper has one more to itself.
@@ -47,11 +49,12 @@ impl Rig {
         Self {
             disks: disks.into_iter().enumerate().map(disk).collect(),
             flash: SharedDrive::new("flash", flash, rng.u64(..)),
-            notes: OutrunNotes::default(),
+            notes: StateFolder::default(),
             options: CacheOptions::default(),
             format: false,
             salvage: false,
             accept_disk: false,
+            handover: Handover::KeepDirty,
             has_stamps: false,
             cores: 2,
             schedule: Schedule::Orderly,
@@ -106,7 +109,7 @@ impl Rig {
             block_bytes: drive.shape().block_bytes,
             size_bytes: drive.shape().size_bytes,
             identity: self.disks[disk].name().to_owned(),
-            change_stamp: self.has_stamps.then_some(drive.traffic.changes),
+            change_stamp: self.has_stamps.then_some(drive.traffic.changes - drive.traffic.flushes),
             outran_cache: false,
         }
     }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 use zcache_engine::{BLOCK_BYTES, Extent, PrefetchKind};
 
+use super::file_systems::superblock_write;
 use super::hardware::pick;
 use super::history::History;
 use super::load::{Action, Checked};
@@ -24,6 +25,7 @@ impl History {
             let (checked, rng) = (&self.world.disks[disk].checked, &mut self.rng);
             let steps = (0..rng.usize(1..8)).map(|_| {
                 let forgery = (rng.u8(..24) == 0).then(|| forgery(&target.rig.flash.lock(), checked, rng));
+                let forgery = forgery.or_else(|| (rng.u8(..12) == 0).then(|| superblock_write(checked, rng)));
                 let pause_ns =
                     if rng.u8(..3) == 0 { pick(rng, &[30_000, 30_000, 3_000_000, 400_000_000]) } else { 0 };
                 (pause_ns, forgery.unwrap_or_else(|| checked.random_action(rng, read_percent)))
@@ -38,8 +40,29 @@ impl History {
         hosts
     }
 
+    /// Starts many hosts with long writes, which fill a long zone and leave long holes in it at a crash.
+    fn start_flood(&mut self, target: &Target) -> Vec<Job<()>> {
+        let Some(disk) = self.rng.choice(target.attached()) else { return Vec::new() };
+        let blocks = self.world.disks[disk].checked.extent().bytes / BLOCK_BYTES as u64;
+        let write = |rng: &mut Rng| {
+            let length = rng.u64(20..=64);
+            let [offset, bytes] =
+                [rng.u64(..=blocks - length), length].map(|blocks| blocks * BLOCK_BYTES as u64);
+            (0, Action::Write { extent: Extent { offset, bytes }, fua: false })
+        };
+        let mut hosts = Vec::new();
+        for _ in 0..pick(&mut self.rng, &[4, 12, 30]) {
+            let steps = (0..2).map(|_| write(&mut self.rng)).collect();
+            hosts.push(self.start_host(target, disk, steps));
+        }
+        hosts
+    }
+
     pub(super) fn round(&mut self, target: &Target) -> Result<(), Error> {
-        let (hosts, executor) = (self.start_hosts(target, &target.attached()), target.executor());
+        let (mut hosts, executor) = (self.start_hosts(target, &target.attached()), target.executor());
+        if self.has_long_zones && self.rng.bool() {
+            hosts.extend(self.start_flood(target));
+        }
         while !hosts.iter().all(Job::is_done) && self.rng.u8(..3) != 0 {
             for _ in 0..self.rng.u8(..100) {
                 executor.step()?;
@@ -50,12 +73,26 @@ impl History {
     }
 
     pub(super) fn read_everything(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
-        let size_bytes = self.world.disks[disk].checked.extent().bytes;
         let piece_bytes = pick(&mut self.rng, &[64 << 10, 256 << 10, 1 << 20]);
-        let read = |offset| (0, Action::Read(Extent { offset, bytes: piece_bytes.min(size_bytes - offset) }));
-        let host =
-            self.start_host(target, disk, (0..size_bytes).step_by(piece_bytes as usize).map(read).collect());
-        Ok(target.executor().join("a read of the whole volume", &host)?)
+        self.read_in_pieces(target, disk, piece_bytes)
+    }
+
+    pub(super) fn read_in_pieces(
+        &mut self,
+        target: &Target,
+        disk: usize,
+        piece_bytes: u64,
+    ) -> Result<(), Error> {
+        for Extent { offset, bytes } in self.world.disks[disk].checked.regions() {
+            let read =
+                |at| (0, Action::Read(Extent { offset: offset + at, bytes: piece_bytes.min(bytes - at) }));
+            // One long read of a slow disk would count as a hang.
+            for steps in (0..bytes).step_by(piece_bytes as usize).map(read).collect::<Vec<_>>().chunks(64) {
+                let host = self.start_host(target, disk, steps.to_vec());
+                target.executor().join("a read of the whole volume", &host)?;
+            }
+        }
+        Ok(())
     }
 
     fn start_host(&mut self, target: &Target, disk: usize, steps: Vec<Step>) -> Job<()> {
@@ -78,7 +115,9 @@ impl History {
 
     fn meddle(&mut self, target: &Target) {
         let Some(disk) = self.rng.choice(target.attached()) else { return };
-        match self.rng.u8(..8) {
+        match self.rng.u8(..9) {
+            8 if self.rng.u8(..4) == 0 => self.grow_disk(Some(target), disk),
+            8 => target.keeper.start_verify(target.volume(disk)),
             0 => {
                 self.world.asked_to_clean.set(true);
                 target.keeper.start_clean(target.volume(disk));

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 use zcache_engine::{
-    AttachError, AttachRequest, CleanError, Core, CoreError, IoError, Keeper, OpenError, OpenRequest, Port,
-    Volume, VolumeOptions,
+    AttachError, AttachRequest, CleanError, Core, CoreError, HandoverError, IoError, Keeper, OpenError,
+    OpenRequest, Port, Volume, VolumeOptions,
 };
 
 use super::rig::Rig;
@@ -33,12 +33,24 @@ pub enum Error {
     /// A disk was refused.
     #[error(transparent)]
     Attach(#[from] AttachError),
+    /// A disk was refused for its past on another cache.
+    #[error(transparent)]
+    Handover(HandoverError),
     /// Dirty data stayed behind.
     #[error(transparent)]
     Clean(#[from] CleanError),
     /// A request failed.
     #[error(transparent)]
     Io(#[from] IoError),
+}
+
+impl From<HandoverError> for Error {
+    fn from(error: HandoverError) -> Self {
+        match error {
+            HandoverError::Attach(error) => Self::Attach(error),
+            other => Self::Handover(other),
+        }
+    }
 }
 
 impl Ticker for Keeper<SimPlatform> {
@@ -149,9 +161,10 @@ impl Target {
         info.outran_cache = note.is_some_and(|note| self.rig.notes.lock().contains(&note));
         let request = AttachRequest { name, uuid, options, accept_disk: self.rig.accept_disk };
         let drive = &self.rig.disks[disk];
-        let handle = self.platform.open(drive);
-        let volume =
-            self.on_keeper("an attach", async |keeper| keeper.attach(handle, info, request).await)??;
+        let (handle, handover) = (self.platform.open(drive), self.rig.handover);
+        let volume = self.on_keeper("an attach", async move |keeper| {
+            keeper.attach_with(handle, info, request, handover).await
+        })??;
         let port = |(platform, core): &(SimPlatform, _)| {
             Rc::new(Port::new(Rc::clone(core), Arc::clone(&volume), platform.open(drive)))
         };
@@ -186,6 +199,17 @@ impl Target {
         self.on_keeper("a removal", async move |keeper| keeper.remove(&volume, force).await)??;
         self.volumes.remove(&disk);
         Ok(())
+    }
+
+    /// Drops a volume that is not attached from the cache. Returns whether there was one.
+    pub fn forget(&self, disk: usize) -> Result<bool, Error> {
+        Ok(self.on_keeper("a forget", async move |keeper| keeper.forget(&Self::volume_name(disk)).await)?)
+    }
+
+    /// Compares a volume's clean copies with its disk.
+    pub fn verify(&self, disk: usize) -> Result<(), Error> {
+        self.keeper.start_verify(self.volume(disk));
+        Ok(self.executor().run_until("a verify", || !self.volume(disk).stats().verifying)?)
     }
 
     /// Stops cleanly, and checks that no task is left.

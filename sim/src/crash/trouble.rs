@@ -13,6 +13,7 @@ use crate::device::{Drive, Faults};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 enum Kind {
     FlashErrors,
+    RepeatedAppends,
     FlashTakesNoWrites,
     FlashRemoved,
     DiskErrors,
@@ -20,22 +21,26 @@ enum Kind {
     Rot,
     ReadOnlyZone,
     OfflineZone,
+    StateFolderErrors,
 }
 
 pub(super) struct Trouble {
     rig: Rig,
     kinds: Vec<Kind>,
-    /// Whether something on the flash is lost for good.
-    damaged: Cell<bool>,
+    /// How something on a flash was lost for good.
+    damage: Cell<Option<Kind>>,
     newly_damaged: Cell<bool>,
 }
 
 impl Trouble {
-    /// Half of all histories have no faults, and the others a few kinds each.
+    /// About half of all histories have no faults, and the others a few kinds each.
     pub fn new(rig: &Rig, rng: &mut Rng) -> Self {
-        let kinds = (0..pick(rng, &[0, 0, 0, 1, 1, 3])).map(|_| pick(rng, Kind::VARIANTS)).collect();
+        let mut kinds: Vec<_> =
+            (0..pick(rng, &[0, 0, 0, 1, 1, 3])).map(|_| pick(rng, Kind::VARIANTS)).collect();
+        let has_real_zones = rig.flash.lock().shape().zoning.is_some_and(|zoning| !zoning.emulated);
+        kinds.extend((has_real_zones && rng.u8(..6) == 0).then_some(Kind::RepeatedAppends));
         log::debug!("kinds of fault: {kinds:?}");
-        Self { rig: rig.clone(), kinds, damaged: Cell::new(false), newly_damaged: Cell::new(false) }
+        Self { rig: rig.clone(), kinds, damage: Cell::new(None), newly_damaged: Cell::new(false) }
     }
 
     /// Starts or ends a fault, if this history has any.
@@ -46,17 +51,23 @@ impl Trouble {
         let zones = flash.shape().zoning.map_or(0, |zoning| flash.shape().size_bytes / zoning.zone_bytes);
         match kind {
             Kind::FlashErrors => randomise_rates(&mut flash.faults, rng),
+            Kind::RepeatedAppends => {
+                flash.faults.repeat_rate = pick(rng, &[0.0, 0.03, 0.1, 0.3]);
+                // A slow finish leaves a zone that was hit unsealed for longer.
+                flash.faults.finish_delay_ns = pick(rng, &[0, 900_000_000]);
+            }
+            Kind::StateFolderErrors => self.rig.notes.holders().are_stuck = rng.bool(),
             Kind::DiskErrors => randomise_rates(&mut disk.faults, rng),
             Kind::FlashTakesNoWrites => flash.faults.takes_no_writes = rng.u8(..3) == 0,
             Kind::FlashRemoved => flash.faults.removed |= rng.u8(..4) == 0,
             Kind::DiskRemoved => disk.faults.removed |= rng.u8(..4) == 0,
             // The format is built to outlast one loss at a time.
-            _ if self.damaged.get() || rng.u8(..3) != 0 => return,
+            _ if self.damage.get().is_some() || rng.u8(..3) != 0 => return,
             Kind::Rot => {
                 let offset = pick_victim(&flash, rng);
                 log::debug!("rot at byte {offset}");
                 flash.rot(offset);
-                self.damaged.set(true);
+                self.damage.set(Some(kind));
                 self.newly_damaged.set(true);
             }
             Kind::ReadOnlyZone | Kind::OfflineZone if zones > 0 => {
@@ -65,7 +76,7 @@ impl Trouble {
                 let zone = (pick_victim(&flash, rng) / (flash.shape().size_bytes / zones)) as usize;
                 log::debug!("zone {zone} is {condition:?}");
                 flash.break_zone(zone, condition);
-                self.damaged.set(true);
+                self.damage.set(Some(kind));
                 self.newly_damaged.set(kind == Kind::OfflineZone);
             }
             Kind::ReadOnlyZone | Kind::OfflineZone => {}
@@ -75,6 +86,7 @@ impl Trouble {
 
     /// Ends every fault that can end, and returns how many operations failed since the last call.
     pub fn calm(&self) -> u64 {
+        self.rig.notes.holders().are_stuck = false;
         let drives = self.rig.disks.iter().chain([&self.rig.flash]);
         drives
             .map(|drive| {
@@ -95,9 +107,29 @@ impl Trouble {
         self.rig.flash.lock().faults.removed
     }
 
+    /// Whether an operation of the flash has failed this process.
+    pub fn flash_has_failed(&self) -> bool {
+        self.flash_is_removed() || self.rig.flash.lock().traffic.faults > 0
+    }
+
     /// Whether the flash has failed this process, or is damaged.
     pub fn on_flash(&self) -> bool {
-        self.damaged.get() || self.flash_is_removed() || self.rig.flash.lock().traffic.faults > 0
+        self.damage.get().is_some() || self.flash_has_failed()
+    }
+
+    /// Whether the header of a dirty record may be gone.
+    pub fn may_have_lost_a_header(&self) -> bool {
+        matches!(self.damage.get(), Some(Kind::Rot | Kind::OfflineZone))
+    }
+
+    /// Whether both copies of a part of the journal may be gone.
+    pub fn may_have_lost_the_journal(&self) -> bool {
+        self.damage.get() == Some(Kind::OfflineZone)
+    }
+
+    /// Whether the disks of this history never fail.
+    pub fn spares_disks(&self) -> bool {
+        !self.kinds.iter().any(|kind| matches!(kind, Kind::DiskErrors | Kind::DiskRemoved))
     }
 
     /// Whether a disk has failed this process.

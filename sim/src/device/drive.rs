@@ -57,6 +57,10 @@ pub struct Traffic {
     pub write_bytes: u64,
     /// Operations other than reads.
     pub changes: u64,
+    /// Those of them that were flushes.
+    pub flushes: u64,
+    /// Appends that were sent a second time.
+    pub repeats: u64,
     /// Operations that failed or reported a wrong address.
     pub faults: u64,
     /// Whether the latest flush was one of them.
@@ -93,6 +97,8 @@ pub struct Drive {
     busy_until_ns: u64,
     /// A finish or a reset has failed, so this process cannot know how many zones are active.
     active_in_doubt: bool,
+    /// An append was repeated, so this process cannot know how much room a zone has either.
+    room_in_doubt: bool,
 }
 
 /// A drive that several cores use.
@@ -116,6 +122,7 @@ impl SharedDrive {
             in_flight: Vec::new(),
             busy_until_ns: 0,
             active_in_doubt: false,
+            room_in_doubt: false,
         };
         Self { name: name.into(), drive: Arc::new(Mutex::new(drive)) }
     }
@@ -193,7 +200,7 @@ impl Drive {
 
     /// Suffers the end of the process that used it, once that has abandoned its operations.
     pub fn crash(&mut self, crash: Crash) {
-        (self.busy_until_ns, self.active_in_doubt) = (0, false);
+        (self.busy_until_ns, self.active_in_doubt, self.room_in_doubt) = (0, false, false);
         if crash == Crash::PowerLoss && self.shape.can_flush {
             let sector_bytes = self.shape.block_bytes as usize;
             match &mut self.zones {
@@ -236,9 +243,11 @@ impl Drive {
                     self.busy_until_ns.max(now_ns) + request.bytes * latency.write_kib_ns / 1024;
                 takes_ns += self.busy_until_ns - now_ns;
             }
+            Operation::Finish => takes_ns += self.faults.finish_delay_ns,
             _ => {}
         }
         self.traffic.changes += u64::from(request.operation != Operation::Read);
+        self.traffic.flushes += u64::from(request.operation == Operation::Flush);
         if let Some(log) = &mut self.traffic.log {
             log.push(request);
         }
@@ -255,6 +264,7 @@ impl Drive {
 
     /// Starts the work of an operation on `memory`, or names the rule that it breaks.
     pub(super) fn begin(&mut self, op: &mut InFlight, memory: &mut [u8]) -> Result<(), &'static str> {
+        self.repeat_append(op, memory);
         self.decide(op)?;
         let sectors = op.request.bytes as usize / self.shape.block_bytes as usize;
         let early_sectors = [0, sectors, sectors, self.rng.usize(..=sectors)][self.rng.usize(..4)];
@@ -309,6 +319,36 @@ impl Drive {
         }
     }
 
+    /// Now and then plays the first try of an append, and aims the operation at the zone of its second.
+    fn repeat_append(&mut self, op: &mut InFlight, memory: &[u8]) {
+        let (Some(zones), Some(zoning)) = (&mut self.zones, self.shape.zoning) else { return };
+        let Faults { repeat_rate, removed, takes_no_writes, .. } = self.faults;
+        let can_repeat =
+            op.request.operation == Operation::Append && !(zoning.emulated || removed || takes_no_writes);
+        if !can_repeat || repeat_rate == 0.0 || self.rng.f32() >= repeat_rate {
+            return;
+        }
+        let Request { offset, bytes, .. } = op.request;
+        let unit_bytes = [self.shape.block_bytes.into(), 4096][self.rng.usize(..2)];
+        let part_bytes = self.rng.u64(..bytes / unit_bytes) * unit_bytes;
+        let first_bytes = [0, bytes, bytes, part_bytes][self.rng.usize(..4)];
+        if first_bytes > 0
+            && zones.broken(offset).is_none()
+            && let Ok(landed) = zones.append(op.id, offset, first_bytes)
+        {
+            self.medium.write(op.id, landed, first_bytes as usize, Some(memory));
+        }
+        let anywhere = self.rng.u64(..self.shape.size_bytes / zoning.zone_bytes) * zoning.zone_bytes;
+        op.request.offset = [0, 0, offset, anywhere][self.rng.usize(..4)];
+        log::trace!(
+            "{first_bytes} bytes of an append land at {offset}, and it is repeated: {:?}",
+            op.request
+        );
+        self.room_in_doubt = true;
+        self.traffic.repeats += 1;
+        self.traffic.faults += 1;
+    }
+
     /// Settles an operation's fate, and its effect on the zones.
     fn decide(&mut self, op: &mut InFlight) -> Result<(), &'static str> {
         let Request { operation, offset, bytes } = op.request;
@@ -324,9 +364,13 @@ impl Drive {
             Operation::Append if self.active_in_doubt && zones.would_pass_limit(offset) => {
                 *fate = Fate::Fails
             }
-            Operation::Append if *fate != Fate::Fails => {
-                op.offset = zones.append(op.id, offset, bytes).inspect_err(|_| *fate = Fate::Fails)?;
-            }
+            Operation::Append if *fate != Fate::Fails => match zones.append(op.id, offset, bytes) {
+                Ok(landed) => op.offset = landed,
+                Err(rule) => {
+                    *fate = Fate::Fails;
+                    return if self.room_in_doubt { Ok(()) } else { Err(rule) };
+                }
+            },
             // It has failed already, so it may as well find no room.
             Operation::Append if zoning.emulated => _ = zones.append(op.id, offset, bytes),
             Operation::Reset if *fate != Fate::Fails => {

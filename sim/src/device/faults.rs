@@ -23,6 +23,11 @@ pub struct Faults {
     pub finish_rate: f32,
     /// Appends report an address outside their zone.
     pub bad_address_rate: f32,
+    /// Appends are sent a second time, as SPDK's NVMe bdev does after an error: mostly to zone 0. The first
+    /// try may have landed, wholly or in part. Emulated zones are spared.
+    pub repeat_rate: f32,
+    /// What a finish takes on top of its usual time.
+    pub finish_delay_ns: u64,
     /// Everything but a read fails, and changes nothing.
     pub takes_no_writes: bool,
     /// Bytes that no write can touch.

@@ -1,32 +1,20 @@
 //! The engine's view of the simulation: its platform and device traits.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
 use uuid::Uuid;
-use zcache_engine::{Buffer, Command, Device, DeviceError, Platform, Task, Transfer};
+use zcache_engine::{Buffer, Command, Device, DeviceError, Holder, Platform, Stored, Task, Transfer};
 
 use super::drive::{InFlight, Operation, Request, SharedDrive};
 use super::executor::{Event, Executor};
 use super::host::Host;
+use super::state_folder::StateFolder;
 
 const NOTE_NS: u64 = 200_000;
-
-/// The volumes whose disks were written while the flash could not record it. Survives any crash.
-#[derive(Clone, Default)]
-pub struct OutrunNotes(Arc<Mutex<BTreeSet<Uuid>>>);
-
-impl OutrunNotes {
-    /// The volumes that have a note.
-    pub fn lock(&self) -> MutexGuard<'_, BTreeSet<Uuid>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 /// One simulated core.
 #[derive(Clone)]
@@ -35,8 +23,8 @@ pub struct SimPlatform {
     pub executor: Rc<Executor>,
     /// The core's number.
     pub core: usize,
-    /// Where [`Platform::note_outrun`] writes.
-    pub notes: OutrunNotes,
+    /// What is kept apart from the flash.
+    pub notes: StateFolder,
 }
 
 impl SimPlatform {
@@ -59,7 +47,7 @@ impl Platform for SimPlatform {
     }
 
     fn allocate(&self, bytes: usize) -> Option<Buffer> {
-        Some(Buffer::on_heap(bytes))
+        Some(super::buffers::allocate(bytes))
     }
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {
@@ -68,6 +56,24 @@ impl Platform for SimPlatform {
             executor.sleep(NOTE_NS).await;
             _ = if outrun { notes.lock().insert(note) } else { notes.lock().remove(&note) };
             executor.sleep(NOTE_NS).await;
+        })
+    }
+
+    fn read_holder(&self, disk: &str) -> Stored<Option<Holder>> {
+        let (Self { executor, notes, .. }, disk) = (self.clone(), disk.to_owned());
+        Box::pin(async move {
+            executor.sleep(NOTE_NS).await;
+            Ok(notes.holders().by_disk.get(&disk).copied())
+        })
+    }
+
+    fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
+        let (Self { executor, notes, .. }, disk) = (self.clone(), disk.to_owned());
+        Box::pin(async move {
+            executor.sleep(NOTE_NS).await;
+            let result = notes.holders().write(disk, holder);
+            executor.sleep(NOTE_NS).await;
+            result
         })
     }
 }

@@ -3,6 +3,7 @@
 //! A [`Drive`] outlives the process that uses it; an [`Executor`] is that process. Each grants the
 //! engine what its interface promises and nothing more, and reports any use outside it.
 
+mod buffers;
 mod drive;
 mod executor;
 mod faults;
@@ -11,14 +12,20 @@ mod host;
 mod medium;
 mod rules;
 mod shape;
+mod state_folder;
 mod zones;
 
 pub use drive::{Drive, Operation, Request, SharedDrive, Traffic};
 pub use executor::{Executor, Halt, Job, Schedule, Ticker};
 pub use faults::Faults;
-pub use handle::{Handle, OutrunNotes, SimPlatform};
+pub use handle::{Handle, SimPlatform};
 pub use host::Host;
 pub use shape::{Latency, Shape, Zoning};
+pub use state_folder::{Holders, StateFolder};
+
+/// The former name of [`StateFolder`].
+#[deprecated = "use StateFolder"]
+pub type OutrunNotes = StateFolder;
 
 /// How a process ends without warning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

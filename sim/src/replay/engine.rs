@@ -38,6 +38,7 @@ pub(super) struct Engine {
     costs: DiskCosts,
     /// One for each volume.
     arms: Vec<Rc<Arm>>,
+    attach_read_bytes: u64,
 }
 
 /// Polls `future` to its end, with `tick` and the thread's tasks in between.
@@ -100,6 +101,7 @@ impl Engine {
             volumes: Vec::new(),
             costs: costs.clone(),
             arms: Vec::new(),
+            attach_read_bytes: 0,
         })
     }
 
@@ -142,6 +144,9 @@ impl Engine {
         }
         let request = AttachRequest { name, uuid, options, accept_disk: false };
         let volume = self.drive(self.keeper.attach(Null::disk(&arm, false), info, request))?;
+        // What an attach reads is no part of the trace.
+        self.attach_read_bytes += volume.stats().backing_read_bytes;
+        arm.busy_ns.set(0);
         let port = Port::new(Rc::clone(&self.core), Arc::clone(&volume), Null::disk(&arm, true));
         self.arms.push(arm);
         self.volumes.push((volume, port));
@@ -191,6 +196,7 @@ impl Model for Engine {
             outcome.backing_write_bytes += stats.backing_write_bytes;
             outcome.buffer.add(&stats);
         }
+        outcome.backing_read_bytes -= self.attach_read_bytes;
         outcome
     }
 

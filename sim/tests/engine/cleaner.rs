@@ -100,6 +100,8 @@ fn an_idle_volume_is_cleaned_while_another_pins_the_cache() {
     rig.disks[1].lock().faults.takes_no_writes = true;
     for first in (0..).step_by(8).take_while(|_| target.volume(1).stats().backing_errors == 0) {
         target.write(1, 0, first * BLOCK, &data(first..first + 8, 1)).unwrap();
+        // The cleaner's first failure must show before the writes reach the limit on dirty data.
+        pause(&target, 5 * MILLISECOND);
     }
     write(&target, 0..1, 1);
     assert_eq!(stats(&target).dirty_blocks, 1);

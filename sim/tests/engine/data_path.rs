@@ -51,12 +51,16 @@ fn a_staged_block_is_a_hit_on_every_core() {
     rig.cores = 4;
     rig.disks[0].lock().poke(0, &data(0..1, 1));
     let target = start(&mut rig, Mode::WriteThrough);
+    let attach_bytes = stats(&target).backing_read_bytes;
     assert_eq!(read(&target, 0..1, 1), 0);
     for core in 0..4 {
         assert_eq!(target.read(0, core, 0, 4096).unwrap(), data(0..1, 1));
     }
     assert!(find_on_flash(&rig, |found| found == data(0..1, 1)).is_empty(), "the block is no longer staged");
-    assert_eq!((stats(&target).read_hit_blocks, stats(&target).backing_read_bytes), (4, BLOCK));
+    assert_eq!(
+        (stats(&target).read_hit_blocks, stats(&target).backing_read_bytes),
+        (4, attach_bytes + BLOCK)
+    );
 }
 
 #[test]

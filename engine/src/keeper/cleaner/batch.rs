@@ -50,6 +50,8 @@ pub(super) struct Outcome {
     pub cleaned: u64,
     /// They were busy, or had been replaced.
     pub skipped: u64,
+    /// The last of those that were busy.
+    pub busy: Option<Key>,
     pub failed: u64,
     pub first_failed: Vec<Key>,
 }
@@ -92,6 +94,7 @@ impl<P: Platform> State<P> {
                 tools.run_ns = (tools.run_ns + (self.now_ns() - round_started_ns) / runs.max(1) as u64) / 2;
             }
             outcome.skipped += round.skipped;
+            outcome.busy = round.busy.or(outcome.busy);
             outcome.fail(&round.failed);
             volume.cleaning.progressing.set(!round.written.is_empty() || round.failed.is_empty());
             if !round.written.is_empty() {
@@ -121,7 +124,9 @@ impl<P: Platform> State<P> {
             if let Some(&(ahead, _)) = written.get(at + PREFETCH_DISTANCE) {
                 cache.index.prefetch(ahead);
             }
-            let claim = cache.try_claim(key).filter(|_| volume.disk_writes.failures.load(SeqCst) == failures);
+            let claim = cache.try_claim(key);
+            outcome.busy = claim.is_none().then_some(key).or(outcome.busy);
+            let claim = claim.filter(|_| volume.disk_writes.failures.load(SeqCst) == failures);
             let entry = claim.as_ref().and_then(|_| cache.index.get(key));
             let entry = entry.filter(|entry| entry.location == Location::Flash { place, dirty: true });
             if entry

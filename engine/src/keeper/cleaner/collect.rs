@@ -26,7 +26,8 @@ pub(super) struct Scope<'a> {
 impl<P: Platform> State<P> {
     /// The blocks in one batch. It grows with the cache, as the cost of a scan of the index does.
     pub(super) fn batch_blocks(&self) -> usize {
-        (self.cache.geometry.capacity_blocks() / 512).clamp(1 << 14, 1 << 20) as usize
+        let blocks = (self.cache.geometry.capacity_blocks() / 512).clamp(1 << 14, 1 << 20) as usize;
+        blocks >> self.cache.options.batch_halvings.min(12)
     }
 
     /// Scans the index for a batch of the lowest keys in scope. Also returns where the next starts.

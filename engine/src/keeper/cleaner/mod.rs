@@ -22,6 +22,7 @@ use super::Keeper;
 use super::attach::Attached;
 use super::state::State;
 use crate::address::Key;
+use crate::claims::BlockSet;
 use crate::error::CleanError;
 use crate::platform::Platform;
 use crate::volume::{NAMED_FAILURES, Volume};
@@ -221,6 +222,10 @@ impl<P: Platform> State<P> {
         for _ in 0..MOST_PASSES {
             if volume.dirty_blocks() <= outcome.failed || attached.leaving.get() {
                 break;
+            }
+            // A claim can be held for as long as the disk takes, and the passes must not be used up meanwhile.
+            if let Some(key) = outcome.busy {
+                drop(self.claim(volume, BlockSet::one(key.block())).await);
             }
             outcome = self.clean_all(attached, tools, Reason::Request).await;
         }

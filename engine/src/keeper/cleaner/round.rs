@@ -6,14 +6,15 @@
 use std::iter::Peekable;
 use std::sync::atomic::Ordering::Acquire;
 
-use crate::address::{BLOCK_BYTES, Key, Place, block_bytes};
+use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, Place, block_bytes};
 use crate::claims::Claim;
 use crate::cpu::crc32c;
 use crate::index::Location;
 use crate::keeper::attach::Attached;
 use crate::keeper::state::State;
 use crate::memory::Buffer;
-use crate::platform::{Device, Platform, Transfer};
+use crate::platform::{Device, Extent, Platform, Transfer};
+use crate::superblocks::{SECTOR_BYTES, Sector};
 
 const ROUND_BLOCKS: usize = 128;
 pub(super) const ROUND_BYTES: usize = ROUND_BLOCKS * BLOCK_BYTES;
@@ -35,11 +36,13 @@ pub(super) struct Round<'a, P: Platform> {
     pub written: Vec<(Key, Place)>,
     pub failed: Vec<(Key, Place)>,
     pub skipped: u64,
+    /// The last block that was skipped because someone else had its claim.
+    pub busy: Option<Key>,
 }
 
 impl<'a, P: Platform> Round<'a, P> {
     pub fn new(state: &'a State<P>, attached: &'a Attached<P>) -> Self {
-        Self { state, attached, written: Vec::new(), failed: Vec::new(), skipped: 0 }
+        Self { state, attached, written: Vec::new(), failed: Vec::new(), skipped: 0, busy: None }
     }
 
     /// Copies the next blocks, in at most `most_runs` writes. Returns how many it made.
@@ -75,13 +78,17 @@ impl<'a, P: Platform> Round<'a, P> {
     ) -> Vec<(Key, Place)> {
         let cache = &self.state.cache;
         let claim = |&(key, place): &(Key, Place)| {
-            let claim = cache.try_claim(key)?;
+            let Some(claim) = cache.try_claim(key) else {
+                self.busy = Some(key);
+                return None;
+            };
             let current = cache.index.get(key)?.location == Location::Flash { place, dirty: true };
             current.then_some(Picked { key, place, claim: Some(claim), sound: true })
         };
         let mut picked: Vec<Picked<'a>> = blocks.iter().filter_map(claim).collect();
         self.skipped += (blocks.len() - picked.len()) as u64;
         self.read(&mut picked, buffer, longest).await;
+        self.expect_superblocks(&mut picked, buffer).await;
         self.write(&mut picked, buffer, longest).await;
         let (written, failed): (Vec<_>, Vec<_>) = picked.iter().partition(|block| block.sound);
         self.written.extend(written.iter().map(|block| (block.key, block.place)));
@@ -111,6 +118,27 @@ impl<'a, P: Platform> Round<'a, P> {
         buffer.reclaim();
     }
 
+    /// Puts on record the superblocks among the blocks, which the buffer holds in order.
+    async fn expect_superblocks(&self, picked: &mut [Picked<'a>], buffer: &Buffer) {
+        let (disk, cache) = (&self.attached.disk, &self.state.cache);
+        for (at, block) in picked.iter_mut().enumerate().filter(|(_, block)| block.sound) {
+            let extent = Extent { offset: block.key.disk_offset(), bytes: BLOCK_BYTES_U64 };
+            if disk.volume.superblocks.within(extent).next().is_none() {
+                continue;
+            }
+            let content = |offset: u64, sector: &mut Sector| {
+                let start = at * BLOCK_BYTES + (offset - extent.offset) as usize;
+                sector.copy_from_slice(buffer.get(start..start + SECTOR_BYTES));
+            };
+            block.sound = match disk.expect_superblocks(extent, content).await {
+                Ok(false) if !cache.status.conditions.journal_behind.get() => true,
+                // A request may rescue dirty data from a flash that takes no more writes.
+                Ok(_) => self.state.commit().await || disk.volume.cleaning.requested.get(),
+                Err(_) => false,
+            };
+        }
+    }
+
     async fn write(&self, picked: &mut [Picked<'a>], buffer: &mut Buffer, longest: usize) {
         let disk = &self.attached.disk;
         let adjoin = |a: &Picked<'a>, b: &Picked<'a>| a.key.plus(1) == b.key && a.sound == b.sound;
@@ -127,7 +155,12 @@ impl<'a, P: Platform> Round<'a, P> {
         }
         let _busy = disk.busy(writes.len() as u64);
         for (write, run) in writes {
-            let sound = disk.was_cleaned(write.await.1, run.len() * BLOCK_BYTES).is_ok();
+            let bytes = run.len() * BLOCK_BYTES;
+            let sound = disk.was_cleaned(write.await.1, bytes).is_ok();
+            if sound {
+                let extent = Extent { offset: run[0].key.disk_offset(), bytes: bytes as u64 };
+                disk.volume.superblocks.note_written(extent);
+            }
             run.iter_mut().for_each(|block| (block.sound, block.claim) = (sound, None));
         }
         buffer.reclaim();

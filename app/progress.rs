@@ -1,0 +1,52 @@
+//! Shows how far a volume's background work has come: as a bar, or as lines where there is no terminal.
+
+use std::io::{self, IsTerminal};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+use zcache_engine::VolumeStats;
+
+use crate::BLOCK_BYTES;
+use crate::rpc::Client;
+use crate::stats::{Stats, blocks};
+
+const POLL: Duration = Duration::from_millis(100);
+const LINE_INTERVAL: Duration = Duration::from_secs(10);
+
+/// What the statistics say of the work.
+pub struct Progress {
+    pub is_running: bool,
+    pub done_blocks: u64,
+    pub left_blocks: u64,
+}
+
+/// Waits for the work to end, and returns the volume's statistics then.
+pub fn follow(
+    client: &Client,
+    volume: &str,
+    title: &str,
+    progress: impl Fn(&VolumeStats) -> Progress,
+) -> Result<VolumeStats> {
+    let template =
+        format!("{title} [{{wide_bar}}] {{bytes}} of {{total_bytes}}, {{bytes_per_sec}}, {{eta}} left");
+    let bar =
+        ProgressBar::no_length().with_style(ProgressStyle::with_template(&template)?.progress_chars("=> "));
+    let mut last_line = Instant::now();
+    loop {
+        let stats = Stats::of(client, volume)?.volume;
+        let Progress { is_running, done_blocks, left_blocks } = progress(&stats);
+        bar.set_length((done_blocks + left_blocks) * BLOCK_BYTES);
+        bar.set_position(done_blocks * BLOCK_BYTES);
+        if !is_running {
+            bar.abandon();
+            return Ok(stats);
+        }
+        if !io::stderr().is_terminal() && last_line.elapsed() >= LINE_INTERVAL {
+            eprintln!("{title}: {} left", blocks(left_blocks));
+            last_line = Instant::now();
+        }
+        thread::sleep(POLL);
+    }
+}

@@ -1,0 +1,92 @@
+//! Change stamps: values that are recorded at a clean stop, and differ once the disk has been written.
+//!
+//! A file's stamp is its time of modification. A block device's is the kernel's count of the sectors that
+//! were written to it or discarded, under a tag for the run of that count. The count starts from zero at
+//! a boot, and when the device appears.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use uuid::Uuid;
+
+const COUNT_BITS: u32 = 40;
+const COUNT_MASK: u64 = (1 << COUNT_BITS) - 1;
+/// Positions in a block device's `stat` file.
+const WRITTEN_SECTORS: usize = 6;
+const DISCARDED_SECTORS: usize = 13;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stamp {
+    /// In nanoseconds.
+    Modified(u64),
+    Counted {
+        tagged_count: u64,
+        /// A loop device keeps its count from one backing file to the next.
+        started_at_zero: bool,
+    },
+}
+
+impl Stamp {
+    /// The stamp of the block device with this folder in sysfs.
+    pub(crate) fn of_device(folder: &Path, boot_id: &str) -> Option<Self> {
+        let read = |name: &str| fs::read_to_string(folder.join(name)).ok();
+        let counts: Vec<u64> =
+            read("stat")?.split_whitespace().map_while(|count| count.parse().ok()).collect();
+        let sectors =
+            counts.get(WRITTEN_SECTORS)?.wrapping_add(counts.get(DISCARDED_SECTORS).copied().unwrap_or(0));
+        let whole_disk =
+            if folder.join("partition").exists() { folder.join("..") } else { folder.to_owned() };
+        // sysfs gives the folder a new inode number whenever the device or the partition is made anew.
+        let medium = fs::read_to_string(whole_disk.join("diskseq")).unwrap_or_default();
+        let run = format!("{boot_id} {} {medium}", fs::metadata(folder).ok()?.ino());
+        let (tag, _) = Uuid::new_v5(&Uuid::NAMESPACE_OID, run.as_bytes()).as_u64_pair();
+        Some(Self::Counted {
+            tagged_count: tag & !COUNT_MASK | sectors & COUNT_MASK,
+            started_at_zero: whole_disk != folder || !folder.join("loop").exists(),
+        })
+    }
+
+    pub(crate) fn value(self) -> u64 {
+        let (Self::Modified(value) | Self::Counted { tagged_count: value, .. }) = self;
+        value
+    }
+
+    /// The value, unless a difference from the `recorded` one would not prove a write.
+    pub(crate) fn comparable_with(self, recorded: u64) -> Option<u64> {
+        match self {
+            Self::Counted { tagged_count, started_at_zero }
+                if (tagged_count ^ recorded) & !COUNT_MASK != 0 =>
+            {
+                // This count began after the stop, so all that it has counted was written directly.
+                (started_at_zero && tagged_count & COUNT_MASK != 0).then_some(tagged_count)
+            }
+            _ => Some(self.value()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_counted_write_changes_a_devices_stamp() {
+        let sysfs = tempfile::tempdir().unwrap();
+        let stamp = |boot_id: &str, reads: u64, written: u64, discarded: u64| {
+            let stat =
+                format!("  {reads} 0 {reads} 9 {reads} 0 {written} 7 0 8 8 1 0 {discarded} 0 {reads} 3\n");
+            fs::write(sysfs.path().join("stat"), stat).unwrap();
+            Stamp::of_device(sysfs.path(), boot_id).unwrap()
+        };
+        let recorded = stamp("first", 5, 800, 16).value();
+        let was_written = |now: Stamp| now.comparable_with(recorded).map(|now| now != recorded);
+        assert_eq!(was_written(stamp("first", 99, 800, 16)), Some(false));
+        assert_eq!(was_written(stamp("first", 5, 801, 16)), Some(true));
+        assert_eq!(was_written(stamp("first", 5, 800, 24)), Some(true));
+        assert_eq!(was_written(stamp("second", 5, 0, 0)), None);
+        assert_eq!(was_written(stamp("second", 5, 800, 16)), Some(true));
+        fs::create_dir(sysfs.path().join("loop")).unwrap();
+        assert_eq!(was_written(stamp("second", 5, 800, 16)), None);
+    }
+}

@@ -1,0 +1,133 @@
+//! Searches a zone that was growing for its records, and gives each of their blocks a state.
+//!
+//! A write is acknowledged before the journal hears of it, so the journal alone does not name every dirty
+//! block. Between its records the zone may hold:
+//!
+//! | What | How it is told |
+//! |---|---|
+//! | A hole, old bytes, or an append that was meant for another zone | No header with this zone's salt |
+//! | A record that was cut short | Another header stands where one of its blocks should |
+//! | A second copy of a record, which was sent twice or which a host wrote as data | The same sequence number |
+//!
+//! Of the blocks that the journal does not know, only dirty ones with the right checksum live. If the
+//! journal knows one copy of a record, the other copies are dead: nothing that happened to the record's
+//! blocks later was marked in them.
+
+use std::collections::BTreeMap;
+
+use arrayvec::ArrayVec;
+
+use super::reader::{Reader, readable_blocks};
+use crate::address::{FlashBlock, Place, ZoneId};
+use crate::cache::Cache;
+use crate::cpu::crc32c;
+use crate::error::OpenError;
+use crate::format::Salt;
+use crate::format::record::{Header, Listing, MAX_BLOCKS};
+use crate::ledger::BlockState;
+use crate::open_zones::MAX_HOLE_BLOCKS;
+use crate::planted::Bug;
+use crate::platform::{Device, DeviceError, ZoneCondition};
+
+/// One copy of a record.
+struct Found {
+    /// The block behind its header.
+    first: FlashBlock,
+    blocks: usize,
+    /// Those of its blocks that have no state, and the right checksum.
+    intact: u64,
+    is_dirty: bool,
+    /// Whether the journal has a state for any of its blocks.
+    is_journalled: bool,
+}
+
+/// Returns where the zone's last record ends.
+pub(super) async fn search<D: Device>(
+    cache: &Cache,
+    reader: &mut Reader<'_, D>,
+    zone: ZoneId,
+    condition: ZoneCondition,
+    salvage: bool,
+) -> Result<u32, OpenError> {
+    let (generation, data_blocks) = (cache.index.generation(zone), cache.geometry.data_blocks);
+    let (salt, readable) = (cache.salt(zone, generation), readable_blocks(condition, data_blocks));
+    let mut written = cache.ledger.end_of_states(zone, 0..data_blocks);
+    let mut records = BTreeMap::<u64, Vec<Found>>::new();
+    let (mut at, mut unreadable) = (FlashBlock { zone, offset: 0 }, 0);
+    loop {
+        let end = match condition {
+            ZoneCondition::Active { .. } => readable,
+            _ => readable.min(written + MAX_HOLE_BLOCKS + MAX_BLOCKS as u32),
+        };
+        if at.offset >= end {
+            break;
+        }
+        let block = reader.block(at, end).await;
+        unreadable += usize::from(block.is_none());
+        if unreadable > MAX_BLOCKS && !salvage {
+            let action =
+                format!("read {at}, where the latest writes may be (set salvage to true to do without them)");
+            return Err(OpenError::Device { action, cause: DeviceError::Failed });
+        }
+        let header = block
+            .filter(|_| cache.ledger.state(at) == BlockState::Unknown)
+            .and_then(|block| Header::decode(block, salt))
+            .filter(|header| at.plus(header.len()).offset < data_blocks);
+        at.offset += 1;
+        let Some(header) = header else { continue };
+        let (sequence, listings) =
+            (header.sequence(), header.listings().collect::<ArrayVec<_, MAX_BLOCKS>>());
+        let mut found =
+            Found { first: at, blocks: 0, intact: 0, is_dirty: header.is_dirty(), is_journalled: false };
+        found.read_blocks(cache, reader, &listings, salt, readable).await;
+        at = at.plus(found.blocks);
+        written = written.max(at.offset);
+        records.entry(sequence).or_default().push(found);
+    }
+    for copies in records.values() {
+        let any_journalled =
+            copies.iter().any(|copy| copy.is_journalled) && !Bug::ReviveRepeatedRecord.is_planted();
+        for copy in copies {
+            let counts = copy.is_dirty && (copy.is_journalled || !any_journalled);
+            copy.mark(cache, generation, if counts { copy.intact } else { 0 });
+        }
+    }
+    Ok(written)
+}
+
+impl Found {
+    /// Follows the record to its end, or to where it was cut short.
+    async fn read_blocks<D: Device>(
+        &mut self,
+        cache: &Cache,
+        reader: &mut Reader<'_, D>,
+        listings: &[Listing],
+        salt: Salt,
+        readable: u32,
+    ) {
+        for listing in listings {
+            let at = self.first.plus(self.blocks);
+            if cache.ledger.state(at) != BlockState::Unknown {
+                self.is_journalled = true;
+            } else if let Some(block) = reader.block(at, readable).await {
+                if crc32c(block) == listing.checksum {
+                    self.intact |= 1 << self.blocks;
+                } else if Header::decode(block, salt).is_some() {
+                    return;
+                }
+            }
+            self.blocks += 1;
+        }
+    }
+
+    /// Of its blocks without a state, makes the `live` ones dirty and the others dead.
+    fn mark(&self, cache: &Cache, generation: u32, live: u64) {
+        for at in 0..self.blocks {
+            let block = self.first.plus(at);
+            if cache.ledger.state(block) == BlockState::Unknown {
+                let state = if live >> at & 1 != 0 { BlockState::Dirty } else { BlockState::Dead };
+                cache.ledger.mark(Place { block, generation }, 1, state);
+            }
+        }
+    }
+}

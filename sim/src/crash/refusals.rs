@@ -1,0 +1,57 @@
+//! The loads that may be refused, and the way out of each. docs/failures.md lists the same ones.
+//!
+//! | Refusal | Only after | Way out |
+//! |---|---|---|
+//! | The flash fails, or what it failed to read seems damaged | An error of the flash in this load | Load again |
+//! | Dirty blocks are lost | Rot, or a zone that went offline | Salvage; no more blocks than were reported read as older data |
+//! | The journal is damaged | A zone that went offline | Format, and give up the dirty data |
+
+use std::rc::Rc;
+
+use zcache_engine::{BLOCK_BYTES, OpenError};
+
+use super::history::{History, failed};
+use super::target::Error;
+use crate::device::Crash;
+
+impl History {
+    /// Starts the next life's way out of a refused load, or fails if the refusal has no cause.
+    pub(super) fn answer_refusal(&mut self, refusal: OpenError) -> Result<(), Error> {
+        let trouble = &self.world.trouble;
+        match refusal {
+            OpenError::DirtyLost { .. } if trouble.may_have_lost_a_header() => self.needs_salvage = true,
+            OpenError::Damaged(_) | OpenError::Foreign { .. } if trouble.may_have_lost_the_journal() => {
+                (self.rig.format, self.changed_flash) = (true, true);
+                self.tally.formats += 1;
+            }
+            OpenError::Device { .. } | OpenError::Damaged(_) | OpenError::DirtyLost { .. }
+                if trouble.flash_has_failed() => {}
+            refusal => return Err(refusal.into()),
+        }
+        Ok(())
+    }
+
+    /// A life without faults, which salvages the cache and learns which blocks went back to older data.
+    pub(super) fn salvage(&mut self) -> Result<(), Error> {
+        let lost_blocks = self.rig.inspect()?.lost_dirty_blocks;
+        log::debug!("a salvage gives up {lost_blocks} blocks");
+        (self.rig.salvage, self.rig.crash_after_steps) = (true, u64::MAX);
+        let mut target = self.rig.start()?;
+        self.rig.salvage = false;
+        let (world, mut older_blocks) = (Rc::clone(&self.world), 0);
+        for (disk, known) in world.disks.iter().enumerate() {
+            self.attach(&mut target, disk, true)?;
+            older_blocks +=
+                known.checked.salvage(|| self.read_in_pieces(&target, disk, BLOCK_BYTES as u64))?;
+        }
+        if older_blocks > lost_blocks {
+            return Err(failed(format!(
+                "a salvage of {lost_blocks} blocks took {older_blocks} back to older data"
+            )));
+        }
+        target.stop()?;
+        self.rig.crash(Crash::Kill);
+        self.tally.salvages += 1;
+        Ok(())
+    }
+}
