@@ -53,7 +53,9 @@ impl NewFiles {
 impl Drop for NewFiles {
     fn drop(&mut self) {
         if !self.kept.0.load(Ordering::SeqCst) {
-            self.files.iter().for_each(|file| drop(fs::remove_file(file)));
+            for file in &self.files {
+                let _ = bdev_zcache::forget_unused_file(file).and_then(|()| fs::remove_file(file));
+            }
             self.folders.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
         }
     }

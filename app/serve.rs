@@ -169,7 +169,8 @@ fn check_new_flashes(config: &Config) -> Result<()> {
     for (c, cache) in config.caches.iter().enumerate() {
         let Some((flash, _)) = cache.flash.to_create() else { continue };
         for (v, volume) in cache.volumes.iter().enumerate().filter(|(_, volume)| !volume.abandon_dirty) {
-            bdev_zcache::check_fit_for_new_cache(volume.disk.path.as_deref(), volume.disk_id.as_deref())
+            let Some(disk) = &volume.disk.path else { continue };
+            bdev_zcache::check_fit_for_new_cache(disk, volume.disk_id.as_deref())
                 .map_err(|cause| anyhow!("{} is missing, and {cause}", flash.display()))
                 .with_context(|| config.place(&format!("caches[{c}].volumes[{v}]")))?;
         }

@@ -149,3 +149,38 @@ def test_a_late_refusal_takes_back_the_files_that_the_start_made(start_target, t
 
     config["caches"].pop()
     assert start_target(Served, config=config).stats("volume")["absent_volumes"] == []
+
+
+def test_two_caches_may_use_one_disk_id_for_different_disks(make_rig):
+    rig = make_rig(FILES, cores=1, mode="write-back", disk_id="data")
+    rig.connect().fill(0, MIB)
+    flash, disk = (
+        devices.aio(rig.target, name, devices.sparse_file(rig.target.folder / f"{name}.img", 32 * MIB))
+        for name in ("second-flash", "second-disk")
+    )
+    rig.create(name="second", cache_bdev=flash, backing_bdev=disk)
+    rig.target.kill()
+    rig.restart().verify(0, MIB)
+
+
+def test_a_blank_flash_that_was_taken_back_supersedes_nothing(start_target, tmp_path):
+    config, model = one_volume(free_port(), mode="write-back"), Model(32 * MIB, BLOCK)
+    target = start_target(Served, config=config)
+    with Host(target.subsystem()) as host:
+        Checker(host, model).fill(0, MIB)
+    target.kill()
+    # As after an upgrade, no record says that the missing flash has dirty data.
+    next(tmp_path.glob("*.disk")).unlink()
+    away = (tmp_path / "flash.img").rename(tmp_path / "away.img")
+    (tmp_path / "foreign.img").write_bytes(b"x" * 16 * MIB)
+    second = {"name": "second", "disk": {"malloc": "8MiB"}}
+    config["caches"].append({"name": "other", "flash": {"path": "foreign.img"}, "volumes": [second]})
+    arguments = ("serve", "--config", write_config(tmp_path, config), "--rpc-socket", target.socket)
+    assert "not a zcache cache" in refusal(*arguments, env=target.environment)
+    assert not list(tmp_path.glob("*.disk"))
+
+    config["caches"].pop()
+    write_config(tmp_path, config)
+    away.rename(tmp_path / "flash.img")
+    with Host(target.start().subsystem()) as host:
+        Checker(host, model).verify(0, MIB)

@@ -52,11 +52,14 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
 }
 
 /// Takes those of the named volumes that were made out of their caches again, so that no cache waits for
-/// their disks. Returns false if one has data that its disk must keep.
+/// their disks. Returns false if a new file may hold data: any volume was written, or one of these is dirty.
 pub fn delete_unused(client: &Client, names: &[String]) -> bool {
     let Ok(mut made) = Stats::all(client) else { return false };
+    if made.iter().any(|stats| stats.volume.writes > 0) {
+        return false;
+    }
     made.retain(|stats| names.contains(&stats.name));
-    made.iter().all(|Stats { volume, .. }| volume.writes + volume.dirty_blocks + volume.cleaned_blocks == 0)
+    made.iter().all(|Stats { volume, .. }| volume.dirty_blocks + volume.cleaned_blocks == 0)
         && made.iter().all(|stats| client.call("bdev_zcache_delete", json!({"name": stats.name})).is_ok())
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use async_spdk::{BdevInfo, Descriptor, blocking};
 use uuid::Uuid;
-use zcache_engine::{AttachRequest, DiskInfo, Handover, HandoverError, Keeper, Volume};
+use zcache_engine::{AttachRequest, DiskInfo, Handover, HandoverError, Keeper, Volume, VolumeReport};
 
 use crate::cache::LiveCache;
 use crate::frontend::Frontend;
@@ -166,11 +166,16 @@ impl<'a> Plan<'a> {
 
     async fn attach(&self, cache: &LiveCache, disk: &Descriptor) -> Result<Arc<Volume>, Error> {
         let (name, identity) = (self.params.name.clone(), self.disk_info.identity.clone());
+        let stamp = self.disk_medium.change_stamp;
         let look_up = async move |keeper: Keeper<Spdk>| {
-            let stamp = keeper.recorded_stamp(&name, &identity);
+            let is_ours = |volume: &VolumeReport| volume.disk == identity || volume.name == name;
+            let is_dirty =
+                keeper.absent_volumes().iter().any(|volume| is_ours(volume) && volume.dirty_blocks > 0);
+            let stamp = keeper.recorded_stamp(&name, &identity).zip(stamp);
+            let stamp = stamp.and_then(|(then, now)| now.comparable_with(then, is_dirty));
             (keeper.recorded_uuid(&name, &identity), keeper.recorded_note(&name, &identity), stamp)
         };
-        let (recorded, note, stamp) = cache.with_keeper(look_up).await;
+        let (recorded, note, change_stamp) = cache.with_keeper(look_up).await;
         if let Some(recorded) =
             recorded.filter(|&recorded| self.params.uuid.is_some_and(|given| given != recorded))
         {
@@ -183,18 +188,15 @@ impl<'a> Plan<'a> {
             Some(note) => outrun::is_noted(note).await,
             None => false,
         };
-        let change_stamp =
-            self.disk_medium.change_stamp.zip(stamp).and_then(|(now, then)| now.comparable_with(then));
         let info = DiskInfo { outran_cache, change_stamp, ..self.disk_info.clone() };
         let (request, identity) = (self.request.clone(), info.identity.clone());
-        if self.disk_medium.is_volatile {
-            let identity = identity.clone();
-            let _ = blocking::run(|| {
-                holders::keep_in_memory(identity);
-                Ok(())
-            })
-            .await;
-        }
+        let (flash, medium, introduced) = (cache.medium.clone(), self.disk_medium.clone(), identity.clone());
+        let introduce = move || {
+            holders::introduce(introduced, &medium, &flash);
+            Ok(flash)
+        };
+        let action = "use the state folder".to_owned();
+        let flash = blocking::run(introduce).await.map_err(|cause| Error::System { action, cause })?;
         let handover = if self.params.abandon_dirty { Handover::AbandonDirty } else { Handover::KeepDirty };
         let (bdev, disk) = (self.disk.name.clone(), disk.opener().clone());
         let attached = cache.with_keeper(move |keeper| async move {
@@ -204,7 +206,8 @@ impl<'a> Plan<'a> {
             Ok(volume) => Ok(volume),
             Err(HandoverError::Attach(cause)) => Err(Error::Attach { bdev, cause }),
             Err(refusal) => {
-                let explained = blocking::run(move || Ok(holders::explain(&identity, &refusal))).await;
+                let explained =
+                    blocking::run(move || Ok(holders::explain(&identity, &flash, &refusal))).await;
                 let cause = explained.unwrap_or_else(|error| error.to_string());
                 Err(Error::Unsuitable { key: "backing_bdev", bdev, cause })
             }

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
-use std::{fs, process};
+use std::{fmt, fs, process};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -39,57 +39,136 @@ struct Record {
     flash_run: Option<String>,
 }
 
-fn in_memory() -> MutexGuard<'static, BTreeMap<String, Option<Record>>> {
-    static RECORDS: Mutex<BTreeMap<String, Option<Record>>> = Mutex::new(BTreeMap::new());
-    RECORDS.lock().unwrap_or_else(PoisonError::into_inner)
+/// Where a disk's record is.
+#[derive(Clone, PartialEq)]
+enum Place {
+    File(PathBuf),
+    /// In this process, under the disk's identity.
+    Memory(String),
 }
 
-fn file_of(disk: &str) -> PathBuf {
-    folder().join(format!("{}.{EXTENSION}", Uuid::new_v5(&NAMESPACE, disk.as_bytes())))
+#[derive(Default)]
+struct Known {
+    /// The places of the disks that were offered to each flash, by the identities of the flash and the disk.
+    places: BTreeMap<(String, String), Place>,
+    in_memory: BTreeMap<String, Record>,
+    /// What each file held before this process first changed it.
+    originals: BTreeMap<PathBuf, Option<Record>>,
 }
 
-fn read_file(file: &Path) -> io::Result<Option<Record>> {
-    match fs::read(file) {
-        Ok(bytes) => Ok(Some(serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes))?)),
-        Err(error) if is_absence(&error) => Ok(None),
-        // A folder that this user cannot enter is as good as lost.
-        Err(error) if error.kind() == ErrorKind::PermissionDenied && fs::metadata(file).is_err() => Ok(None),
-        Err(error) => Err(error),
+fn known() -> MutexGuard<'static, Known> {
+    static KNOWN: LazyLock<Mutex<Known>> = LazyLock::new(Mutex::default);
+    KNOWN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Place {
+    /// A `disk_id` need be unique only within its cache, so the medium's own identity counts too.
+    fn of(disk: &str, medium: Option<&Medium>) -> Self {
+        let name = match medium {
+            Some(medium) if medium.is_volatile => return Self::Memory(disk.to_owned()),
+            Some(medium) if medium.identity != disk && medium.has_lasting_identity() => {
+                format!("{disk}\0{}", medium.identity)
+            }
+            _ => disk.to_owned(),
+        };
+        Self::File(folder().join(format!("{}.{EXTENSION}", Uuid::new_v5(&NAMESPACE, name.as_bytes()))))
+    }
+
+    /// The place for a volume of the cache on `flash`, whose disk may be absent.
+    fn find(disk: &str, flash: &Medium) -> Self {
+        let introduced = known().places.get(&(flash.identity.clone(), disk.to_owned())).cloned();
+        let is_ours = |(_, record): &(Self, Record)| record.disk == disk && record.flash == flash.identity;
+        let recorded = || all_records().into_iter().find(is_ours).map(|(place, _)| place);
+        introduced.or_else(recorded).unwrap_or_else(|| Self::of(disk, None))
+    }
+
+    fn load(&self) -> io::Result<Option<Record>> {
+        let file = match self {
+            Self::File(file) => file,
+            Self::Memory(disk) => return Ok(known().in_memory.get(disk).cloned()),
+        };
+        match fs::read(file) {
+            Ok(bytes) => {
+                Ok(Some(serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes))?))
+            }
+            Err(error) if is_absence(&error) => Ok(None),
+            // A folder that this user cannot enter is as good as lost.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied && fs::metadata(file).is_err() => {
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn store(&self, record: Record) -> io::Result<()> {
+        match self {
+            Self::File(file) => {
+                let before = self.load()?;
+                known().originals.entry(file.clone()).or_insert(before);
+                state_folder::replace(file, (serde_json::to_string_pretty(&record)? + "\n").as_bytes())
+            }
+            Self::Memory(disk) => {
+                known().in_memory.insert(disk.clone(), record);
+                Ok(())
+            }
+        }
+    }
+
+    fn holder(&self) -> io::Result<Option<Holder>> {
+        let holder = || {
+            let Some(record) = self.load()? else { return Ok(None) };
+            let cache_id = u64::from_str_radix(&record.cache_id, 16).map_err(io::Error::other)?;
+            let flash_is_gone = record.flash_run.is_some_and(|run| run != *RUN);
+            Ok(Some(Holder { cache_id, may_be_dirty: record.may_be_dirty && !flash_is_gone }))
+        };
+        holder().map_err(|cause: io::Error| {
+            io::Error::other(format!(
+                "cannot read {self}, which says what cache has this disk's dirty data: {cause}; mend it, or \
+                 delete it if this is the flash that the disk was last used with"
+            ))
+        })
+    }
+
+    /// The refusal, with what the record adds to it.
+    fn explain(&self, refusal: &HandoverError) -> String {
+        match (refusal, self.load()) {
+            (HandoverError::DirtyElsewhere { .. } | HandoverError::Superseded { .. }, Ok(Some(record))) => {
+                format!(
+                    "{refusal}. The other flash is '{}', says {self}; if that is known to be wrong, delete that file",
+                    record.flash
+                )
+            }
+            _ => refusal.to_string(),
+        }
     }
 }
 
-fn load(disk: &str) -> io::Result<Option<Record>> {
-    let kept = in_memory().get(disk).cloned();
-    kept.map_or_else(|| read_file(&file_of(disk)), Ok)
-}
-
-fn store(record: Record) -> io::Result<()> {
-    if let Some(kept) = in_memory().get_mut(&record.disk) {
-        *kept = Some(record);
-        return Ok(());
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::File(file) => file.display().fmt(out),
+            Self::Memory(_) => out.write_str("a record in this process"),
+        }
     }
-    state_folder::replace(&file_of(&record.disk), (serde_json::to_string_pretty(&record)? + "\n").as_bytes())
 }
 
-/// Says that the disk's data ends with this process.
-pub(crate) fn keep_in_memory(disk: String) {
-    in_memory().entry(disk).or_default();
+/// Every record that can be read.
+fn all_records() -> Vec<(Place, Record)> {
+    let files = fs::read_dir(folder()).into_iter().flatten().flatten().map(|entry| entry.path());
+    let files = files.filter(|file| file.extension().is_some_and(|extension| extension == EXTENSION));
+    let mut places: Vec<Place> = files.map(Place::File).collect();
+    places.extend(known().in_memory.keys().cloned().map(Place::Memory));
+    places.into_iter().filter_map(|place| place.load().ok()?.map(|record| (place, record))).collect()
 }
 
-pub(crate) fn read(disk: &str) -> io::Result<Option<Holder>> {
-    let holder = || {
-        let Some(record) = load(disk)? else { return Ok(None) };
-        let cache_id = u64::from_str_radix(&record.cache_id, 16).map_err(io::Error::other)?;
-        let flash_is_gone = record.flash_run.is_some_and(|run| run != *RUN);
-        Ok(Some(Holder { cache_id, may_be_dirty: record.may_be_dirty && !flash_is_gone }))
-    };
-    holder().map_err(|cause: io::Error| {
-        io::Error::other(format!(
-            "cannot read {}, which says what cache has this disk's dirty data: {cause}; mend it, or delete it if \
-             this is the flash that the disk was last used with",
-            file_of(disk).display()
-        ))
-    })
+/// Says what medium the disk of this identity is, before it is attached to the cache on `flash`.
+pub(crate) fn introduce(disk: String, medium: &Medium, flash: &Medium) {
+    let place = Place::of(&disk, Some(medium));
+    known().places.insert((flash.identity.clone(), disk), place);
+}
+
+pub(crate) fn read(disk: &str, flash: &Medium) -> io::Result<Option<Holder>> {
+    Place::find(disk, flash).holder()
 }
 
 pub(crate) fn write(disk: &str, holder: Holder, flash: &Medium) -> io::Result<()> {
@@ -100,39 +179,47 @@ pub(crate) fn write(disk: &str, holder: Holder, flash: &Medium) -> io::Result<()
         may_be_dirty: holder.may_be_dirty,
         flash_run: flash.is_volatile.then(|| RUN.clone()),
     };
-    store(record)
-        .map_err(|cause| io::Error::other(format!("cannot write {}: {cause}", file_of(disk).display())))
+    let place = Place::find(disk, flash);
+    place.store(record).map_err(|cause| io::Error::other(format!("cannot write {place}: {cause}")))
+}
+
+pub(crate) fn explain(disk: &str, flash: &Medium, refusal: &HandoverError) -> String {
+    Place::find(disk, flash).explain(refusal)
 }
 
 /// Records that the operator has erased a flash, and so given up all dirty data of the caches that it had.
 pub(crate) fn note_formatted(flash: &str) -> io::Result<()> {
-    let files = fs::read_dir(folder()).into_iter().flatten().flatten().map(|entry| entry.path());
-    let files = files.filter(|file| file.extension().is_some_and(|extension| extension == EXTENSION));
-    let mut records: Vec<Record> = files.filter_map(|file| read_file(&file).ok()?).collect();
-    records.extend(in_memory().values().flatten().cloned());
-    records.retain(|record| record.flash == flash && record.may_be_dirty);
-    records.into_iter().try_for_each(|record| store(Record { may_be_dirty: false, ..record }))
-}
-
-/// The refusal, with what the disk's record adds to it.
-pub(crate) fn explain(disk: &str, refusal: &HandoverError) -> String {
-    match (refusal, load(disk)) {
-        (HandoverError::DirtyElsewhere { .. } | HandoverError::Superseded { .. }, Ok(Some(record))) => {
-            format!("{refusal} (the other flash is '{}', says {})", record.flash, file_of(disk).display())
-        }
-        _ => refusal.to_string(),
-    }
+    let mut given_up =
+        all_records().into_iter().filter(|(_, record)| record.flash == flash && record.may_be_dirty);
+    given_up.try_for_each(|(place, record)| place.store(Record { may_be_dirty: false, ..record }))
 }
 
 /// Refuses a disk that a new cache would be refused for, since another may hold dirty data of it. The
-/// disk is the one with this `disk_id`, or else the one at `path`. It blocks, and needs no running target.
-pub fn check_fit_for_new_cache(path: Option<&Path>, disk_id: Option<&str>) -> Result<(), String> {
-    let found = || Medium::at(path?.to_owned()).ok().map(|medium| medium.identity);
-    let Some(disk) = disk_id.map(str::to_owned).or_else(found) else { return Ok(()) };
-    match read(&disk).map_err(|error| error.to_string())? {
+/// disk is the one at `path`, with this `disk_id`. It blocks, and needs no running target.
+pub fn check_fit_for_new_cache(path: &Path, disk_id: Option<&str>) -> Result<(), String> {
+    let Ok(medium) = Medium::at(path.to_owned()) else { return Ok(()) };
+    let place = Place::of(disk_id.unwrap_or(&medium.identity), Some(&medium));
+    match place.holder().map_err(|error| error.to_string())? {
         Some(Holder { cache_id, may_be_dirty: true }) => {
-            Err(explain(&disk, &HandoverError::DirtyElsewhere { cache_id }))
+            Err(place.explain(&HandoverError::DirtyElsewhere { cache_id }))
         }
         _ => Ok(()),
     }
+}
+
+/// Takes back what this process has recorded about a flash or a disk that no host has written, and whose
+/// file is about to be removed. It blocks, and the target must have stopped.
+pub fn forget_unused_file(path: &Path) -> io::Result<()> {
+    let medium = Medium::at(path.to_owned())?;
+    let originals = known().originals.clone();
+    for (file, original) in originals {
+        let place = Place::File(file.clone());
+        let Some(record) = place.load()? else { continue };
+        let is_its_disk = record.disk == medium.identity
+            || medium.has_lasting_identity() && place == Place::of(&record.disk, Some(&medium));
+        if record.flash == medium.identity || is_its_disk {
+            original.map_or_else(|| fs::remove_file(&file), |original| place.store(original))?;
+        }
+    }
+    Ok(())
 }

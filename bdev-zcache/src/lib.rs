@@ -31,7 +31,7 @@ use async_spdk::{Module, ModuleHooks};
 
 pub use check::check;
 pub use error::Error;
-pub use holders::check_fit_for_new_cache;
+pub use holders::{check_fit_for_new_cache, forget_unused_file};
 pub use params::{
     CheckParams, CreateParams, DeleteParams, ForgetParams, NameParams, SetOptionsParams, StatsParams,
 };

@@ -107,6 +107,11 @@ impl Medium {
         Ok(Self { identity, change_stamp, is_volatile: false, place, offset: 0, path: Some(path) })
     }
 
+    /// Whether the identity outlasts restarts. A path or a bdev's UUID may not.
+    pub(crate) fn has_lasting_identity(&self) -> bool {
+        !self.identity.starts_with("path ") && !self.identity.starts_with("uuid ")
+    }
+
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         (&self.place, self.offset) == (&other.place, other.offset)
             && (self.place != Place::Elsewhere || self.identity == other.identity)

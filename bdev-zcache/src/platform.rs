@@ -55,8 +55,8 @@ impl Platform for Spdk {
     }
 
     fn read_holder(&self, disk: &str) -> Stored<Option<Holder>> {
-        let disk = disk.to_owned();
-        in_state_folder(move || holders::read(&disk))
+        let (disk, flash) = (disk.to_owned(), self.flash.clone());
+        in_state_folder(move || holders::read(&disk, &flash))
     }
 
     fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {

@@ -1,8 +1,8 @@
 //! Change stamps: values that are recorded at a clean stop, and differ once the disk has been written.
 //!
 //! A file's stamp is its time of modification. A block device's is the kernel's count of the sectors that
-//! were written to it or discarded, under a tag for the run of that count. The count starts from zero at
-//! a boot, and when the device appears.
+//! were written to it or discarded, under a tag for the boot and one for the device. The count starts from
+//! zero at a boot, and whenever the device is made anew.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -10,8 +10,9 @@ use std::path::Path;
 
 use uuid::Uuid;
 
-const COUNT_BITS: u32 = 40;
-const COUNT_MASK: u64 = (1 << COUNT_BITS) - 1;
+const COUNT_MASK: u64 = (1 << 32) - 1;
+const DEVICE_MASK: u64 = 0xFFF << 32;
+const BOOT_MASK: u64 = !(DEVICE_MASK | COUNT_MASK);
 /// Positions in a block device's `stat` file.
 const WRITTEN_SECTORS: usize = 6;
 const DISCARDED_SECTORS: usize = 13;
@@ -39,10 +40,12 @@ impl Stamp {
             if folder.join("partition").exists() { folder.join("..") } else { folder.to_owned() };
         // sysfs gives the folder a new inode number whenever the device or the partition is made anew.
         let medium = fs::read_to_string(whole_disk.join("diskseq")).unwrap_or_default();
-        let run = format!("{boot_id} {} {medium}", fs::metadata(folder).ok()?.ino());
-        let (tag, _) = Uuid::new_v5(&Uuid::NAMESPACE_OID, run.as_bytes()).as_u64_pair();
+        let device = format!("{} {medium}", fs::metadata(folder).ok()?.ino());
+        let tag = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).as_u64_pair().0;
+        // The modulus is prime, so that no write of a round length goes unseen.
+        let count = if sectors == 0 { 0 } else { 1 + sectors % (COUNT_MASK - 4) };
         Some(Self::Counted {
-            tagged_count: tag & !COUNT_MASK | sectors & COUNT_MASK,
+            tagged_count: tag(boot_id) & BOOT_MASK | tag(&device) & DEVICE_MASK | count,
             started_at_zero: whole_disk != folder || !folder.join("loop").exists(),
         })
     }
@@ -52,14 +55,18 @@ impl Stamp {
         value
     }
 
-    /// The value, unless a difference from the `recorded` one would not prove a write.
-    pub(crate) fn comparable_with(self, recorded: u64) -> Option<u64> {
+    /// The value to compare with the `recorded` one, or `None` if a difference would mean nothing.
+    ///
+    /// Two different counts can only raise a suspicion. That is enough to drop clean copies, but not to refuse
+    /// a volume that `has_dirty_data`.
+    pub(crate) fn comparable_with(self, recorded: u64, has_dirty_data: bool) -> Option<u64> {
         match self {
             Self::Counted { tagged_count, started_at_zero }
                 if (tagged_count ^ recorded) & !COUNT_MASK != 0 =>
             {
-                // This count began after the stop, so all that it has counted was written directly.
-                (started_at_zero && tagged_count & COUNT_MASK != 0).then_some(tagged_count)
+                let old_count_is_lost = (tagged_count ^ recorded) & BOOT_MASK == 0;
+                let is_suspect = old_count_is_lost || tagged_count & COUNT_MASK != 0;
+                (is_suspect && started_at_zero && !has_dirty_data).then_some(tagged_count)
             }
             _ => Some(self.value()),
         }
@@ -80,12 +87,15 @@ mod tests {
             Stamp::of_device(sysfs.path(), boot_id).unwrap()
         };
         let recorded = stamp("first", 5, 800, 16).value();
-        let was_written = |now: Stamp| now.comparable_with(recorded).map(|now| now != recorded);
+        let was_written = |now: Stamp| now.comparable_with(recorded, false).map(|now| now != recorded);
         assert_eq!(was_written(stamp("first", 99, 800, 16)), Some(false));
         assert_eq!(was_written(stamp("first", 5, 801, 16)), Some(true));
         assert_eq!(was_written(stamp("first", 5, 800, 24)), Some(true));
         assert_eq!(was_written(stamp("second", 5, 0, 0)), None);
         assert_eq!(was_written(stamp("second", 5, 800, 16)), Some(true));
+        assert_eq!(stamp("second", 5, 800, 16).comparable_with(recorded, true), None);
+        fs::write(sysfs.path().join("diskseq"), "2").unwrap();
+        assert_eq!(was_written(stamp("first", 0, 0, 0)), Some(true));
         fs::create_dir(sysfs.path().join("loop")).unwrap();
         assert_eq!(was_written(stamp("second", 5, 800, 16)), None);
     }

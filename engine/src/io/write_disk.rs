@@ -111,6 +111,12 @@ impl<P: Platform> Port<P> {
             let offset = blocks.piece.first.plus(at).disk_offset();
             let mut moving = blocks.start_edge(&self.disk.device, Transfer::Write, offset, at);
             self.disk.was_written(blocks.finish(&mut moving).await, BLOCK_BYTES)?;
+            // The sectors within the request are about to be written again.
+            let request = blocks.piece.extent();
+            for kept in [offset..request.offset, request.offset + request.bytes..offset + BLOCK_BYTES_U64] {
+                let bytes = kept.end.saturating_sub(kept.start);
+                self.volume().superblocks.note_written(Extent { offset: kept.start, bytes });
+            }
         }
         Ok(())
     }

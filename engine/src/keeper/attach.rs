@@ -247,6 +247,9 @@ impl<P: Platform> State<P> {
         if recorded.is_some() && !self.commit().await {
             return Err(AttachError::FlashFailed.into());
         }
+        // This comes before the journal names the disk, or data that is moving to it would look superseded.
+        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0);
+        self.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
         self.watch_superblocks(&disk, &mut reader).await;
         drop(reader);
         let record = VolumeRecord {
@@ -271,8 +274,6 @@ impl<P: Platform> State<P> {
         if let Some(recorded) = recorded.filter(|_| info.outran_cache) {
             self.platform.note_outrun(recorded.record.note, false).await;
         }
-        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0);
-        self.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
         Ok(Attached {
             disk,
             identity: info.identity.clone(),

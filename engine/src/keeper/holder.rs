@@ -79,6 +79,8 @@ impl<P: Platform> State<P> {
     ) -> Result<(), HandoverError> {
         let holder = Holder { cache_id: self.cache.id, may_be_dirty };
         if past.holder == Some(holder) {
+            // The platform may add where the cache is now, and the record stands even if that fails.
+            let _ = self.platform.write_holder(disk, holder).await;
             return Ok(());
         }
         self.record_holder(disk, holder).await.map_err(HandoverError::StateFolder)

@@ -78,7 +78,12 @@ async fn mbr_entries<D: Device>(reader: &mut SectorReader<'_, D>, offset: u64) -
     entries.filter(|&(kind, _)| kind != UNUSED_TYPE && kind != GPT_TYPE).collect()
 }
 
-async fn mbr_starts<D: Device>(reader: &mut SectorReader<'_, D>, sector_bytes: u64) -> Vec<u64> {
+/// Also adds the boot records of logical partitions to `tables`, since a new partition changes one of them.
+async fn mbr_starts<D: Device>(
+    reader: &mut SectorReader<'_, D>,
+    sector_bytes: u64,
+    tables: &mut Vec<u64>,
+) -> Vec<u64> {
     let mut starts = Vec::new();
     for (kind, first) in mbr_entries(reader, 0).await {
         if !EXTENDED_TYPES.contains(&kind) {
@@ -89,6 +94,7 @@ async fn mbr_starts<D: Device>(reader: &mut SectorReader<'_, D>, sector_bytes: u
         let mut next = Some(first);
         for _ in 0..MOST_ENTRIES {
             let Some(record) = next.take() else { break };
+            tables.push(record * sector_bytes);
             for (kind, distance) in mbr_entries(reader, record * sector_bytes).await {
                 if EXTENDED_TYPES.contains(&kind) {
                     next = Some(first + distance).filter(|&next| next > record);
@@ -127,18 +133,17 @@ async fn gpt_starts<D: Device>(reader: &mut SectorReader<'_, D>, sector_bytes: u
 pub(super) async fn sectors_to_watch<D: Device>(reader: &mut SectorReader<'_, D>) -> Vec<u64> {
     let (size_bytes, block_bytes) = (reader.disk.volume.size_bytes(), reader.disk.volume.block_bytes);
     // An image that is served with 4096-byte blocks may still be mounted with sectors of 512.
-    let mut starts = vec![0];
-    starts.extend(mbr_starts(reader, block_bytes).await);
+    let (mut starts, mut tables) = (vec![0], Vec::from(GPT_OFFSETS));
+    starts.extend(mbr_starts(reader, block_bytes, &mut tables).await);
     if block_bytes != SECTOR_BYTES as u64 {
-        starts.extend(mbr_starts(reader, SECTOR_BYTES as u64).await);
+        starts.extend(mbr_starts(reader, SECTOR_BYTES as u64, &mut tables).await);
     }
     for sector_bytes in GPT_OFFSETS {
         starts.extend(gpt_starts(reader, sector_bytes).await);
     }
     let superblocks =
         starts.into_iter().flat_map(|start| SUPERBLOCK_OFFSETS.map(|offset| start.saturating_add(offset)));
-    let mut offsets: Vec<u64> =
-        superblocks.chain(GPT_OFFSETS).filter(|&offset| offset < size_bytes).collect();
+    let mut offsets: Vec<u64> = superblocks.chain(tables).filter(|&offset| offset < size_bytes).collect();
     offsets.sort_unstable();
     offsets.dedup();
     offsets

@@ -38,6 +38,8 @@ pub(super) struct Known {
     pub may_be_dirty: Cell<bool>,
     /// Whether it has had a write buffer in DRAM, in this life.
     pub buffered: Cell<bool>,
+    /// Whether the bare disk was mounted since the volume was last attached.
+    pub was_mounted: Cell<bool>,
     modes: Vec<Mode>,
     buffer_sizes_mib: &'static [u32],
 }
@@ -123,6 +125,7 @@ impl History {
                 checked: Checked::in_regions(disk, tag, &regions[usize::from(tag)]),
                 may_be_dirty: Cell::new(false),
                 buffered: Cell::new(false),
+                was_mounted: Cell::new(false),
                 modes,
                 // The rig makes four pages of each MiB, so that they fill.
                 buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },
@@ -165,6 +168,8 @@ impl History {
     /// A life, and the time until the next. Returns whether it ended with a clean stop.
     fn run_life(&mut self, life: usize) -> Result<bool, Error> {
         let is_last = life >= LIVES;
+        // A flash that has lost its only journal looks blank, and becomes another cache.
+        self.changed_flash |= self.world.trouble.may_have_lost_the_journal();
         vary_settings(&mut self.rig, &mut self.rng);
         let crashes_early = !is_last && self.rng.u8(..4) == 0;
         self.rig.crash_after_steps = if crashes_early { self.rng.u64(..RECOVERY_STEPS) } else { u64::MAX };

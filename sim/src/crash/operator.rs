@@ -1,6 +1,6 @@
 //! What the operator does to volumes and drives, and what the oracle learns from it.
 
-use zcache_engine::{AttachError, Handover, HandoverError};
+use zcache_engine::{AttachError, Handover, HandoverError, VolumeStats};
 
 use super::file_systems::mount_and_edit;
 use super::hardware::{pick, random_flash};
@@ -53,7 +53,10 @@ impl History {
             self.tally.give_ups += 1;
             known.checked.end_giving_up();
         }
-        let dirty_blocks = target.volume(disk).stats().dirty_blocks;
+        let VolumeStats { cached_blocks, dirty_blocks, .. } = target.volume(disk).stats();
+        if known.was_mounted.take() && cached_blocks > 0 {
+            return Err(failed(format!("disk{disk} kept {cached_blocks} copies although it was mounted")));
+        }
         self.tally.recovered_dirty_blocks += dirty_blocks;
         if dirty_blocks > 0 && !could_be_dirty {
             return Err(failed(format!(
@@ -143,6 +146,7 @@ impl History {
             2..5 if !self.world.disks[disk].may_be_dirty.get() && self.world.trouble.spares_disks() => {
                 log::debug!("disk{disk} is mounted");
                 mount_and_edit(&self.world.disks[disk].checked, &mut self.rng);
+                self.world.disks[disk].was_mounted.set(true);
                 self.tally.direct_mounts += 1;
             }
             24.. if self.swaps_flashes => self.change_flash(),

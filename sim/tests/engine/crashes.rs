@@ -1,8 +1,12 @@
 //! The crash simulation, and the proof that it notices faults.
 
 use strum::VariantArray;
+use zcache_engine::Mode;
 use zcache_engine::planted::{Bug, plant};
 use zcache_sim::crash::{run_campaign, run_seed};
+use zcache_sim::device::Crash;
+
+use crate::support::*;
 
 #[test]
 fn thousands_of_crashes_lose_nothing() {
@@ -15,6 +19,12 @@ fn thousands_of_crashes_lose_nothing() {
     assert!(tally.prefetched_blocks > 500, "{tally:?}");
     assert!(tally.hit_blocks > 10_000 && tally.faults > 100 && tally.stops > 50, "{tally:?}");
     assert!(tally.buffer_evicted_blocks > 1000 && tally.lost_buffer_blocks > 100, "{tally:?}");
+    assert!(
+        tally.repeated_appends > 100 && tally.long_zones > 50 && tally.verified_blocks > 1000,
+        "{tally:?}"
+    );
+    assert!(tally.flash_changes > 50 && tally.handover_refusals > 50 && tally.give_ups > 50, "{tally:?}");
+    assert!(tally.growths > 100 && tally.direct_mounts > 30, "{tally:?}");
 }
 
 #[test]
@@ -27,12 +37,18 @@ fn a_seed_replays_exactly() {
 #[test]
 fn every_planted_bug_is_caught() {
     for &bug in Bug::VARIANTS {
+        let symptom = match bug {
+            // These need a rare order of events, which tests of their own bring about.
+            Bug::ReviveRepeatedRecord | Bug::ForgetReplacedNote => continue,
+            Bug::IgnoreSuperblocks => "although it was mounted",
+            Bug::EvictUnsettledZone => "dirty blocks are lost",
+            _ => "but must be one of",
+        };
         plant(Some(bug));
-        let failure = (0..1000)
-            .filter_map(|seed| run_seed(seed).err())
-            .find(|failure| failure.cause.contains("but must be one of"));
+        let failure =
+            (0..3000).filter_map(|seed| run_seed(seed).err()).find(|failure| failure.cause.contains(symptom));
         plant(None);
-        let failure = failure.unwrap_or_else(|| panic!("{bug:?} never showed as wrong data"));
+        let failure = failure.unwrap_or_else(|| panic!("{bug:?} never showed"));
         println!("{bug:?}: {failure}");
 
         assert!(run_seed(failure.seed).is_ok(), "seed {} fails without {bug:?} too", failure.seed);
@@ -42,11 +58,27 @@ fn every_planted_bug_is_caught() {
 /// The flash fails again while the journal is catching up, so it may hold either of two notes.
 #[test]
 fn a_relapse_of_the_flash_loses_no_note() {
-    assert_eq!(run_seed(3175).map(drop), Ok(()));
-}
+    let [planted, real] = failures(Bug::ForgetReplacedNote, |operations_before_relapse| {
+        let mut rig = rig(zns());
+        let target = start(&mut rig, Mode::WriteBack);
+        write(&target, 0..4, 1);
+        target.flush(0).unwrap();
+        rig.flash.lock().faults.takes_no_writes = true;
+        assert!(target.write(0, 0, 8 * BLOCK, &data(8..9, 1)).is_err());
 
-/// The journal fails until it must evict for itself, and the least worthy zone was cleaned only just now.
-#[test]
-fn a_failing_journal_spares_zones_that_it_still_has_as_dirty() {
-    assert_eq!(run_seed(24_785).map(drop), Ok(()));
+        rig.flash.lock().faults.takes_no_writes = false;
+        let relapse = rig.flash.lock().traffic.changes + operations_before_relapse;
+        let is_due =
+            || rig.flash.lock().traffic.changes >= relapse || !target.keeper.cache().stats().flash_failed;
+        target.executor().run_until("the relapse", is_due).unwrap();
+        rig.flash.lock().faults.takes_no_writes = true;
+        target.clean(0).unwrap();
+        pause(&target, SECOND);
+        write(&target, 0..4, 2);
+        crash(target, Crash::Kill);
+
+        rig.flash.lock().faults.takes_no_writes = false;
+        start(&mut rig, Mode::WriteBack).read(0, 0, 0, 4 * BLOCK as usize).unwrap() == data(0..4, 2)
+    });
+    assert!(planted > 0 && real == 0, "{planted}, {real}");
 }

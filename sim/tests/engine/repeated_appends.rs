@@ -1,7 +1,7 @@
 //! Appends that the layers below send twice, as SPDK's NVMe bdev does.
 
 use zcache_engine::Mode;
-use zcache_engine::planted::{Bug, plant};
+use zcache_engine::planted::Bug;
 use zcache_sim::crash::{Rig, Target};
 use zcache_sim::device::{Crash, Shape};
 
@@ -28,14 +28,6 @@ fn write_repeatedly(target: &Target, blocks: std::ops::Range<u64>, version: u64)
 fn holds(target: &Target, blocks: std::ops::Range<u64>, version: u64) -> bool {
     let extent = extent(blocks.clone());
     target.read(0, 0, extent.offset, extent.bytes as usize).unwrap() == data(blocks, version)
-}
-
-/// The seeds under which `is_right` fails, with and without the bug.
-fn failures(bug: Bug, is_right: impl Fn(u64) -> bool) -> [usize; 2] {
-    [Some(bug), None].map(|bug| {
-        plant(bug);
-        (0..48).filter(|&seed| !is_right(seed)).count()
-    })
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use fastrand::Rng;
+use zcache_engine::planted::{Bug, plant};
 use zcache_engine::{Extent, Mode, VolumeOptions, VolumeStats, ZoneState};
 use zcache_sim::crash::{Action, Checked, Error, Rig, Target};
 use zcache_sim::device::{Crash, Job, Shape};
@@ -62,6 +63,14 @@ pub fn refusal<T>(result: Result<T, Error>) -> String {
         Err(Error::Halt(halt)) => panic!("{halt}"),
         Err(error) => error.to_string(),
     }
+}
+
+/// How many of 48 seeds `is_right` fails for, with the bug and without it.
+pub fn failures(bug: Bug, is_right: impl Fn(u64) -> bool) -> [usize; 2] {
+    [Some(bug), None].map(|bug| {
+        plant(bug);
+        (0..48).filter(|&seed| !is_right(seed)).count()
+    })
 }
 
 pub fn pause(target: &Target, duration_ns: u64) {
