@@ -130,7 +130,11 @@ impl Volume {
 
     /// Follows a disk that has grown, up to [`MAX_DISK_BYTES`].
     pub fn grow(&self, size_bytes: u64) {
-        self.size_bytes.fetch_max(size_bytes.min(MAX_DISK_BYTES), SeqCst);
+        let size_bytes = size_bytes.min(MAX_DISK_BYTES);
+        if self.size_bytes.fetch_max(size_bytes, SeqCst) < size_bytes {
+            // Superblocks may lie in the new part.
+            self.superblocks.repartitioned.set(true);
+        }
     }
 
     #[inline]

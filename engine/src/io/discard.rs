@@ -48,7 +48,7 @@ impl<P: Platform> Port<P> {
         }
         let claim = self.claim(piece.set(piece.all())).await;
         self.patch_buffer(&claim, &blocks, piece.partial());
-        let edges = self.read_claimed(&mut blocks, piece.partial() & piece.cacheable, false).await?;
+        let edges = self.read_claimed(&mut blocks, piece.partial(), false).await?;
         self.prepare_piece(&blocks, edges.dirty).await?;
         let change = async || {
             self.save_edges(&mut blocks, edges.dirty).await?;

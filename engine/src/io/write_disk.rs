@@ -55,8 +55,8 @@ impl<P: Platform> Port<P> {
         after_failure: bool,
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
-        let edges =
-            self.read_claimed(blocks, piece.partial() & piece.cacheable, refill != Refill::Nothing).await?;
+        // Even an edge that the disk ended within may have a dirty copy by now, if the disk has grown.
+        let edges = self.read_claimed(blocks, piece.partial(), refill != Refill::Nothing).await?;
         self.prepare_piece(blocks, edges.dirty).await?;
         let write = async || {
             self.save_edges(blocks, edges.dirty).await?;

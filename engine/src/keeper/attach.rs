@@ -265,12 +265,16 @@ impl<P: Platform> State<P> {
         let trusted_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
         let superblocks = disk.volume.superblocks.take_changed().unwrap_or_default();
         self.catalog.borrow_mut().insert(id, Recorded { record, trusted_sequence, superblocks });
+        self.catalog
+            .borrow_mut()
+            .set_replaced_note(id, recorded.as_ref().map(|recorded| recorded.record.note));
         if !self.commit().await {
             if recorded.is_none() {
                 self.catalog.borrow_mut().remove(id);
             }
             return Err(AttachError::FlashFailed.into());
         }
+        self.catalog.borrow_mut().set_replaced_note(id, None);
         if let Some(recorded) = recorded.filter(|_| info.outran_cache) {
             self.platform.note_outrun(recorded.record.note, false).await;
         }

@@ -72,6 +72,14 @@ impl Catalog {
         self.replaced_notes.insert(id, note);
     }
 
+    /// Says which note the flash has until the next commit succeeds, or `None` once that has.
+    pub fn set_replaced_note(&mut self, id: VolumeId, note: Option<Uuid>) {
+        match note {
+            Some(note) => self.replaced_notes.insert(id, note),
+            None => self.replaced_notes.remove(&id),
+        };
+    }
+
     /// The notes that no longer count, once a commit has succeeded.
     pub fn take_replaced_notes(&mut self) -> Vec<Uuid> {
         std::mem::take(&mut self.replaced_notes).into_values().collect()

@@ -19,8 +19,8 @@ fn block_with(rng: &mut Rng, at: usize, magic: &[u8]) -> Vec<u8> {
 }
 
 /// A new version of some superblock of the file system that starts at block `start`, and its offset.
-fn superblock(checked: &Checked, start: u64, rng: &mut Rng) -> (u64, Vec<u8>) {
-    let fits = |block: u64| (start + block + 1) * BLOCK_BYTES as u64 <= checked.extent().bytes;
+fn superblock(size_bytes: u64, start: u64, rng: &mut Rng) -> (u64, Vec<u8>) {
+    let fits = |block: u64| (start + block + 1) * BLOCK_BYTES as u64 <= size_bytes;
     let (block, at, magic) =
         Some(pick(rng, &SUPERBLOCKS)).filter(|kind| fits(kind.0)).unwrap_or(SUPERBLOCKS[1]);
     ((start + block) * BLOCK_BYTES as u64, block_with(rng, at, magic))
@@ -34,13 +34,13 @@ pub(super) fn superblock_write(checked: &Checked, rng: &mut Rng) -> Action {
         (block[450], block[454]) = (0x83, PARTITION_BLOCK as u8 * 8);
         return Action::WriteBytes(0, block);
     }
-    let (offset, block) = superblock(checked, pick(rng, &[0, 0, 0, PARTITION_BLOCK]), rng);
+    let (offset, block) = superblock(checked.extent().bytes, pick(rng, &[0, 0, 0, PARTITION_BLOCK]), rng);
     Action::WriteBytes(offset, block)
 }
 
-/// Mounts the bare disk, and edits something on it.
-pub(super) fn mount_and_edit(checked: &Checked, rng: &mut Rng) {
+/// Mounts the bare disk, and edits something on it. The file system is as old as the disk's first size.
+pub(super) fn mount_and_edit(checked: &Checked, first_size_bytes: u64, rng: &mut Rng) {
     checked.write_directly(checked.random_extent(rng));
-    let (offset, block) = superblock(checked, 0, rng);
+    let (offset, block) = superblock(first_size_bytes, 0, rng);
     checked.write_bytes_directly(offset, &block);
 }

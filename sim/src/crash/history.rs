@@ -40,6 +40,7 @@ pub(super) struct Known {
     pub buffered: Cell<bool>,
     /// Whether the bare disk was mounted since the volume was last attached.
     pub was_mounted: Cell<bool>,
+    pub first_size_bytes: u64,
     modes: Vec<Mode>,
     buffer_sizes_mib: &'static [u32],
 }
@@ -126,6 +127,7 @@ impl History {
                 may_be_dirty: Cell::new(false),
                 buffered: Cell::new(false),
                 was_mounted: Cell::new(false),
+                first_size_bytes: regions[usize::from(tag)][0].bytes,
                 modes,
                 // The rig makes four pages of each MiB, so that they fill.
                 buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },

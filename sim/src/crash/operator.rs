@@ -30,9 +30,9 @@ impl History {
                     continue;
                 }
                 Error::Handover(HandoverError::DirtyElsewhere { .. })
-                    if self.changed_flash && could_be_dirty =>
+                    if self.changed_flash && (could_be_dirty || world.trouble.has_state_folder_errors()) =>
                 {
-                    gives_up = true;
+                    gives_up = could_be_dirty;
                 }
                 Error::Handover(HandoverError::Superseded { .. }) if self.changed_flash => {}
                 refusal => return Err(refusal),
@@ -145,8 +145,9 @@ impl History {
             // A disk that has errors when it is attached is not watched.
             2..5 if !self.world.disks[disk].may_be_dirty.get() && self.world.trouble.spares_disks() => {
                 log::debug!("disk{disk} is mounted");
-                mount_and_edit(&self.world.disks[disk].checked, &mut self.rng);
-                self.world.disks[disk].was_mounted.set(true);
+                let known = &self.world.disks[disk];
+                mount_and_edit(&known.checked, known.first_size_bytes, &mut self.rng);
+                known.was_mounted.set(true);
                 self.tally.direct_mounts += 1;
             }
             24.. if self.swaps_flashes => self.change_flash(),

@@ -127,6 +127,11 @@ impl Trouble {
         self.damage.get() == Some(Kind::OfflineZone)
     }
 
+    /// Whether a record may say "dirty" for longer than it need.
+    pub fn has_state_folder_errors(&self) -> bool {
+        self.kinds.contains(&Kind::StateFolderErrors)
+    }
+
     /// Whether the disks of this history never fail.
     pub fn spares_disks(&self) -> bool {
         !self.kinds.iter().any(|kind| matches!(kind, Kind::DiskErrors | Kind::DiskRemoved))

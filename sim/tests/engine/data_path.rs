@@ -196,3 +196,33 @@ fn a_disk_can_grow() {
         (16, 12, 0)
     );
 }
+
+/// One write is cut while the disk ends within the block, and another caches the block after a growth.
+#[test]
+fn a_write_from_before_a_growth_keeps_the_dirty_rest_of_the_last_block() {
+    for seed in 0..32 {
+        let mut rig = zcache_sim::crash::Rig::new(
+            seed,
+            zns(),
+            [zcache_sim::device::Shape::disk(512, 8 * BLOCK + 1024)],
+        );
+        let target = start(&mut rig, Mode::WriteBack);
+        write(&target, 0..1, 1);
+        let start_write = |core, offset, bytes: Vec<u8>| {
+            let (channel, platform) = target.port(0, core);
+            let host = zcache_sim::device::Host::new(bytes);
+            target.executor().spawn(platform.core, async move { channel.write(offset, &host, false).await })
+        };
+        // The first write holds block 7 while the disk takes it, so the second waits for its claim.
+        let holder = start_write(0, 7 * BLOCK, vec![1; 512]);
+        let waiter = start_write(0, 7 * BLOCK, vec![2; 4096 + 512]);
+        pause(&target, 50_000);
+        rig.disks[0].lock().grow(16 * BLOCK);
+        target.volume(0).grow(16 * BLOCK);
+        write(&target, 8..9, 3);
+        for job in [holder, waiter] {
+            target.executor().join("a write", &job).unwrap().unwrap();
+        }
+        assert_eq!(target.read(0, 0, 8 * BLOCK + 512, 3584).unwrap(), data(8..9, 3)[512..]);
+    }
+}
