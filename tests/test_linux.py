@@ -5,22 +5,19 @@ from dataclasses import replace
 
 import pytest
 
-from harness import devices
+from harness import devices, zns
 from harness.checker import Checker, Mix
-from harness.guest import GUEST_PORT, HOST_ADDRESS, Guest
+from harness.guest import HOST_ADDRESS, Guest
 from harness.guest_image import provide_kernel
 from harness.host import Host
 from harness.model import Model
 from harness.rig import FILES, VOLUME
-from harness.target import Export
 from harness.units import BLOCK, KIB, MIB
 from harness.wait import wait_until
 
 pytestmark = pytest.mark.own_network
 
-DRIVE_NQN = "nqn.2026-01.test.zcache:drive"
-ZONES, ZONE_BYTES, ZONE_CAPACITY_BYTES, ACTIVE_ZONES = 32, MIB, 704 * KIB, 14
-PATIENCE_MS = 600_000
+GEOMETRY = zns.Geometry(zones=32, zone_bytes=MIB, capacity_bytes=704 * KIB)
 
 
 @pytest.fixture(scope="module")
@@ -28,64 +25,22 @@ def kernel():
     return provide_kernel()
 
 
-def zns_drive(path):
-    namespace = (
-        f"nvme-ns,drive=zns,logical_block_size={BLOCK},physical_block_size={BLOCK},zoned=true,"
-        f"zoned.zone_size={ZONE_BYTES},zoned.zone_capacity={ZONE_CAPACITY_BYTES},"
-        f"zoned.max_open={ACTIVE_ZONES},zoned.max_active={ACTIVE_ZONES}"
-    )
-    return [
-        "-drive",
-        f"file={path},if=none,id=zns,format=raw",
-        "-device",
-        "nvme,serial=zns",
-        "-device",
-        namespace,
-    ]
-
-
-def export_drive(guest):
-    guest.run(
-        "until [ -e /dev/nvme0n1 ]; do sleep 0.1; done",
-        "cd /sys/kernel/config/nvmet",
-        f"mkdir subsystems/{DRIVE_NQN} subsystems/{DRIVE_NQN}/namespaces/1 ports/1",
-        f"echo 1 >subsystems/{DRIVE_NQN}/attr_allow_any_host",
-        f"echo -n /dev/nvme0n1 >subsystems/{DRIVE_NQN}/namespaces/1/device_path",
-        f"echo 1 >subsystems/{DRIVE_NQN}/namespaces/1/enable",
-        "echo tcp >ports/1/addr_trtype",
-        "echo ipv4 >ports/1/addr_adrfam",
-        "echo 10.0.2.15 >ports/1/addr_traddr",
-        f"echo {GUEST_PORT} >ports/1/addr_trsvcid",
-        f"ln -s $PWD/subsystems/{DRIVE_NQN} ports/1/subsystems/",
-    )
-    return Export(guest.port, DRIVE_NQN)
-
-
-def attach_drive(target, drive):
-    target.rpc("bdev_nvme_set_options", keep_alive_timeout_ms=PATIENCE_MS)
-    patience = {"fabrics_connect_timeout_us": PATIENCE_MS * 1000}
-    (flash,) = target.rpc(
-        "bdev_nvme_attach_controller", name="zns", subnqn=drive.nqn, **patience, **drive.address()
-    )
-    return flash
-
-
 def test_a_real_zns_namespace_is_filled_many_times_between_kills(kernel, start_target, tmp_path):
-    image = devices.sparse_file(tmp_path / "zns.img", ZONES * ZONE_BYTES)
     disk = devices.sparse_file(tmp_path / "disk.img", 32 * MIB)
-    model, flash_bytes, recovered_dirty = Model(32 * MIB, BLOCK), ZONES * ZONE_CAPACITY_BYTES, 0
-    with Guest(kernel, tmp_path, zns_drive(image)) as guest:
-        drive, target = export_drive(guest), start_target(cores=1)
+    model, recovered_dirty = Model(32 * MIB, BLOCK), 0
+    flash_bytes = GEOMETRY.zones * GEOMETRY.capacity_bytes
+    with zns.blank_drives(kernel, tmp_path, GEOMETRY) as (drive,):
+        target = start_target(cores=1)
 
         def create():
-            flash = attach_drive(target, drive)
+            flash = zns.attach(target, drive.export)
             assert target.bdevs()[flash]["zoned"]
             names = {"name": VOLUME, "cache_bdev": flash, "backing_bdev": devices.aio(target, "disk", disk)}
             target.rpc("bdev_zcache_create", mode="write-back", sequential_cutoff_kib=0, **names)
             return Host(target.export(VOLUME))
 
         # More kills than active zones: any that a crash left active for good would use up the limit.
-        for seed in range(ACTIVE_ZONES + 2):
+        for seed in range(zns.ACTIVE_ZONES + 2):
             with create() as host:
                 recovered_dirty += target.stats(VOLUME)["dirty_blocks"]
                 checker = Checker(host, model, seed=seed)
@@ -97,7 +52,7 @@ def test_a_real_zns_namespace_is_filled_many_times_between_kills(kernel, start_t
             assert (checker.failed, stats["flash_errors"], stats["retired_zones"]) == (0, 0, 0)
             target.start()
 
-        (recorded,) = target.rpc("bdev_zcache_check", cache_bdev=attach_drive(target, drive))["volumes"]
+        (recorded,) = target.rpc("bdev_zcache_check", cache_bdev=zns.attach(target, drive.export))["volumes"]
         assert recorded["name"] == VOLUME
         target.stop()
         target.start()
