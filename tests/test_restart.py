@@ -1,5 +1,6 @@
 """After a stop or a kill, the same create brings back a warm cache and every acknowledged write."""
 
+import math
 import random
 from dataclasses import replace
 
@@ -8,10 +9,15 @@ import pytest
 from harness import devices
 from harness.checker import Mix
 from harness.rig import FAULTY_DISK, FILES, FLASH_MEDIUM, VOLUME
-from harness.units import BLOCK, GIB, MIB
+from harness.units import BLOCK, GIB, KIB, MIB
 from harness.wait import wait_until
 
 WARM_BYTES = 4 * MIB
+SUMMARY_SLOTS = 339
+SEARCH_BLOCKS = 4 * MIB // BLOCK + 63
+"""How far a load looks past a growing zone's last record: the longest hole, and a record."""
+JOURNAL_GAP_BLOCKS = 65
+"""How far a load looks past the journal's last frame."""
 
 
 @pytest.mark.parametrize("end", ["stop", "kill"])
@@ -115,19 +121,63 @@ def test_dirty_data_is_kept_when_the_volume_comes_back_in_another_mode(make_rig)
     rig.verify_disk()
 
 
-def test_a_load_reads_summaries_and_open_zones_only(make_rig):
-    zone_bytes = 8 * MIB
-    rig = make_rig(replace(FILES, flash_bytes=2 * GIB, zone_bytes=zone_bytes, disk_bytes=256 * MIB), cores=1)
-    rig.connect(depth=4).verify(step=MIB)
+def blocks_with_magic(rig, zone, magic):
+    """How many blocks of a zone start with `magic`. Each zone's size must be its capacity."""
+    zone_bytes = zone["capacity_blocks"] * BLOCK
+    with rig.flash_path.open("rb") as flash:
+        flash.seek(zone["zone"] * zone_bytes)
+        data = flash.read(zone_bytes)
+    return sum(data.startswith(magic, at) for at in range(0, zone_bytes, BLOCK))
+
+
+def blocks_to_search(rig, zone):
+    """The most that a load reads of a zone beside its first two blocks and its summary."""
+    capacity = zone["capacity_blocks"]
+    if zone["state"] == "journal":
+        return min(capacity, 2 + blocks_with_magic(rig, zone, b"ZCACHJNL") + JOURNAL_GAP_BLOCKS)
+    # Nothing has been evicted, so a free zone that has a generation is a ready one.
+    if zone["state"] == "open" or (zone["state"] == "free" and zone["generation"] > 0):
+        # The headers are read again for the index, and once more where the zone can take a summary.
+        headers = blocks_with_magic(rig, zone, b"ZCACHREC") * (1 if rig.layout.zone_bytes else 2)
+        return min(capacity, zone["written_blocks"] + SEARCH_BLOCKS) + headers
+    return 0
+
+
+@pytest.mark.parametrize(
+    ("flash_bytes", "zone_bytes", "cached_bytes", "share"),
+    [
+        pytest.param(512 * MIB, 8 * MIB, 384 * MIB, 0.01, id="512M-in-8M"),
+        pytest.param(2 * GIB, 8 * MIB, 256 * MIB, 0.01, id="2G-in-8M"),
+        pytest.param(64 * MIB, MIB, 48 * MIB, 0.01, id="64M-in-1M"),
+        pytest.param(64 * MIB, 512 * KIB, 48 * MIB, 0.016, id="64M-in-512K"),
+        pytest.param(128 * MIB, None, 80 * MIB, 0.01, id="128M-ordinary"),
+    ],
+)
+def test_a_load_reads_only_summaries_the_journal_and_growing_zones(
+    make_rig, flash_bytes, zone_bytes, cached_bytes, share
+):
+    layout = replace(FILES, flash_bytes=flash_bytes, zone_bytes=zone_bytes, disk_bytes=cached_bytes)
+    rig = make_rig(layout, cores=1, placement="none")
+    checker = rig.connect(depth=2)
+
+    def all_stored():
+        checker.verify(step=MIB)
+        return rig.stats()["cached_blocks"] == cached_bytes // BLOCK
+
+    wait_until(all_stored, "every block to be cached")
+    wait_until(lambda: rig.stats()["flash_payload_bytes"] >= cached_bytes, "the fills to be written")
     rig.idle_for_a_second()
     zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
+    assert rig.stats()["evicted_zones"] == 0
     rig.target.kill()
-    full = sum(zone["state"] == "full" for zone in zones)
-    unfinished = sum(zone["state"] in ("open", "journal") for zone in zones)
-    assert full > 2 * unfinished
+    searched = sum(blocks_to_search(rig, zone) for zone in zones)
+    full = [zone for zone in zones if zone["state"] == "full"]
+    summaries = sum(math.ceil(zone["written_blocks"] / SUMMARY_SLOTS) for zone in full)
+    first_blocks = 2 * len(zones) - len(full)
 
     rig.boot()
     rig.create()
-    read_bytes = rig.target.iostat(FLASH_MEDIUM)["bytes_read"]
-    assert read_bytes <= 0.01 * rig.layout.flash_bytes + unfinished * zone_bytes
-    assert rig.stats()["cached_blocks"] > 0.9 * full * zone_bytes / BLOCK
+    assert rig.stats()["cached_blocks"] == cached_bytes // BLOCK
+    read_blocks = rig.target.iostat(FLASH_MEDIUM)["bytes_read"] // BLOCK
+    assert read_blocks <= first_blocks + summaries + searched
+    assert read_blocks - searched <= share * flash_bytes / BLOCK
