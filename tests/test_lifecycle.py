@@ -117,18 +117,26 @@ def test_a_saved_config_brings_the_volume_back(make_rig):
 
 
 @pytest.mark.parametrize("mode", ["write-through", "write-back"])
-def test_io_waits_when_the_pool_of_bdev_ios_is_empty(make_rig, tmp_path, mode):
+@pytest.mark.parametrize(("medium", "share"), [("file", 2), ("file", 24), ("malloc", 24)])
+def test_io_waits_when_the_pool_of_bdev_ios_is_empty(make_rig, tmp_path, medium, share, mode):
     # The pool holds only the shares of two threads, the target's and the cache's. The host's requests
-    # take all but two of the first share, so most lower submissions fail with ENOMEM. If they took all
-    # of it, SPDK would never wake that thread again, whatever the module. SPDK's splitting of long
-    # transfers to a file takes requests too, so the devices are in memory.
-    options = {"method": "bdev_set_options", "params": {"bdev_io_pool_size": 48, "bdev_io_cache_size": 24}}
+    # take all but one of the first share, which is the limit in docs/embedding.md, so lower submissions
+    # fail with ENOMEM. No transfer may need a second request, so the large buffers hold the longest,
+    # and a file, for which SPDK emulates writes of zeroes, gets none.
+    calls = {
+        "iobuf": ("iobuf_set_options", {"large_bufsize": MOST_IO_BYTES // 2, "large_pool_count": 512}),
+        "bdev": ("bdev_set_options", {"bdev_io_pool_size": 2 * share, "bdev_io_cache_size": share}),
+    }
+    subsystems = [
+        {"subsystem": name, "config": [{"method": method, "params": params}]}
+        for name, (method, params) in calls.items()
+    ]
     config = tmp_path / "pool.json"
-    config.write_text(json.dumps({"subsystems": [{"subsystem": "bdev", "config": [options]}]}))
-    layout = Layout(zone_bytes=None, disk_block_bytes=512)
+    config.write_text(json.dumps({"subsystems": subsystems}))
+    layout = Layout(flash=medium, zone_bytes=None, disk=medium, disk_block_bytes=512)
     rig = make_rig(layout, cores=1, flags=["--json", config], mode=mode)
-    checker = rig.connect(depth=22)
-    checker.run(Mix(most_bytes=MOST_IO_BYTES // 4), 2000)
+    checker = rig.connect(depth=share - 1)
+    checker.run(Mix(most_bytes=MOST_IO_BYTES // 4, zero=0 if medium == "file" else 2), 2000)
     checker.verify()
     stats = rig.stats()
     assert stats["flash_errors"] == stats["backing_errors"] == 0
