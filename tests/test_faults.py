@@ -99,20 +99,42 @@ def test_a_zone_whose_reset_fails_is_retired_until_it_works_again(make_rig):
     wait_until(lambda: rig.stats()["retired_zones"] == 0, "the zones to be tried again")
 
 
-def test_an_ordinary_flash_is_unmapped_on_eviction_and_flushed(make_rig):
+def test_an_ordinary_flash_is_unmapped_on_eviction(make_rig):
     rig = make_rig(replace(FAULTY, zone_bytes=None), cores=1, mode="write-back")
     checker = rig.connect()
     before = rig.target.iostat(FLASH_MEDIUM)["bytes_unmapped"]
     checker.fill()
     assert rig.target.iostat(FLASH_MEDIUM)["bytes_unmapped"] - before >= 16 * MIB
 
-    rig.clean()
-    # The faults come first, or the journal's own next flush could cover the write before they do.
-    devices.inject(rig.target, FAULTY_FLASH, "flush")
+
+def test_a_flush_fails_when_an_ordinary_flash_cannot_flush_an_acknowledged_write(make_rig):
+    rig = make_rig(replace(FAULTY, zone_bytes=None), cores=1, mode="write-back")
+    # The disk takes no writes, so only the flash can make one durable.
     devices.inject(rig.target, FAULTY_DISK, "write")
-    with pytest.raises(CommandError):
-        checker.host.write(0, bytes(BLOCK))
-        checker.host.flush()
+    checker = rig.connect()
+    checker.fill(0, BLOCK)
+    checker.host.flush()
+
+    def a_flush_fails():
+        """The journal's own flush may cover the write before the fault begins. Then this is tried again."""
+        devices.heal(rig.target, FAULTY_FLASH)
+        failed_writes = checker.failed
+        checker.fill(0, BLOCK)
+        if checker.failed > failed_writes:
+            return False
+        devices.inject(rig.target, FAULTY_FLASH, "flush")
+        flush = checker.host.submit(checker.host.flushing())
+        checker.host.drain()
+        return flush.status > 0
+
+    checker.tolerant = True
+    wait_until(a_flush_fails, "a flush to fail behind an acknowledged write")
+
+    checker.tolerant = False
+    devices.heal(rig.target, FAULTY_FLASH)
+    wait_until(lambda: not rig.stats()["flash_failed"], "the flash to recover")
+    checker.host.flush()
+    checker.verify(0, BLOCK)
 
 
 @pytest.mark.parametrize("command", ["flush", "fua"])
