@@ -89,7 +89,7 @@ pub enum Format {
 /// How to read a trace.
 #[derive(Clone, Debug, Default)]
 pub struct ReadOptions {
-    /// Detected from the first row if `None`.
+    /// Detected from the header or the first row if `None`.
     pub format: Option<Format>,
     /// The unit of a format that counts sectors; [`SECTOR_BYTES`] if `None`.
     pub sector_bytes: Option<u64>,
@@ -223,21 +223,27 @@ impl Decoder {
     }
 
     fn settle_format(&mut self, text: &str) -> Result<Format, String> {
-        let detect =
-            || row::detect(text, self.dialect).or(self.likely_format).ok_or_else(row::unknown_format);
-        let format = self.options.format.map_or_else(detect, Ok)?;
+        let header = self.headings.take().and_then(|mut headings| headings.pop()).unwrap_or_default();
+        let format = (self.options.format)
+            .or_else(|| tables::named_by(&header))
+            .or_else(|| row::detect(text, self.dialect))
+            .or(self.likely_format)
+            .ok_or_else(row::unknown_format)?;
         self.options.format = Some(format);
-        let headings = self.headings.take().unwrap_or_default();
-        headings.last().map_or(Ok(()), |names| tables::check_columns(format, names))?;
+        tables::check_columns(format, &header)?;
         Ok(format)
     }
 
     fn request(&mut self, row: Row) -> Result<Option<Request>, String> {
-        if row.bytes > MAX_REQUEST_BYTES {
-            return Err(format!("the request has {} bytes, but the limit is 4 GiB", row.bytes));
+        let offset = row.offset - row.offset % SECTOR_BYTES;
+        let reach = row.bytes.saturating_add(row.offset - offset);
+        let bytes = reach.checked_next_multiple_of(SECTOR_BYTES).unwrap_or(u64::MAX);
+        if bytes > MAX_REQUEST_BYTES {
+            return Err(format!("the request has {bytes} bytes in whole sectors, but the limit is 4 GiB"));
         }
-        let end = row.offset.checked_add(row.bytes).filter(|&end| end <= MAX_DISK_BYTES);
-        let end = end.ok_or("the request ends beyond 256 TiB, the largest disk")?;
+        if offset > MAX_DISK_BYTES - bytes {
+            return Err("the request ends beyond 256 TiB, the largest disk".into());
+        }
         if row.bytes == 0 && row.op != Op::Flush {
             return Ok(None);
         }
@@ -255,8 +261,6 @@ impl Decoder {
         if volume == self.disks.len() {
             self.disks.push(row.disk.into_owned());
         }
-        let offset = row.offset - row.offset % SECTOR_BYTES;
-        let bytes = end.next_multiple_of(SECTOR_BYTES) - offset;
         Ok(Some(Request { op: row.op, volume: VolumeId(volume as u8), offset, bytes }))
     }
 }

@@ -74,6 +74,16 @@ pub(super) fn alibaba<'a>(fields: &[&'a str]) -> Parsed<'a> {
     }))
 }
 
+/// The format whose columns a header names, in any order. No two formats share this many names.
+pub(super) fn named_by(header: &str) -> Option<Format> {
+    const LEAST_NAMES: usize = 4;
+    let names = cells(header);
+    let is_named = |column: &&str| names.iter().any(|name| name.eq_ignore_ascii_case(column));
+    [Format::Msr, Format::Spc, Format::CloudPhysics, Format::Alibaba]
+        .into_iter()
+        .find(|&format| cells(layout(format)).into_iter().filter(is_named).count() >= LEAST_NAMES)
+}
+
 /// Refuses column names that put one of the format's columns in another place.
 pub(super) fn check_columns(format: Format, names: &str) -> Result<(), String> {
     let expected = cells(layout(format));

@@ -111,6 +111,35 @@ fn a_bad_row_is_reported_with_its_line_and_cause() {
 }
 
 #[test]
+fn a_header_tells_which_format_a_bad_row_was_meant_to_have() {
+    let cases = [
+        (
+            "timestamp,length,offset,opcode,device_id\n9,4096,8192,R,0\n",
+            "line 2: the header has \"timestamp\" in column 1, but alibaba rows",
+        ),
+        ("version,time,op,size,lbn,note\n1,5,28,512,16,x\n", "line 2: 5 fields are needed, but it has 6"),
+        (
+            "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n1,h,0,Read,8192.0,512.0,1\n",
+            "line 2: the offset is \"8192.0\"",
+        ),
+    ];
+    for (text, start) in cases {
+        let message = read(text).unwrap_err();
+        assert!(message.starts_with(start), "{message}");
+    }
+}
+
+#[test]
+fn the_limits_hold_for_a_request_once_it_is_widened() {
+    let row = |offset: u64, bytes: u64| read(format!("0,R,{offset},{bytes},1\n"));
+    assert_eq!(row(1, MAX_REQUEST_BYTES - 1).unwrap(), [request(Op::Read, 0, 0, MAX_REQUEST_BYTES)]);
+    assert!(row(1, MAX_REQUEST_BYTES).unwrap_err().contains("has 4294967808 bytes"));
+    assert!(row(1, u64::MAX).unwrap_err().contains("the limit is 4 GiB"));
+    assert_eq!(row(MAX_DISK_BYTES - 1, 1).unwrap(), [request(Op::Read, 0, MAX_DISK_BYTES - 512, 512)]);
+    assert!(row(MAX_DISK_BYTES - 1, 2).unwrap_err().contains("beyond 256 TiB"));
+}
+
+#[test]
 fn a_cut_archive_is_an_error_and_not_a_short_trace() {
     let text: String = (0..50_000).map(|row| format!("{row} 8 0 {row}\n")).collect();
     for packed in [gzip(text.as_bytes()), zstd::encode_all(text.as_bytes(), 1).unwrap()] {
