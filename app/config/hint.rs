@@ -3,6 +3,11 @@
 /// `; did you mean `x`?` if one of `valid` is near `word`, and nothing otherwise.
 pub fn suggest<'a>(word: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
     const LEAST_SIMILARITY: f64 = 0.8;
+    // A comparison takes the product of the two lengths, and no valid word is nearly this long.
+    const MOST_WORD_BYTES: usize = 128;
+    if word.len() > MOST_WORD_BYTES {
+        return String::new();
+    }
     let word = word.to_lowercase();
     let scored = valid.into_iter().map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
     match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
@@ -21,11 +26,31 @@ pub fn improve(message: &str) -> String {
         .replace("unknown variant `", "unknown value `")
         .replace("expected u32", "expected a whole number below 2^32, without quotes")
         .replace("expected u16", "expected a whole number below 65536, without quotes")
+        .replace("expected u8", "expected a whole number below 256, without quotes")
         .replace("expected a boolean", "expected true or false, without quotes")
         .replace("expected a sequence", "expected a list");
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next() {
         Some(word) if message.contains("unknown ") => format!("{message}{}", suggest(word, quoted)),
         _ => message.clone(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_word_of_a_likely_length_gets_a_guess() {
+        assert_eq!(suggest("Cashes", ["cores", "caches"]), "; did you mean `caches`?");
+        let long = "a".repeat(1000);
+        assert_eq!(suggest(&long, [&long[1..]]), "");
+    }
+
+    #[test]
+    fn no_type_of_rust_is_left_in_a_message() {
+        for kind in ["u8", "u16", "u32"] {
+            assert!(improve(&format!("expected {kind}")).starts_with("expected a whole number below"));
+        }
     }
 }

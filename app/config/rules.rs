@@ -4,10 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use zcache_engine::{CacheOptions, Mode, OptionError, VolumeOptions};
 
-use super::{Cache, Config, Fault, Subsystem, hint, options, require};
+use super::{Cache, Config, Cores, Fault, Subsystem, hint, options, require};
 
 /// Checks `config`, and puts its options into the RPCs' spelling.
 pub fn apply(config: &mut Config) -> Result<(), Fault> {
+    Cores::refuse_mask(&config.text).map_err(|message| Fault::new("cores", message))?;
     let mut names = HashSet::new();
     for (index, cache) in config.caches.iter_mut().enumerate() {
         check_cache(&format!("caches[{index}]"), cache, &mut names)?;

@@ -62,6 +62,17 @@ impl FromStr for Cores {
     }
 }
 
+impl Cores {
+    /// Refuses a config file whose `cores` is a mask. YAML takes `0x3` for 3, which would pass as core 3.
+    pub(super) fn refuse_mask(file_text: &str) -> Result<(), String> {
+        #[derive(serde::Deserialize)]
+        struct AsWritten {
+            cores: String,
+        }
+        serde_yaml::from_str(file_text).map_or(Ok(()), |AsWritten { cores }| cores.parse::<Self>().map(drop))
+    }
+}
+
 /// Parses within the visitor, so that an error carries the place of the value itself.
 struct Parsed<T>(&'static str, PhantomData<T>);
 
@@ -126,6 +137,17 @@ mod tests {
         assert_eq!("3, 0-1,1".parse(), Ok(Cores([0, 1, 3].into())));
         for text in ["", "2-1", "0x3", "0-99999999999"] {
             assert!(text.parse::<Cores>().unwrap_err().contains("no list of cores"));
+        }
+    }
+
+    #[test]
+    fn a_mask_in_a_file_is_not_taken_for_a_core() {
+        for mask in ["0x3", "0b11", "0o3"] {
+            let refusal = Cores::refuse_mask(&format!("memory: 1G\ncores: {mask}\n")).unwrap_err();
+            assert!(refusal.starts_with(&format!("`{mask}` is no list of cores")));
+        }
+        for text in ["cores: 3", "cores: 2-5", "cores: [0, 1]", "memory: 1G"] {
+            assert_eq!(Cores::refuse_mask(text), Ok(()));
         }
     }
 }

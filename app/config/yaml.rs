@@ -43,14 +43,24 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
             message: format!("the file opens more than {MOST_BRACKETS} brackets"),
         });
     }
-    let is_odd_space = |c: char| c.is_whitespace() && !c.is_ascii();
-    let has_odd_space = |line: &str| line.split('#').next().is_some_and(|code| code.contains(is_odd_space));
-    if let Some(index) = text.lines().position(has_odd_space) {
-        let message = "this line has a no-break or other Unicode space; type a plain one".into();
-        return Err(Error { line: Some(index + 1), message });
+    for (index, line) in text.lines().flat_map(|line| line.split('\r')).enumerate() {
+        check_spacing(line).map_err(|message| Error { line: Some(index + 1), message: message.into() })?;
     }
     Walk::default().deserialize(serde_yaml::Deserializer::from_str(text))?;
     Ok(serde_yaml::from_str(text)?)
+}
+
+/// Refuses the characters that the parser and an editor see differently.
+fn check_spacing(line: &str) -> Result<(), &'static str> {
+    let code = line.split('#').next().unwrap_or(line);
+    // The parser ends a comment at these, and would obey the rest of it.
+    if line.contains(['\u{85}', '\u{2028}', '\u{2029}']) {
+        Err("this line has a Unicode line separator; type a plain line break")
+    } else if code.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        Err("this line has a no-break or other Unicode space; type a plain one")
+    } else {
+        Ok(())
+    }
 }
 
 /// The line of `key`, or of the nearest key around it that the text has.
@@ -126,7 +136,11 @@ impl<'de> Visitor<'de> for &mut Walk<'_> {
         Err(E::custom("the file is empty"))
     }
 
+    /// A path would keep the line break that ends a block of text, and a C string would end at a NUL.
     fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
+        if text.contains(char::is_control) {
+            return Err(E::custom("the value has a line break or another control character"));
+        }
         self.meet(text.len())
     }
 
@@ -193,5 +207,43 @@ impl Visitor<'_> for Key<'_, '_> {
         }
         self.walk.key += name;
         self.walk.meet(name.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn refusal(text: &str) -> String {
+        let error = parse::<Value>(text).unwrap_err();
+        format!("{}: {}", error.line.unwrap(), error.message)
+    }
+
+    #[test]
+    fn a_value_holds_no_control_character() {
+        for value in [">\n  disk.img\n", "|\n  disk.img\n", r#""disk\0.img""#, r#""C:\temp""#] {
+            assert!(refusal(&format!("a: 1\npath: {value}")).starts_with("2: path: the value has a line"));
+        }
+        assert_eq!(parse("path: >-\n  disk.img\n").ok(), Some(json!({"path": "disk.img"})));
+    }
+
+    #[test]
+    fn no_part_of_a_comment_is_obeyed() {
+        for separator in ['\u{85}', '\u{2028}', '\u{2029}'] {
+            let text = format!("a: 1\n# never{separator}format: true\n");
+            assert!(refusal(&text).starts_with("2: this line has a Unicode line separator"));
+        }
+        assert_eq!(parse("a: 1 # 8\u{a0}GiB\n").ok(), Some(json!({"a": 1})));
+    }
+
+    #[test]
+    fn an_odd_space_is_found_after_any_line_ending() {
+        for end in ["\n", "\r\n", "\r"] {
+            assert!(
+                refusal(&format!("# note{end}a:\u{a0}1{end}")).starts_with("2: this line has a no-break")
+            );
+        }
     }
 }
