@@ -1,12 +1,17 @@
 # Each target first installs what it needs: Debian packages, SPDK and the Python tools.
 
 CONFIG ?= conf/demo.yaml
+FUZZ_SECONDS ?= 1200
 VENV := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zcache/venv
 BUILD_PACKAGES := build-essential pkg-config clang libclang-dev libaio-dev libnuma-dev uuid-dev \
 	libssl-dev libncurses-dev libcunit1-dev python3
 SHELL_SCRIPTS = .ci/run $(shell find . -name target -prune -o -name '*.sh' -print)
+VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-kinds=definite \
+	--errors-for-leak-kinds=definite --fair-sched=yes
+UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 
 .PHONY: build run test crash-test lint bench deb spdk python
+.PHONY: fuzz memcheck asan-test
 
 build: spdk
 	cargo build --release --locked
@@ -22,6 +27,19 @@ test: build python
 crash-test:
 	@scripts/packages.sh build-essential
 	cargo run --release --locked -p zcache-sim --example crash-sim -- $(ARGS)
+
+fuzz:
+	@scripts/packages.sh build-essential zstd
+	fuzz/run.sh $(FUZZ_SECONDS) $(FUZZ_TARGET)
+
+memcheck:
+	@scripts/packages.sh build-essential valgrind
+	cargo test $(UNDER_VALGRIND) -p zcache-engine --tests
+	cargo run $(UNDER_VALGRIND) -p zcache-sim --example crash-sim -- $(or $(ARGS),--crashes 200)
+
+asan-test: spdk python
+	@scripts/packages.sh llvm
+	scripts/asan.sh $(VENV)/bin/pytest $(or $(ARGS),tests)
 
 lint: spdk python
 	@scripts/packages.sh shellcheck
