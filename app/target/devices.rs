@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::exports;
+use super::{exports, pcie};
 use crate::config::{Device, Remote, Size, Source};
 use crate::rpc::Client;
 
@@ -39,13 +39,14 @@ impl<'a> Maker<'a> {
         let base_name = if device.zone_size.is_some() { format!("{name}_base") } else { name.to_owned() };
         let base = match device.source() {
             Source::Path(path) => self.aio(base_name, path, device)?,
-            Source::Pcie(address) => {
-                self.nvme(name, json!({"trtype": "PCIe", "traddr": address}), device).with_context(|| {
-                    format!("cannot use {address}, which must be an NVMe drive that is bound to vfio-pci")
-                })?
-            }
+            Source::Pcie(address) => self
+                .attach(name, json!({"trtype": "PCIe", "traddr": address}))
+                .map_err(|error| pcie::find_obstacle(address).err().unwrap_or(error))
+                .and_then(|bdevs| namespace(bdevs, device))
+                .with_context(|| format!("cannot use {address}"))?,
             Source::Remote(remote) => self
-                .nvme(name, remote_params(remote), device)
+                .attach(name, remote_params(remote))
+                .and_then(|bdevs| namespace(bdevs, device))
                 .with_context(|| format!("cannot use {} at {}", remote.nqn, remote.address.0))?,
             Source::Malloc(size) => self.in_memory("bdev_malloc_create", base_name, size, device)?,
             Source::Null(size) => self.in_memory("bdev_null_create", base_name, size, device)?,
@@ -89,24 +90,17 @@ impl<'a> Maker<'a> {
         Ok(name)
     }
 
-    fn nvme(&mut self, name: &str, params: Value, device: &Device) -> Result<String> {
-        let known = self.controllers.iter().find(|(attached, _)| *attached == params);
-        let bdevs = match known {
-            Some((_, bdevs)) => bdevs.clone(),
-            None => {
-                let mut named = params.clone();
-                named["name"] = format!("{name}_").into();
-                let bdevs: Vec<String> =
-                    serde_json::from_value(self.client.call("bdev_nvme_attach_controller", named)?)?;
-                self.controllers.push((params, bdevs.clone()));
-                bdevs
-            }
-        };
-        let wanted = device.namespace.unwrap_or(1);
-        let numbers: Vec<u32> =
-            bdevs.iter().filter_map(|bdev| bdev.rsplit_once('n')?.1.parse().ok()).collect();
-        let bdev = bdevs.into_iter().find(|bdev| bdev.ends_with(&format!("_n{wanted}")));
-        bdev.with_context(|| format!("it has no namespace {wanted}, only {numbers:?}"))
+    /// The bdevs of an NVMe controller's namespaces.
+    fn attach(&mut self, name: &str, params: Value) -> Result<Vec<String>> {
+        if let Some((_, bdevs)) = self.controllers.iter().find(|(attached, _)| *attached == params) {
+            return Ok(bdevs.clone());
+        }
+        let mut named = params.clone();
+        named["name"] = format!("{name}_").into();
+        let bdevs: Vec<String> =
+            serde_json::from_value(self.client.call("bdev_nvme_attach_controller", named)?)?;
+        self.controllers.push((params, bdevs.clone()));
+        Ok(bdevs)
     }
 
     fn zoned(&self, name: &str, base: &str, zone_bytes: u64) -> Result<String> {
@@ -127,6 +121,14 @@ impl<'a> Maker<'a> {
             .with_context(|| format!("no bdev is named `{name}`; the file given to --json must make it"))?;
         Ok(bdev)
     }
+}
+
+/// The one of a controller's `bdevs` that `device` names.
+fn namespace(bdevs: Vec<String>, device: &Device) -> Result<String> {
+    let wanted = device.namespace.unwrap_or(1);
+    let numbers: Vec<u32> = bdevs.iter().filter_map(|bdev| bdev.rsplit_once('n')?.1.parse().ok()).collect();
+    let bdev = bdevs.into_iter().find(|bdev| bdev.ends_with(&format!("_n{wanted}")));
+    bdev.with_context(|| format!("it has no namespace {wanted}, only {numbers:?}"))
 }
 
 /// While a remote target is away, its I/O waits, and goes on once the connection is back.

@@ -101,8 +101,27 @@ pub fn available_bytes() -> u64 {
     meminfo("MemAvailable").map_or(u64::MAX, |kib| kib << 10)
 }
 
+/// The memory that SPDK has taken in hugepages.
+pub fn held_huge_bytes() -> u64 {
+    number_in("/proc/self/status", "HugetlbPages").unwrap_or(0) << 10
+}
+
+/// The memory that SPDK has taken in place of hugepages. DPDK maps it from a file named `nohuge`.
+pub fn held_small_bytes() -> u64 {
+    let bytes = |mapping: &str| {
+        let (start, end) = mapping.split(' ').next()?.split_once('-')?;
+        u64::from_str_radix(end, 16).ok()?.checked_sub(u64::from_str_radix(start, 16).ok()?)
+    };
+    let mappings = fs::read_to_string("/proc/self/maps").unwrap_or_default();
+    mappings.lines().filter(|mapping| mapping.contains("/memfd:nohuge")).filter_map(bytes).sum()
+}
+
 fn meminfo(name: &str) -> Option<u64> {
-    let text = fs::read_to_string("/proc/meminfo").ok()?;
+    number_in("/proc/meminfo", name)
+}
+
+fn number_in(file: &str, name: &str) -> Option<u64> {
+    let text = fs::read_to_string(file).ok()?;
     let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
     line.split_whitespace().next()?.parse().ok()
 }

@@ -6,6 +6,7 @@
 pub mod devices;
 pub mod exports;
 pub mod machine;
+mod pcie;
 pub mod startup;
 pub mod volumes;
 
