@@ -11,6 +11,9 @@ use crate::config::Cores;
 use crate::keys::{self, Keys, Kind};
 
 const MOST_FILE_BYTES: u64 = 16 << 20;
+/// How long an NVMe command may take before its controller is reset. SPDK has one value for all
+/// controllers, so it must outlast a remote disk that spins up, or that Linux retries after 30 s.
+const COMMAND_TIMEOUT_US: u64 = 60_000_000;
 
 /// What `save_config` prints.
 #[derive(Default, Serialize, Deserialize)]
@@ -41,10 +44,13 @@ impl Startup {
 
     /// Adds the settings that zcache depends on.
     pub fn complete(&mut self, cores: &Cores) {
-        // Without this the NVMe bdev completes a FLUSH that it never sent.
         self.add_unless_present("bdev", "bdev_nvme_set_options", json!({}));
         for params in self.params_mut("bdev_nvme_set_options") {
+            // Without this the NVMe bdev completes a FLUSH that it never sent.
             params.insert("enable_flush".into(), true.into());
+            // A reset fails the commands that a PCIe drive holds, whether or not the drive comes back.
+            params.entry("timeout_us").or_insert(COMMAND_TIMEOUT_US.into());
+            params.entry("action_on_timeout").or_insert("reset".into());
         }
         let scale = machine::pool_scale(cores);
         let pools = json!({"small_pool_count": 8192 * scale, "large_pool_count": 1024 * scale});
