@@ -21,7 +21,8 @@ doc=$share/doc/zcache
 install -D --strip "$binary" "$root/usr/bin/zcache"
 install -D scripts/rpc.py "$root/usr/bin/zcache-rpc"
 install -D -m 644 -t "$share/zcache/python" bdev-zcache/python/zcache_rpc.py
-install -D -m 644 -t "$root/lib/systemd/system" packaging/zcache.service
+install -D -m 644 -t "$root/lib/systemd/system" packaging/*.service
+install -D packaging/release-volumes.sh "$root/usr/libexec/zcache/release-volumes"
 install -D -m 644 -t "$doc" README.md CREDITS.md
 install -D -m 644 -t "$doc/examples" conf/*.yaml
 cp -r docs "$doc/"
@@ -42,6 +43,7 @@ gzip -9n "$share"/man/man1/*.1
 "$binary" completions zsh >"$share/zsh/vendor-completions/_zcache"
 "$binary" completions fish >"$share/fish/vendor_completions.d/zcache.fish"
 
+# Beside its libraries, SPDK needs the openssl package: it does not start without openssl.cnf.
 touch "$work/debian/control"
 libraries=$(cd "$work" && dpkg-shlibdeps -O "$root/usr/bin/zcache")
 echo /etc/zcache/zcache.yaml >"$root/DEBIAN/conffiles"
@@ -53,7 +55,7 @@ Version: $version
 Architecture: $architecture
 Maintainer: the zcache authors
 Installed-Size: $(du -sk "$root" | cut -f 1)
-Depends: ${libraries#shlibs:Depends=}, python3
+Depends: ${libraries#shlibs:Depends=}, python3, openssl
 Suggests: nvme-cli
 Section: admin
 Priority: optional

@@ -51,7 +51,7 @@ def package(tmp_path_factory):
 def test_the_package_is_whole(package):
     install_packages("man-db", "systemd")
     share = package / "usr/share"
-    assert "libaio" in (package / "DEBIAN/control").read_text()
+    assert all(name in (package / "DEBIAN/control").read_text() for name in ("libaio", "openssl"))
     assert "--rpc-socket" in output("man", "--local-file", share / "man/man1/zcache-serve.1.gz")
     for path in ("zsh/vendor-completions/_zcache", "fish/vendor_completions.d/zcache.fish"):
         assert "detach" in (share / path).read_text()
@@ -62,10 +62,11 @@ def test_the_package_is_whole(package):
     notices = (share / "doc/zcache/copyright").read_text()
     assert all(name in notices for name in ("the zcache authors", "SPDK", "DPDK", "ISA-L", "ratatui"))
 
-    unit = package / "zcache.service"
-    text = (package / "lib/systemd/system/zcache.service").read_text()
-    unit.write_text(text.replace("=/usr/bin", f"={package}/usr/bin"))
-    assert output("systemd-analyze", "verify", "--man=no", unit, stderr=subprocess.STDOUT) == ""
+    units = [package / "zcache.service", package / "zcache-local-host.service"]
+    for unit in units:
+        text = (package / "lib/systemd/system" / unit.name).read_text()
+        unit.write_text(text.replace("=/usr/", f"={package}/usr/"))
+    assert output("systemd-analyze", "verify", "--man=no", *units, stderr=subprocess.STDOUT) == ""
 
 
 def test_the_unpacked_package_serves_its_config_and_tells_systemd(package, tmp_path, start_target):

@@ -1,0 +1,81 @@
+#!/bin/bash
+# Runs at shutdown, before the target stops. It writes out and unmounts what this machine keeps on its own
+# zcache volumes, and disconnects them: the kernel would otherwise wait for a target that does not return.
+# A step that fails must not keep the later ones from running.
+set -u
+shopt -s nullglob
+
+PATIENCE_S=300
+
+# The NVMe controllers that lead to a zcache on this machine, as folders of sysfs.
+own_controllers() {
+    local controller model address addresses
+    addresses=" $(hostname --all-ip-addresses) "
+    for controller in /sys/class/nvme/nvme*; do
+        read -r model <"$controller/model"
+        IFS='=,%' read -r _ address _ <"$controller/address"
+        [ "$model" = zcache ] || continue
+        if [[ $address == 127.* || $address == ::1 || $addresses == *" $address "* ]]; then
+            echo "$controller"
+        fi
+    done
+}
+
+# The block devices of the given controllers, and all that is stacked on them, topmost first.
+devices_of() {
+    local controller namespace
+    for controller; do
+        for namespace in "$controller"/nvme*n*; do
+            # With multipath, nvme0c1n2 is a path to the device nvme0n2.
+            namespace=${namespace##*/}
+            lsblk --list --noheadings --output KNAME --paths "/dev/${namespace/c*n/n}"
+        done
+    done | tac
+}
+
+# Programs may write until they end, and nothing orders them before this unit. Once this is the only job
+# that runs, all that remain are waiting for it.
+wait_for_other_jobs() {
+    local quiet=0
+    while ((quiet < 2 && SECONDS < PATIENCE_S)); do
+        if (($(systemctl list-jobs --no-legend | grep -c ' running *$') > 1)); then
+            quiet=0
+        else
+            quiet=$((quiet + 1))
+        fi
+        sleep 0.2
+    done
+}
+
+release() {
+    local device=$1 folder
+    lsblk --nodeps --raw --noheadings --output MOUNTPOINTS "$device" | sed 's/\\x0a/\n/g' | sort -r |
+        while read -r folder; do
+            printf -v folder %b "$folder"
+            case $folder in
+            '') ;;
+            '[SWAP]') swapoff "$device" ;;
+            *)
+                echo "Unmounting $folder. Mount it with _netdev, and systemd does this itself."
+                sync --file-system "$folder"
+                umount --recursive "$folder" || mount -o remount,ro "$folder"
+                ;;
+            esac
+        done
+    sync "$device"
+}
+
+mapfile -t controllers < <(own_controllers)
+((${#controllers[@]})) || exit 0
+
+if systemctl is-active --quiet zcache.service; then
+    wait_for_other_jobs
+    for device in $(devices_of "${controllers[@]}"); do
+        release "$device"
+    done
+else
+    echo "The target is not running, so what is not yet written to its volumes is lost." >&2
+fi
+for controller in "${controllers[@]}"; do
+    echo 1 >"$controller/delete_controller"
+done
