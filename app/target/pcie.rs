@@ -1,6 +1,7 @@
-//! Finds out why a PCIe drive could not be attached. SPDK gives the same error for every cause.
+//! This machine's PCIe drives, and why one could not be attached.
 //!
-//! It is asked only after a failure, so it never refuses a set-up that works.
+//! SPDK gives the same error for every cause. The cause is looked for only after a failure, so a set-up
+//! that works is never refused.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
@@ -24,6 +25,13 @@ const HARMLESS_DRIVERS: [&str; 3] = [VFIO_DRIVER, "pci-stub", "pcieport"];
 const DMA_ENTRY_LIMIT: &str = "/sys/module/vfio_iommu_type1/parameters/dma_entry_limit";
 const PAGE_BYTES: u64 = 4096;
 const RESERVE_HUGEPAGES: &str = "reserve enough for `memory` with the sysctl vm.nr_hugepages";
+
+/// Whether any NVMe drive is bound to a driver through which SPDK can use it.
+pub fn has_drive_for_spdk() -> bool {
+    let drives = entries(Path::new(DEVICES)).filter(|device| is_nvme(device));
+    let mut drivers = drives.filter_map(|drive| link_name(&drive.join("driver")));
+    drivers.any(|driver| driver == VFIO_DRIVER || UIO_DRIVERS.contains(&driver.as_str()))
+}
 
 /// Fails with the first thing that keeps this process from the drive at `address`, and the way out.
 pub fn find_obstacle(address: &str) -> Result<()> {

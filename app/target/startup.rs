@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::machine;
+use super::{machine, pcie};
 use crate::config::Cores;
 use crate::keys::{self, Keys, Kind};
 
@@ -14,6 +14,9 @@ const MOST_FILE_BYTES: u64 = 16 << 20;
 /// How long an NVMe command may take before its controller is reset. SPDK has one value for all
 /// controllers, so it must outlast a remote disk that spins up, or that Linux retries after 30 s.
 const COMMAND_TIMEOUT_US: u64 = 60_000_000;
+/// With a command timeout, a late keep-alive resets a remote controller too. That must come first: on a
+/// late command SPDK blocks its reactor to ask the controller for its status.
+const KEEP_ALIVE_TIMEOUT_MS: u64 = 30_000;
 
 /// What `save_config` prints.
 #[derive(Default, Serialize, Deserialize)]
@@ -48,9 +51,13 @@ impl Startup {
         for params in self.params_mut("bdev_nvme_set_options") {
             // Without this the NVMe bdev completes a FLUSH that it never sent.
             params.insert("enable_flush".into(), true.into());
-            // A reset fails the commands that a PCIe drive holds, whether or not the drive comes back.
-            params.entry("timeout_us").or_insert(COMMAND_TIMEOUT_US.into());
-            params.entry("action_on_timeout").or_insert("reset".into());
+            // A reset fails the commands in flight, whether or not the drive comes back. It does so for
+            // a remote device too, whose I/O should rather wait, so only a PCIe drive is reason for it.
+            if pcie::has_drive_for_spdk() {
+                params.entry("timeout_us").or_insert(COMMAND_TIMEOUT_US.into());
+                params.entry("action_on_timeout").or_insert("reset".into());
+                params.entry("keep_alive_timeout_ms").or_insert(KEEP_ALIVE_TIMEOUT_MS.into());
+            }
         }
         let scale = machine::pool_scale(cores);
         let pools = json!({"small_pool_count": 8192 * scale, "large_pool_count": 1024 * scale});
