@@ -10,8 +10,8 @@ VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-k
 	--errors-for-leak-kinds=definite --fair-sched=yes
 UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 
-.PHONY: build run test crash-test lint bench deb spdk python
 .PHONY: fuzz memcheck asan-test
+.PHONY: build run test test-hardware crash-test lint bench deb spdk python
 
 build: spdk
 	cargo build --release --locked
@@ -23,6 +23,9 @@ test: build python
 	cargo test --workspace --locked
 	RUSTFLAGS="--cfg loom" cargo test -p zcache-engine --lib loom --target-dir target/loom
 	$(VENV)/bin/pytest tests $(ARGS)
+
+test-hardware: build python
+	$(VENV)/bin/pytest tests/hardware $(ARGS)
 
 crash-test:
 	@scripts/packages.sh build-essential

@@ -1,0 +1,88 @@
+"""A minimal Debian with systemd for QEMU, built once into the user's cache folder.
+
+It is this machine's release, from this machine's mirror. A package's dependencies are not installed in
+it. They wait in a repository on its disk, so that its apt finds them, and nothing else, without a network.
+"""
+
+import hashlib
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+from .paths import cache_folder, install_packages
+
+_HOST_PACKAGES = ("qemu-system-x86", "iproute2", "mmdebstrap", "uidmap", "fakeroot", "e2fsprogs", "dpkg-dev")
+_GUEST_PACKAGES = ("linux-image-amd64", "systemd-sysv", "udev", "nvme-cli", "e2fsprogs")
+_UNUSED_MODULES = ("sound", "drivers/gpu", "drivers/media", "drivers/net", "drivers/infiniband")
+
+_SHELL = """stty raw -echo
+echo "@@ 0"
+while read -r line; do
+    bash -e -o pipefail -c "$line" </dev/null
+    echo "@@ $?"
+done
+"""
+_SHELL_UNIT = """[Unit]
+After=multi-user.target
+
+[Service]
+ExecStart=/bin/sh -c 'exec sh /root/shell <>/dev/ttyS1 >&0 2>&0'
+"""
+_FILES = {
+    "root/shell": _SHELL,
+    "etc/systemd/system/shell.service": _SHELL_UNIT,
+    "etc/initramfs-tools/conf.d/guest": "MODULES=list\n",
+    "etc/initramfs-tools/modules": "virtio_pci\nvirtio_blk\next4\n",
+}
+_PACK = """
+mkdir root
+tar -xf root.tar -C root --exclude './dev/*'
+mkdir root/srv/packages
+mv root/var/cache/apt/archives/*.deb root/srv/packages
+(cd root/srv/packages && dpkg-scanpackages . >Packages)
+rm -rf root/var/lib/apt/lists/* root/var/cache/apt/*.bin root/etc/apt/sources.list.d/*
+echo 'deb [trusted=yes] file:/srv/packages ./' >root/etc/apt/sources.list
+cp root/boot/vmlinuz-* image/vmlinuz
+cp root/boot/initrd.img-* image/initrd
+/sbin/mke2fs -q -t ext4 -d root image/root.ext4 2G
+"""
+
+
+def _release_and_mirror() -> list[str]:
+    query = ["apt-get", "indextargets", "--format", "$(CODENAME) $(REPO_URI)"]
+    query += ["Label: Debian", "Component: main", "Created-By: Packages"]
+    for line in subprocess.check_output(query, text=True).splitlines():
+        if "-" not in line.split()[0]:
+            return line.split()
+    raise RuntimeError("apt knows no Debian mirror: run `apt-get update`")
+
+
+def provide_debian(depends: str) -> Path:
+    """Returns a folder with `vmlinuz`, `initrd` and `root.ext4`, whose apt can satisfy `depends`."""
+    install_packages(*_HOST_PACKAGES)
+    release, mirror = _release_and_mirror()
+    recipe = repr((release, depends, _GUEST_PACKAGES, _FILES, _PACK))
+    image = cache_folder() / f"guest-debian-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
+    if image.exists():
+        return image
+    image.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=image.parent) as temporary:
+        work = Path(temporary)
+        (work / "image").mkdir()
+        for name, text in _FILES.items():
+            (work / "files" / name).parent.mkdir(parents=True, exist_ok=True)
+            (work / "files" / name).write_text(text)
+        command = [
+            *("mmdebstrap", "--variant=apt", "--skip=cleanup/apt", f"--include={','.join(_GUEST_PACKAGES)}"),
+            *(f"--dpkgopt=path-exclude=*/modules/*/kernel/{folder}/*" for folder in _UNUSED_MODULES),
+            "--dpkgopt=force-confold",
+            "--essential-hook=sync-in files /",
+            '--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get clean',
+            '--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get satisfy -dy "$DEPENDS"',
+            *(release, "root.tar", mirror),
+        ]
+        subprocess.run(command, cwd=work, env=os.environ | {"DEPENDS": depends}, check=True)
+        subprocess.run(["fakeroot", "sh", "-ec", _PACK], cwd=work, check=True)
+        (work / "image").rename(image)
+    return image
