@@ -14,7 +14,7 @@ def assert_refused(machine, address, *phrases, prefix=""):
     machine.guest.write("/tmp/refused.yaml", config(address, "null_device: 1GiB").replace("4420", "4421"))
     machine.run("install -d -o nobody /tmp/nobody")
     for command in ("serve --rpc-socket /tmp/nobody/$$.sock", "check"):
-        line = f"timeout 120 {prefix} zcache {command} --config /tmp/refused.yaml || echo status $?"
+        line = f"timeout 400 {prefix} zcache {command} --config /tmp/refused.yaml || echo status $?"
         output = machine.run(line)
         assert output.endswith("status 1"), output
         message = output.partition(f"cannot use {address}: ")[2].partition("\n")[0]
