@@ -55,6 +55,7 @@ lint: spdk python
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/mypy
+	$(VENV)/bin/python scripts/check_imports.py
 	shellcheck $(SHELL_SCRIPTS)
 
 bench: build python

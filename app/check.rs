@@ -104,15 +104,9 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
     let memory_bytes = machine::memory_bytes(None, &cores, 0)?;
     let uses_pci = config.caches.iter().any(|cache| cache.flash.pcie.is_some());
     let hugepages = uses_pci && machine::hugepages(config.hugepages, memory_bytes)?;
-    let launch = Launch {
-        rpc_socket,
-        cores,
-        memory_bytes,
-        hugepages,
-        uses_pci,
-        startup: Startup::default(),
-        quiet: true,
-    };
+    let mut startup = Startup::default();
+    startup.complete(&cores);
+    let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true };
     let examined = target::run(launch, Then::Stop, move |client| {
         keys.add_to_keyring(client)?;
         let mut maker = Maker::new(client, true);

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker, blocking};
-use zcache_engine::{Cache, CacheOptions, Core, Keeper, OpenRequest};
+use zcache_engine::{Cache, CacheChannel, CacheOptions, Keeper, OpenRequest};
 
 use crate::medium::Medium;
 use crate::platform::{Device, Spdk};
@@ -29,7 +29,7 @@ fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + '
 
 /// An I/O thread's core. Dropping it closes the core in the background.
 pub(crate) struct ThreadCore {
-    core: Rc<Core<Spdk>>,
+    core: Rc<CacheChannel<Spdk>>,
     flash: Device,
     ticker: Option<Ticker>,
     open_cores: Arc<AtomicUsize>,
@@ -43,7 +43,7 @@ impl ThreadCore {
         open_cores: &Arc<AtomicUsize>,
     ) -> Option<Self> {
         let (executor, flash) = (Executor::current(), Device(flash.channel()?));
-        let core = Core::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
+        let core = CacheChannel::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
             .inspect_err(|error| log::error!("a thread cannot use the cache: {error}"))
             .ok()?;
         open_cores.fetch_add(1, Ordering::AcqRel);
@@ -52,7 +52,7 @@ impl ThreadCore {
         Some(Self { core, flash, ticker, open_cores: Arc::clone(open_cores) })
     }
 
-    pub(crate) fn core(&self) -> Rc<Core<Spdk>> {
+    pub(crate) fn core(&self) -> Rc<CacheChannel<Spdk>> {
         Rc::clone(&self.core)
     }
 }

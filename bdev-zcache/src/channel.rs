@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker};
-use zcache_engine::Port;
+use zcache_engine::VolumeChannel;
 
 use crate::cache::ThreadCore;
 use crate::platform::{Host, Spdk};
@@ -20,19 +20,19 @@ const READS_AT_ONCE: usize = 16;
 
 /// One thread's port, and what it stands on. Each running request holds a reference.
 struct ThreadPort {
-    port: Port<Spdk>,
+    port: VolumeChannel<Spdk>,
     waiting_reads: RefCell<VecDeque<Host>>,
     _core: Local<ThreadCore>,
 }
 
-pub(crate) struct VolumeChannel {
+pub(crate) struct RequestQueue {
     thread: Rc<ThreadPort>,
     tasks: TaskSlab,
     _reader: Ticker,
 }
 
-impl VolumeChannel {
-    pub(crate) fn new(port: Port<Spdk>, core: Local<ThreadCore>) -> Self {
+impl RequestQueue {
+    pub(crate) fn new(port: VolumeChannel<Spdk>, core: Local<ThreadCore>) -> Self {
         let waiting_reads = RefCell::new(VecDeque::with_capacity(MOST_REQUESTS));
         let (thread, executor) =
             (Rc::new(ThreadPort { port, waiting_reads, _core: core }), Executor::current());

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use async_spdk::{Backend, IoDevice, Opener, Request, RequestKind};
 use serde_json::{Map, Value, json};
-use zcache_engine::{Cache, Port, Volume};
+use zcache_engine::{Cache, Volume, VolumeChannel};
 
 use crate::CreateParams;
 use crate::cache::ThreadCore;
-use crate::channel::VolumeChannel;
+use crate::channel::RequestQueue;
 use crate::params::fields;
 use crate::platform::Device;
 
@@ -40,16 +40,16 @@ impl Frontend {
 }
 
 impl Backend for Frontend {
-    type Channel = VolumeChannel;
+    type Channel = RequestQueue;
 
-    fn open_channel(&self) -> Option<VolumeChannel> {
+    fn open_channel(&self) -> Option<RequestQueue> {
         let (disk, core) = (Device(self.disk.channel()?), self.cores.local()?);
-        let port = Port::new(core.core(), Arc::clone(&self.volume), disk);
-        Some(VolumeChannel::new(port, core))
+        let port = VolumeChannel::new(core.core(), Arc::clone(&self.volume), disk);
+        Some(RequestQueue::new(port, core))
     }
 
     #[inline]
-    fn submit(channel: &VolumeChannel, request: Request) {
+    fn submit(channel: &RequestQueue, request: Request) {
         channel.submit(request);
     }
 

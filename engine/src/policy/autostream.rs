@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::chunks::Sampler;
 use super::mix;
-use crate::memory::Table;
+use crate::basics::memory::Table;
 
 const DISK_TO_CACHE: u64 = 64;
 const LEAST_ENTRIES: u64 = 1 << 12;

@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Placement, Verdict, mix, reduce};
-use crate::address::Key;
-use crate::memory::Table;
+use crate::basics::address::Key;
+use crate::basics::memory::Table;
 
 /// The runs that can be followed at once.
 const RUNS: usize = 64;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::chunks::Sampler;
 use super::{Hand, mix, reduce};
-use crate::memory::Table;
+use crate::basics::memory::Table;
 
 const WARM_COUNT: u8 = 2;
 const HOT_COUNT: u8 = 6;

@@ -10,8 +10,8 @@ use crossbeam_utils::CachePadded;
 
 use super::sketch::Sketch;
 use super::{Placement, Verdict, mix, reduce};
-use crate::address::Key;
-use crate::memory::Table;
+use crate::basics::address::Key;
+use crate::basics::memory::Table;
 
 const PROBES: usize = 1024;
 pub(super) const PROBES_BYTES: usize = PROBES * size_of::<AtomicU32>();

@@ -6,7 +6,7 @@
 
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use crate::memory::Table;
+use crate::basics::memory::Table;
 
 const MOST_SAMPLES: u32 = 128;
 /// Many small zones get fewer samples: one for this many blocks, but [`LEAST_TOTAL_SAMPLES`] in all.

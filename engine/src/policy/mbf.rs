@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::chunks::Sampler;
 use super::{Hand, mix, reduce};
-use crate::memory::Table;
+use crate::basics::memory::Table;
 
 /// The weights of the voting filters, from the youngest.
 const WEIGHTS: [u8; 4] = [4, 3, 2, 1];

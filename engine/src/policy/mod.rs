@@ -3,7 +3,9 @@
 
 mod arc;
 mod autostream;
+pub(crate) mod buffer;
 mod chunks;
+pub(crate) mod cost;
 mod dam;
 mod evict_fifo;
 mod evict_lfu;
@@ -14,10 +16,12 @@ mod lru;
 mod marks;
 mod mbf;
 mod none;
+pub(crate) mod prefetch;
 mod reuse;
 mod sets;
 mod sketch;
 mod slru;
+pub(crate) mod streams;
 #[cfg(test)]
 mod tests;
 mod young;
@@ -25,8 +29,8 @@ mod young;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::address::Key;
-use crate::options::{AdmissionKind, CacheOptions, EvictionKind, PlacementKind};
+use crate::basics::address::Key;
+use crate::basics::options::{AdmissionKind, CacheOptions, EvictionKind, PlacementKind};
 use chunks::Chunked;
 use frequent::Frequent;
 pub use marks::Marks;
@@ -178,7 +182,7 @@ pub fn eviction_memory_bytes(zones: usize, zone_blocks: u32) -> u64 {
 }
 
 fn chunk_blocks(options: &CacheOptions) -> u64 {
-    (u64::from(options.chunk_kib) * 1024 / crate::address::BLOCK_BYTES as u64).max(1)
+    (u64::from(options.chunk_kib) * 1024 / crate::basics::address::BLOCK_BYTES as u64).max(1)
 }
 
 fn sampler_bytes(options: &CacheOptions, capacity_blocks: u64) -> usize {

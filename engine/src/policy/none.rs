@@ -1,7 +1,7 @@
 //! `placement: none`: zones fill in the order of the misses.
 
 use super::{Placement, Verdict};
-use crate::address::Key;
+use crate::basics::address::Key;
 
 pub(super) struct OneClass;
 

@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::{mix, reduce};
-use crate::memory::Table;
+use crate::basics::memory::Table;
 
 pub(super) const WAYS: usize = 16;
 /// The low bits of an entry that a tag leaves clear.

@@ -7,8 +7,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{Hand, Placement, Verdict, mix, reduce};
-use crate::address::Key;
-use crate::memory::Table;
+use crate::basics::address::Key;
+use crate::basics::memory::Table;
 
 type Line = [AtomicU64; 2 * ROWS];
 const ROWS: usize = 4;
@@ -58,7 +58,7 @@ impl Sketch {
 
 impl Placement for Sketch {
     fn prefetch(&self, key: Key) {
-        crate::cpu::prefetch(&self.lines[reduce(mix(key.bits()), self.lines.len())]);
+        crate::basics::cpu::prefetch(&self.lines[reduce(mix(key.bits()), self.lines.len())]);
     }
 
     fn hit(&self, key: Key) {

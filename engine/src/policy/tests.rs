@@ -3,7 +3,7 @@
 use strum::VariantArray;
 
 use super::*;
-use crate::address::VolumeId;
+use crate::basics::address::VolumeId;
 
 const CAPACITY_BLOCKS: u64 = 1 << 16;
 

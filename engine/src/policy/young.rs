@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::address::ZoneId;
+use crate::basics::address::ZoneId;
 
 /// A zone is young until this part of all zones has been opened after it.
 const ZONES_PER_YOUNG: u32 = 16;

@@ -8,19 +8,20 @@
 use std::collections::BTreeMap;
 
 use super::Recorded;
-use crate::address::{FlashBlock, Place, VolumeId};
-use crate::cache::Cache;
-use crate::format::record::Listing;
-use crate::index::Location;
-use crate::ledger::BlockState;
-use crate::planted::Bug;
-use crate::sync::Relaxed;
-use crate::tally::Count;
+use crate::basics::address::{FlashBlock, Place, VolumeId};
+use crate::basics::planted::Bug;
+use crate::basics::sync::Relaxed;
+use crate::device::format::record::Listing;
+use crate::tables::block_states::BlockState;
+use crate::tables::cache::{Cache, Copies};
+use crate::tables::claims::Loading;
+use crate::tables::index::Location;
+use crate::tables::zone_counts::Count;
 
 /// No arrangement of the index has room for all the dirty blocks. Another hash function will have.
 pub(super) struct Crowded;
 
-pub(super) struct Copies<'a> {
+pub(super) struct Survivors<'a> {
     cache: &'a Cache,
     volumes: &'a BTreeMap<VolumeId, Recorded>,
     /// The sequence number of the dirty blocks from each of these places on.
@@ -28,11 +29,11 @@ pub(super) struct Copies<'a> {
     pub highest_sequence: u64,
 }
 
-impl<'a> Copies<'a> {
+impl<'a> Survivors<'a> {
     pub fn new(cache: &'a Cache, volumes: &'a BTreeMap<VolumeId, Recorded>) -> Self {
         volumes.keys().for_each(|&id| _ = cache.make_volume_tables(id));
         let trusted =
-            volumes.values().map(|volume| volume.trusted_sequence).filter(|&sequence| sequence != u64::MAX);
+            volumes.values().map(|volume| volume.flushed_sequence).filter(|&sequence| sequence != u64::MAX);
         Self { cache, volumes, sequences: BTreeMap::new(), highest_sequence: trusted.max().unwrap_or(0) }
     }
 
@@ -41,7 +42,7 @@ impl<'a> Copies<'a> {
         let (cache, key) = (self.cache, listing.key);
         self.highest_sequence = self.highest_sequence.max(listing.sequence);
         let trusted = |volume: &Recorded| {
-            listing.sequence <= volume.trusted_sequence || Bug::TrustUnflushedDisk.is_planted()
+            listing.sequence <= volume.flushed_sequence || Bug::TrustUnflushedDisk.is_planted()
         };
         let wanted = self.volumes.get(&key.volume()).is_some_and(|volume| dirty || trusted(volume));
         if !wanted
@@ -50,25 +51,25 @@ impl<'a> Copies<'a> {
                 .get(key)
                 .is_some_and(|rival| !dirty || self.is_newer(rival.location, listing.sequence))
         {
-            cache.ledger.mark(place, 1, BlockState::Dead);
+            cache.block_states.mark(place, 1, BlockState::Dead);
             return Ok(());
         }
         if dirty && self.sequences.last_key_value().is_none_or(|(_, &latest)| latest != listing.sequence) {
             self.sequences.insert(place.block, listing.sequence);
         }
         let location = Location::Flash { place, dirty };
-        cache.drop_copy(key, |_| true);
+        cache.drop_copy(&Loading, key, Copies::All);
         cache.checksum(place.block).store(listing.checksum, Relaxed);
         cache.count(key.volume(), place, Count::of(1, dirty));
-        if cache.insert(key, location).is_some() {
+        if cache.insert(&Loading, key, location).is_some() {
             return Ok(());
         }
         if !dirty {
             cache.kill(key.volume(), location);
             return Ok(());
         }
-        cache.index.make_room(key, |clean| _ = cache.drop_copy(clean, |_| true));
-        cache.insert(key, location).map(drop).ok_or(Crowded)
+        cache.index.make_room(key, |clean| _ = cache.drop_copy(&Loading, clean, Copies::Clean));
+        cache.insert(&Loading, key, location).map(drop).ok_or(Crowded)
     }
 
     fn is_newer(&self, rival: Location, sequence: u64) -> bool {

@@ -5,15 +5,15 @@ use std::collections::BTreeSet;
 use arrayvec::ArrayVec;
 
 use super::reader::{Reader, readable_blocks};
-use crate::address::{BLOCK_BYTES, FlashBlock, ZoneId};
-use crate::error::OpenError;
-use crate::flash::Flash;
-use crate::format::head::{HEAD_BLOCKS, Head};
-use crate::format::record::Header;
-use crate::geometry::{Geometry, TRANSFER_BLOCKS};
-use crate::lister::READ_TRIES;
-use crate::memory::Buffer;
-use crate::platform::{Device, DeviceError, ZoneCondition};
+use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId};
+use crate::basics::memory::Buffer;
+use crate::device::error::OpenError;
+use crate::device::flash::Flash;
+use crate::device::format::head::{HEAD_BLOCKS, Head};
+use crate::device::format::record::Header;
+use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
+use crate::device::platform::{Device, DeviceError, ZoneCondition};
+use crate::tables::summary_reader::READ_TRIES;
 
 /// File systems and RAID keep their signatures within this many blocks of a device's ends.
 const SIGNATURE_BLOCKS: u32 = 256;

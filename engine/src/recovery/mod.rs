@@ -9,6 +9,7 @@ mod heads;
 mod reader;
 mod replay;
 mod report;
+mod request;
 mod search;
 mod zones;
 
@@ -18,19 +19,19 @@ use std::sync::Arc;
 pub(crate) use heads::Heads;
 pub(crate) use report::volume_report;
 pub use report::{Report, VolumeReport, inspect};
+pub use request::OpenRequest;
 
-use crate::address::{BLOCK_BYTES, VolumeId, ZoneId};
-use crate::cache::Cache;
-use crate::counters::FlashCounters;
-use crate::error::OpenError;
-use crate::flash::Flash;
-use crate::format::FORMAT_VERSION;
-use crate::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
-use crate::geometry::{Geometry, TRANSFER_BLOCKS};
-use crate::keeper::OpenRequest;
-use crate::memory::Buffer;
-use crate::platform::{FlashInfo, Platform, ZoneCondition};
-use crate::status::Flag;
+use crate::basics::address::{BLOCK_BYTES, VolumeId, ZoneId};
+use crate::basics::counters::FlashCounters;
+use crate::basics::memory::Buffer;
+use crate::basics::status::Flag;
+use crate::device::error::OpenError;
+use crate::device::flash::Flash;
+use crate::device::format::FORMAT_VERSION;
+use crate::device::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
+use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
+use crate::device::platform::{FlashInfo, Platform, ZoneCondition};
+use crate::tables::cache::Cache;
 
 /// The most faults that are described one by one.
 const MAX_FINDINGS: usize = 100;
@@ -41,7 +42,7 @@ const HASH_FUNCTIONS: u32 = 32;
 #[derive(Clone, Debug)]
 pub(crate) struct Recorded {
     pub record: VolumeRecord,
-    pub trusted_sequence: u64,
+    pub flushed_sequence: u64,
     pub superblocks: Vec<SectorRecord>,
 }
 

@@ -1,12 +1,12 @@
 //! Reads a zone front to back in long transfers, and singles out the blocks that cannot be read.
 
-use crate::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, block_bytes};
-use crate::bits::{mask, ones};
-use crate::flash::Flash;
-use crate::geometry::TRANSFER_BLOCKS;
-use crate::lister::READ_TRIES;
-use crate::memory::Buffer;
-use crate::platform::{Device, ZoneCondition};
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, block_bytes};
+use crate::basics::bits::{mask, ones};
+use crate::basics::memory::Buffer;
+use crate::device::flash::Flash;
+use crate::device::geometry::TRANSFER_BLOCKS;
+use crate::device::platform::{Device, ZoneCondition};
+use crate::tables::summary_reader::READ_TRIES;
 
 /// How many of a zone's first `most` blocks may hold something, by the device's report.
 pub(super) fn readable_blocks(condition: ZoneCondition, most: u32) -> u32 {

@@ -11,16 +11,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::reader::{Reader, readable_blocks};
 use super::{Findings, Loaded, Recorded};
-use crate::address::{FlashBlock, VolumeId, ZoneId};
-use crate::cache::Cache;
-use crate::error::OpenError;
-use crate::format::frame::{Content, Fact, Frame, ZoneRecord};
-use crate::format::head::{HEAD_BLOCKS, Head};
-use crate::format::summary;
-use crate::geometry::TRANSFER_BLOCKS;
-use crate::ledger::Ledger;
-use crate::memory::Buffer;
-use crate::platform::{Device, DeviceError, ZoneCondition};
+use crate::basics::address::{FlashBlock, VolumeId, ZoneId};
+use crate::basics::memory::Buffer;
+use crate::device::error::OpenError;
+use crate::device::format::frame::{Content, Fact, Frame, ZoneRecord};
+use crate::device::format::head::{HEAD_BLOCKS, Head};
+use crate::device::format::summary;
+use crate::device::geometry::TRANSFER_BLOCKS;
+use crate::device::platform::{Device, DeviceError, ZoneCondition};
+use crate::tables::block_states::BlockStates;
+use crate::tables::cache::Cache;
 
 /// A zone's frames end where this many blocks in a row are none: more than the longest write.
 const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
@@ -170,8 +170,10 @@ impl<'a> Replay<'a> {
         match fact {
             Fact::Line(line) => {
                 let number =
-                    Some(line.number as usize).filter(|&number| number < Ledger::lines_for(geometry))?;
-                cache.ledger.restore(&line, self.zones[cache.ledger.zone_of(number).index()].generation);
+                    Some(line.number as usize).filter(|&number| number < BlockStates::lines_for(geometry))?;
+                cache
+                    .block_states
+                    .restore(&line, self.zones[cache.block_states.zone_of(number).index()].generation);
             }
             Fact::Zone(zone, record) => {
                 if let Content::Sealed { written_blocks, summary_offset } = record.content {
@@ -190,12 +192,12 @@ impl<'a> Replay<'a> {
             Fact::Volume(id, record) => {
                 let recorded = match self.volumes.remove(&id) {
                     Some(before) => Recorded { record, ..before },
-                    None => Recorded { record, trusted_sequence: 0, superblocks: Vec::new() },
+                    None => Recorded { record, flushed_sequence: 0, superblocks: Vec::new() },
                 };
                 self.volumes.insert(id, recorded);
             }
             Fact::VolumeGone(id) => _ = self.volumes.remove(&id),
-            Fact::Trust(id, sequence) => self.volumes.get_mut(&id)?.trusted_sequence = sequence,
+            Fact::FlushedSequence(id, sequence) => self.volumes.get_mut(&id)?.flushed_sequence = sequence,
             Fact::Superblocks(id, sectors) => self.volumes.get_mut(&id)?.superblocks = sectors,
             Fact::CheckpointEnd => self.checkpointed = true,
         }

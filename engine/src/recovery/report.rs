@@ -6,16 +6,15 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::reader::Reader;
-use super::{Loaded, load, transfer_buffer};
-use crate::address::VolumeId;
-use crate::cache::Cache;
-use crate::cpu::crc32c;
-use crate::error::OpenError;
-use crate::format::frame::{Content, VolumeRecord};
-use crate::keeper::OpenRequest;
-use crate::ledger::BlockState;
-use crate::lister::Lister;
-use crate::platform::{FlashInfo, Platform};
+use super::{Loaded, OpenRequest, load, transfer_buffer};
+use crate::basics::address::VolumeId;
+use crate::basics::cpu::crc32c;
+use crate::device::error::OpenError;
+use crate::device::format::frame::{Content, VolumeRecord};
+use crate::device::platform::{FlashInfo, Platform};
+use crate::tables::block_states::BlockState;
+use crate::tables::cache::Cache;
+use crate::tables::summary_reader::SummaryReader;
 
 /// A volume that a cache has on record.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,14 +83,14 @@ pub async fn inspect<P: Platform>(
         return Err(OpenError::Blank);
     }
     let flash = cache.flash(flash, &cache.keeper_counters);
-    let mut lister = Lister::new(&cache, flash, transfer_buffer(platform)?);
+    let mut summaries = SummaryReader::new(&cache, flash, transfer_buffer(platform)?);
     let mut reader = Reader::new(flash, transfer_buffer(platform)?);
     let mut damaged = BTreeMap::from([(false, 0), (true, 0)]);
     for (zone, record) in cache.geometry.zone_ids().zip(zones) {
         let Content::Sealed { written_blocks, summary_offset } = record.content else { continue };
-        for window in lister.windows(written_blocks) {
-            lister.load(zone, window, summary_offset).await;
-            for (block, state, listing) in lister.live() {
+        for window in summaries.windows(written_blocks) {
+            summaries.load(zone, window, summary_offset).await;
+            for (block, state, listing) in summaries.live() {
                 let Some(listing) = listing else { continue };
                 if reader
                     .block(block, written_blocks)

@@ -18,16 +18,16 @@ use std::collections::BTreeMap;
 use arrayvec::ArrayVec;
 
 use super::reader::{Reader, readable_blocks};
-use crate::address::{FlashBlock, Place, ZoneId};
-use crate::cache::Cache;
-use crate::cpu::crc32c;
-use crate::error::OpenError;
-use crate::format::Salt;
-use crate::format::record::{Header, Listing, MAX_BLOCKS};
-use crate::ledger::BlockState;
-use crate::open_zones::MAX_HOLE_BLOCKS;
-use crate::planted::Bug;
-use crate::platform::{Device, DeviceError, ZoneCondition};
+use crate::basics::address::{FlashBlock, Place, ZoneId};
+use crate::basics::cpu::crc32c;
+use crate::basics::planted::Bug;
+use crate::device::error::OpenError;
+use crate::device::format::Salt;
+use crate::device::format::record::{Header, Listing, MAX_BLOCKS};
+use crate::device::platform::{Device, DeviceError, ZoneCondition};
+use crate::tables::block_states::BlockState;
+use crate::tables::cache::Cache;
+use crate::tables::open_zones::MAX_HOLE_BLOCKS;
 
 /// One copy of a record.
 struct Found {
@@ -51,7 +51,7 @@ pub(super) async fn search<D: Device>(
 ) -> Result<u32, OpenError> {
     let (generation, data_blocks) = (cache.index.generation(zone), cache.geometry.data_blocks);
     let (salt, readable) = (cache.salt(zone, generation), readable_blocks(condition, data_blocks));
-    let mut written = cache.ledger.end_of_states(zone, 0..data_blocks);
+    let mut written = cache.block_states.end_of_states(zone, 0..data_blocks);
     let mut records = BTreeMap::<u64, Vec<Found>>::new();
     let (mut at, mut unreadable) = (FlashBlock { zone, offset: 0 }, 0);
     loop {
@@ -70,7 +70,7 @@ pub(super) async fn search<D: Device>(
             return Err(OpenError::Device { action, cause: DeviceError::Failed });
         }
         let header = block
-            .filter(|_| cache.ledger.state(at) == BlockState::Unknown)
+            .filter(|_| cache.block_states.state(at) == BlockState::Unknown)
             .and_then(|block| Header::decode(block, salt))
             .filter(|header| at.plus(header.len()).offset < data_blocks);
         at.offset += 1;
@@ -107,7 +107,7 @@ impl Found {
     ) {
         for listing in listings {
             let at = self.first.plus(self.blocks);
-            if cache.ledger.state(at) != BlockState::Unknown {
+            if cache.block_states.state(at) != BlockState::Unknown {
                 self.is_journalled = true;
             } else if let Some(block) = reader.block(at, readable).await {
                 if crc32c(block) == listing.checksum {
@@ -124,9 +124,9 @@ impl Found {
     fn mark(&self, cache: &Cache, generation: u32, live: u64) {
         for at in 0..self.blocks {
             let block = self.first.plus(at);
-            if cache.ledger.state(block) == BlockState::Unknown {
+            if cache.block_states.state(block) == BlockState::Unknown {
                 let state = if live >> at & 1 != 0 { BlockState::Dirty } else { BlockState::Dead };
-                cache.ledger.mark(Place { block, generation }, 1, state);
+                cache.block_states.mark(Place { block, generation }, 1, state);
             }
         }
     }

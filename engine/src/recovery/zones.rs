@@ -2,34 +2,35 @@
 //!
 //! A sealed zone is listed from its summary. A zone that was growing is searched for records first.
 
-use super::copies::{Copies, Crowded};
+use super::copies::{Crowded, Survivors};
 use super::reader::Reader;
 use super::search::search;
 use super::{Findings, Loaded, Stopped};
-use crate::address::{FlashBlock, Place};
-use crate::cache::Cache;
-use crate::format::frame::Content;
-use crate::ledger::BlockState;
-use crate::lister::Lister;
-use crate::memory::Buffer;
-use crate::planted::Bug;
-use crate::platform::{Device, ZoneCondition};
-use crate::sync::SeqCst;
-use crate::wait::yield_now;
+use crate::basics::address::{FlashBlock, Place};
+use crate::basics::memory::Buffer;
+use crate::basics::planted::Bug;
+use crate::basics::sync::SeqCst;
+use crate::basics::task::yield_now;
+use crate::device::format::frame::Content;
+use crate::device::platform::{Device, ZoneCondition};
+use crate::tables::block_states::BlockState;
+use crate::tables::cache::Cache;
+use crate::tables::summary_reader::SummaryReader;
 
 const PREFETCH_DISTANCE: usize = 16;
 
 pub(super) async fn index_all<D: Device>(
     loaded: &mut Loaded,
     device: &D,
-    [for_lister, for_reader]: [Buffer; 2],
+    [for_summaries, for_reader]: [Buffer; 2],
     salvage: bool,
 ) -> Result<(), Stopped> {
     let Loaded { cache, conditions, zones, volumes, findings, interrupted, had_dirty, newly_sealed, .. } =
         loaded;
     let flash = cache.flash(device, &cache.keeper_counters);
-    let (mut lister, mut reader) = (Lister::new(cache, flash, for_lister), Reader::new(flash, for_reader));
-    let mut copies = Copies::new(cache, volumes);
+    let (mut summaries, mut reader) =
+        (SummaryReader::new(cache, flash, for_summaries), Reader::new(flash, for_reader));
+    let mut survivors = Survivors::new(cache, volumes);
     let tenth = zones.len().div_ceil(10);
     for (zone, record) in cache.geometry.zone_ids().zip(zones.iter_mut()) {
         let condition = conditions[zone.index()];
@@ -40,7 +41,7 @@ pub(super) async fn index_all<D: Device>(
         }
         let mut held = Held::default();
         if let Content::Sealed { written_blocks, .. } = record.content
-            && let end = cache.ledger.end_of_states(zone, written_blocks..cache.geometry.data_blocks)
+            && let end = cache.block_states.end_of_states(zone, written_blocks..cache.geometry.data_blocks)
             && end > written_blocks
             && !Bug::SealByReservation.is_planted()
         {
@@ -54,15 +55,15 @@ pub(super) async fn index_all<D: Device>(
         }
         if let Content::Sealed { written_blocks, summary_offset } = record.content {
             let gone = matches!(condition, ZoneCondition::Empty | ZoneCondition::Offline);
-            for window in lister.windows(written_blocks) {
+            for window in summaries.windows(written_blocks) {
                 if gone {
                     window.for_each(|offset| held.lose(cache, FlashBlock { zone, offset }));
                     continue;
                 }
-                if let Some(offset) = lister.load(zone, window, summary_offset).await {
+                if let Some(offset) = summaries.load(zone, window, summary_offset).await {
                     findings.note(format!("{}: the zone's summary is damaged", FlashBlock { zone, offset }));
                 }
-                index_window(cache, &lister, &mut copies, &mut held)?;
+                index_window(cache, &summaries, &mut survivors, &mut held)?;
                 yield_now().await;
             }
             if held.had_dirty {
@@ -78,7 +79,7 @@ pub(super) async fn index_all<D: Device>(
         }
     }
     interrupted.retain(|zone| zones[zone.index()].content != Content::Nothing);
-    cache.status.sequence.store(copies.highest_sequence, SeqCst);
+    cache.status.sequence.store(survivors.highest_sequence, SeqCst);
     Ok(())
 }
 
@@ -92,10 +93,10 @@ struct Held {
 
 impl Held {
     fn lose(&mut self, cache: &Cache, block: FlashBlock) {
-        let state = cache.ledger.state(block);
+        let state = cache.block_states.state(block);
         if state.is_live() {
             self.lost[usize::from(state == BlockState::Dirty)].get_or_insert((block, 0)).1 += 1;
-            cache.ledger.mark(
+            cache.block_states.mark(
                 Place { block, generation: cache.index.generation(block.zone) },
                 1,
                 BlockState::Dead,
@@ -119,18 +120,18 @@ impl Held {
 
 fn index_window<D: Device>(
     cache: &Cache,
-    lister: &Lister<'_, D>,
-    copies: &mut Copies<'_>,
+    summaries: &SummaryReader<'_, D>,
+    survivors: &mut Survivors<'_>,
     held: &mut Held,
 ) -> Result<(), Crowded> {
-    let mut ahead = lister.live().skip(PREFETCH_DISTANCE).filter_map(|(_, _, listing)| listing);
-    for (block, state, listing) in lister.live() {
+    let mut ahead = summaries.live().skip(PREFETCH_DISTANCE).filter_map(|(_, _, listing)| listing);
+    for (block, state, listing) in summaries.live() {
         ahead.next().into_iter().for_each(|listing| cache.index.prefetch(listing.key));
         let (place, dirty) =
             (Place { block, generation: cache.index.generation(block.zone) }, state == BlockState::Dirty);
         held.had_dirty |= dirty;
         match listing {
-            Some(listing) => copies.add(place, listing, dirty)?,
+            Some(listing) => survivors.add(place, listing, dirty)?,
             None => held.lose(cache, block),
         }
     }

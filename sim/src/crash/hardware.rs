@@ -6,7 +6,7 @@
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::planted::first_block_sharing_a_claim;
+use zcache_engine::first_block_sharing_a_claim;
 use zcache_engine::{AdmissionKind, CacheOptions, EvictionKind, Extent, PlacementKind};
 
 use super::rig::Rig;

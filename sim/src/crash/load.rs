@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fastrand::Rng;
-use zcache_engine::{BLOCK_BYTES, Extent, IoError, Port};
+use zcache_engine::{BLOCK_BYTES, Extent, IoError, VolumeChannel};
 
 use super::oracle::{Oracle, Outcome};
 use crate::device::{Crash, Host, SharedDrive, SimPlatform};
@@ -120,7 +120,7 @@ impl Checked {
     pub async fn run(
         &self,
         platform: &SimPlatform,
-        port: &Port<SimPlatform>,
+        port: &VolumeChannel<SimPlatform>,
         action: Action,
         piece_bytes: usize,
     ) -> Result<(), IoError> {

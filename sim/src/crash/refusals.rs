@@ -20,7 +20,11 @@ impl History {
         let trouble = &self.world.trouble;
         match refusal {
             OpenError::DirtyLost { .. } if trouble.may_have_lost_a_header() => self.needs_salvage = true,
-            OpenError::Damaged(_) | OpenError::Foreign { .. } if trouble.may_have_lost_the_journal() => {
+            // Rot makes a blank flash look as if it held someone else's data.
+            OpenError::Damaged(_) | OpenError::Foreign { .. }
+                if trouble.may_have_lost_the_journal()
+                    || trouble.may_have_lost_a_header() && matches!(refusal, OpenError::Foreign { .. }) =>
+            {
                 (self.rig.format, self.changed_flash) = (true, true);
                 self.tally.formats += 1;
             }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 use zcache_engine::{
-    AttachError, AttachRequest, CleanError, Core, CoreError, HandoverError, IoError, Keeper, OpenError,
-    OpenRequest, Port, Volume, VolumeOptions,
+    AttachError, AttachRequest, CacheChannel, ChannelError, CleanError, HandoverError, IoError, Keeper,
+    OpenError, OpenRequest, Volume, VolumeChannel, VolumeOptions,
 };
 
 use super::rig::Rig;
@@ -29,7 +29,7 @@ pub enum Error {
     Open(#[from] OpenError),
     /// A core was refused.
     #[error(transparent)]
-    Core(#[from] CoreError),
+    CacheChannel(#[from] ChannelError),
     /// A disk was refused.
     #[error(transparent)]
     Attach(#[from] AttachError),
@@ -63,19 +63,19 @@ impl Ticker for Keeper<SimPlatform> {
     }
 }
 
-impl Ticker for Core<SimPlatform> {
+impl Ticker for CacheChannel<SimPlatform> {
     fn tick(&self) -> bool {
-        Core::tick(self)
+        CacheChannel::tick(self)
     }
 
     fn next_deadline_ns(&self) -> Option<u64> {
-        Core::next_deadline_ns(self)
+        CacheChannel::next_deadline_ns(self)
     }
 }
 
 struct Attached {
     volume: Arc<Volume>,
-    ports: Vec<Rc<Port<SimPlatform>>>,
+    ports: Vec<Rc<VolumeChannel<SimPlatform>>>,
 }
 
 struct KillOnDrop(Rc<Executor>);
@@ -93,7 +93,7 @@ pub struct Target {
     pub rig: Rig,
     /// The cache's keeper.
     pub keeper: Keeper<SimPlatform>,
-    cores: Vec<(SimPlatform, Rc<Core<SimPlatform>>)>,
+    cores: Vec<(SimPlatform, Rc<CacheChannel<SimPlatform>>)>,
     platform: SimPlatform,
     volumes: BTreeMap<usize, Attached>,
 }
@@ -110,7 +110,7 @@ impl Target {
         for number in 1..=rig.cores {
             let platform = SimPlatform { core: number, ..platform.clone() };
             let (cache, flash) = (Arc::clone(keeper.cache()), platform.open(&rig.flash));
-            let core = executor.on_core(number, || Core::new(cache, platform.clone(), flash))?;
+            let core = executor.on_core(number, || CacheChannel::new(cache, platform.clone(), flash))?;
             executor.add_ticker(number, core.clone());
             cores.push((platform, core));
         }
@@ -138,7 +138,7 @@ impl Target {
     }
 
     /// The port of an attached volume on one of the I/O cores, and that core.
-    pub fn port(&self, disk: usize, core: usize) -> (Rc<Port<SimPlatform>>, SimPlatform) {
+    pub fn port(&self, disk: usize, core: usize) -> (Rc<VolumeChannel<SimPlatform>>, SimPlatform) {
         (Rc::clone(&self.volumes[&disk].ports[core]), self.cores[core].0.clone())
     }
 
@@ -166,7 +166,7 @@ impl Target {
             keeper.attach_with(handle, info, request, handover).await
         })??;
         let port = |(platform, core): &(SimPlatform, _)| {
-            Rc::new(Port::new(Rc::clone(core), Arc::clone(&volume), platform.open(drive)))
+            Rc::new(VolumeChannel::new(Rc::clone(core), Arc::clone(&volume), platform.open(drive)))
         };
         let ports = self.cores.iter().map(port).collect();
         self.volumes.insert(disk, Attached { volume, ports });

@@ -7,8 +7,9 @@ use std::task::{Context, Poll, Waker};
 
 use uuid::Uuid;
 use zcache_engine::{
-    AttachRequest, BLOCK_BYTES, CacheOptions, Core, DiskInfo, Extent, FlashInfo, Keeper, MAX_DISK_BYTES,
-    MissCost, OpenRequest, Port, Volume, VolumeId, VolumeOptions, ZoneCondition, ZoneReport, ZonedInfo,
+    AttachRequest, BLOCK_BYTES, CacheChannel, CacheOptions, DiskInfo, Extent, FlashInfo, Keeper,
+    MAX_DISK_BYTES, MissCost, OpenRequest, Volume, VolumeChannel, VolumeId, VolumeOptions, ZoneCondition,
+    ZoneReport, ZonedInfo,
 };
 
 use super::instant::{Instant, NoData, Null, Thread};
@@ -30,11 +31,11 @@ const MOST_ZONES: u64 = 1 << 24;
 pub(super) struct Engine {
     platform: Instant,
     keeper: Keeper<Instant>,
-    core: Rc<Core<Instant>>,
+    core: Rc<CacheChannel<Instant>>,
     volume_options: VolumeOptions,
     /// The memory that further write buffers may take.
     spare_bytes: u64,
-    volumes: Vec<(Arc<Volume>, Port<Instant>)>,
+    volumes: Vec<(Arc<Volume>, VolumeChannel<Instant>)>,
     costs: DiskCosts,
     /// One for each volume.
     arms: Vec<Rc<Arm>>,
@@ -89,7 +90,7 @@ impl Engine {
             OpenRequest { options, format: true, memory_limit_bytes: memory_bytes, ..Default::default() };
         let opening = Keeper::open(platform.clone(), device.clone(), flash_info(flash), request);
         let keeper = drive(&platform.0, || true, opening)?.map_err(|error| error.to_string())?;
-        let core = Core::new(Arc::clone(keeper.cache()), platform.clone(), device)
+        let core = CacheChannel::new(Arc::clone(keeper.cache()), platform.clone(), device)
             .map_err(|error| error.to_string())?;
         let spare_bytes = memory_bytes.saturating_sub(keeper.cache().stats().metadata_memory_bytes);
         Ok(Self {
@@ -147,7 +148,7 @@ impl Engine {
         // What an attach reads is no part of the trace.
         self.attach_read_bytes += volume.stats().backing_read_bytes;
         arm.busy_ns.set(0);
-        let port = Port::new(Rc::clone(&self.core), Arc::clone(&volume), Null::disk(&arm, true));
+        let port = VolumeChannel::new(Rc::clone(&self.core), Arc::clone(&volume), Null::disk(&arm, true));
         self.arms.push(arm);
         self.volumes.push((volume, port));
         self.settle(REQUEST_NS);

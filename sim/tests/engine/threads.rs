@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::{Cache, Core, Mode, Port, Volume};
+use zcache_engine::{Cache, CacheChannel, Mode, Volume, VolumeChannel};
 use zcache_sim::crash::{Checked, Rig};
 use zcache_sim::device::{Crash, Executor, Job, Shape};
 
@@ -33,9 +33,9 @@ fn run_until(executor: &Executor, mut done: impl FnMut() -> bool) {
 fn run_core(mut rig: Rig, cache: Arc<Cache>, volume: Arc<Volume>, checked: Checked) {
     let platform = rig.new_process();
     let executor = Rc::clone(&platform.executor);
-    let core = Core::new(cache, platform.clone(), platform.open(&rig.flash)).unwrap();
+    let core = CacheChannel::new(cache, platform.clone(), platform.open(&rig.flash)).unwrap();
     executor.add_ticker(0, core.clone());
-    let port = Rc::new(Port::new(core.clone(), volume, platform.open(&rig.disks[0])));
+    let port = Rc::new(VolumeChannel::new(core.clone(), volume, platform.open(&rig.disks[0])));
     let host = |_| {
         let (platform, port, checked, mut rng) =
             (platform.clone(), port.clone(), checked.clone(), rig.rng.fork());

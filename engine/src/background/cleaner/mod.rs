@@ -1,0 +1,280 @@
+//! Decides when a volume's dirty data is written to its disk.
+//!
+//! | Reason | Blocks | Pace |
+//! |---|---|---|
+//! | A request | All | Flat out |
+//! | Too many zones are pinned by dirty blocks | Those of the oldest zones | Flat out |
+//! | The mode no longer writes back | All | Flat out |
+//! | The disk is idle, and writes have paused or waited long | All | A little at a time |
+
+mod batch;
+mod collect;
+mod oldest;
+mod round;
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use batch::{Outcome, Tools};
+use collect::Scope;
+
+use super::context::Context;
+use super::roster::Attached;
+use super::zones::Zones;
+use crate::basics::address::Key;
+use crate::basics::task::NEVER;
+use crate::device::error::CleanError;
+use crate::device::platform::Platform;
+use crate::tables::cache::Cache;
+use crate::tables::claims::BlockSet;
+use crate::tables::volume::{NAMED_FAILURES, Volume};
+
+/// The disk is idle after this long without a host's I/O.
+const DISK_IDLE_NS: u64 = 1_000_000_000;
+/// Dirty data waits for a pause of the writers this long, so that rewrites cost the disk nothing...
+const WRITE_PAUSE_NS: u64 = 5_000_000_000;
+/// ...but not for longer than this.
+const MOST_PATIENCE_NS: u64 = 30_000_000_000;
+/// The least pause after a pass that cleaned nothing.
+const PAUSE_NS: u64 = 1_000_000;
+/// The wait after a pass in which every block failed.
+const RETRY_NS: u64 = 1_000_000_000;
+/// A requested clean ends after this many passes, even if writers keep making blocks dirty.
+const MOST_PASSES: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reason {
+    Request,
+    Pressure,
+    Mode,
+    Idle,
+}
+
+/// A count, and when it last changed.
+#[derive(Clone, Copy)]
+struct Activity {
+    count: u64,
+    at_ns: u64,
+}
+
+/// One volume's cleaner.
+pub(super) struct Cleaner<P: Platform> {
+    context: Rc<Context<P>>,
+    cache: Arc<Cache>,
+    zones: Rc<Zones<P>>,
+    attached: Rc<Attached<P>>,
+    requests: Cell<u64>,
+    answered: Cell<u64>,
+    /// The last request could not write out the write buffer.
+    left_buffered: Cell<bool>,
+    disk_traffic: Cell<Activity>,
+    writes: Cell<Activity>,
+    /// Since when dirty data has waited for a pass.
+    waiting_since_ns: Cell<u64>,
+    retry_ns: Cell<u64>,
+    /// Cleaning under pressure passes over the zones sealed up to here, whose blocks failed.
+    stuck_until_seal: Cell<u64>,
+}
+
+fn disk_traffic(volume: &Volume) -> u64 {
+    volume.sum_of_channels(|counters| &counters.backing_read_bytes) + volume.disk_writes.ended.load(SeqCst)
+}
+
+impl<P: Platform> Cleaner<P> {
+    pub fn new(context: Rc<Context<P>>, zones: Rc<Zones<P>>, attached: Rc<Attached<P>>) -> Self {
+        let activity = Cell::new(Activity { count: 0, at_ns: context.now_ns() });
+        Self {
+            cache: Arc::clone(&context.cache),
+            context,
+            zones,
+            attached,
+            requests: Cell::new(0),
+            answered: Cell::new(0),
+            left_buffered: Cell::new(false),
+            disk_traffic: activity.clone(),
+            writes: activity,
+            waiting_since_ns: Cell::new(NEVER),
+            retry_ns: Cell::new(0),
+            stuck_until_seal: Cell::new(0),
+        }
+    }
+
+    /// Looks at the volume's traffic, once for each heartbeat.
+    pub fn note_beat(&self) {
+        let (volume, now_ns) = (self.attached.volume(), self.context.now_ns());
+        let writes = volume.sum_of_channels(|counters| &counters.writes);
+        for (activity, count) in [(&self.disk_traffic, disk_traffic(volume)), (&self.writes, writes)] {
+            activity
+                .update(|seen| if seen.count == count { seen } else { Activity { count, at_ns: now_ns } });
+        }
+        self.attached.signals.cleaner.raise();
+    }
+
+    fn disk_is_idle(&self, volume: &Volume, now_ns: u64) -> bool {
+        let seen = self.disk_traffic.get();
+        seen.count == disk_traffic(volume) && now_ns >= seen.at_ns + DISK_IDLE_NS
+    }
+
+    /// Starts writing all of the volume's dirty data to its disk.
+    pub fn start_clean(&self) {
+        self.requests.update(|requests| requests + 1);
+        self.attached.volume().cleaning.requested.set(true);
+        self.attached.signals.cleaner.raise();
+    }
+
+    /// Like [`Self::start_clean`], and waits.
+    pub async fn clean(&self) -> Result<(), CleanError> {
+        self.start_clean();
+        let (request, volume) = (self.requests.get(), self.attached.volume());
+        self.context.wait_for(NEVER, || self.attached.is_leaving() || self.answered.get() >= request).await;
+        match volume.cleaning.failed_blocks.load(SeqCst) {
+            _ if self.attached.is_leaving() => Err(CleanError::Detached),
+            0 if self.left_buffered.get() => Err(CleanError::Buffer),
+            0 => Ok(()),
+            blocks => Err(CleanError::Failed { blocks, offsets: volume.failed_offsets() }),
+        }
+    }
+
+    /// Cleans whenever there is a reason, until the volume leaves.
+    pub async fn run(&self) {
+        let volume = self.attached.volume();
+        // An idle volume holds no buffers.
+        let mut tools = None;
+        while !self.attached.is_leaving() {
+            let Some(reason) = self.reason_to_clean() else {
+                if !self.zones.is_under_pressure() || volume.cleaning.failed_blocks.load(SeqCst) > 0 {
+                    volume.cleaning.progressing.set(false);
+                }
+                tools.take_if(|_| self.context.now_ns() >= self.writes.get().at_ns + DISK_IDLE_NS);
+                self.attached.signals.cleaner.wait().await;
+                continue;
+            };
+            tools = tools.or_else(|| Tools::new(&self.context));
+            let Some(tools) = &mut tools else {
+                self.context.wait_for(self.context.now_ns() + RETRY_NS, || self.attached.is_leaving()).await;
+                continue;
+            };
+            let outcome = match reason {
+                Reason::Request => self.clean_on_request(tools).await,
+                Reason::Pressure => self.clean_oldest_zones(tools).await,
+                Reason::Mode | Reason::Idle => self.clean_all(tools, reason).await,
+            };
+            if outcome.cleaned == 0 && reason != Reason::Request {
+                // A pass raises the cleaner's own signal, so without this it could follow itself for ever.
+                let requests = self.requests.get();
+                self.context
+                    .wait_for(self.context.now_ns() + PAUSE_NS, || {
+                        self.attached.is_leaving() || self.requests.get() > requests
+                    })
+                    .await;
+            }
+            if outcome.cleaned == 0 && (outcome.skipped == 0 || outcome.failed > 0) {
+                volume.cleaning.progressing.set(false);
+                self.retry_ns.set(if outcome.failed > 0 { self.context.now_ns() + RETRY_NS } else { 0 });
+                if reason != Reason::Request {
+                    self.attached.signals.cleaner.wait().await;
+                }
+            }
+        }
+        volume.cleaning.requested.set(false);
+        volume.cleaning.progressing.set(false);
+    }
+
+    fn reason_to_clean(&self) -> Option<Reason> {
+        let (volume, now_ns) = (self.attached.volume(), self.context.now_ns());
+        if self.requests.get() > self.answered.get() {
+            return Some(Reason::Request);
+        }
+        if !volume.wrote_back.get() || self.cache.is_failed() || now_ns < self.retry_ns.get() {
+            return None;
+        }
+        if self.zones.is_under_pressure() && self.pins_a_zone() {
+            return Some(Reason::Pressure);
+        }
+        if volume.dirty_blocks() == 0 {
+            self.waiting_since_ns.set(NEVER);
+            volume.cleaning.failed_blocks.store(0, SeqCst);
+            return None;
+        }
+        self.waiting_since_ns.update(|since_ns| since_ns.min(now_ns));
+        let due_ns =
+            (self.writes.get().at_ns + WRITE_PAUSE_NS).min(self.waiting_since_ns.get() + MOST_PATIENCE_NS);
+        let idle = now_ns >= due_ns && self.disk_is_idle(volume, now_ns);
+        if volume.mode().writes_back() { idle.then_some(Reason::Idle) } else { Some(Reason::Mode) }
+    }
+
+    /// Whether a pass that began for `reason` should go on.
+    fn still_holds(&self, reason: Reason) -> bool {
+        let requested = self.requests.get() > self.answered.get();
+        !self.attached.is_leaving()
+            && match reason {
+                Reason::Request => true,
+                Reason::Pressure => !requested,
+                Reason::Mode => !requested && !self.attached.volume().mode().writes_back(),
+                Reason::Idle => {
+                    let pressed = self.zones.is_under_pressure() && self.pins_a_zone();
+                    !requested && !pressed && self.disk_is_idle(self.attached.volume(), self.context.now_ns())
+                }
+            }
+    }
+
+    async fn clean_on_request(&self, tools: &mut Tools<'_, P::Device>) -> Outcome {
+        let (request, volume) = (self.requests.get(), self.attached.volume());
+        let mut outcome = Outcome::default();
+        let buffered =
+            volume.buffer.in_use.get() && !volume.buffer.flush(&self.cache, &self.context.parking).await;
+        self.left_buffered.set(buffered);
+        for _ in 0..MOST_PASSES {
+            if volume.dirty_blocks() <= outcome.failed || self.attached.is_leaving() {
+                break;
+            }
+            // A claim can be held for as long as the disk takes, and the passes must not be used up meanwhile.
+            if let Some(key) = outcome.busy {
+                drop(self.context.claim(volume, BlockSet::one(key.block())).await);
+            }
+            outcome = self.clean_all(tools, Reason::Request).await;
+        }
+        report_failures(volume, &outcome);
+        // The journal must not bring back as dirty what the operator was told is clean.
+        self.context.commit().await;
+        self.answered.set(request);
+        volume.cleaning.requested.set(self.requests.get() > request);
+        self.context.parking.notify();
+        outcome
+    }
+
+    /// One pass over the disk, from its first block to its last.
+    async fn clean_all(&self, tools: &mut Tools<'_, P::Device>, reason: Reason) -> Outcome {
+        let mut outcome = Outcome::default();
+        let mut from = Some(Key::new(self.attached.volume().id, 0));
+        while let Some(first) = from.filter(|_| self.still_holds(reason)) {
+            let (blocks, rest) = self.scan_for_dirty(Scope { first, zones: None }).await;
+            self.clean_batch(tools, blocks, reason, &mut outcome).await;
+            from = rest;
+        }
+        if self.still_holds(reason) {
+            self.waiting_since_ns.set(NEVER);
+            report_failures(self.attached.volume(), &outcome);
+        }
+        self.zones.observe_all().await;
+        outcome
+    }
+}
+
+fn report_failures(volume: &Volume, outcome: &Outcome) {
+    for (named, key) in
+        volume.cleaning.failed_offsets.iter().zip(outcome.first_failed.iter().take(NAMED_FAILURES))
+    {
+        named.store(key.disk_offset(), SeqCst);
+    }
+    let before = volume.cleaning.failed_blocks.swap(outcome.failed, SeqCst);
+    if let Some(first) = outcome.first_failed.first().filter(|_| before != outcome.failed) {
+        let (name, offset) = (volume.name(), first.disk_offset());
+        log::error!(
+            "volume '{name}': {} dirty blocks cannot be cleaned, the first at byte {offset}",
+            outcome.failed
+        );
+    }
+}

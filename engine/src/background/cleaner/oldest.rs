@@ -1,0 +1,41 @@
+//! Cleans the zones that dirty data has pinned for longest, so that they can be evicted.
+
+use super::batch::{Outcome, Tools};
+use super::{Cleaner, Reason};
+use crate::basics::address::ZoneId;
+use crate::device::platform::Platform;
+
+/// One batch takes the blocks of up to this share of the zones, so that neighbours merge.
+const BATCH_DIVISOR: usize = 32;
+
+impl<P: Platform> Cleaner<P> {
+    fn oldest_zones(&self, after_seal: u64, most_zones: usize) -> Vec<(u64, ZoneId)> {
+        self.zones.oldest_pinned(self.attached.volume(), after_seal, most_zones, self.batch_blocks())
+    }
+
+    pub(super) fn pins_a_zone(&self) -> bool {
+        !self.oldest_zones(0, 1).is_empty()
+    }
+
+    pub(super) async fn clean_oldest_zones(&self, tools: &mut Tools<'_, P::Device>) -> Outcome {
+        let most_zones = (self.cache.geometry.zones as usize / BATCH_DIVISOR).max(1);
+        let stuck = &self.stuck_until_seal;
+        let mut oldest = self.oldest_zones(stuck.get(), most_zones);
+        if oldest.is_empty() {
+            oldest = self.oldest_zones(0, most_zones);
+            stuck.set(0);
+        }
+        let zones: Vec<ZoneId> = oldest.iter().map(|&(_, zone)| zone).collect();
+        let mut outcome = Outcome::default();
+        self.attached.volume().cleaning.progressing.set(true);
+        let blocks = self.dirty_blocks_of(self.attached.volume().id, &zones, &mut tools.summaries).await;
+        self.clean_batch(tools, blocks, Reason::Pressure, &mut outcome).await;
+        if let Some(&(seal, _)) = oldest.last().filter(|_| outcome.failed > 0) {
+            stuck.set(seal);
+            super::report_failures(self.attached.volume(), &outcome);
+        }
+        self.zones.observe_pins(&zones);
+        self.zones.wake_supplier();
+        outcome
+    }
+}

@@ -1,0 +1,283 @@
+//! Writes the journal.
+//!
+//! A journal starts with a checkpoint of everything and goes on with changes. When it is full, or a
+//! write to it fails, a new one starts in other zones; the old one stands until that has a whole
+//! checkpoint. Frames are written in order, each twice, and are flushed before the next write. What
+//! they say is read before the flash is flushed, so they never describe data that could yet be lost.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::background::context::Context;
+use crate::background::roster::{Portion, Roster};
+use crate::background::zones::{JournalNeeds, Zones};
+use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId, block_bytes};
+use crate::basics::memory::Buffer;
+use crate::basics::planted::Bug;
+use crate::device::format::FORMAT_VERSION;
+use crate::device::format::frame::{Content, FACT_BYTES, Fact, Frame};
+use crate::device::format::head::{HEAD_BLOCKS, Head};
+use crate::device::geometry::TRANSFER_BLOCKS;
+use crate::device::platform::{DeviceError, Platform};
+
+/// The frames of one write, then the two heads.
+pub(in crate::background) const JOURNAL_BUFFER_BYTES: usize =
+    (TRANSFER_BLOCKS + HEAD_BLOCKS as usize) * BLOCK_BYTES;
+/// The zones that may be evicted for the journal's sake without a commit between.
+const MOST_SEIZED_ZONES: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum JournalError {
+    #[error("{0}")]
+    Device(#[from] DeviceError),
+    #[error("no zone is free for it")]
+    NoZone,
+    #[error("it is full")]
+    Full,
+}
+
+/// Where a cache's journal goes on after a load.
+pub(in crate::background) struct Start {
+    /// The latest that the flash has seen.
+    pub epoch: u64,
+    /// The zones of the journal that was loaded; none for a device that is being formatted.
+    pub previous: Vec<ZoneId>,
+    pub seed: u64,
+    /// Of [`JOURNAL_BUFFER_BYTES`].
+    pub buffer: Buffer,
+}
+
+pub(super) struct Writer<P: Platform> {
+    context: Rc<Context<P>>,
+    all_zones: Rc<Zones<P>>,
+    roster: Rc<Roster<P>>,
+    head: Head,
+    /// The last is being appended to, at `offset`.
+    zones: Vec<ZoneId>,
+    offset: u32,
+    /// The zones of the journal that a load would read, until this one has its checkpoint.
+    previous: Vec<ZoneId>,
+    /// Whether changes can be added. If not, the next commit starts a new journal.
+    whole: bool,
+    checkpoint_frames: u64,
+    written_frames: u64,
+    /// Frames in the buffer, and the facts of the next.
+    buffered_frames: usize,
+    facts: Vec<u8>,
+    buffer: Buffer,
+    head_buffer: Option<Buffer>,
+    seized_zones: usize,
+    random: fastrand::Rng,
+}
+
+impl<P: Platform> Writer<P> {
+    pub fn new(
+        context: Rc<Context<P>>,
+        all_zones: Rc<Zones<P>>,
+        roster: Rc<Roster<P>>,
+        start: Start,
+    ) -> Self {
+        let (cache, Start { epoch, previous, seed, mut buffer }) = (&context.cache, start);
+        let head = Head {
+            version: FORMAT_VERSION.into(),
+            cache_id: cache.id.into(),
+            epoch: epoch.into(),
+            journal_id: 0.into(),
+            segment: 0.into(),
+            zone: 0.into(),
+            zones: cache.geometry.zones.into(),
+            zone_bytes: cache.geometry.zone_bytes.into(),
+            zone_blocks: cache.geometry.zone_blocks.into(),
+            formats: u32::from(previous.is_empty()).into(),
+        };
+        Self {
+            context,
+            all_zones,
+            roster,
+            head,
+            zones: Vec::new(),
+            offset: 0,
+            previous,
+            whole: false,
+            checkpoint_frames: 0,
+            written_frames: 0,
+            buffered_frames: 0,
+            facts: Vec::with_capacity(2 * BLOCK_BYTES),
+            buffer: buffer.take_front(TRANSFER_BLOCKS * BLOCK_BYTES),
+            head_buffer: Some(buffer),
+            seized_zones: 0,
+            random: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    /// Makes durable every change so far, and every append that has completed.
+    pub async fn commit(&mut self) -> Result<(), JournalError> {
+        let mut result = if self.whole { self.write_changes().await } else { Err(JournalError::Full) };
+        if result == Err(JournalError::Full) {
+            result = self.write_checkpoint().await;
+        }
+        self.whole = result.is_ok();
+        if self.whole {
+            self.seized_zones = 0;
+        }
+        let zone_blocks = self.context.cache.geometry.zone_blocks;
+        self.all_zones.set_journal_needs(JournalNeeds {
+            zones: (self.zones.len() + self.previous.len()) as u32,
+            checkpoint_zones: (2 * self.checkpoint_frames).div_ceil((zone_blocks - HEAD_BLOCKS).into()).max(1)
+                as usize,
+            checkpoint_is_near: zone_blocks - self.offset < zone_blocks / 8,
+        });
+        result
+    }
+
+    async fn write_changes(&mut self) -> Result<(), JournalError> {
+        // A zone is sealed or evicted on the strength of its blocks' states, so those are read later
+        // than the zones' records and written earlier.
+        let records = self.all_zones.take_records(Portion::Changes);
+        let volumes = self.roster.take_facts(Portion::Changes);
+        let cache = Arc::clone(&self.context.cache);
+        let block_states = &cache.block_states;
+        let lines = block_states.take_changed().map(|line| Fact::Line(block_states.line(line)));
+        let zones = records.into_iter().map(|(zone, record)| Fact::Zone(zone, record));
+        self.write(lines.chain(zones).chain(volumes)).await
+    }
+
+    async fn write_checkpoint(&mut self) -> Result<(), JournalError> {
+        self.finish_zone().await;
+        if self.previous.is_empty() && self.head.formats.get() == 0 {
+            self.previous = std::mem::take(&mut self.zones);
+        }
+        // What is left is a journal that never got its checkpoint.
+        self.zones.drain(..).for_each(|zone| self.all_zones.give_up_journal_zone(zone));
+        self.head.epoch += 1;
+        self.head.journal_id = (self.random.u64(..) ^ self.head.epoch.get() ^ self.context.now_ns()).into();
+        (self.whole, self.written_frames, self.buffered_frames) = (false, 0, 0);
+        self.facts.clear();
+        self.add_zone().await?;
+
+        let records = self.all_zones.take_records(Portion::All);
+        let volumes = self.roster.take_facts(Portion::All);
+        let cache = Arc::clone(&self.context.cache);
+        let block_states = &cache.block_states;
+        block_states.take_changed().for_each(drop);
+        let zones = records.iter().map(|&(zone, record)| Fact::Zone(zone, record));
+        let used = records.iter().filter(|(_, record)| record.content != Content::Nothing);
+        let lines =
+            used.flat_map(|(zone, _)| block_states.lines_of(*zone)).map(|line| block_states.line(line));
+        let lines = lines.filter(|line| !line.is_blank()).map(Fact::Line);
+        self.write(zones.chain(volumes).chain(lines).chain([Fact::CheckpointEnd])).await?;
+
+        self.checkpoint_frames = self.written_frames;
+        self.head.formats = 0.into();
+        self.all_zones.discard_journal(std::mem::take(&mut self.previous));
+        Ok(())
+    }
+
+    async fn write(&mut self, facts: impl Iterator<Item = Fact>) -> Result<(), JournalError> {
+        let geometry = &self.context.cache.geometry;
+        let most_frames = geometry.write_blocks.min((geometry.zone_blocks - HEAD_BLOCKS) as usize) / 2;
+        for fact in facts {
+            let before = self.facts.len();
+            fact.encode(&mut self.facts);
+            if self.facts.len() > FACT_BYTES {
+                self.end_frame(before);
+                if self.buffered_frames == most_frames {
+                    self.write_frames().await?;
+                }
+            }
+        }
+        if self.facts.is_empty() {
+            return self.flush().await;
+        }
+        self.end_frame(self.facts.len());
+        self.write_frames().await
+    }
+
+    fn end_frame(&mut self, bytes: usize) {
+        let (block, number) =
+            (block_bytes(self.buffered_frames, 1), self.written_frames + self.buffered_frames as u64);
+        Frame::encode(
+            self.buffer.get_mut(block),
+            self.head.salt(),
+            number,
+            self.written_frames,
+            &self.facts[..bytes],
+        );
+        self.facts.drain(..bytes);
+        self.buffered_frames += 1;
+    }
+
+    async fn write_frames(&mut self) -> Result<(), JournalError> {
+        let frames = std::mem::take(&mut self.buffered_frames);
+        if self.offset + 2 * frames as u32 > self.context.cache.geometry.zone_blocks {
+            // A journal grows into another zone only while a new checkpoint would cost more than it saves.
+            if self.whole && self.written_frames >= 2 * self.checkpoint_frames {
+                return Err(JournalError::Full);
+            }
+            self.finish_zone().await;
+            self.add_zone().await?;
+        }
+        self.flush().await?;
+        let bytes = frames * BLOCK_BYTES;
+        self.buffer.get_mut(0..2 * bytes).copy_within(..bytes, bytes);
+        let buffer = std::mem::replace(&mut self.buffer, Buffer::on_heap(0));
+        let result;
+        (self.buffer, result) = self.append(buffer, 2 * frames).await;
+        self.written_frames += frames as u64;
+        result
+    }
+
+    /// Appends and flushes.
+    async fn append(&mut self, buffer: Buffer, blocks: usize) -> (Buffer, Result<(), JournalError>) {
+        let zone = *self.zones.last().expect("a journal gets a zone before its first write");
+        let expected = FlashBlock { zone, offset: self.offset };
+        self.offset += blocks as u32;
+        let (buffer, landed) =
+            self.context.flash().append(expected, self.offset, buffer, 0..blocks * BLOCK_BYTES).await;
+        let result = match landed {
+            Ok(offset) if offset == expected.offset => self.flush().await,
+            Ok(_) => Err(DeviceError::Failed.into()),
+            Err(error) => Err(error.into()),
+        };
+        (buffer, result)
+    }
+
+    /// Gives back the journal's one active zone, before it opens the next.
+    async fn finish_zone(&mut self) {
+        let zone_blocks = self.context.cache.geometry.zone_blocks;
+        let Some(&zone) = self.zones.last().filter(|_| self.offset < zone_blocks || !self.whole) else {
+            return;
+        };
+        self.offset = zone_blocks;
+        for _ in 0..3 {
+            if self.context.flash().finish(zone).await.is_ok() {
+                return;
+            }
+        }
+        self.all_zones.note_unfinished(zone);
+    }
+
+    async fn add_zone(&mut self) -> Result<(), JournalError> {
+        let zone = match self.all_zones.take_unused() {
+            Some(zone) => zone,
+            None if self.seized_zones < MOST_SEIZED_ZONES + self.zones.len() => {
+                self.seized_zones += 1;
+                self.all_zones.seize_zone().await.ok_or(JournalError::NoZone)?
+            }
+            None => return Err(JournalError::NoZone),
+        };
+        let zone = self.all_zones.open_for_journal(zone).await?;
+        (self.head.zone, self.head.segment) = (zone.0.into(), (self.zones.len() as u32).into());
+        self.zones.push(zone);
+        self.offset = 0;
+        let mut buffer = self.head_buffer.take().expect("heads are written one zone at a time");
+        (0..HEAD_BLOCKS as usize).for_each(|copy| self.head.encode(buffer.get_mut(block_bytes(copy, 1))));
+        let (buffer, result) = self.append(buffer, HEAD_BLOCKS as usize).await;
+        self.head_buffer = Some(buffer);
+        result
+    }
+
+    async fn flush(&self) -> Result<(), JournalError> {
+        if Bug::DropFlashFlush.is_planted() { Ok(()) } else { Ok(self.context.flash().flush().await?) }
+    }
+}

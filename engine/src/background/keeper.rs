@@ -1,0 +1,160 @@
+//! The keeper's public face. Each call goes to the part that does the work.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::parts::Parts;
+use super::roster::Departure;
+use super::volumes::{AttachRequest, Handover};
+use crate::basics::options::VolumeOptions;
+use crate::basics::stats::ZoneStats;
+use crate::device::error::{AttachError, CleanError, HandoverError, OpenError};
+use crate::device::platform::{DiskInfo, FlashInfo, Platform};
+use crate::recovery::{OpenRequest, VolumeReport, volume_report};
+use crate::tables::cache::Cache;
+use crate::tables::volume::Volume;
+
+/// The handle to a cache's background work. It stays on the thread that opened the cache.
+pub struct Keeper<P: Platform>(Rc<Parts<P>>);
+
+impl<P: Platform> Clone for Keeper<P> {
+    fn clone(&self) -> Self {
+        Self(Rc::clone(&self.0))
+    }
+}
+
+impl<P: Platform> Keeper<P> {
+    /// Loads the cache on `flash`, or formats a blank device. Any other content is refused unchanged.
+    pub async fn open(
+        platform: P,
+        flash: P::Device,
+        info: FlashInfo,
+        request: OpenRequest,
+    ) -> Result<Self, OpenError> {
+        Ok(Self(Rc::new(Parts::start(platform, flash, &info, &request).await?)))
+    }
+
+    /// What all threads share.
+    pub fn cache(&self) -> &Arc<Cache> {
+        &self.0.context.cache
+    }
+
+    /// Wakes the tasks that have work. Call it on every poll. Returns whether it woke any.
+    #[inline]
+    pub fn tick(&self) -> bool {
+        let called = self.cache().status.attention.take();
+        if called {
+            self.0.attend();
+        }
+        called | self.0.context.tick()
+    }
+
+    /// When [`Self::tick`] next has work, if nothing else happens before.
+    pub fn next_deadline_ns(&self) -> Option<u64> {
+        self.0.context.next_deadline_ns()
+    }
+
+    /// The state of every zone.
+    pub fn zones(&self) -> Vec<ZoneStats> {
+        self.0.zones.stats()
+    }
+
+    /// Seals the open zones and ends the tasks. Every cache channel must be closed, and every volume detached.
+    pub async fn close(&self) {
+        self.0.stop().await;
+    }
+
+    /// The UUID that [`Self::attach`] would take from the cache's records.
+    pub fn recorded_uuid(&self, name: &str, identity: &str) -> Option<Uuid> {
+        self.0.roster.catalog().find(name, identity).map(|(_, record)| record.uuid)
+    }
+
+    /// The stale note to look for, for [`DiskInfo::outran_cache`].
+    pub fn recorded_note(&self, name: &str, identity: &str) -> Option<Uuid> {
+        self.0.roster.catalog().find(name, identity).map(|(_, record)| record.note)
+    }
+
+    /// The stamp that [`Self::record_stamp`] left, for a platform whose stamps cannot always be compared.
+    pub fn recorded_stamp(&self, name: &str, identity: &str) -> Option<u64> {
+        self.0.roster.catalog().find(name, identity)?.1.stamp
+    }
+
+    /// The volumes on record that have no disk now.
+    pub fn absent_volumes(&self) -> Vec<VolumeReport> {
+        let catalog = self.0.roster.catalog();
+        let absent = catalog.iter().filter(|&(id, _)| !self.0.roster.is_attached(id));
+        absent.map(|(id, record)| volume_report(self.cache(), id, record)).collect()
+    }
+
+    /// Makes `disk` a volume of the cache, with the blocks that the cache holds for it.
+    pub async fn attach(
+        &self,
+        disk: P::Device,
+        info: DiskInfo,
+        request: AttachRequest,
+    ) -> Result<Arc<Volume>, AttachError> {
+        self.attach_with(disk, info, request, Handover::KeepDirty).await.map_err(|error| match error {
+            HandoverError::Attach(error) => error,
+            other => AttachError::Unsuitable(other.to_string()),
+        })
+    }
+
+    /// Like [`Self::attach`], with a choice about dirty data that a change of flash has cut off.
+    pub async fn attach_with(
+        &self,
+        disk: P::Device,
+        info: DiskInfo,
+        request: AttachRequest,
+        handover: Handover,
+    ) -> Result<Arc<Volume>, HandoverError> {
+        self.0.volumes.attach(disk, info, request, handover).await
+    }
+
+    /// Like [`Volume::set_options`], and then waits until the write buffer is written out and matches the
+    /// options. The options stand even if that fails.
+    pub async fn set_options(&self, volume: &Volume, options: VolumeOptions) -> Result<(), CleanError> {
+        self.0.volumes.set_options(volume, options).await
+    }
+
+    /// Starts writing all of the volume's dirty data to its disk. Its statistics show the progress.
+    pub fn start_clean(&self, volume: &Volume) {
+        self.0.volumes.start_clean(volume);
+    }
+
+    /// Like [`Self::start_clean`], and waits. Blocks written meanwhile may be dirty afterwards.
+    pub async fn clean(&self, volume: &Volume) -> Result<(), CleanError> {
+        self.0.volumes.clean(volume).await
+    }
+
+    /// Starts comparing the volume's clean copies with its disk, unless that is under way. Its statistics
+    /// show the progress.
+    pub fn start_verify(&self, volume: &Volume) {
+        self.0.volumes.start_verify(volume);
+    }
+
+    /// Lets go of the disk. The volume stays on record, with its clean and dirty blocks. Its channels
+    /// must be idle.
+    pub async fn release(&self, volume: &Volume) {
+        self.0.volumes.release(volume).await;
+    }
+
+    /// Records a released volume's [`DiskInfo::change_stamp`], to be compared at the next attach.
+    pub fn record_stamp(&self, volume: &Volume, stamp: u64) {
+        self.0.roster.catalog_mut().update(volume.id, |record| record.stamp = Some(stamp));
+    }
+
+    /// Cleans the volume, or with `force` gives up its dirty data, and then forgets it. Its channels must
+    /// be idle. After an error it is still attached.
+    pub async fn remove(&self, volume: &Volume, force: bool) -> Result<(), CleanError> {
+        let departure = if force { Departure::GivesUpDirty } else { Departure::KeepsDirty };
+        self.0.volumes.remove(volume, departure).await
+    }
+
+    /// Forgets a volume that has no disk, and gives up its dirty data. Returns false if there is none
+    /// of that name.
+    pub async fn forget(&self, name: &str) -> bool {
+        self.0.volumes.forget(name).await
+    }
+}

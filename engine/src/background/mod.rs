@@ -1,0 +1,27 @@
+//! The keeper: a cache's background work, as tasks on one thread.
+//!
+//! | Part | Owns | Uses |
+//! |---|---|---|
+//! | `roster` | The attached volumes, and the records of all volumes | |
+//! | `zones` | Each zone's phase, and the ranking for eviction | `roster` |
+//! | `journal` | The journal's place on the flash, and whether the cache is degraded | `zones`, `roster` |
+//! | `cleaner`, `buffer`, `prefetch` | One volume's task each | `zones`, `roster` |
+//! | `volumes` | The attaching and detaching of disks, and their tasks | All of these but `journal` |
+//!
+//! A part asks for a commit through the cache's status, as a channel does. The parts need no locks, and
+//! never keep a borrow of their state across an `await`.
+
+mod buffer;
+mod cleaner;
+mod context;
+mod heartbeat;
+mod journal;
+mod keeper;
+mod parts;
+mod prefetch;
+mod roster;
+mod volumes;
+mod zones;
+
+pub use keeper::Keeper;
+pub use volumes::{AttachRequest, Handover};

@@ -1,0 +1,108 @@
+//! Turns a loaded cache into a running one, and stops it again.
+
+use std::rc::Rc;
+
+use super::context::{Context, Stage, TaskGroup};
+use super::heartbeat;
+use super::journal::{JOURNAL_BUFFER_BYTES, Journal, Start};
+use super::roster::Roster;
+use super::volumes::Volumes;
+use super::zones::{SEALERS, Zones};
+use crate::basics::task::Signal;
+use crate::device::error::OpenError;
+use crate::device::platform::{FlashInfo, Platform};
+use crate::recovery::{self, OpenRequest};
+use crate::tables::summary_reader::SUMMARY_READER_BYTES;
+
+/// The parts of a running keeper. The journal belongs to its own task.
+pub(super) struct Parts<P: Platform> {
+    pub context: Rc<Context<P>>,
+    pub roster: Rc<Roster<P>>,
+    pub zones: Rc<Zones<P>>,
+    pub volumes: Rc<Volumes<P>>,
+    commit_wanted: Rc<Signal>,
+    /// The tasks that end when the cache drains, and those that end when it stops.
+    early_tasks: TaskGroup,
+    late_tasks: TaskGroup,
+}
+
+impl<P: Platform> Parts<P> {
+    pub async fn start(
+        platform: P,
+        flash: P::Device,
+        info: &FlashInfo,
+        request: &OpenRequest,
+    ) -> Result<Self, OpenError> {
+        let loaded = recovery::load(&platform, &flash, info, request).await?;
+        loaded.findings.notes.iter().for_each(|note| log::warn!("{note}"));
+        let allocate = |bytes| platform.allocate(bytes).ok_or(OpenError::Buffers);
+        let (journal_buffer, summary_buffer) =
+            (allocate(JOURNAL_BUFFER_BYTES)?, allocate(SUMMARY_READER_BYTES)?);
+        let sealer_buffers =
+            (0..SEALERS).map(|_| allocate(SUMMARY_READER_BYTES)).collect::<Result<Vec<_>, _>>()?;
+
+        let (context, epoch) = (Context::new(loaded.cache, platform, flash), loaded.heads.latest_epoch());
+        let roster =
+            Roster::new(context.cache.clone(), loaded.volumes, request.seed ^ epoch.rotate_right(16));
+        let zones = Zones::new(Rc::clone(&context), Rc::clone(&roster), &loaded.zones, request.seed);
+        // A killed target may have left what was just read in the flash's volatile cache.
+        context.cache.status.unflushed.set(true);
+        zones.sort(&loaded.conditions, &loaded.heads, &loaded.journal, &loaded.had_dirty);
+        zones.close_interrupted(&loaded.conditions, &loaded.interrupted, summary_buffer).await;
+        if loaded.journal.is_empty() {
+            // An old cache must be gone before a new one writes over parts of it.
+            zones.wipe_discarded().await;
+        }
+        let start = Start { epoch, previous: loaded.journal, seed: request.seed, buffer: journal_buffer };
+        let journal =
+            Journal::start(Rc::clone(&context), Rc::clone(&zones), Rc::clone(&roster), start).await?;
+        zones.wipe_discarded().await;
+        zones.update_pressure();
+
+        let volumes = Volumes::new(Rc::clone(&context), Rc::clone(&zones), Rc::clone(&roster));
+        let (commit_wanted, early_tasks, late_tasks) =
+            (Rc::default(), TaskGroup::default(), TaskGroup::default());
+        context.spawn(&late_tasks, journal.run(Rc::clone(&commit_wanted)));
+        context.spawn(&late_tasks, Rc::clone(&volumes).run_holders());
+        for (number, buffer) in sealer_buffers.into_iter().enumerate() {
+            let zones = Rc::clone(&zones);
+            context.spawn(&late_tasks, async move { zones.run_sealer(number, buffer).await });
+        }
+        let supplied = Rc::clone(&zones);
+        context.spawn(&early_tasks, async move { supplied.run_supplier().await });
+        context.spawn(
+            &early_tasks,
+            heartbeat::run(context.clone(), zones.clone(), roster.clone(), volumes.clone()),
+        );
+        Ok(Self { context, roster, zones, volumes, commit_wanted, early_tasks, late_tasks })
+    }
+
+    /// Wakes the tasks for which a channel has left work.
+    pub fn attend(&self) {
+        if self.context.cache.status.commit_is_wanted() {
+            self.commit_wanted.raise();
+        }
+        self.zones.watch_open_zones();
+        self.zones.wake_supplier();
+        self.volumes.attend();
+    }
+
+    pub async fn stop(&self) {
+        let (context, zones) = (&self.context, &self.zones);
+        if !context.is_running() {
+            return;
+        }
+        context.close_channel().await;
+        context.enter(Stage::Draining);
+        zones.wake_supplier();
+        context.parking.notify();
+        context.join(&self.early_tasks).await;
+        zones.seal_all().await;
+        context.commit().await;
+        context.enter(Stage::Stopped);
+        zones.wake_sealers();
+        self.commit_wanted.raise();
+        self.volumes.wake_holders();
+        context.join(&self.late_tasks).await;
+    }
+}

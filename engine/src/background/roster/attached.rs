@@ -1,0 +1,64 @@
+//! The keeper's side of one attached volume: its disk, and the signals of its tasks.
+
+use std::cell::Cell;
+
+use crate::background::context::TaskGroup;
+use crate::basics::task::Signal;
+use crate::device::platform::Platform;
+use crate::tables::disk::Disk;
+use crate::tables::volume::Volume;
+
+/// What becomes of the dirty data of a volume that leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::background) enum Departure {
+    KeepsDirty,
+    GivesUpDirty,
+}
+
+/// Each wakes one of a volume's tasks.
+#[derive(Default)]
+pub(in crate::background) struct Signals {
+    pub flusher: Signal,
+    pub buffer: Signal,
+    pub prefetcher: Signal,
+    pub cleaner: Signal,
+}
+
+pub(in crate::background) struct Attached<P: Platform> {
+    pub disk: Disk<P::Device>,
+    pub disk_identity: String,
+    pub signals: Signals,
+    pub tasks: TaskGroup,
+    departure: Cell<Option<Departure>>,
+}
+
+impl<P: Platform> Attached<P> {
+    pub fn new(disk: Disk<P::Device>, disk_identity: String) -> Self {
+        Self {
+            disk,
+            disk_identity,
+            signals: Signals::default(),
+            tasks: TaskGroup::default(),
+            departure: Cell::new(None),
+        }
+    }
+
+    pub fn volume(&self) -> &Volume {
+        &self.disk.volume
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.departure.get().is_some()
+    }
+
+    pub fn gives_up_dirty(&self) -> bool {
+        self.departure.get() == Some(Departure::GivesUpDirty)
+    }
+
+    /// Tells its tasks to end.
+    pub fn leave(&self, departure: Departure) {
+        self.departure.set(Some(departure));
+        let Signals { flusher, buffer, prefetcher, cleaner } = &self.signals;
+        [flusher, buffer, prefetcher, cleaner].into_iter().for_each(Signal::raise);
+    }
+}

@@ -1,0 +1,93 @@
+//! Which volumes a cache has: those that are attached, and the records of all of them.
+//!
+//! It does no I/O. `volumes` changes it, and the other parts of the keeper look things up in it.
+
+mod attached;
+mod catalog;
+mod costs;
+
+use std::cell::{Cell, Ref, RefCell, RefMut};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub(super) use attached::{Attached, Departure};
+use catalog::Catalog;
+
+use crate::basics::address::VolumeId;
+use crate::device::format::frame::Fact;
+use crate::device::platform::Platform;
+use crate::recovery::Recorded;
+use crate::tables::cache::Cache;
+use crate::tables::volume::Volume;
+
+/// What a write of the journal holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Portion {
+    /// What has changed since the last write.
+    Changes,
+    /// Everything, for a checkpoint.
+    All,
+}
+
+pub(super) struct Roster<P: Platform> {
+    cache: Arc<Cache>,
+    catalog: RefCell<Catalog>,
+    attached: RefCell<BTreeMap<VolumeId, Rc<Attached<P>>>>,
+    /// The levels of cost. With fewer than two, costs are ignored.
+    cost_levels: Cell<usize>,
+}
+
+impl<P: Platform> Roster<P> {
+    pub fn new(cache: Arc<Cache>, recorded: BTreeMap<VolumeId, Recorded>, seed: u64) -> Rc<Self> {
+        let catalog = RefCell::new(Catalog::new(recorded, seed));
+        Rc::new(Self { cache, catalog, attached: RefCell::default(), cost_levels: Cell::new(1) })
+    }
+
+    pub fn catalog(&self) -> Ref<'_, Catalog> {
+        self.catalog.borrow()
+    }
+
+    pub fn catalog_mut(&self) -> RefMut<'_, Catalog> {
+        self.catalog.borrow_mut()
+    }
+
+    /// The attached volumes, for a task that waits while it goes through them.
+    pub fn volumes(&self) -> Vec<Rc<Attached<P>>> {
+        self.attached.borrow().values().cloned().collect()
+    }
+
+    pub fn for_each(&self, visit: impl FnMut(&Attached<P>)) {
+        self.attached.borrow().values().map(Rc::as_ref).for_each(visit);
+    }
+
+    pub fn is_attached(&self, id: VolumeId) -> bool {
+        self.attached.borrow().contains_key(&id)
+    }
+
+    /// This very attachment of a volume, unless it is leaving or has left.
+    pub fn find(&self, volume: &Volume) -> Option<Rc<Attached<P>>> {
+        let attached = self.attached.borrow().get(&volume.id).cloned();
+        attached.filter(|attached| std::ptr::eq(attached.volume(), volume) && !attached.is_leaving())
+    }
+
+    pub fn insert(&self, attached: Rc<Attached<P>>) {
+        let before = self.attached.borrow_mut().insert(attached.volume().id, attached);
+        assert!(before.is_none(), "two disks were attached to one volume");
+    }
+
+    pub fn remove(&self, id: VolumeId) {
+        self.attached.borrow_mut().remove(&id);
+    }
+
+    /// The facts about volumes for the next write of the journal.
+    pub fn take_facts(&self, portion: Portion) -> Vec<Fact> {
+        let mut catalog = self.catalog_mut();
+        self.for_each(|attached| {
+            if let Some(superblocks) = attached.volume().superblocks.take_changed() {
+                catalog.set_superblocks(attached.volume().id, superblocks);
+            }
+        });
+        catalog.take_facts(portion)
+    }
+}

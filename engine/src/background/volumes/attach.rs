@@ -1,0 +1,201 @@
+//! Attaches a disk as a volume, after making sure that the cached blocks are this disk's, and current.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use uuid::Uuid;
+
+use super::Volumes;
+use super::holder::Handover;
+use super::partitions::SectorReader;
+use crate::background::roster::Attached;
+use crate::basics::address::{MAX_DISK_BYTES, VolumeId};
+use crate::basics::options::VolumeOptions;
+use crate::device::error::{AttachError, HandoverError};
+use crate::device::format::frame::{MAX_IDENTITY_BYTES, MAX_NAME_BYTES, VolumeRecord};
+use crate::device::platform::{DiskInfo, Platform};
+use crate::recovery::Recorded;
+use crate::tables::cache::Copies;
+use crate::tables::disk::Disk;
+use crate::tables::volume::Volume;
+
+/// How to attach a disk.
+#[derive(Clone, Debug)]
+pub struct AttachRequest {
+    /// The volume's name.
+    pub name: String,
+    /// Its identity towards hosts, unless the cache has one on record.
+    pub uuid: Uuid,
+    /// Its settings.
+    pub options: VolumeOptions,
+    /// The operator vouches that the recorded volume's dirty data belongs on this disk.
+    pub accept_disk: bool,
+}
+
+impl DiskInfo {
+    /// Refuses a disk that cannot be cached.
+    pub fn check(&self) -> Result<(), AttachError> {
+        let why = if !matches!(self.block_bytes, 512 | 4096) {
+            format!("its block size is {} bytes, but must be 512 or 4096", self.block_bytes)
+        } else if !(1..=MAX_DISK_BYTES).contains(&self.size_bytes) {
+            format!("it has {} bytes, but a disk must not be empty or over 256 TiB", self.size_bytes)
+        } else if self.identity.len() > MAX_IDENTITY_BYTES {
+            format!(
+                "its identity has {} bytes, but may have at most {MAX_IDENTITY_BYTES}",
+                self.identity.len()
+            )
+        } else {
+            return Ok(());
+        };
+        Err(AttachError::Unsuitable(why))
+    }
+}
+
+impl AttachRequest {
+    /// Refuses a request that no cache could grant.
+    pub fn check(&self) -> Result<(), AttachError> {
+        if !(1..=MAX_NAME_BYTES).contains(&self.name.len()) {
+            return Err(AttachError::Unsuitable(format!(
+                "a volume's name must have 1 to {MAX_NAME_BYTES} bytes"
+            )));
+        }
+        Ok(self.options.check()?)
+    }
+}
+
+impl<P: Platform> Volumes<P> {
+    pub async fn attach(
+        self: &Rc<Self>,
+        disk: P::Device,
+        info: DiskInfo,
+        request: AttachRequest,
+        handover: Handover,
+    ) -> Result<Arc<Volume>, HandoverError> {
+        info.check()?;
+        request.check()?;
+        let (id, recorded) = self.identify(&info, &request)?;
+        self.roster.catalog_mut().begin_change(id);
+        let result = self.enrol(id, recorded, disk, &info, request, handover).await;
+        self.roster.catalog_mut().end_change(id);
+        let attached = Rc::new(Attached::new(result?, info.identity));
+        self.start_tasks(&attached);
+        self.roster.plan_classes();
+        if attached.volume().options().write_buffer_mib > 0 {
+            attached.volume().buffer.flush(&self.cache, &self.context.parking).await;
+        }
+        Ok(Arc::clone(&attached.disk.volume))
+    }
+
+    /// Finds the volume's number, and its record if it has one.
+    fn identify(
+        &self,
+        info: &DiskInfo,
+        request: &AttachRequest,
+    ) -> Result<(VolumeId, Option<Recorded>), AttachError> {
+        let catalog = self.roster.catalog();
+        let found = catalog.find(&request.name, &info.identity);
+        for (id, record) in found.into_iter().chain(catalog.named(&request.name)) {
+            if self.roster.is_attached(id) || catalog.is_busy(id) {
+                return Err(AttachError::InUse(record.name.clone()));
+            }
+            // A disk that is on record under another name is known to be the wrong one.
+            let accepted = request.accept_disk && found.is_some_and(|(found, _)| found == id);
+            if record.identity != info.identity && !accepted {
+                return Err(AttachError::WrongDisk {
+                    volume: record.name.clone(),
+                    recorded: record.identity.clone(),
+                    found: info.identity.clone(),
+                    dirty_blocks: self.cache.volume_count(id).dirty,
+                });
+            }
+            if info.size_bytes < record.size_bytes {
+                return Err(AttachError::Shrunk {
+                    recorded_bytes: record.size_bytes,
+                    found_bytes: info.size_bytes,
+                });
+            }
+        }
+        match found {
+            Some((id, _)) => Ok((id, catalog.get(id).cloned())),
+            None => Ok((catalog.unused_id().ok_or(AttachError::Full)?, None)),
+        }
+    }
+
+    /// Drops the copies that are out of date, and puts the volume on record.
+    async fn enrol(
+        &self,
+        id: VolumeId,
+        recorded: Option<Recorded>,
+        device: P::Device,
+        info: &DiskInfo,
+        request: AttachRequest,
+        handover: Handover,
+    ) -> Result<Disk<P::Device>, HandoverError> {
+        let recorded_disk = recorded.as_ref().map(|recorded| &*recorded.record.identity);
+        let dirty_blocks = if info.outran_cache { 0 } else { self.cache.volume_count(id).dirty };
+        let past = self.holders.check_holder(&info.identity, recorded_disk, dirty_blocks, handover).await?;
+        let uuid = recorded.as_ref().map_or(request.uuid, |recorded| recorded.record.uuid);
+        let volume =
+            Volume::new(id, request.name.clone(), uuid, info, Arc::clone(self.cache.make_volume_tables(id)));
+        volume.set_options(request.options);
+        let disk = Disk {
+            device: Rc::new(device),
+            counters: Arc::clone(&volume.keeper_counters),
+            volume: Arc::new(volume),
+        };
+        let mut reader = SectorReader::new(&*self.context.platform, &disk).ok_or(AttachError::Buffers)?;
+        if info.outran_cache || past.is_superseded {
+            let why = if past.is_superseded { "on another flash" } else { "while its flash had failed" };
+            log::warn!("volume '{}' went on {why}; its cached blocks are dropped", request.name);
+            self.purge(id, Copies::All).await;
+        } else if let Some(recorded) = &recorded
+            && !self.is_unchanged(&mut reader, id, recorded, info).await
+        {
+            if dirty_blocks > 0 && !request.accept_disk {
+                return Err(AttachError::Changed { dirty_blocks }.into());
+            }
+            log::warn!(
+                "the disk of volume '{}' was used without its cache; its clean blocks are dropped",
+                request.name
+            );
+            self.purge(id, Copies::Clean).await;
+        }
+        // The record must not vouch for the disk before the stale copies are durably gone.
+        if recorded.is_some() && !self.context.commit().await {
+            return Err(AttachError::FlashFailed.into());
+        }
+        // This comes before the journal names the disk, or data that is moving to it would look superseded.
+        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0);
+        self.holders.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
+        self.watch_superblocks(&disk, &mut reader).await;
+        drop(reader);
+        let record = VolumeRecord {
+            name: request.name,
+            uuid,
+            note: self.roster.catalog_mut().new_note(),
+            identity: info.identity.clone(),
+            size_bytes: info.size_bytes,
+            stamp: None,
+        };
+        // Only a flush of the disk advances the flushed sequence, and the last one before a release may have failed.
+        let limit = if recorded.is_some() { self.roster.catalog().flushed_sequence(id) } else { u64::MAX };
+        let flushed_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
+        let superblocks = disk.volume.superblocks.take_changed().unwrap_or_default();
+        self.roster.catalog_mut().insert(id, Recorded { record, flushed_sequence, superblocks });
+        self.roster
+            .catalog_mut()
+            .set_replaced_note(id, recorded.as_ref().map(|recorded| recorded.record.note));
+        if !self.context.commit().await {
+            if recorded.is_none() {
+                self.roster.catalog_mut().remove(id);
+            }
+            return Err(AttachError::FlashFailed.into());
+        }
+        self.roster.catalog_mut().set_replaced_note(id, None);
+        if let Some(recorded) = recorded.filter(|_| info.outran_cache) {
+            self.context.clear_stale_notes(vec![recorded.record.note]).await;
+        }
+        Ok(disk)
+    }
+}

@@ -1,0 +1,115 @@
+//! The ways in which a volume leaves: released with its blocks kept, or removed with them.
+
+use super::Volumes;
+use crate::background::context::BUCKETS_AT_ONCE;
+use crate::background::roster::{Attached, Departure};
+use crate::basics::address::VolumeId;
+use crate::basics::task::yield_now;
+use crate::device::error::CleanError;
+use crate::device::platform::Platform;
+use crate::tables::cache::Copies;
+use crate::tables::volume::Volume;
+
+impl<P: Platform> Volumes<P> {
+    /// Lets go of the disk. The volume stays on record, with its clean and dirty blocks. Its ports
+    /// must be idle.
+    pub async fn release(&self, volume: &Volume) {
+        let Some(attached) = self.roster.find(volume) else { return };
+        self.dismiss(&attached, Departure::KeepsDirty).await;
+        if volume.superblocks.repartitioned.take() {
+            self.watch_new_partitions(&attached.disk).await;
+        }
+        if attached.disk.flush_host_writes().await.is_ok() {
+            // The disk changes no more, so fills that are still staged can be believed too.
+            self.roster.catalog_mut().set_flushed_sequence(volume.id, u64::MAX);
+        }
+        self.roster.catalog_mut().update(volume.id, |record| record.size_bytes = volume.size_bytes());
+        self.context.commit().await;
+        if volume.dirty_blocks() == 0 {
+            self.holders.record_clean(&attached.disk_identity).await;
+        }
+        self.strike_off(volume.id);
+    }
+
+    /// Cleans the volume, or gives up its dirty data, and then forgets it. Its ports must
+    /// be idle. After an error it is still attached.
+    pub async fn remove(&self, volume: &Volume, departure: Departure) -> Result<(), CleanError> {
+        let attached = self.roster.find(volume).ok_or(CleanError::Detached)?;
+        if departure == Departure::KeepsDirty {
+            self.clean(volume).await?;
+            // A clean ends after a few passes, even if it had to pass over some blocks in each.
+            if let blocks @ 1.. = volume.dirty_blocks() {
+                return Err(CleanError::Failed { blocks, offsets: volume.failed_offsets() });
+            }
+        }
+        self.dismiss(&attached, departure).await;
+        let _ = attached.disk.flush_host_writes().await;
+        self.erase(volume.id).await;
+        self.strike_off(volume.id);
+        Ok(())
+    }
+
+    /// Forgets a volume that has no disk, and gives up its dirty data. Returns false if there is none
+    /// of that name.
+    pub async fn forget(&self, name: &str) -> bool {
+        let found = self.roster.catalog().named(name).map(|(id, _)| id);
+        let Some(id) = found.filter(|id| !self.roster.is_attached(*id)) else {
+            return false;
+        };
+        let idle = !self.roster.catalog().is_busy(id);
+        if idle {
+            self.erase(id).await;
+        }
+        idle
+    }
+
+    /// Ends the volume's tasks.
+    async fn dismiss(&self, attached: &Attached<P>, departure: Departure) {
+        attached.leave(departure);
+        self.context.parking.notify();
+        self.context.join(&attached.tasks).await;
+    }
+
+    /// Drops a volume's record and blocks.
+    async fn erase(&self, id: VolumeId) {
+        let notes = self.roster.catalog().notes(id);
+        let disk = self.roster.catalog().get(id).map(|recorded| recorded.record.identity.clone());
+        // The record goes first, and at once: a load ignores the blocks of a volume without one, so a
+        // crash cannot leave some of the dirty data. Its number stays taken until they are dead.
+        self.roster.catalog_mut().begin_change(id);
+        self.roster.catalog_mut().remove(id);
+        if !self.context.commit().await {
+            self.context.set_stale_notes(notes).await;
+        }
+        self.purge(id, Copies::All).await;
+        self.context.commit().await;
+        if let Some(disk) = disk {
+            self.holders.record_clean(&disk).await;
+        }
+        self.roster.catalog_mut().end_change(id);
+    }
+
+    /// Drops copies of a volume that has no I/O.
+    pub(super) async fn purge(&self, id: VolumeId, copies: Copies) {
+        let (cache, index) = (&self.cache, &self.cache.index);
+
+        loop {
+            // Another volume's insert may move an entry past the scan, or hold its claim just then.
+            let mut skipped = false;
+            for start in (0..index.buckets()).step_by(BUCKETS_AT_ONCE) {
+                let entries =
+                    index.scan(start..start + BUCKETS_AT_ONCE).filter(|entry| copies.include(entry.location));
+                for key in entries.map(|entry| index.key_of(entry.slot)).filter(|key| key.volume() == id) {
+                    skipped |=
+                        cache.try_claim(key).map(|claim| cache.drop_copy(&claim, key, copies)).is_none();
+                }
+                yield_now().await;
+            }
+            let count = cache.volume_count(id);
+            if !skipped && count.cached == if copies == Copies::All { 0 } else { count.dirty } {
+                break;
+            }
+        }
+        self.zones.observe_all().await;
+    }
+}

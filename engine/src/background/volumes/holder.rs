@@ -1,0 +1,172 @@
+//! Keeps a record, away from the flash, of which cache holds each disk and whether it may be dirty there.
+//!
+//! | The record names | This cache has | An attach |
+//! |---|---|---|
+//! | This cache, or there is none | Anything | Goes on with the cache's copies |
+//! | Another, which may be dirty | Anything | Is refused, until the operator gives that data up |
+//! | Another | Dirty copies | Is refused, until the operator gives them up |
+//! | Another | Clean copies at most | Drops them |
+//!
+//! A cache is named only after its outdated copies are durably gone, and before it serves a request. The
+//! record says "may be dirty" from before the first dirty write until the volume leaves without dirty data.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use crate::background::context::Context;
+use crate::background::roster::{Attached, Roster};
+use crate::basics::address::VolumeId;
+use crate::basics::planted::Bug;
+use crate::basics::status::Outcome;
+use crate::basics::task::Signal;
+use crate::device::error::HandoverError;
+use crate::device::platform::{Holder, Platform};
+
+/// After the state folder has failed, writes go to the disk for this long before it is tried again.
+const RETRY_NS: u64 = 5_000_000_000;
+
+/// What an attach does about dirty data that a change of flash has cut off from its disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Handover {
+    /// It is refused.
+    #[default]
+    KeepDirty,
+    /// The data is given up.
+    AbandonDirty,
+}
+
+/// What the state folder said of a disk, before an attach.
+pub(super) struct Past {
+    holder: Option<Holder>,
+    /// Another cache has had the disk since this one made its copies.
+    pub is_superseded: bool,
+}
+
+pub(super) struct Holders<P: Platform> {
+    context: Rc<Context<P>>,
+    roster: Rc<Roster<P>>,
+    /// Raised when a volume's first dirty write waits.
+    pub wanted: Signal,
+    /// For each volume whose record could not be written, when to try again.
+    retry_ns: RefCell<BTreeMap<VolumeId, u64>>,
+}
+
+impl<P: Platform> Holders<P> {
+    pub fn new(context: Rc<Context<P>>, roster: Rc<Roster<P>>) -> Self {
+        Self { context, roster, wanted: Signal::default(), retry_ns: RefCell::default() }
+    }
+
+    /// Lets a new attachment of the volume try the state folder at once.
+    pub fn forget_failures(&self, volume: VolumeId) {
+        self.retry_ns.borrow_mut().remove(&volume);
+    }
+
+    /// Applies the table. `recorded` is the disk for which this cache has the volume's `dirty_blocks`; it is
+    /// not `disk` if the operator has moved the volume's data.
+    pub(super) async fn check_holder(
+        &self,
+        disk: &str,
+        recorded: Option<&str>,
+        dirty_blocks: u64,
+        handover: Handover,
+    ) -> Result<Past, HandoverError> {
+        let read =
+            async |disk| self.context.platform.read_holder(disk).await.map_err(HandoverError::StateFolder);
+        let holder = read(disk).await?;
+        let of_recorded = match recorded {
+            Some(recorded) if recorded != disk => read(recorded).await?,
+            _ => recorded.and(holder),
+        };
+        let is_other = |holder: &Holder| holder.cache_id != self.context.cache.id;
+        let successor = of_recorded.filter(is_other).filter(|_| !Bug::ServeSupersededCopies.is_planted());
+        if let Some(Holder { cache_id, .. }) =
+            holder.filter(is_other).into_iter().chain(successor).find(|other| other.may_be_dirty)
+        {
+            if handover == Handover::KeepDirty {
+                return Err(HandoverError::DirtyElsewhere { cache_id });
+            }
+            log::warn!("any dirty data that the cache {cache_id:016x} has of the disk '{disk}' is given up");
+        }
+        match successor {
+            Some(Holder { cache_id, .. }) if dirty_blocks > 0 && handover == Handover::KeepDirty => {
+                Err(HandoverError::Superseded { cache_id, dirty_blocks })
+            }
+            _ => Ok(Past { holder, is_superseded: successor.is_some() }),
+        }
+    }
+
+    /// Names this cache as the disk's holder.
+    pub(super) async fn take_over(
+        &self,
+        disk: &str,
+        past: &Past,
+        may_be_dirty: bool,
+    ) -> Result<(), HandoverError> {
+        let holder = Holder { cache_id: self.context.cache.id, may_be_dirty };
+        if past.holder == Some(holder) {
+            // The platform may add where the cache is now, and the record stands even if that fails.
+            let _ = self.context.platform.write_holder(disk, holder).await;
+            return Ok(());
+        }
+        self.record_holder(disk, holder).await.map_err(HandoverError::StateFolder)
+    }
+
+    /// Fails only if a record remains that says less than `holder`. A cache can do without any.
+    async fn record_holder(&self, disk: &str, holder: Holder) -> Result<(), String> {
+        let Err(error) = self.context.platform.write_holder(disk, holder).await else { return Ok(()) };
+        let covers =
+            |left: Holder| left.cache_id == holder.cache_id && left.may_be_dirty && !holder.may_be_dirty;
+        match self.context.platform.read_holder(disk).await {
+            Ok(None) => log::warn!("{error}; a start with another flash will not be noticed"),
+            Ok(Some(left)) if covers(left) => log::warn!("{error}"),
+            _ => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Records that the disk needs nothing of this cache any more, if this cache holds it.
+    pub(super) async fn record_clean(&self, disk: &str) {
+        let dirty_here = Holder { cache_id: self.context.cache.id, may_be_dirty: true };
+        if self.context.platform.read_holder(disk).await == Ok(Some(dirty_here))
+            && let Err(error) =
+                self.context.platform.write_holder(disk, Holder { may_be_dirty: false, ..dirty_here }).await
+        {
+            log::warn!("{error}");
+        }
+    }
+
+    /// Answers the first dirty writes of volumes. It outlives their own tasks, which may still write.
+    pub(super) async fn run(&self) {
+        while !self.context.is_stopped() {
+            match self
+                .roster
+                .volumes()
+                .into_iter()
+                .find(|attached| attached.volume().dirty_notices.is_wanted())
+            {
+                Some(attached) => self.record_dirty(&attached).await,
+                None => self.wanted.wait().await,
+            }
+        }
+    }
+
+    async fn record_dirty(&self, attached: &Attached<P>) {
+        let volume = attached.volume();
+        let ticket = volume.dirty_notices.start();
+        let retry_ns = self.retry_ns.borrow().get(&volume.id).copied().unwrap_or(0);
+        if !volume.wrote_back.get() && self.context.now_ns() >= retry_ns {
+            let holder =
+                Holder { cache_id: self.context.cache.id, may_be_dirty: !Bug::DropDirtyRecord.is_planted() };
+            match self.record_holder(&attached.disk_identity, holder).await {
+                Ok(()) => volume.wrote_back.set(true),
+                Err(error) => {
+                    log::error!("{error}; the writes of volume '{}' go to its disk meanwhile", volume.name());
+                    self.retry_ns.borrow_mut().insert(volume.id, self.context.now_ns() + RETRY_NS);
+                }
+            }
+        }
+        volume.dirty_notices.end(ticket, Outcome::succeeded_if(volume.wrote_back.get()));
+        self.context.cache.status.announce();
+    }
+}

@@ -1,0 +1,154 @@
+//! The life of volumes: they are attached, given their tasks, and released or removed.
+
+mod attach;
+mod detach;
+mod direct_use;
+mod flusher;
+mod holder;
+mod partitions;
+mod verify;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use attach::AttachRequest;
+pub use holder::Handover;
+use holder::Holders;
+
+use super::buffer::BufferKeeper;
+use super::cleaner::Cleaner;
+use super::context::Context;
+use super::prefetch::Prefetcher;
+use super::roster::{Attached, Roster};
+use super::zones::Zones;
+use crate::basics::address::VolumeId;
+use crate::basics::options::VolumeOptions;
+use crate::device::error::CleanError;
+use crate::device::platform::Platform;
+use crate::tables::cache::Cache;
+use crate::tables::volume::Volume;
+
+/// How long a heartbeat's commit waits for the disks' flushes. A flush that takes longer asks for its own.
+const FLUSH_WAIT_NS: u64 = 100_000_000;
+
+/// What requests and heartbeats need of a volume's tasks.
+struct Tasks<P: Platform> {
+    cleaner: Cleaner<P>,
+    /// The heartbeat holds back its commit for this volume's flush.
+    beat_waits: Cell<bool>,
+}
+
+pub(super) struct Volumes<P: Platform> {
+    context: Rc<Context<P>>,
+    cache: Arc<Cache>,
+    zones: Rc<Zones<P>>,
+    roster: Rc<Roster<P>>,
+    holders: Holders<P>,
+    tasks: RefCell<BTreeMap<VolumeId, Rc<Tasks<P>>>>,
+}
+
+impl<P: Platform> Volumes<P> {
+    pub fn new(context: Rc<Context<P>>, zones: Rc<Zones<P>>, roster: Rc<Roster<P>>) -> Rc<Self> {
+        let (cache, holders) =
+            (Arc::clone(&context.cache), Holders::new(Rc::clone(&context), Rc::clone(&roster)));
+        Rc::new(Self { context, cache, zones, roster, holders, tasks: RefCell::default() })
+    }
+
+    fn start_tasks(self: &Rc<Self>, attached: &Rc<Attached<P>>) {
+        let (context, zones, id) = (&self.context, &self.zones, attached.volume().id);
+        let cleaner = Cleaner::new(Rc::clone(context), Rc::clone(zones), Rc::clone(attached));
+        let tasks = Rc::new(Tasks { cleaner, beat_waits: Cell::new(false) });
+        self.holders.forget_failures(id);
+        self.roster.insert(Rc::clone(attached));
+        self.tasks.borrow_mut().insert(id, Rc::clone(&tasks));
+        let (volumes, flushed, for_flusher) = (Rc::clone(self), Rc::clone(attached), Rc::clone(&tasks));
+        context.spawn(&attached.tasks, async move {
+            volumes.run_flusher(&flushed, &for_flusher.beat_waits).await
+        });
+        context.spawn(&attached.tasks, async move { tasks.cleaner.run().await });
+        context.spawn(&attached.tasks, BufferKeeper::new(Rc::clone(context), Rc::clone(attached)).run());
+        let prefetcher = Prefetcher::new(
+            Rc::clone(context),
+            Rc::clone(zones),
+            Rc::clone(&self.roster),
+            Rc::clone(attached),
+        );
+        context.spawn(&attached.tasks, prefetcher.run());
+    }
+
+    /// Forgets an attachment whose tasks have ended.
+    fn strike_off(&self, id: VolumeId) {
+        self.tasks.borrow_mut().remove(&id);
+        self.roster.remove(id);
+    }
+
+    fn tasks_of(&self, volume: &Volume) -> Option<Rc<Tasks<P>>> {
+        self.roster.find(volume).and_then(|_| self.tasks.borrow().get(&volume.id).cloned())
+    }
+
+    /// Keeps the state folder's records of dirty data, until the keeper has stopped.
+    pub async fn run_holders(self: Rc<Self>) {
+        self.holders.run().await;
+    }
+
+    pub fn wake_holders(&self) {
+        self.holders.wanted.raise();
+    }
+
+    /// Wakes the tasks for which a channel has left work.
+    pub fn attend(&self) {
+        self.roster.for_each(|attached| {
+            let volume = attached.volume();
+            if volume.buffer.in_use.get() || volume.buffer.flushes.is_wanted() {
+                attached.signals.buffer.raise();
+            }
+            if volume.dirty_notices.is_wanted() {
+                self.wake_holders();
+            }
+            if volume.feed.backlog() > 0 {
+                attached.signals.prefetcher.raise();
+            }
+        });
+    }
+
+    /// Gives every volume's tasks a turn, and waits a little for the disks' flushes.
+    pub async fn beat(&self) {
+        let mut beating = Vec::new();
+        self.roster.for_each(|attached| {
+            let Some(tasks) = self.tasks.borrow().get(&attached.volume().id).cloned() else { return };
+            tasks.beat_waits.set(true);
+            attached.signals.flusher.raise();
+            attached.signals.buffer.raise();
+            attached.signals.prefetcher.raise();
+            tasks.cleaner.note_beat();
+            beating.push(tasks);
+        });
+        let all_flushed = || beating.iter().all(|tasks| !tasks.beat_waits.get());
+        self.context.wait_for(self.context.now_ns() + FLUSH_WAIT_NS, all_flushed).await;
+        beating.iter().for_each(|tasks| tasks.beat_waits.set(false));
+    }
+
+    pub async fn set_options(&self, volume: &Volume, options: VolumeOptions) -> Result<(), CleanError> {
+        let attached = self.roster.find(volume).ok_or(CleanError::Detached)?;
+        volume.set_options(options);
+        self.roster.plan_classes();
+        attached.signals.prefetcher.raise();
+        if volume.buffer.flush(&self.cache, &self.context.parking).await {
+            Ok(())
+        } else {
+            Err(CleanError::Buffer)
+        }
+    }
+
+    pub fn start_clean(&self, volume: &Volume) {
+        if let Some(tasks) = self.tasks_of(volume) {
+            tasks.cleaner.start_clean();
+        }
+    }
+
+    pub async fn clean(&self, volume: &Volume) -> Result<(), CleanError> {
+        self.tasks_of(volume).ok_or(CleanError::Detached)?.cleaner.clean().await
+    }
+}

@@ -1,0 +1,128 @@
+//! Compares a volume's clean copies with its disk, and drops those that differ.
+//!
+//! It walks the disk in address order with one read in flight, so hosts keep most of the disk's time. The
+//! flash is not read: the checksums in memory stand for the copies. Each group of blocks is claimed from
+//! its lookup until its outdated copies are durably gone, so no write can come between.
+
+use std::rc::Rc;
+
+use arrayvec::ArrayVec;
+
+use super::Volumes;
+use crate::background::roster::Attached;
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, block_bytes};
+use crate::basics::bits::BlockMask;
+use crate::basics::cpu::crc32c;
+use crate::basics::memory::Buffer;
+use crate::basics::task::yield_now;
+use crate::device::platform::{Device, Platform, Transfer};
+use crate::tables::cache::Copies;
+use crate::tables::claims::{BlockSet, Claim};
+use crate::tables::volume::Volume;
+
+const GROUP_BLOCKS: usize = 64;
+/// The groups that are looked up between two turns of the thread's other work.
+const GROUPS_AT_ONCE: u64 = 8;
+/// The pause before asking again for a buffer.
+const RETRY_NS: u64 = 1_000_000_000;
+
+/// Clean copies in address order, each with its checksum.
+type Checksums = ArrayVec<(Key, u32), GROUP_BLOCKS>;
+
+impl<P: Platform> Volumes<P> {
+    pub fn start_verify(self: &Rc<Self>, volume: &Volume) {
+        let Some(attached) = self.roster.find(volume).filter(|_| !volume.verifying.get()) else { return };
+        volume.verifying.set(true);
+        let (volumes, verified) = (Rc::clone(self), Rc::clone(&attached));
+        self.context.spawn(&attached.tasks, async move {
+            volumes.verify(&verified).await;
+            verified.volume().verifying.set(false);
+        });
+    }
+
+    async fn verify(&self, attached: &Attached<P>) {
+        let (volume, mut buffer) = (attached.volume(), None);
+        let end = volume.size_bytes() / BLOCK_BYTES_U64;
+        for (groups, first) in (1u64..).zip((0..end).step_by(GROUP_BLOCKS)) {
+            while buffer.is_none() && !attached.is_leaving() {
+                buffer = self.context.platform.allocate(GROUP_BLOCKS * BLOCK_BYTES);
+                self.context
+                    .wait_for(self.context.now_ns() + RETRY_NS, || buffer.is_some() || attached.is_leaving())
+                    .await;
+            }
+            let Some(buffer) = buffer.as_mut().filter(|_| !attached.is_leaving()) else { return };
+            let blocks = GROUP_BLOCKS.min((end - first) as usize);
+            let claim =
+                self.context.claim(volume, BlockSet { first, mask: BlockMask::range(0..blocks) }).await;
+            let copies = self.clean_copies(Key::new(volume.id, first), blocks);
+            if !copies.is_empty() {
+                self.verify_group(attached, &claim, &copies, buffer).await;
+            }
+            drop(claim);
+            if groups.is_multiple_of(GROUPS_AT_ONCE) {
+                yield_now().await;
+            }
+        }
+    }
+
+    /// A staged copy is left out, as it came from the disk only just now.
+    fn clean_copies(&self, first: Key, blocks: usize) -> Checksums {
+        let keys = || (0..blocks).map(|at| first.plus(at));
+        keys().for_each(|key| self.cache.index.prefetch(key));
+        keys().filter_map(|key| self.cache.clean_checksum(key).map(|checksum| (key, checksum))).collect()
+    }
+
+    async fn verify_group(
+        &self,
+        attached: &Attached<P>,
+        claim: &Claim<'_>,
+        copies: &[(Key, u32)],
+        buffer: &mut Buffer,
+    ) {
+        let counters = &attached.disk.counters;
+        let dropped_before = counters.verify_dropped_blocks.get();
+        if !self.compare(attached, claim, copies, buffer).await {
+            for copy in copies.chunks(1) {
+                if !self.compare(attached, claim, copy, buffer).await {
+                    counters.verify_unreadable_blocks.add(1);
+                }
+            }
+        }
+        // The next writer will see no copy, so the journal must not have one either. If the commit fails,
+        // every writer waits for the next.
+        if counters.verify_dropped_blocks.get() != dropped_before {
+            self.context.commit().await;
+        }
+    }
+
+    /// Reads from the first of the copies to the last, and drops those that differ. Returns false if the
+    /// read failed.
+    async fn compare(
+        &self,
+        attached: &Attached<P>,
+        claim: &Claim<'_>,
+        copies: &[(Key, u32)],
+        buffer: &mut Buffer,
+    ) -> bool {
+        let (Some(&(first, _)), Some(&(last, _))) = (copies.first(), copies.last()) else { return true };
+        let (disk, position) = (&attached.disk, |key: Key| (key.block() - first.block()) as usize);
+        let bytes = (position(last) + 1) * BLOCK_BYTES;
+        let busy = disk.busy(1);
+        let (part, result) = disk
+            .device
+            .transfer(Transfer::Read, first.disk_offset(), buffer.take_front(bytes), 0..bytes)
+            .await;
+        drop(busy);
+        let was_read = disk.was_read(result, bytes).is_ok();
+        for &(key, checksum) in copies.iter().filter(|_| was_read) {
+            disk.counters.verified_blocks.add(1);
+            if crc32c(part.get(block_bytes(position(key), 1))) != checksum {
+                self.cache.drop_copy(claim, key, Copies::Clean);
+                disk.counters.verify_dropped_blocks.add(1);
+            }
+        }
+        drop(part);
+        buffer.reclaim();
+        was_read
+    }
+}

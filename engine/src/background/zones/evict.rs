@@ -1,0 +1,195 @@
+//! Picks the zones to evict, with work that does not grow with the number of zones.
+//!
+//! Each pick looks at the next window of zones, and at the runners-up of the last pick. A cache of up
+//! to 256 zones is thus ranked whole.
+
+use super::Zones;
+use super::phase::Phase;
+use super::table::Vacated;
+use crate::background::context::BUCKETS_AT_ONCE;
+use crate::basics::address::{FlashBlock, ZoneId};
+use crate::basics::planted::Bug;
+use crate::basics::task::yield_now;
+use crate::device::format::frame::Content;
+use crate::device::platform::Platform;
+use crate::policy::{self, Eviction, ZoneActivity};
+use crate::tables::cache::Cache;
+use crate::tables::zone_counts::Count;
+
+const WINDOW_ZONES: usize = 256;
+const COSTLY_AT_ONCE: usize = 16;
+/// A zone whose blocks were read once each, on average, is popular until it has no hit for this long.
+const POPULAR_NS: u64 = 60_000_000_000;
+const RUNNERS_UP: usize = 32;
+/// A sweep of the whole index takes this many evictions of every zone.
+const SWEEP_ROUNDS: usize = 8;
+
+pub(super) struct Ranking {
+    pub policy: Box<dyn Eviction>,
+    next_zone: u32,
+    runners_up: Vec<ZoneId>,
+    next_bucket: usize,
+}
+
+impl Ranking {
+    pub fn new(cache: &Cache, seed: u64) -> Self {
+        let policy = policy::eviction(cache.options.eviction, &cache.marks, seed);
+        Self { policy, next_zone: 0, runners_up: Vec::new(), next_bucket: 0 }
+    }
+}
+
+impl<P: Platform> Zones<P> {
+    /// The eviction policies' clock.
+    pub fn now_blocks(&self) -> u64 {
+        self.cache.channels.iter().map(|core| core.missed_blocks.get() + core.dirtied_blocks.get()).sum()
+    }
+
+    /// Brings a zone's score and pin up to date, and returns its count. Skips a zone without data.
+    pub(super) fn observe(&self, id: ZoneId, now_blocks: u64) -> Option<Count> {
+        let table = &mut *self.table.borrow_mut();
+        let class = table[id].class.filter(|_| table[id].phase.is_in_service())?;
+        let (count, hits) = (self.cache.zone_count(id), self.cache.channels.zone_hits(id));
+        let content = table[id].record.content;
+        let zone = table.usage_mut(id);
+        let new_hits = hits.wrapping_sub(std::mem::replace(&mut zone.hits_seen, hits)).into();
+        let temperature = class.temperature();
+        let written_blocks = match content {
+            Content::Sealed { written_blocks, .. } => written_blocks,
+            _ => self.cache.open_zones.completed_blocks(id),
+        };
+        let cached_blocks = count.cached as u32;
+        let is_cached = &|offset| self.cache.block_states.state(FlashBlock { zone: id, offset }).is_live();
+        let activity =
+            ZoneActivity { now_blocks, new_hits, written_blocks, cached_blocks, is_cached, temperature };
+        zone.hits += new_hits;
+        zone.score = self.ranking.borrow_mut().policy.observe(id.index(), activity)
+            * self.roster.zone_weight(id, class);
+        zone.hit_ns = if new_hits > 0 { self.context.now_ns() } else { zone.hit_ns };
+        let much_read = zone.hits > count.cached && self.context.now_ns() < zone.hit_ns + POPULAR_NS;
+        let popular = much_read && count.dirty == 0 && 2 * cached_blocks > written_blocks;
+        if count.dirty == 0 {
+            table.unpin(&self.cache, id);
+        }
+        table.set_popular(id, popular);
+        Some(count)
+    }
+
+    /// The next zones in turn, and the last pick's runners-up.
+    fn next_window(&self, zones: usize) -> Vec<ZoneId> {
+        let (total, mut ranking) = (self.cache.geometry.zones, self.ranking.borrow_mut());
+        let first = ranking.next_zone;
+        ranking.next_zone = (first + zones.min(total as usize) as u32) % total;
+        let mut window = std::mem::take(&mut ranking.runners_up);
+        window.retain(|zone| ((zone.0 + total - first) % total) as usize >= zones);
+        window.extend((first..first + total).take(zones).map(|zone| ZoneId(zone % total)));
+        window
+    }
+
+    /// Observes the next zones in turn, and lets the thread's other work run between costly ones.
+    async fn observe_window(&self, zones: usize) -> Vec<(f64, ZoneId)> {
+        let (window, now_blocks) = (self.next_window(zones), self.now_blocks());
+        let is_costly = |zone: &&ZoneId| self.ranking.borrow().policy.is_costly(zone.index(), now_blocks);
+        let mut costly = 0usize;
+        for &zone in window.iter().filter(is_costly) {
+            if self.observe(zone, now_blocks).is_some() {
+                costly += 1;
+                if costly.is_multiple_of(COSTLY_AT_ONCE) {
+                    yield_now().await;
+                }
+            }
+        }
+        self.rank(window, now_blocks)
+    }
+
+    /// Observes the next window of zones.
+    pub async fn observe_next(&self) {
+        self.observe_window(WINDOW_ZONES).await;
+    }
+
+    /// Observes every zone, after a change that may have touched them all.
+    pub async fn observe_all(&self) {
+        for _ in (0..self.cache.geometry.zones).step_by(WINDOW_ZONES) {
+            self.observe_window(WINDOW_ZONES).await;
+            yield_now().await;
+        }
+        self.supplier.raise();
+    }
+
+    /// Those of the zones that could be evicted, each with its worth, least first.
+    fn rank(&self, window: Vec<ZoneId>, now_blocks: u64) -> Vec<(f64, ZoneId)> {
+        let evictable = |zone: ZoneId| {
+            let count = self.observe(zone, now_blocks).filter(|count| count.dirty == 0)?;
+            let table = self.table.borrow();
+            let worthless = count.cached == 0 || table[zone].failures > 0;
+            (table[zone].phase == Phase::Sealed)
+                .then(|| (if worthless { f64::MIN } else { table[zone].usage.score }, zone))
+        };
+        let mut ranked: Vec<_> = window.into_iter().filter_map(evictable).collect();
+        ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        self.ranking.borrow_mut().runners_up =
+            ranked.iter().take(RUNNERS_UP).map(|&(_, zone)| zone).collect();
+        self.update_pressure();
+        ranked
+    }
+
+    /// The evictable zones of the first window that has any, least worth first.
+    async fn candidates(&self, wanted: usize) -> Vec<(f64, ZoneId)> {
+        let window = WINDOW_ZONES.max(32 * wanted);
+        for _ in (0..self.cache.geometry.zones).step_by(window) {
+            let ranked = self.observe_window(window).await;
+            if !ranked.is_empty() {
+                return ranked;
+            }
+        }
+        Vec::new()
+    }
+
+    /// Takes up to `wanted` zones in hand for eviction. They serve hits until they are renewed.
+    pub(super) async fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
+        let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted).await };
+        victims.truncate(wanted);
+        self.cache.status.conditions.full.set(victims.iter().any(|&(worth, _)| worth != f64::MIN));
+        victims.iter().for_each(|&(_, zone)| self.table.borrow_mut().begin_eviction(zone));
+        victims.into_iter().map(|(_, zone)| zone).collect()
+    }
+
+    /// Evicts a zone for the journal, which cannot record that first. Writers wait for it instead.
+    pub async fn seize_zone(&self) -> Option<Vacated> {
+        let candidates = self.candidates(1).await;
+        let mut table = self.table.borrow_mut();
+        let settled = |zone: &ZoneId| {
+            self.cache.status.outcome(table[*zone].clean_by) == Some(true)
+                || Bug::EvictUnsettledZone.is_planted()
+        };
+        // The journal that a load would read must not have dirty blocks in it, or the load would miss them.
+        let zones = candidates.iter().map(|&(_, zone)| zone).filter(settled);
+        let zone = zones.min_by_key(|&zone| table[zone].failures)?;
+        Some(table.seize(&self.cache, zone))
+    }
+
+    /// Sweeps void words out of the index: a share for each eviction, and as much more as it takes to
+    /// keep the next generation of `zones` from meeting an old word of the same low bits.
+    pub(super) async fn sweep_for(&self, zones: &[ZoneId], evictions: usize) {
+        let (index, all_zones) = (&self.cache.index, self.cache.geometry.zones as usize);
+        let at_risk = |&zone: &ZoneId| {
+            index.generation(zone).wrapping_sub(self.table.borrow()[zone].swept[0])
+                >= index.generation_period() / 2
+        };
+        let mut share = evictions * index.buckets().div_ceil(all_zones * SWEEP_ROUNDS);
+        while share > 0 || zones.iter().any(at_risk) {
+            let start = self.ranking.borrow().next_bucket;
+            let end = index
+                .buckets()
+                .min(start + if share > 0 { share.min(BUCKETS_AT_ONCE) } else { BUCKETS_AT_ONCE });
+            index.sweep(start..end);
+            share = share.saturating_sub(end - start);
+            self.ranking.borrow_mut().next_bucket = end % index.buckets();
+            if end == index.buckets() {
+                self.table.borrow_mut().note_swept(&self.cache);
+            }
+            if end - start == BUCKETS_AT_ONCE {
+                yield_now().await;
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The life of zones: they are prepared, offered to the channels, sealed, ranked and evicted.
+
+mod describe;
+mod evict;
+mod for_journal;
+mod load;
+mod phase;
+mod prefetch_share;
+mod pressure;
+mod reserve;
+mod seal;
+mod supply;
+mod table;
+mod unmap;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use evict::Ranking;
+pub(super) use seal::SEALERS;
+pub(super) use table::JournalNeeds;
+use table::ZoneTable;
+use unmap::UnmapBudget;
+
+use super::context::Context;
+use super::roster::Roster;
+use crate::basics::address::ZoneId;
+use crate::basics::stats::ZoneStats;
+use crate::basics::task::Signal;
+use crate::device::format::frame::ZoneRecord;
+use crate::device::platform::Platform;
+use crate::tables::cache::Cache;
+
+pub(super) struct Zones<P: Platform> {
+    context: Rc<Context<P>>,
+    cache: Arc<Cache>,
+    roster: Rc<Roster<P>>,
+    table: RefCell<ZoneTable>,
+    ranking: RefCell<Ranking>,
+    /// The zones that were opened for prefetched data, oldest first. Some may be gone.
+    prefetch_zones: RefCell<Vec<ZoneId>>,
+    supplier: Signal,
+    sealers: [Signal; SEALERS],
+    /// The misses that the placement policy has been aged for.
+    aged_blocks: Cell<u64>,
+    unmap_budget: UnmapBudget,
+}
+
+impl<P: Platform> Zones<P> {
+    pub fn new(
+        context: Rc<Context<P>>,
+        roster: Rc<Roster<P>>,
+        records: &[ZoneRecord],
+        seed: u64,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            cache: Arc::clone(&context.cache),
+            table: RefCell::new(ZoneTable::new(records)),
+            ranking: RefCell::new(Ranking::new(&context.cache, seed)),
+            context,
+            roster,
+            prefetch_zones: RefCell::default(),
+            supplier: Signal::default(),
+            sealers: Default::default(),
+            aged_blocks: Cell::new(0),
+            unmap_budget: UnmapBudget::default(),
+        })
+    }
+
+    /// Has the supplier look again at what is needed.
+    pub fn wake_supplier(&self) {
+        self.supplier.raise();
+    }
+
+    pub fn wake_sealers(&self) {
+        self.sealers.iter().for_each(Signal::raise);
+    }
+
+    pub fn record(&self, zone: ZoneId) -> ZoneRecord {
+        self.table.borrow()[zone].record
+    }
+
+    pub fn stats(&self) -> Vec<ZoneStats> {
+        let table = self.table.borrow();
+        self.cache.geometry.zone_ids().map(|zone| table.describe(&self.cache, zone)).collect()
+    }
+
+    /// Closes the open zones and waits until they are sealed. The supplier must have ended.
+    pub async fn seal_all(&self) {
+        self.table.borrow_mut().withdraw_unused(&self.cache);
+        self.cache.open_zones.close_all();
+        self.watch_open_zones();
+        self.context.parking.until(|| self.table.borrow().all_sealed().then_some(())).await;
+    }
+}

@@ -1,0 +1,65 @@
+//! The journal's zones, and the spares that are kept for it.
+
+use super::{JournalNeeds, Phase, Vacated, ZoneTable};
+use crate::basics::address::ZoneId;
+use crate::device::format::frame::Content;
+use crate::tables::cache::Cache;
+
+impl ZoneTable {
+    pub fn set_journal_needs(&mut self, needs: JournalNeeds) {
+        self.journal = needs;
+    }
+
+    /// The zones that dirty data must leave to the journal: a checkpoint's, and one in case of a fault.
+    pub fn journal_reserve(&self) -> usize {
+        self.journal.checkpoint_zones + 1
+    }
+
+    /// How many more spares the journal needs. It can evict a zone for itself, but not one with dirty
+    /// data, and without it nothing can be cleaned or even loaded. So once few zones are left that
+    /// cannot be dirty, its reserve is set aside before the channels get another.
+    pub fn spares_lacking(&self) -> usize {
+        let dirty = self.pinned.len() + self.offered.len() + self.to_seal.len() + self.sealing;
+        // As many zones as are kept ready may be between eviction and offer, where the journal cannot take them.
+        let wanted = if self.usable().saturating_sub(dirty) <= self.journal_reserve() + self.most_ready() {
+            self.journal_reserve()
+        } else {
+            usize::from(self.journal.checkpoint_is_near) * self.journal.checkpoint_zones
+        };
+        wanted.saturating_sub(self.spares.len())
+    }
+
+    pub(super) fn add_spare(&mut self, zone: ZoneId) {
+        self.advance(zone, Phase::Spare);
+        self.spares.push(zone);
+    }
+
+    /// Takes a zone that holds no records, if there is one.
+    pub fn take_unused(&mut self, cache: &Cache) -> Option<Vacated> {
+        let zone = self.spares.pop().or_else(|| self.free.pop_front()).or_else(|| self.prepared.pop_back());
+        let zone = zone.or_else(|| self.discarded.pop()).or_else(|| self.take_back(cache))?;
+        self.set_content(zone, Content::Nothing);
+        Some(self.vacate_unused(zone))
+    }
+
+    pub fn give_to_journal(&mut self, Vacated(zone): Vacated) -> ZoneId {
+        self.advance(zone, Phase::Journal);
+        (self.zone_mut(zone).is_empty, self.zone_mut(zone).stale_head) = (false, true);
+        zone
+    }
+
+    pub fn discard(&mut self, zone: ZoneId) {
+        self.advance(zone, Phase::Discarded);
+        self.discarded.push(zone);
+    }
+
+    pub fn take_discarded(&mut self) -> Option<Vacated> {
+        self.discarded.pop().map(|zone| self.vacate_unused(zone))
+    }
+
+    /// Puts a discarded or retired zone that has been wiped back into use.
+    pub fn reclaim(&mut self, Vacated(zone): Vacated) {
+        // A free zone becomes a spare only through a commit, and that commit may need this very zone.
+        if self.spares_lacking() > 0 { self.add_spare(zone) } else { self.release(zone) }
+    }
+}

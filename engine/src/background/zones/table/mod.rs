@@ -1,0 +1,193 @@
+//! The keeper's view of every zone, and the queues of those that wait for a step. It does no I/O.
+//!
+//! - A zone's phase changes only in [`ZoneTable::advance`], which refuses a step that [`Phase`] does not list.
+//! - A zone is in the queue of its phase, and in no other.
+//! - A zone is reset only through a [`Vacated`], which exists only once its copies are gone.
+
+mod faults;
+mod journal;
+mod load;
+mod seal;
+mod supply;
+
+use std::collections::{BTreeSet, VecDeque};
+
+pub(super) use faults::Retry;
+
+use super::phase::Phase;
+use crate::background::roster::Portion;
+use crate::basics::address::ZoneId;
+use crate::basics::status::Ticket;
+use crate::device::format::frame::{Content, ZoneRecord};
+use crate::tables::cache::{Cache, KEEPER_ZONE_BYTES};
+use crate::tables::classes::Class;
+use crate::tables::open_zones::MAX_OFFERED;
+
+const _: () = assert!(size_of::<Zone>() as u64 == KEEPER_ZONE_BYTES);
+
+/// What the ranking has seen of a zone.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Usage {
+    /// The channels' count of its hits, when last looked at.
+    pub hits_seen: u32,
+    pub hits: u64,
+    pub score: f64,
+    /// When it was last seen to have had a hit.
+    pub hit_ns: u64,
+}
+
+/// Others get it only to read.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Zone {
+    pub phase: Phase,
+    /// What the journal has, or gets with the next commit.
+    pub record: ZoneRecord,
+    pub is_empty: bool,
+    /// It counts against the device's active limit.
+    active: bool,
+    /// The head of an old journal may still be readable in it.
+    pub stale_head: bool,
+    /// Finishes and resets that failed since it last worked.
+    pub failures: u8,
+    pub class: Option<Class>,
+    /// Its place in the order of sealing, while it has dirty blocks.
+    pinned: Option<u64>,
+    /// Once this commit has succeeded, the journal has no dirty block in it either.
+    pub clean_by: Ticket,
+    pub usage: Usage,
+    /// It is clean and much read, so dirty data must leave room for it.
+    popular: bool,
+    /// Its generation when the last whole sweep of the index began, and when the present one did.
+    pub swept: [u32; 2],
+}
+
+/// A zone whose copies are gone, so that it may be reset.
+#[must_use]
+pub(in crate::background) struct Vacated(ZoneId);
+
+impl Vacated {
+    pub fn zone(&self) -> ZoneId {
+        self.0
+    }
+}
+
+/// What the journal takes of the flash now, and will take.
+#[derive(Clone, Copy, Default)]
+pub(in crate::background) struct JournalNeeds {
+    pub zones: u32,
+    /// The zones that its next checkpoint takes, and whether that is near.
+    pub checkpoint_zones: usize,
+    pub checkpoint_is_near: bool,
+}
+
+#[derive(Default)]
+pub(super) struct ZoneTable {
+    zones: Vec<Zone>,
+    changed: BTreeSet<ZoneId>,
+    active: u32,
+    popular: usize,
+    free: VecDeque<ZoneId>,
+    prepared: VecDeque<ZoneId>,
+    /// On offer or open.
+    offered: Vec<ZoneId>,
+    /// Closed, with the length of their records.
+    to_seal: VecDeque<(ZoneId, u32)>,
+    /// The zones that a sealer has taken from that queue.
+    sealing: usize,
+    /// Sealed zones with dirty blocks, oldest first.
+    pinned: BTreeSet<(u64, ZoneId)>,
+    seals: u64,
+    discarded: Vec<ZoneId>,
+    /// Zones whose finish or reset failed, by when to try it again.
+    retries: BTreeSet<(u64, ZoneId)>,
+    retired: u32,
+    spares: Vec<ZoneId>,
+    journal: JournalNeeds,
+}
+
+impl std::ops::Index<ZoneId> for ZoneTable {
+    type Output = Zone;
+
+    fn index(&self, zone: ZoneId) -> &Zone {
+        &self.zones[zone.index()]
+    }
+}
+
+impl ZoneTable {
+    pub fn new(records: &[ZoneRecord]) -> Self {
+        let zone = |&record: &ZoneRecord| Zone { record, swept: [record.generation; 2], ..Zone::default() };
+        Self { zones: records.iter().map(zone).collect(), ..Self::default() }
+    }
+
+    fn zone_mut(&mut self, zone: ZoneId) -> &mut Zone {
+        &mut self.zones[zone.index()]
+    }
+
+    /// The check stays in a release, since a zone with two owners could be reset under its data.
+    #[track_caller]
+    fn advance(&mut self, zone: ZoneId, next: Phase) {
+        let before = std::mem::replace(&mut self.zone_mut(zone).phase, next);
+        assert!(before.leads_to(next), "{zone} went from {before:?} to {next:?}");
+    }
+
+    fn set_record(&mut self, zone: ZoneId, record: ZoneRecord) {
+        self.zone_mut(zone).record = record;
+        self.set_popular(zone, false);
+        self.changed.insert(zone);
+    }
+
+    pub fn set_content(&mut self, zone: ZoneId, content: Content) {
+        self.set_record(zone, ZoneRecord { content, ..self[zone].record });
+    }
+
+    /// The records for the next write of the journal.
+    pub fn take_records(&mut self, portion: Portion) -> Vec<(ZoneId, ZoneRecord)> {
+        let changed = std::mem::take(&mut self.changed);
+        let with_record = |zone: ZoneId| (zone, self[zone].record);
+        match portion {
+            Portion::Changes => changed.into_iter().map(with_record).collect(),
+            Portion::All => {
+                let every = (0..self.zones.len() as u32).map(ZoneId).map(with_record);
+                every.filter(|(_, record)| *record != ZoneRecord::default()).collect()
+            }
+        }
+    }
+
+    pub fn note_active(&mut self, zone: ZoneId) {
+        self.active += u32::from(!std::mem::replace(&mut self.zone_mut(zone).active, true));
+    }
+
+    pub fn note_inactive(&mut self, zone: ZoneId) {
+        self.active -= u32::from(std::mem::take(&mut self.zone_mut(zone).active));
+    }
+
+    pub fn set_popular(&mut self, zone: ZoneId, is_popular: bool) {
+        self.popular = self.popular + usize::from(is_popular) - usize::from(self[zone].popular);
+        self.zone_mut(zone).popular = is_popular;
+    }
+
+    pub fn popular(&self) -> usize {
+        self.popular
+    }
+
+    pub fn usage_mut(&mut self, zone: ZoneId) -> &mut Usage {
+        &mut self.zone_mut(zone).usage
+    }
+
+    /// Notes that a sweep of the whole index has ended, and the next begins.
+    pub fn note_swept(&mut self, cache: &Cache) {
+        for (zone, id) in self.zones.iter_mut().zip(cache.geometry.zone_ids()) {
+            zone.swept = [zone.swept[1], cache.index.generation(id)];
+        }
+    }
+
+    /// The zones that are neither retired nor the journal's.
+    pub fn usable(&self) -> usize {
+        self.zones.len().saturating_sub((self.retired + self.journal.zones) as usize)
+    }
+
+    /// The most zones that are kept ready for the channels.
+    pub fn most_ready(&self) -> usize {
+        (self.zones.len() / 16).clamp(2, MAX_OFFERED)
+    }
+}

@@ -1,0 +1,68 @@
+//! The steps from a zone on offer to a sealed one.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::{Phase, ZoneTable};
+use crate::basics::address::ZoneId;
+use crate::device::format::frame::Content;
+use crate::tables::cache::Cache;
+use crate::tables::classes::Class;
+
+impl ZoneTable {
+    /// The zones that are on offer or open.
+    pub fn offered(&self) -> &[ZoneId] {
+        &self.offered
+    }
+
+    pub fn note_opened(&mut self, zone: ZoneId, class: Class, hits_seen: u32) {
+        let zone = self.zone_mut(zone);
+        (zone.class, zone.usage.hits, zone.usage.hits_seen) = (Some(class), 0, hits_seen);
+    }
+
+    pub fn note_closed(&mut self, zone: ZoneId, written_blocks: u32) {
+        self.offered.retain(|&offered| offered != zone);
+        self.advance(zone, Phase::Sealing);
+        self.to_seal.push_back((zone, written_blocks));
+    }
+
+    /// The next closed zone and the length of its records, for a sealer.
+    pub fn begin_seal(&mut self) -> Option<(ZoneId, u32)> {
+        self.to_seal.pop_front().inspect(|_| self.sealing += 1)
+    }
+
+    pub fn end_seal(&mut self, cache: &Cache, zone: ZoneId, content: Content) {
+        self.set_content(zone, content);
+        self.note_sealed(cache, zone);
+        self.sealing -= 1;
+    }
+
+    pub fn note_sealed(&mut self, cache: &Cache, zone: ZoneId) {
+        self.advance(zone, Phase::Sealed);
+        self.seals += 1;
+        let has_dirty = cache.zone_count(zone).dirty > 0;
+        self.zone_mut(zone).clean_by = cache.status.ticket();
+        if has_dirty {
+            self.zone_mut(zone).pinned = Some(self.seals);
+            self.pinned.insert((self.seals, zone));
+        }
+        cache.sealed[zone.index()].store(self[zone].record.generation, SeqCst);
+    }
+
+    pub fn all_sealed(&self) -> bool {
+        self.to_seal.is_empty() && self.sealing == 0
+    }
+
+    /// The sealed zones with dirty blocks, each behind its place in the order of sealing.
+    pub fn pinned(&self) -> &BTreeSet<(u64, ZoneId)> {
+        &self.pinned
+    }
+
+    /// Notes that a zone has no dirty blocks any more.
+    pub fn unpin(&mut self, cache: &Cache, zone: ZoneId) {
+        if let Some(order) = self.zone_mut(zone).pinned.take() {
+            self.zone_mut(zone).clean_by = cache.status.ticket();
+            self.pinned.remove(&(order, zone));
+        }
+    }
+}

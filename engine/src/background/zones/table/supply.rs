@@ -1,0 +1,131 @@
+//! The steps from a free or a sealed zone to one on offer.
+
+use super::{Phase, Vacated, ZoneTable};
+use crate::background::context::Committed;
+use crate::basics::address::ZoneId;
+use crate::device::format::frame::{Content, ZoneRecord};
+use crate::tables::cache::Cache;
+
+impl ZoneTable {
+    pub(super) fn release(&mut self, zone: ZoneId) {
+        self.advance(zone, Phase::Free);
+        self.free.push_back(zone);
+    }
+
+    pub fn has_free(&self) -> bool {
+        !self.free.is_empty()
+    }
+
+    pub fn take_free(&mut self, most: usize) -> Vec<ZoneId> {
+        let zones: Vec<ZoneId> = self.free.drain(..most.min(self.free.len())).collect();
+        zones.iter().for_each(|&zone| self.advance(zone, Phase::Arming));
+        zones
+    }
+
+    pub fn begin_eviction(&mut self, zone: ZoneId) {
+        self.advance(zone, Phase::Evicting);
+    }
+
+    /// Gives the journal a zone's next generation, and returns the record that this replaces.
+    pub fn arm(&mut self, zone: ZoneId) -> ZoneRecord {
+        debug_assert!(matches!(self[zone].phase, Phase::Arming | Phase::Evicting));
+        let before = self[zone].record;
+        self.set_record(
+            zone,
+            ZoneRecord { generation: before.generation.wrapping_add(1), content: Content::Growing },
+        );
+        before
+    }
+
+    /// Undoes [`Self::arm`] after a commit that failed.
+    pub fn disarm(&mut self, zone: ZoneId, before: ZoneRecord) {
+        self.set_record(zone, before);
+        if self[zone].phase == Phase::Evicting {
+            self.advance(zone, Phase::Sealed)
+        } else {
+            self.release(zone)
+        }
+    }
+
+    /// Drops the copies of a zone whose next generation the journal has.
+    pub fn vacate(&mut self, cache: &Cache, zone: ZoneId, _: Committed) -> Vacated {
+        self.renew(cache, zone)
+    }
+
+    /// Drops the copies of a sealed zone that the journal needs, and so cannot record as evicted first. Every
+    /// write to a disk waits for the next commit instead, and a load tells the new journal by its head.
+    pub fn seize(&mut self, cache: &Cache, zone: ZoneId) -> Vacated {
+        let generation = self[zone].record.generation.wrapping_add(1);
+        cache.status.conditions.journal_behind.set(true);
+        self.set_record(zone, ZoneRecord { generation, content: Content::Nothing });
+        self.renew(cache, zone)
+    }
+
+    fn renew(&mut self, cache: &Cache, zone: ZoneId) -> Vacated {
+        assert_eq!(cache.zone_count(zone).dirty, 0, "{zone} was evicted with dirty blocks");
+        cache.renew_zone(zone, self[zone].record.generation);
+        self.advance(zone, Phase::Resetting);
+        Vacated(zone)
+    }
+
+    /// For a zone that holds no records.
+    pub(super) fn vacate_unused(&mut self, zone: ZoneId) -> Vacated {
+        assert_eq!(self[zone].record.content, Content::Nothing, "{zone} was taken for unused");
+        self.advance(zone, Phase::Resetting);
+        Vacated(zone)
+    }
+
+    pub fn note_wiped(&mut self, &Vacated(zone): &Vacated) {
+        self.note_inactive(zone);
+        let zone = self.zone_mut(zone);
+        (zone.is_empty, zone.stale_head, zone.failures) = (true, false, 0);
+    }
+
+    pub fn note_prepared(&mut self, Vacated(zone): Vacated) {
+        self.advance(zone, Phase::Prepared);
+        self.zone_mut(zone).class = None;
+        self.prepared.push_back(zone);
+    }
+
+    pub fn prepared(&self) -> usize {
+        self.prepared.len()
+    }
+
+    /// Hands prepared zones to the journal, and to the channels as far as the active limit allows.
+    pub fn offer(&mut self, cache: &Cache) {
+        // The journal's own zone is active too.
+        let allowed = cache.geometry.active_limit.map_or(u32::MAX, |limit| limit - 1);
+        while let Some(&zone) = self.prepared.front() {
+            if self.spares_lacking() > 0 {
+                self.add_spare(zone);
+                self.set_content(zone, Content::Nothing);
+            } else if self.active < allowed && cache.open_zones.offer(zone) {
+                self.note_active(zone);
+                self.advance(zone, Phase::Offered);
+                self.zone_mut(zone).is_empty = false;
+                self.offered.push(zone);
+                cache.status.conditions.starved.set(false);
+                cache.status.announce();
+            } else {
+                break;
+            }
+            self.prepared.pop_front();
+        }
+    }
+
+    pub(super) fn take_back(&mut self, cache: &Cache) -> Option<ZoneId> {
+        let zone = cache.open_zones.take_back()?;
+        self.offered.retain(|&offered| offered != zone);
+        self.note_inactive(zone);
+        self.zone_mut(zone).is_empty = true;
+        Some(zone)
+    }
+
+    /// Frees the zones that were made ready but not opened, so that the next load need not search them.
+    pub fn withdraw_unused(&mut self, cache: &Cache) {
+        while let Some(zone) = self.prepared.pop_back().or_else(|| self.take_back(cache)) {
+            self.set_content(zone, Content::Nothing);
+            self.release(zone);
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Tells an ordinary device which zones hold nothing, for as long as that is cheap.
+//!
+//! An unmap is only advice, and the zone is about to be overwritten anyway. Some devices are slow to take
+//! it, and do nothing else meanwhile. So unmaps go in pieces, and get a bounded share of the time.
+
+use std::cell::Cell;
+
+use super::Zones;
+use crate::basics::address::ZoneId;
+use crate::device::platform::{Extent, Platform};
+
+const PIECES: u64 = 8;
+const LEAST_PIECE_BYTES: u64 = 128 << 10;
+/// In the long run, unmaps are in flight for at most one part in this many of the time.
+const TIME_DIVISOR: u64 = 8;
+/// What they may take at once, after a pause.
+const BURST_NS: u64 = 25_000_000;
+
+/// When the unmaps so far will have been paid for.
+#[derive(Default)]
+pub(super) struct UnmapBudget(Cell<u64>);
+
+impl UnmapBudget {
+    fn allows(&self, now_ns: u64) -> bool {
+        self.0.get() <= now_ns + BURST_NS * TIME_DIVISOR
+    }
+
+    fn spend(&self, started_ns: u64, ended_ns: u64) {
+        self.0.update(|paid_ns| paid_ns.max(started_ns) + (ended_ns - started_ns) * TIME_DIVISOR);
+    }
+}
+
+impl<P: Platform> Zones<P> {
+    pub(super) async fn unmap(&self, zone: ZoneId) {
+        let geometry = &self.cache.geometry;
+        if !geometry.can_unmap || !self.unmap_budget.allows(self.context.now_ns()) {
+            return;
+        }
+        let (start, started_ns) = (geometry.zone_offset(zone), self.context.now_ns());
+        let bytes = (geometry.zone_bytes / PIECES).max(LEAST_PIECE_BYTES).min(geometry.zone_bytes);
+        for offset in (start..start + geometry.zone_bytes).step_by(bytes as usize) {
+            if self.context.flash().unmap(Extent { offset, bytes }).await.is_err() {
+                break;
+            }
+        }
+        self.unmap_budget.spend(started_ns, self.context.now_ns());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many zones are unmapped, of a thousand that are evicted 100 ms apart.
+    fn unmapped(takes_ns: u64) -> usize {
+        let budget = UnmapBudget::default();
+        let allowed = (0..1000).map(|zone| zone * 100_000_000).filter(|&now_ns| budget.allows(now_ns));
+        allowed.map(|now_ns| budget.spend(now_ns, now_ns + takes_ns)).count()
+    }
+
+    #[test]
+    fn only_a_slow_device_is_spared_some_unmaps() {
+        assert_eq!(unmapped(12_000_000), 1000);
+        assert_eq!(unmapped(50_000_000), 251);
+    }
+}

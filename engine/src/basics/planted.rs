@@ -1,0 +1,56 @@
+//! Deliberate faults, with which the crash simulation proves that it can catch real ones.
+//! Without the `planted-bugs` feature none can be switched on, and the checks compile to nothing.
+
+/// A step that the engine can be told to leave out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray)]
+pub enum Bug {
+    /// The journal never flushes the flash.
+    DropFlashFlush,
+    /// A write goes to the disk without waiting for the invalidation of its cached copy.
+    DropInvalidation,
+    /// The cleaner marks blocks clean without flushing the disk.
+    DropCleanerFlush,
+    /// Recovery keeps clean copies of data that the disk never flushed.
+    TrustUnflushedDisk,
+    /// Recovery keeps the older of two dirty copies.
+    KeepOlderCopy,
+    /// A miss lets go of its claim before it reads the disk, and still fills.
+    UnclaimedFill,
+    /// FLUSH and FUA skip the write buffer.
+    DropBufferFlush,
+    /// A zone is sealed at the length that was reserved, wherever its records landed.
+    SealByReservation,
+    /// Recovery believes each copy of a record that landed twice, whatever the journal says of the other.
+    ReviveRepeatedRecord,
+    /// A cache serves its copies although another cache has had the disk since.
+    ServeSupersededCopies,
+    /// Dirty data is accepted without a record of that in the state folder.
+    DropDirtyRecord,
+    /// An attach does not compare the file systems' superblocks.
+    IgnoreSuperblocks,
+    /// A flash that fails again while it recovers gets only the newer of the two notes that it may name.
+    ForgetReplacedNote,
+    /// A failing journal evicts a zone in which it still has dirty blocks on record.
+    EvictUnsettledZone,
+}
+
+#[cfg(feature = "planted-bugs")]
+thread_local! {
+    static PLANTED: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) };
+}
+
+/// Plants `bug` in every engine that runs on this thread.
+#[cfg(feature = "planted-bugs")]
+pub fn plant(bug: Option<Bug>) {
+    PLANTED.set(bug);
+}
+
+impl Bug {
+    #[inline(always)]
+    pub(crate) fn is_planted(self) -> bool {
+        #[cfg(feature = "planted-bugs")]
+        return PLANTED.get() == Some(self);
+        #[cfg(not(feature = "planted-bugs"))]
+        false
+    }
+}

@@ -1,0 +1,120 @@
+//! The flash as zones of blocks, whether the device is zoned or ordinary, with its traffic counted.
+
+use std::ops::Range;
+
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, ZoneId};
+use crate::basics::counters::{Counter, FlashCounters};
+use crate::basics::memory::Buffer;
+use crate::basics::status::Flag;
+use crate::device::geometry::Geometry;
+use crate::device::platform::{Command, Device, DeviceError, Extent, Transfer};
+
+/// One thread's way to the flash.
+pub(crate) struct Flash<'a, D> {
+    pub device: &'a D,
+    pub geometry: &'a Geometry,
+    pub counters: &'a FlashCounters,
+    /// Raised when a write completes.
+    pub unflushed: &'a Flag,
+}
+
+impl<D> Clone for Flash<'_, D> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<D> Copy for Flash<'_, D> {}
+
+impl<'a, D: Device> Flash<'a, D> {
+    #[inline]
+    fn count<T>(self, result: &Result<T, DeviceError>, counter: &Counter, bytes: usize) {
+        match result {
+            Ok(_) => counter.add(bytes as u64),
+            Err(_) => self.counters.errors.add(1),
+        }
+    }
+
+    /// Counts a read that the caller made of the device itself.
+    #[inline]
+    pub fn count_read<T>(self, result: &Result<T, DeviceError>, bytes: usize) {
+        self.count(result, &self.counters.read_bytes, bytes);
+    }
+
+    /// Starts reading into `range` of `buffer`.
+    pub fn read(
+        self,
+        first: FlashBlock,
+        buffer: Buffer,
+        range: Range<usize>,
+    ) -> impl Future<Output = (Buffer, Result<(), DeviceError>)> + use<'a, D> {
+        let bytes = range.len();
+        let read = self.device.transfer(Transfer::Read, self.geometry.offset(first), buffer, range);
+        async move {
+            let (buffer, result) = read.await;
+            self.count_read(&result, bytes);
+            (buffer, result.map(drop))
+        }
+    }
+
+    /// Appends `range` of `buffer` to a zone, and returns the offset that it got. An ordinary device
+    /// puts it at `expected`. An answer that does not end by `limit` counts as a failure.
+    pub async fn append(
+        self,
+        expected: FlashBlock,
+        limit: u32,
+        buffer: Buffer,
+        range: Range<usize>,
+    ) -> (Buffer, Result<u32, DeviceError>) {
+        let (start, bytes) = (self.geometry.zone_offset(expected.zone), range.len());
+        let (kind, offset) = if self.geometry.zoned {
+            (Transfer::Append, start)
+        } else {
+            (Transfer::Write, self.geometry.offset(expected))
+        };
+        let (buffer, result) = self.device.transfer(kind, offset, buffer, range).await;
+        self.unflushed.set(true);
+        self.count(&result, &self.counters.write_bytes, bytes);
+        let offset = result.and_then(|landed| {
+            let within = if self.geometry.zoned { landed.wrapping_sub(start) } else { offset - start };
+            let block = within / BLOCK_BYTES_U64;
+            if within.is_multiple_of(BLOCK_BYTES_U64)
+                && block + (bytes / BLOCK_BYTES) as u64 <= u64::from(limit)
+            {
+                return Ok(block as u32);
+            }
+            self.counters.errors.add(1);
+            Err(DeviceError::Failed)
+        });
+        (buffer, offset)
+    }
+
+    async fn command(self, command: Command) -> Result<(), DeviceError> {
+        self.device.command(command).await.inspect_err(|_| self.counters.errors.add(1))
+    }
+
+    /// Makes every completed write durable, where the device can.
+    pub async fn flush(self) -> Result<(), DeviceError> {
+        if !self.unflushed.take() || !self.geometry.can_flush {
+            return Ok(());
+        }
+        self.command(Command::Flush).await.inspect_err(|_| self.unflushed.set(true))
+    }
+
+    pub async fn finish(self, zone: ZoneId) -> Result<(), DeviceError> {
+        if self.geometry.zoned {
+            self.command(Command::FinishZone(self.geometry.zone_offset(zone))).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes a zone of a zoned device writable from its start. Its old bytes may stay readable.
+    pub async fn reset(self, zone: ZoneId) -> Result<(), DeviceError> {
+        self.command(Command::ResetZone(self.geometry.zone_offset(zone))).await
+    }
+
+    pub async fn unmap(self, extent: Extent) -> Result<(), DeviceError> {
+        self.command(Command::Unmap(extent)).await
+    }
+}

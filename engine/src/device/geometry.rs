@@ -1,0 +1,181 @@
+//! The zones of a cache device, and the arithmetic between blocks and device offsets.
+
+use crate::basics::address::{BLOCK_BYTES_U64, FlashBlock, ZoneId};
+use crate::device::error::OpenError;
+use crate::device::format::{record, summary};
+use crate::device::platform::{FlashInfo, ZoneCondition, ZonedInfo};
+
+const MIN_ZONES: u64 = 16;
+const MAX_ZONES: u64 = 1 << 24;
+const MIN_ZONE_BYTES: u64 = 64 << 10;
+const MAX_ZONE_BYTES: u64 = 4 << 30;
+const MAX_FLASH_BYTES: u64 = 256 << 40;
+/// The journal, a zone that fills, and its successor.
+const MIN_ACTIVE_ZONES: u32 = 3;
+/// The longest transfer to or from the flash.
+pub(crate) const TRANSFER_BLOCKS: usize = record::MAX_BLOCKS + 1;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Geometry {
+    pub zones: u32,
+    /// The distance between the starts of two zones.
+    pub zone_bytes: u64,
+    /// The blocks that a zone can take.
+    pub zone_blocks: u32,
+    /// The blocks of a zone that records may take. The rest is for its summary.
+    pub data_blocks: u32,
+    /// The longest write, from 2 to [`TRANSFER_BLOCKS`].
+    pub write_blocks: usize,
+    pub active_limit: Option<u32>,
+    /// False for an ordinary device.
+    pub zoned: bool,
+    pub can_flush: bool,
+    pub can_unmap: bool,
+}
+
+impl Geometry {
+    /// Works out the geometry of a device, and the condition of each zone.
+    pub fn of(info: &FlashInfo) -> Result<(Self, Vec<ZoneCondition>), OpenError> {
+        let refuse = |why: String| Err(OpenError::Unsuitable(why));
+        if !matches!(info.block_bytes, 512 | 4096) {
+            return refuse(format!("its block size is {} bytes, but must be 512 or 4096", info.block_bytes));
+        }
+        if info.size_bytes > MAX_FLASH_BYTES {
+            return refuse(format!("it has {} bytes, but a cache has at most 256 TiB", info.size_bytes));
+        }
+        let write_blocks = info.max_write_bytes.map_or(u64::MAX, |bytes| bytes / BLOCK_BYTES_U64);
+        if write_blocks < 2 {
+            return refuse("it limits a write to less than the 8 KiB that a record needs".into());
+        }
+        let (zone_bytes, capacity_bytes, conditions) = match &info.zoned {
+            Some(zoned) => device_zones(zoned),
+            None => own_zones(info.size_bytes),
+        };
+        let usable = conditions.iter().filter(|&&condition| condition != ZoneCondition::Offline).count();
+        let zones = conditions.len() as u64;
+        if !(MIN_ZONES..=MAX_ZONES).contains(&zones) || usable == 0 {
+            return refuse(format!(
+                "it has {usable} usable zones of {} KiB, but a cache needs at least {MIN_ZONES} zones \
+                 (and at most {MAX_ZONES}); use a larger device or smaller zones",
+                capacity_bytes >> 10
+            ));
+        }
+        if !(MIN_ZONE_BYTES..=MAX_ZONE_BYTES).contains(&capacity_bytes) || capacity_bytes > zone_bytes {
+            return refuse(format!("its zones hold {capacity_bytes} bytes, but must hold 64 KiB to 4 GiB"));
+        }
+        let active_limit = info.zoned.as_ref().and_then(|zoned| zoned.max_active_zones);
+        if let Some(limit) = active_limit.filter(|&limit| limit < MIN_ACTIVE_ZONES) {
+            return refuse(format!("it allows {limit} active zones, but a cache needs {MIN_ACTIVE_ZONES}"));
+        }
+        let zone_blocks = (capacity_bytes / BLOCK_BYTES_U64) as u32;
+        let geometry = Self {
+            zones: zones as u32,
+            zone_bytes,
+            zone_blocks,
+            data_blocks: zone_blocks - zone_blocks.div_ceil(summary::SLOTS_PER_BLOCK as u32 + 1),
+            write_blocks: write_blocks.min(TRANSFER_BLOCKS as u64) as usize,
+            active_limit,
+            zoned: info.zoned.is_some(),
+            can_flush: info.can_flush,
+            can_unmap: info.can_unmap,
+        };
+        Ok((geometry, conditions))
+    }
+
+    pub fn zone_ids(&self) -> impl Iterator<Item = ZoneId> + use<> {
+        (0..self.zones).map(ZoneId)
+    }
+
+    #[inline]
+    pub fn zone_offset(&self, zone: ZoneId) -> u64 {
+        u64::from(zone.0) * self.zone_bytes
+    }
+
+    #[inline]
+    pub fn offset(&self, block: FlashBlock) -> u64 {
+        self.zone_offset(block.zone) + u64::from(block.offset) * BLOCK_BYTES_U64
+    }
+
+    /// The block's position in a table with an element for each data block.
+    #[inline]
+    pub fn position(&self, block: FlashBlock) -> usize {
+        block.zone.index() * self.data_blocks as usize + block.offset as usize
+    }
+
+    pub fn positions(&self) -> usize {
+        self.zones as usize * self.data_blocks as usize
+    }
+
+    /// The most cached blocks in one record.
+    #[inline]
+    pub fn record_blocks(&self) -> usize {
+        self.write_blocks - 1
+    }
+
+    /// The cached blocks of a device full of the longest records, beside one zone of journal.
+    pub fn capacity_blocks(&self) -> u64 {
+        let headers = self.data_blocks.div_ceil(self.write_blocks as u32);
+        u64::from(self.zones - 1) * u64::from(self.data_blocks - headers)
+    }
+}
+
+/// Takes the median capacity as every zone's, and leaves out zones that are smaller.
+fn device_zones(zoned: &ZonedInfo) -> (u64, u64, Vec<ZoneCondition>) {
+    let online = zoned.zones.iter().filter(|zone| zone.condition != ZoneCondition::Offline);
+    let mut capacities: Vec<u64> = online.map(|zone| zone.capacity_bytes).collect();
+    capacities.sort_unstable();
+    let capacity = capacities.get(capacities.len() / 2).copied().unwrap_or(0);
+    let conditions = zoned.zones.iter();
+    let conditions = conditions
+        .map(|zone| if zone.capacity_bytes < capacity { ZoneCondition::Offline } else { zone.condition });
+    (zoned.zone_bytes, capacity, conditions.collect())
+}
+
+/// Cuts an ordinary device into 256 to 511 zones, or into fewer where those would be under 4 MiB.
+/// Part of the format: a cache is found again only if this gives the same size.
+fn own_zones(size_bytes: u64) -> (u64, u64, Vec<ZoneCondition>) {
+    let wanted = (size_bytes / 256).max((size_bytes / 32).min(4 << 20));
+    let zone_bytes = 1 << wanted.clamp(MIN_ZONE_BYTES, 1 << 30).ilog2();
+    (zone_bytes, zone_bytes, vec![ZoneCondition::Full; (size_bytes / zone_bytes) as usize])
+}
+
+#[cfg(test)]
+impl Geometry {
+    pub fn for_test(zones: usize, zone_bytes: u64, capacity_bytes: u64) -> Self {
+        let report = crate::ZoneReport { capacity_bytes, condition: ZoneCondition::Empty };
+        let zoned = Some(ZonedInfo { zone_bytes, max_active_zones: Some(14), zones: vec![report; zones] });
+        let size_bytes = zones as u64 * zone_bytes;
+        let (can_flush, can_unmap, max_write_bytes) = (true, false, None);
+        let info = FlashInfo { block_bytes: 4096, size_bytes, can_flush, can_unmap, max_write_bytes, zoned };
+        Self::of(&info).unwrap().0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_summary_always_fits_behind_the_data() {
+        for blocks in (16..2000).chain([275_712, 1 << 20]) {
+            let geometry = Geometry::for_test(16, 4 << 30, blocks * 4096);
+            let summary_blocks = summary::blocks_for(geometry.data_blocks);
+            assert!(geometry.data_blocks + summary_blocks <= geometry.zone_blocks, "{blocks}");
+        }
+    }
+
+    #[test]
+    fn offsets_skip_the_gap_and_pass_32_bits() {
+        let geometry = Geometry::for_test(8192, 2048 << 20, 1077 << 20);
+        let last = FlashBlock { zone: ZoneId(8191), offset: geometry.data_blocks - 1 };
+        assert_eq!(geometry.offset(last), 8191 * (2048 << 20) + u64::from(last.offset) * 4096);
+        assert_eq!(geometry.position(last), geometry.positions() - 1);
+        assert!(geometry.capacity_blocks() > (8 << 40) / 4096);
+    }
+
+    #[test]
+    fn an_ordinary_device_gets_zones_by_its_size() {
+        let zone_mib = |size_mib: u64| own_zones(size_mib << 20).0 as f64 / f64::from(1 << 20);
+        assert_eq!([16, 256, 1024, 65_536, 8 << 20].map(zone_mib), [0.5, 4.0, 4.0, 256.0, 1024.0]);
+    }
+}

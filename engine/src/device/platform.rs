@@ -1,0 +1,215 @@
+//! What the engine needs from its surroundings: devices, a clock, tasks and memory.
+//!
+//! The target implements these traits on SPDK, and the simulators on models. A value of each trait
+//! belongs to one core. The engine wakes a task only from the core that runs it, and never drops a
+//! device operation before it ends.
+
+use std::future::Future;
+use std::ops::Range;
+use std::pin::Pin;
+
+use uuid::Uuid;
+
+use crate::basics::memory::Buffer;
+
+/// A future that lives on one core.
+pub type Task = Pin<Box<dyn Future<Output = ()>>>;
+
+/// One core's surroundings.
+pub trait Platform: 'static {
+    /// The memory of a host's request.
+    type Host: HostBuffer;
+    /// This core's handle to the flash or to a disk.
+    type Device: Device<Host = Self::Host>;
+
+    /// A monotonic clock, the same on every core.
+    fn now_ns(&self) -> u64;
+
+    /// Runs `task` on this core, starting after the caller returns. Never called for each I/O.
+    fn spawn(&self, task: Task);
+
+    /// Memory that devices can transfer, aligned to 4 KiB. Never called for each I/O.
+    fn allocate(&self, bytes: usize) -> Option<Buffer>;
+
+    /// Durably sets or clears a note, somewhere other than the flash. It says that a disk was written
+    /// while the flash could not record it, and comes back as [`DiskInfo::outran_cache`].
+    fn note_outrun(&self, note: Uuid, outrun: bool) -> Task;
+
+    /// Looks up which cache had the disk of this [`DiskInfo::identity`] last. The record is kept somewhere
+    /// other than the flash. A platform that keeps none cannot notice that a flash was replaced.
+    fn read_holder(&self, _disk: &str) -> Stored<Option<Holder>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Durably replaces that record.
+    fn write_holder(&self, _disk: &str, _holder: Holder) -> Stored<()> {
+        Box::pin(async { Ok(()) })
+    }
+}
+
+/// An access to the state folder. Its error is a message that names the file and the cause.
+pub type Stored<T> = Pin<Box<dyn Future<Output = Result<T, String>>>>;
+
+/// The cache that had a disk last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder {
+    /// The cache's random identity.
+    pub cache_id: u64,
+    /// Whether that cache may have data that the disk lacks.
+    pub may_be_dirty: bool,
+}
+
+/// The memory of a host's request, which may be scattered.
+pub trait HostBuffer: 'static {
+    /// The request's length.
+    fn bytes(&self) -> usize;
+
+    /// Shows `visit` each contiguous piece of `range`, in order. A simulation without data may show
+    /// nothing, if checksums are not verified.
+    fn pieces(&self, range: Range<usize>, visit: impl FnMut(&[u8]));
+
+    /// Like [`Self::pieces`], for writing.
+    fn pieces_mut(&self, range: Range<usize>, visit: impl FnMut(&mut [u8]));
+}
+
+/// A block device. Offsets and lengths are in bytes, and multiples of the device's block size.
+///
+/// An operation starts when it is made, so several can be in flight before the first is awaited.
+/// A full queue is the implementation's to wait out: it is never an error.
+pub trait Device: 'static {
+    /// The memory of a host's request.
+    type Host: HostBuffer;
+    /// An operation that yields only success or failure.
+    type Op: Future<Output = Result<(), DeviceError>> + Unpin;
+    /// An operation that gives its buffer back, with the offset that it transferred at.
+    type BufferOp: Future<Output = (Buffer, Result<u64, DeviceError>)> + Unpin;
+
+    /// Reads into `range` of a host's memory.
+    fn read_host(&self, offset: u64, host: &Self::Host, range: Range<usize>) -> Self::Op;
+
+    /// Writes `range` of a host's memory.
+    fn write_host(&self, offset: u64, host: &Self::Host, range: Range<usize>) -> Self::Op;
+
+    /// Transfers `range` of `buffer`. A write or an append leaves the buffer's bytes untouched.
+    fn transfer(&self, kind: Transfer, offset: u64, buffer: Buffer, range: Range<usize>) -> Self::BufferOp;
+
+    /// Runs a command that carries no data.
+    fn command(&self, command: Command) -> Self::Op;
+}
+
+/// The direction of a [`Device::transfer`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transfer {
+    /// From the device.
+    Read,
+    /// To the device. Never sent to a zoned one.
+    Write,
+    /// To the zone that starts at the offset; the device picks the place. The layers below may repeat it,
+    /// so whatever its result, copies of it may have landed in this zone or in any other.
+    Append,
+}
+
+/// A device command without data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Makes every write that has completed durable. Succeeds on a device that cannot flush.
+    Flush,
+    /// Deallocates a range.
+    Unmap(Extent),
+    /// Zeroes a range.
+    WriteZeroes(Extent),
+    /// Empties the zone that starts at this offset.
+    ResetZone(u64),
+    /// Makes the zone that starts at this offset full, so that it is no longer active.
+    FinishZone(u64),
+}
+
+/// A range of a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Its first byte.
+    pub offset: u64,
+    /// Its length.
+    pub bytes: u64,
+}
+
+/// Why a device operation failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DeviceError {
+    /// The device reported an error.
+    #[error("the device reported an error")]
+    Failed,
+    /// The device is gone, and every later operation fails too.
+    #[error("the device was removed")]
+    Removed,
+}
+
+/// What a cache device says about itself.
+#[derive(Clone, Debug)]
+pub struct FlashInfo {
+    /// 512 or 4096.
+    pub block_bytes: u32,
+    /// The whole address space.
+    pub size_bytes: u64,
+    /// Whether a flush reaches the medium.
+    pub can_flush: bool,
+    /// Whether it takes [`Command::Unmap`].
+    pub can_unmap: bool,
+    /// The longest append, or the longest write of an ordinary device; `None` if not stated.
+    pub max_write_bytes: Option<u64>,
+    /// `None` for an ordinary device, on which the engine lays zones of its own.
+    pub zoned: Option<ZonedInfo>,
+}
+
+/// The zones of a zoned device.
+#[derive(Clone, Debug)]
+pub struct ZonedInfo {
+    /// The distance between the starts of two zones.
+    pub zone_bytes: u64,
+    /// The lower of the open and the active limit; `None` if there is neither.
+    pub max_active_zones: Option<u32>,
+    /// A report of every zone, in address order.
+    pub zones: Vec<ZoneReport>,
+}
+
+/// One zone, as the device reports it.
+#[derive(Clone, Copy, Debug)]
+pub struct ZoneReport {
+    /// How much of the zone can be written.
+    pub capacity_bytes: u64,
+    /// Its state.
+    pub condition: ZoneCondition,
+}
+
+/// The state of a zone, as the device reports it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ZoneCondition {
+    /// Nothing is written.
+    Empty,
+    /// Open or closed.
+    Active {
+        /// The write pointer, from the zone's start.
+        written_bytes: u64,
+    },
+    /// It takes no more writes. It may have been finished early.
+    Full,
+    /// It can only be read.
+    ReadOnly,
+    /// It cannot be used at all; also stands for a conventional zone.
+    Offline,
+}
+
+/// What is known about a disk.
+#[derive(Clone, Debug)]
+pub struct DiskInfo {
+    /// 512 or 4096.
+    pub block_bytes: u32,
+    /// Its size, which need not be a multiple of 4 KiB.
+    pub size_bytes: u64,
+    /// Tells this disk from every other, across reboots and renames. Shown in refusals.
+    pub identity: String,
+    /// A value that changes whenever the disk is written, where one exists.
+    pub change_stamp: Option<u64>,
+    /// Whether the note that [`crate::Keeper::recorded_note`] names is set.
+    pub outran_cache: bool,
+}

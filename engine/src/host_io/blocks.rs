@@ -1,0 +1,240 @@
+//! The memory of a piece's blocks.
+//!
+//! A block that the request covers whole is transferred straight to or from the host's memory. One
+//! that it covers in part, an edge, goes through a buffer, because only whole blocks have checksums.
+
+use std::ops::Range;
+
+use super::piece::Piece;
+use crate::basics::address::BLOCK_BYTES;
+use crate::basics::bits::BlockMask;
+use crate::basics::cpu::{Crc32c, copy_with_crc32c, crc32c};
+use crate::basics::memory::Buffer;
+use crate::device::platform::{Device, DeviceError, HostBuffer, Platform, Transfer};
+use crate::staging::{VolumeIo, WritableDisk};
+
+/// A transfer in flight.
+pub(super) enum Moving<D: Device> {
+    Host(D::Op),
+    Edge(usize, D::BufferOp),
+}
+
+pub(super) struct Blocks<'a, P: Platform> {
+    io: &'a VolumeIo<P>,
+    pub piece: Piece,
+    /// `None` for a request without data.
+    host: Option<&'a P::Host>,
+    /// For the first block and for the last.
+    edges: [Option<Buffer>; 2],
+    has_edges: bool,
+}
+
+impl<'a, P: Platform> Blocks<'a, P> {
+    #[inline]
+    pub fn new(io: &'a VolumeIo<P>, piece: Piece, host: Option<&'a P::Host>) -> Self {
+        Self { io, piece, host, edges: [None, None], has_edges: false }
+    }
+
+    /// Waits for buffers for the edges. It must come before the claim, which others may wait for.
+    pub async fn take_edge_buffers(&mut self) {
+        self.edges = self.io.take_edge_pair().await.map(Some);
+        self.has_edges = true;
+    }
+
+    /// The buffer of block `at`, if that is an edge.
+    #[inline]
+    fn edge(&self, at: usize) -> Option<usize> {
+        (self.has_edges && self.piece.partial().contains(at)).then_some(usize::from(at > 0))
+    }
+
+    fn start_edge(
+        &mut self,
+        device: &P::Device,
+        kind: Transfer,
+        offset: u64,
+        at: usize,
+    ) -> Moving<P::Device> {
+        let taken = self.edge(at).and_then(|edge| Some((edge, self.edges[edge].take()?)));
+        let (edge, buffer) = taken.expect("an edge has a buffer, and one transfer at a time");
+        Moving::Edge(edge, device.transfer(kind, offset, buffer, 0..BLOCK_BYTES))
+    }
+
+    #[inline]
+    fn host(&self) -> &P::Host {
+        self.host.expect("a request without data transfers only its edges")
+    }
+
+    /// Starts writing one edge to the disk, whole and as it was read.
+    pub fn start_edge_write(&mut self, disk: &WritableDisk<'_, P::Device>, at: usize) -> Moving<P::Device> {
+        self.start_edge(disk.device(), Transfer::Write, self.piece.first.plus(at).disk_offset(), at)
+    }
+
+    /// Starts reading the request's bytes within `run` into the host's memory.
+    #[inline]
+    pub fn start_host_read(&self, device: &P::Device, offset: u64, run: Range<usize>) -> Moving<P::Device> {
+        Moving::Host(device.read_host(offset, self.host(), self.piece.in_host(run)))
+    }
+
+    /// Starts reading whole blocks: one edge, or a run without any.
+    #[inline]
+    pub fn start_read(&mut self, device: &P::Device, offset: u64, run: Range<usize>) -> Moving<P::Device> {
+        match self.edge(run.start) {
+            Some(_) => self.start_edge(device, Transfer::Read, offset, run.start),
+            None => self.start_host_read(device, offset, run),
+        }
+    }
+
+    /// Starts writing the whole piece from the host's memory to the disk.
+    pub fn start_host_write(&self, disk: &WritableDisk<'_, P::Device>) -> Moving<P::Device> {
+        let (offset, bytes) = (self.piece.disk_offset(0), self.piece.in_host(0..self.piece.blocks));
+        Moving::Host(disk.device().write_host(offset, self.host(), bytes))
+    }
+
+    #[inline]
+    pub async fn finish(&mut self, moving: &mut Moving<P::Device>) -> Result<(), DeviceError> {
+        match moving {
+            Moving::Host(op) => op.await,
+            Moving::Edge(edge, op) => {
+                let (buffer, result) = op.await;
+                self.edges[*edge] = Some(buffer);
+                result.map(drop)
+            }
+        }
+    }
+
+    #[inline]
+    fn edge_bytes(&self, at: usize) -> Option<&[u8]> {
+        Some(self.edges[self.edge(at)?].as_ref()?.get(0..BLOCK_BYTES))
+    }
+
+    /// The checksum of a block that has been read.
+    #[inline]
+    pub fn checksum(&self, at: usize) -> Option<u32> {
+        self.edge_bytes(at)
+            .map(crc32c)
+            .or_else(|| Some(checksum_of(self.host?, self.piece.in_host(at..at + 1))))
+    }
+
+    /// Takes in a whole block, as if it had been read.
+    pub fn put(&mut self, at: usize, block: &[u8]) {
+        match self.edge(at).and_then(|edge| self.edges[edge].as_mut()) {
+            Some(buffer) => buffer.get_mut(0..BLOCK_BYTES).copy_from_slice(block),
+            None => self.give_host(at, block),
+        }
+    }
+
+    fn give_host(&self, at: usize, block: &[u8]) {
+        let mut rest = &block[self.piece.in_block(at)];
+        if let Some(host) = self.host {
+            host.pieces_mut(self.piece.in_host(at..at + 1), |bytes| {
+                let (front, back) = rest.split_at(bytes.len());
+                bytes.copy_from_slice(front);
+                rest = back;
+            });
+        }
+    }
+
+    /// Gives the host its part of the edges among `read`.
+    #[inline]
+    pub fn deliver_edges(&self, read: BlockMask) {
+        if self.has_edges {
+            for at in (read & self.piece.partial()).positions() {
+                self.edge_bytes(at).into_iter().for_each(|block| self.give_host(at, block));
+            }
+        }
+    }
+
+    /// Copies a whole block: the host's bytes, with the rest of an edge as it was read.
+    #[inline]
+    pub fn copy_to(&self, at: usize, block: &mut [u8]) {
+        if let Some(bytes) = self.edge_bytes(at) {
+            block.copy_from_slice(bytes);
+        }
+        self.overlay(at, block);
+    }
+
+    /// Like [`Self::copy_to`], and returns the block's checksum.
+    #[inline]
+    pub fn copy_block_with_checksum(&self, at: usize, block: &mut [u8]) -> u32 {
+        match self.host.filter(|_| self.edge(at).is_none()) {
+            Some(host) => copy_block(host, self.piece.in_host(at..at + 1), block),
+            None => {
+                self.copy_to(at, block);
+                crc32c(block)
+            }
+        }
+    }
+
+    /// Copies the bytes that edge `at`, as it was read, has from this offset of the disk on.
+    pub fn copy_from_edge(&self, at: usize, disk_offset: u64, into: &mut [u8]) {
+        if let Some(block) = self.edge_bytes(at) {
+            into.copy_from_slice(&block[disk_offset as usize % BLOCK_BYTES..][..into.len()]);
+        }
+    }
+
+    /// Copies the bytes that the request writes from this offset of the disk on, if it has data.
+    pub fn copy_from_host(&self, disk_offset: u64, into: &mut [u8]) {
+        let start = self.piece.in_host(0..1).start + (disk_offset - self.piece.disk_offset(0)) as usize;
+        if let Some(host) = self.host {
+            copy_from(host, start..start + into.len(), into);
+        }
+    }
+
+    /// Lays the request's bytes over a block. Those of a request without data are zeroes.
+    #[inline]
+    pub fn overlay(&self, at: usize, block: &mut [u8]) {
+        match self.host {
+            Some(host) => {
+                copy_from(host, self.piece.in_host(at..at + 1), &mut block[self.piece.in_block(at)])
+            }
+            None => block[self.piece.in_block(at)].fill(0),
+        }
+    }
+}
+
+/// The checksum of one block of a host's memory.
+#[inline]
+pub(super) fn checksum_of(host: &impl HostBuffer, block: Range<usize>) -> u32 {
+    #[cold]
+    fn of_pieces(host: &impl HostBuffer, block: Range<usize>) -> u32 {
+        let mut sum = Crc32c::new();
+        host.pieces(block, |bytes| sum.update(bytes));
+        sum.finish()
+    }
+    let mut whole = None;
+    host.pieces(block.clone(), |bytes| whole = (bytes.len() == BLOCK_BYTES).then(|| crc32c(bytes)));
+    whole.unwrap_or_else(|| of_pieces(host, block))
+}
+
+/// Copies one block of a host's memory, and returns its checksum.
+#[inline]
+pub(super) fn copy_block(host: &impl HostBuffer, block: Range<usize>, into: &mut [u8]) -> u32 {
+    let mut whole = None;
+    host.pieces(block.clone(), |bytes| {
+        whole = (bytes.len() == into.len()).then(|| copy_with_crc32c(bytes, into))
+    });
+    whole.unwrap_or_else(|| {
+        copy_from(host, block, into);
+        crc32c(into)
+    })
+}
+
+#[inline]
+fn copy_from(host: &impl HostBuffer, range: Range<usize>, into: &mut [u8]) {
+    let mut start = 0;
+    host.pieces(range, |bytes| {
+        into[start..start + bytes.len()].copy_from_slice(bytes);
+        start += bytes.len();
+    });
+}
+
+impl<P: Platform> Drop for Blocks<'_, P> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.has_edges
+            && let [Some(first), Some(last)] = std::mem::take(&mut self.edges)
+        {
+            self.io.return_edge_pair([first, last]);
+        }
+    }
+}

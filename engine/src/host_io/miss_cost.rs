@@ -1,0 +1,73 @@
+//! Tells a miss's group, and times a few of the misses.
+
+use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::VolumeChannel;
+use crate::basics::address::{BLOCK_BYTES_U64, Key};
+use crate::basics::bits::BlockMask;
+use crate::device::platform::{Extent, Platform};
+use crate::policy::cost::{Access, Meter, Sample};
+use crate::policy::streams::Streams;
+
+/// One miss is timed for this much latency, so a slow disk has all of them timed...
+const SAMPLE_NS: u64 = 1_000_000;
+/// ...and the quickest one in this many.
+const MOST_SKIPPED: u64 = 255;
+
+pub(super) struct MissClock {
+    streams: Streams,
+    to_skip: [Cell<u8>; 2],
+    meters: [RefCell<Meter>; 2],
+}
+
+impl MissClock {
+    pub fn new() -> Self {
+        Self { streams: Streams::new(), to_skip: Default::default(), meters: Default::default() }
+    }
+}
+
+/// A miss on its way to the disk.
+pub(super) struct Miss {
+    access: Access,
+    /// Its start, and the disk's queue before it, if it is timed.
+    timed: Option<(u64, u64)>,
+}
+
+impl<P: Platform> VolumeChannel<P> {
+    /// Call it just before the disk is read for the fills `to_fill`, a set of the blocks from `from` on.
+    #[inline]
+    pub(super) fn start_miss(&self, from: Key, to_fill: BlockMask) -> Miss {
+        let Some(span) = to_fill.span() else { return Miss { access: Access::Random, timed: None } };
+        // Whole blocks, since an unaligned stream finds the block that it shares with the last miss.
+        let (first, end) = (span.start as u64, span.end as u64);
+        let offset = from.disk_offset() + first * BLOCK_BYTES_U64;
+        let extent = Extent { offset, bytes: (end - first) * BLOCK_BYTES_U64 };
+        let continues = self.miss_clock.streams.extend(extent) > extent.bytes;
+        let access = if continues { Access::Sequential } else { Access::Random };
+        let to_skip = &self.miss_clock.to_skip[access as usize];
+        let due = to_skip.replace(to_skip.get().wrapping_sub(1)) == 0;
+        Miss { access, timed: due.then(|| (self.io.channel.now_ns(), self.volume().disk_depth())) }
+    }
+
+    /// Call it when the disk has answered well.
+    #[inline]
+    pub(super) fn end_miss(&self, miss: Miss, to_fill: BlockMask) -> Access {
+        if let Some((started_ns, depth)) = miss.timed {
+            self.take_sample(miss.access, started_ns, depth, to_fill.count());
+        }
+        miss.access
+    }
+
+    #[cold]
+    fn take_sample(&self, access: Access, started_ns: u64, depth: u64, blocks: u64) {
+        let latency_ns = self.io.channel.now_ns().saturating_sub(started_ns);
+        let sample = Sample { latency_ns, blocks, depth: 1 + depth.max(self.volume().disk_depth()) };
+        let block_ns = &self.volume().groups[access].block_ns;
+        let mut meter = self.miss_clock.meters[access as usize].borrow_mut();
+        if let Some(estimate_ns) = meter.add(sample, block_ns.load(Relaxed)) {
+            block_ns.store(estimate_ns, Relaxed);
+        }
+        self.miss_clock.to_skip[access as usize].set((SAMPLE_NS / latency_ns.max(1)).min(MOST_SKIPPED) as u8);
+    }
+}

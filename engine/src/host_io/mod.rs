@@ -1,0 +1,227 @@
+//! The paths of a host's requests. A request is cut into pieces of up to 64 blocks, served in turn.
+
+mod blocks;
+mod buffered;
+mod cutoff;
+mod discard;
+mod hit;
+mod miss_cost;
+mod modes;
+mod payload;
+mod piece;
+mod read;
+mod single;
+mod write_back;
+mod write_disk;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use blocks::Blocks;
+use cutoff::{Cutoff, Stream};
+use miss_cost::MissClock;
+use modes::{Paths, WritePath};
+use piece::{Piece, blocks_of};
+use single::Route;
+
+use crate::basics::address::{BLOCK_BYTES_U64, Direction, Key};
+use crate::basics::counters::VolumeCounters;
+use crate::device::error::IoError;
+use crate::device::platform::{Command, Extent, HostBuffer, Platform};
+use crate::policy::prefetch::Read;
+use crate::staging::{CacheChannel, VolumeIo};
+use crate::tables::cache::{Cache, Copies};
+use crate::tables::volume::Volume;
+
+/// What [`VolumeChannel::plan_read`] found. It holds only until the request is answered.
+pub struct ReadPlan {
+    offset: u64,
+    stream: Stream,
+    route: Route,
+}
+
+/// One I/O thread's way into a volume, for the requests of hosts.
+pub struct VolumeChannel<P: Platform> {
+    io: VolumeIo<P>,
+    cutoff: Cutoff,
+    miss_clock: MissClock,
+}
+
+impl<P: Platform> VolumeChannel<P> {
+    /// Opens the volume on `channel`'s thread, with that thread's handle to its disk.
+    pub fn new(channel: Rc<CacheChannel<P>>, volume: Arc<Volume>, disk: P::Device) -> Self {
+        Self {
+            io: VolumeIo::new(channel, volume, Rc::new(disk)),
+            cutoff: Cutoff::new(),
+            miss_clock: MissClock::new(),
+        }
+    }
+
+    #[inline]
+    fn cache(&self) -> &Cache {
+        self.io.cache()
+    }
+
+    #[inline]
+    fn volume(&self) -> &Volume {
+        self.io.volume()
+    }
+
+    #[inline]
+    fn counters(&self) -> &VolumeCounters {
+        &self.io.disk.counters
+    }
+
+    /// Starts loading the part of the index that a read at `offset` needs.
+    #[inline]
+    pub fn prefetch(&self, offset: u64) {
+        if offset < self.volume().size_bytes() {
+            self.cache().index.prefetch(Key::new(self.volume().id, offset / BLOCK_BYTES_U64));
+        }
+    }
+
+    /// Like [`Self::prefetch`], for a write.
+    #[inline]
+    pub fn prefetch_for_write(&self, offset: u64) {
+        self.prefetch(offset);
+        self.volume().tables.claims.prefetch(offset / BLOCK_BYTES_U64);
+    }
+
+    #[inline]
+    fn check(&self, extent: Extent) -> Result<Extent, IoError> {
+        let aligned = (extent.offset | extent.bytes) & (self.volume().block_bytes - 1) == 0;
+        let within =
+            extent.offset.checked_add(extent.bytes).is_some_and(|end| end <= self.volume().size_bytes());
+        if aligned && within { Ok(extent) } else { Err(IoError::OutOfRange) }
+    }
+
+    /// Notes a request, and finds out whether it continues a stream that is too long to cache.
+    #[inline]
+    fn stream_of(&self, extent: Extent, direction: Direction) -> Stream {
+        let cutoff_bytes = self.volume().sequential_cutoff_bytes();
+        if cutoff_bytes != 0 && self.cutoff.is_passed(extent, direction, cutoff_bytes) {
+            Stream::Bypasses
+        } else {
+            Stream::Cached
+        }
+    }
+
+    /// Reads from `offset` into `host`.
+    #[inline]
+    pub async fn read(&self, offset: u64, host: &P::Host) -> Result<(), IoError> {
+        self.run_read(&self.plan_read(Extent { offset, bytes: host.bytes() as u64 }), host).await
+    }
+
+    /// The part of a read that needs no device. Planning several in a row overlaps their waits for memory.
+    #[inline(always)]
+    pub fn plan_read(&self, extent: Extent) -> ReadPlan {
+        if self.check(extent).is_err() {
+            return ReadPlan { offset: extent.offset, stream: Stream::Cached, route: Route::General };
+        }
+        let (paths, stream) = (Paths::of(self.volume().mode()), self.stream_of(extent, Direction::Read));
+        self.counters().reads.add(1);
+        if self.volume().feed.on.get() {
+            self.report_read(extent);
+        }
+        self.counters().read_blocks.add(blocks_of(extent));
+        let route = match self.plain_block(extent) {
+            Some(key) if paths.reads == Copies::All => {
+                self.route_single(key, paths.fills_misses && stream == Stream::Cached)
+            }
+            _ => Route::General,
+        };
+        ReadPlan { offset: extent.offset, stream, route }
+    }
+
+    /// Reads into `host`, for which this volume channel has made `plan`.
+    #[inline]
+    pub async fn run_read(&self, plan: &ReadPlan, host: &P::Host) -> Result<(), IoError> {
+        match &plan.route {
+            Route::Hit(hit) if self.read_hit(hit, host).await => return Ok(()),
+            &Route::Miss(key) => {
+                if let Some(result) = self.read_miss(key, host).await {
+                    return result;
+                }
+            }
+            _ => {}
+        }
+        let extent = self.check(Extent { offset: plan.offset, bytes: host.bytes() as u64 })?;
+        let paths = Paths::of(self.volume().mode());
+        for piece in Piece::cut(self.volume(), extent) {
+            let mut blocks = Blocks::new(&self.io, piece, Some(host));
+            if !piece.partial().is_empty() {
+                blocks.take_edge_buffers().await;
+            }
+            self.read_piece(&mut blocks, paths, plan.stream).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes `host` at `offset`. With `fua`, the data survives power loss once this returns.
+    #[inline]
+    pub async fn write(&self, offset: u64, host: &P::Host, fua: bool) -> Result<(), IoError> {
+        let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
+        let (paths, stream) = (Paths::of(self.volume().mode()), self.stream_of(extent, Direction::Write));
+        self.counters().writes.add(1);
+        self.counters().write_blocks.add(blocks_of(extent));
+        if matches!(paths.write, WritePath::Flash)
+            && stream == Stream::Cached
+            && !fua
+            && let Some(key) = self.plain_block(extent)
+            && let Some(result) = self.write_back_single(key, host).await
+        {
+            return result;
+        }
+        for piece in Piece::cut(self.volume(), extent) {
+            let mut blocks = Blocks::new(&self.io, piece, Some(host));
+            if !piece.partial().is_empty() {
+                blocks.take_edge_buffers().await;
+            }
+            match paths.write {
+                WritePath::Flash => self.write_back(&mut blocks, stream).await?,
+                WritePath::Disk(refill) => self.write_through(&mut blocks, refill, stream).await?,
+            }
+        }
+        if fua { self.flush().await } else { Ok(()) }
+    }
+
+    /// Makes every write that has been acknowledged survive power loss.
+    pub async fn flush(&self) -> Result<(), IoError> {
+        if self.volume().buffer.in_use.get() {
+            self.flush_buffer().await?;
+        }
+        // The commit flushes the flash, and tells the journal which blocks a load must find.
+        let ticket = self.cache().status.ticket();
+        let concerns_flash = self.volume().wrote_back.get() && !self.volume().flash_is_stale.get();
+        if concerns_flash {
+            self.cache().status.request_commit(ticket);
+        }
+        self.io.disk.flush_host_writes().await?;
+        if concerns_flash {
+            self.io.require(self.io.channel.parking.committed(self.cache(), ticket).await)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Deallocates a range, on the disk and in the cache.
+    pub async fn unmap(&self, extent: Extent) -> Result<(), IoError> {
+        self.discard(self.check(extent)?, Command::Unmap).await
+    }
+
+    /// Zeroes a range.
+    pub async fn write_zeroes(&self, extent: Extent) -> Result<(), IoError> {
+        self.discard(self.check(extent)?, Command::WriteZeroes).await
+    }
+
+    /// Tells the keeper's prefetch of a read.
+    #[cold]
+    fn report_read(&self, extent: Extent) {
+        for piece in Piece::cut(self.volume(), extent) {
+            let first = piece.first.block();
+            let cached = piece.all() - self.io.absent(first..first + piece.blocks as u64);
+            self.volume().feed.push(Read { extent: piece.extent(), cached });
+        }
+        self.cache().status.attention.set(true);
+    }
+}

@@ -1,0 +1,121 @@
+//! What the rules for a miss and for a write-back need of a request's memory.
+//!
+//! The rules stand once, in `read` and `write_back`. They are compiled for [`Blocks`], which serves any
+//! piece, and again for [`OneBlock`], where the compiler drops everything about edges and further blocks.
+
+use super::VolumeChannel;
+use super::blocks::{Blocks, copy_block};
+use super::modes::Refill;
+use super::piece::Piece;
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
+use crate::basics::bits::BlockMask;
+use crate::device::error::IoError;
+use crate::device::platform::{Device, Extent, Platform};
+use crate::staging::Leftovers;
+use crate::tables::claims::Claim;
+
+pub(super) trait Payload<P: Platform> {
+    fn first(&self) -> Key;
+
+    fn blocks(&self) -> usize;
+
+    /// Copies block `at` whole, and returns its checksum.
+    fn copy_with_checksum(&self, at: usize, block: &mut [u8]) -> u32;
+
+    /// Gives the host its bytes of the `missing` blocks from the disk, and reads those `to_fill` whole.
+    fn read_disk(
+        &mut self,
+        channel: &VolumeChannel<P>,
+        missing: BlockMask,
+        to_fill: BlockMask,
+    ) -> impl Future<Output = Result<(), IoError>>;
+
+    /// Writes all of it to the disk, after the flash has failed to take it.
+    fn write_disk(
+        &mut self,
+        channel: &VolumeChannel<P>,
+        claim: &Claim<'_>,
+    ) -> impl Future<Output = Result<(), IoError>>;
+}
+
+impl<P: Platform> Payload<P> for Blocks<'_, P> {
+    #[inline]
+    fn first(&self) -> Key {
+        self.piece.first
+    }
+
+    #[inline]
+    fn blocks(&self) -> usize {
+        self.piece.blocks
+    }
+
+    #[inline]
+    fn copy_with_checksum(&self, at: usize, block: &mut [u8]) -> u32 {
+        self.copy_block_with_checksum(at, block)
+    }
+
+    #[inline]
+    async fn read_disk(
+        &mut self,
+        channel: &VolumeChannel<P>,
+        missing: BlockMask,
+        to_fill: BlockMask,
+    ) -> Result<(), IoError> {
+        let edges = to_fill & self.piece.partial();
+        channel.read_disk(self, missing, edges).await?;
+        self.deliver_edges(edges);
+        Ok(())
+    }
+
+    fn write_disk(
+        &mut self,
+        channel: &VolumeChannel<P>,
+        claim: &Claim<'_>,
+    ) -> impl Future<Output = Result<(), IoError>> {
+        channel.write_claimed(claim, self, Refill::Nothing, Leftovers::OfFailedWriteBack)
+    }
+}
+
+/// A request of exactly one aligned block.
+pub(super) struct OneBlock<'a, P: Platform> {
+    pub key: Key,
+    pub host: &'a P::Host,
+}
+
+impl<P: Platform> Payload<P> for OneBlock<'_, P> {
+    #[inline(always)]
+    fn first(&self) -> Key {
+        self.key
+    }
+
+    #[inline(always)]
+    fn blocks(&self) -> usize {
+        1
+    }
+
+    #[inline(always)]
+    fn copy_with_checksum(&self, _: usize, block: &mut [u8]) -> u32 {
+        copy_block(self.host, 0..BLOCK_BYTES, block)
+    }
+
+    #[inline(always)]
+    async fn read_disk(
+        &mut self,
+        channel: &VolumeChannel<P>,
+        _: BlockMask,
+        _: BlockMask,
+    ) -> Result<(), IoError> {
+        let disk = &channel.io.disk;
+        let _busy = disk.busy(1);
+        let result = disk.device.read_host(self.key.disk_offset(), self.host, 0..BLOCK_BYTES).await;
+        Ok(disk.was_read(result, BLOCK_BYTES)?)
+    }
+
+    async fn write_disk(&mut self, channel: &VolumeChannel<P>, claim: &Claim<'_>) -> Result<(), IoError> {
+        let piece = Piece::first_of(
+            channel.volume(),
+            Extent { offset: self.key.disk_offset(), bytes: BLOCK_BYTES_U64 },
+        );
+        Blocks::new(&channel.io, piece, Some(self.host)).write_disk(channel, claim).await
+    }
+}

@@ -1,0 +1,101 @@
+//! Writes that go to the disk, and the clean copies that some modes keep of them.
+
+use super::VolumeChannel;
+use super::blocks::Blocks;
+use super::cutoff::Stream;
+use super::modes::Refill;
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64};
+use crate::basics::bits::BlockMask;
+use crate::device::error::IoError;
+use crate::device::platform::{DeviceError, Extent, Platform};
+use crate::policy::cost::Access;
+use crate::staging::{Leftovers, WritableDisk};
+use crate::tables::cache::Copies;
+use crate::tables::claims::Claim;
+
+impl<P: Platform> VolumeChannel<P> {
+    pub(super) async fn write_through(
+        &self,
+        blocks: &mut Blocks<'_, P>,
+        refill: Refill,
+        stream: Stream,
+    ) -> Result<(), IoError> {
+        if stream == Stream::Bypasses {
+            self.counters().bypassed_blocks.add(blocks.piece.blocks as u64);
+        }
+        let claim = self.io.claim(blocks.piece.set(blocks.piece.all())).await;
+        self.patch_buffer(&claim, blocks, blocks.piece.all());
+        let refill = if stream == Stream::Bypasses { Refill::Nothing } else { refill };
+        self.write_claimed(&claim, blocks, refill, Leftovers::Nothing).await
+    }
+
+    /// Writes a piece to the disk.
+    pub(super) async fn write_claimed(
+        &self,
+        claim: &Claim<'_>,
+        blocks: &mut Blocks<'_, P>,
+        refill: Refill,
+        leftovers: Leftovers,
+    ) -> Result<(), IoError> {
+        let piece = blocks.piece;
+        // A dirty edge must be saved. A clean one is needed only to cache its block whole afterwards.
+        let copies = if refill == Refill::Nothing { Copies::Dirty } else { Copies::All };
+        // Even an edge that the disk ended within may have a dirty copy by now, if the disk has grown.
+        let edges = self.read_claimed(claim, blocks, piece.partial(), copies).await?;
+        self.prepare_piece(blocks, edges.dirty).await?;
+        let write = async |disk: &WritableDisk<'_, P::Device>| {
+            self.save_edges(disk, blocks, edges.dirty).await?;
+            let mut moving = blocks.start_host_write(disk);
+            disk.was_written(blocks.finish(&mut moving).await, piece.bytes)?;
+            self.volume().superblocks.note_written(piece.extent());
+            Ok(())
+        };
+        let cached = self.io.change_disk(claim, piece.first, piece.blocks, leftovers, write).await?;
+        let known = (piece.all() - piece.partial()) | edges.read;
+        let offered = match refill {
+            Refill::All => known,
+            Refill::Cached => known & cached,
+            Refill::Nothing => BlockMask::NONE,
+        };
+        if !self.cache().is_failed() {
+            self.fill(claim, blocks, offered, cached, Access::Random);
+        }
+        Ok(())
+    }
+
+    /// Puts on record the superblocks of a piece, and of the `dirty_edges` that are saved before it.
+    pub(super) async fn prepare_piece(
+        &self,
+        blocks: &Blocks<'_, P>,
+        dirty_edges: BlockMask,
+    ) -> Result<(), IoError> {
+        for at in dirty_edges.positions() {
+            let edge = Extent { offset: blocks.piece.first.plus(at).disk_offset(), bytes: BLOCK_BYTES_U64 };
+            self.io.prepare_change(edge, |offset, sector| blocks.copy_from_edge(at, offset, sector)).await?;
+        }
+        self.io
+            .prepare_change(blocks.piece.extent(), |offset, sector| blocks.copy_from_host(offset, sector))
+            .await
+    }
+
+    /// Writes out dirty edges, which have been read, so that the part that the request leaves survives.
+    pub(super) async fn save_edges(
+        &self,
+        disk: &WritableDisk<'_, P::Device>,
+        blocks: &mut Blocks<'_, P>,
+        dirty: BlockMask,
+    ) -> Result<(), DeviceError> {
+        for at in dirty.positions() {
+            let offset = blocks.piece.first.plus(at).disk_offset();
+            let mut moving = blocks.start_edge_write(disk, at);
+            disk.was_written(blocks.finish(&mut moving).await, BLOCK_BYTES)?;
+            // The sectors within the request are about to be written again.
+            let request = blocks.piece.extent();
+            for kept in [offset..request.offset, request.offset + request.bytes..offset + BLOCK_BYTES_U64] {
+                let bytes = kept.end.saturating_sub(kept.start);
+                self.volume().superblocks.note_written(Extent { offset: kept.start, bytes });
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,131 @@
+//! Guesses what a host reads next. Nothing here does I/O, and no guess can make data wrong.
+//!
+//! The cores report their reads through a [`Feed`]. The keeper shows them to a [`Predictor`], and a
+//! [`Judge`] decides which of its guesses are worth the disk's time. All memory is bounded.
+
+mod graph;
+mod history;
+mod judge;
+mod mining;
+mod patterns;
+mod sequential;
+mod top_n;
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use crossbeam_queue::ArrayQueue;
+pub(crate) use judge::{Fates, Judge};
+
+use crate::basics::address::BLOCK_BYTES_U64;
+use crate::basics::bits::BlockMask;
+use crate::basics::options::{PrefetchKind, VolumeOptions};
+use crate::basics::status::Flag;
+use crate::device::platform::Extent;
+
+/// A region of a disk stands for a file. It is one read of the disk, and the longest guess.
+pub(crate) const REGION_BLOCKS: u64 = 64;
+const FEED_READS: usize = 1024;
+
+/// Up to 64 blocks of a host's read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Read {
+    pub extent: Extent,
+    /// Those of its blocks that were cached when it arrived.
+    pub cached: BlockMask,
+}
+
+impl Read {
+    pub fn blocks(&self) -> Range<u64> {
+        let Extent { offset, bytes } = self.extent;
+        offset / BLOCK_BYTES_U64..(offset + bytes).div_ceil(BLOCK_BYTES_U64)
+    }
+}
+
+/// A volume's reads, on their way to the keeper. Those that do not fit are lost.
+#[derive(Default)]
+pub(crate) struct Feed {
+    /// All that a read looks at while prefetch is off.
+    pub on: Flag,
+    reads: OnceLock<ArrayQueue<Read>>,
+}
+
+impl Feed {
+    /// Only the keeper calls this, so it never waits.
+    pub fn open(&self) {
+        self.reads.get_or_init(|| ArrayQueue::new(FEED_READS));
+        self.on.set(true);
+    }
+
+    pub fn push(&self, read: Read) {
+        let _ = self.reads.get().map(|reads| reads.push(read));
+    }
+
+    pub fn pop(&self) -> Option<Read> {
+        self.reads.get()?.pop()
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.reads.get().map_or(0, ArrayQueue::len)
+    }
+}
+
+/// What a guess rests on. Each is judged apart, so that bad guesses of one do not silence the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Basis {
+    /// The reads before it.
+    Blocks,
+    /// The regions before it, and the read with which its own is usually entered.
+    Entry,
+    /// The regions before it, or their popularity.
+    Region,
+}
+
+/// Up to [`REGION_BLOCKS`] blocks that may be read soon.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Guess {
+    pub blocks: Range<u64>,
+    pub basis: Basis,
+}
+
+impl Guess {
+    fn region(region: u64) -> Self {
+        Self { blocks: region * REGION_BLOCKS..(region + 1) * REGION_BLOCKS, basis: Basis::Region }
+    }
+}
+
+/// Learns from a volume's reads. Each call owes bounded work.
+pub(crate) trait Predictor {
+    /// Takes in the next read.
+    fn note(&mut self, read: &Read);
+
+    /// What may follow the last read, the most urgent first. It is not asked after every read.
+    fn guesses(&mut self) -> Vec<Guess>;
+}
+
+/// The predictor that `options` ask for, in a cache of `capacity_blocks` with `share_blocks` for guesses.
+pub(crate) fn predictor(
+    options: &VolumeOptions,
+    capacity_blocks: u64,
+    share_blocks: u64,
+) -> Option<Box<dyn Predictor>> {
+    Some(match options.prefetch {
+        PrefetchKind::Off => return None,
+        PrefetchKind::Sequential => Box::new(sequential::ReadAhead::new(share_blocks)),
+        PrefetchKind::Patterns => Box::new(patterns::Patterns::new(
+            capacity_blocks,
+            options.prefetch_levels,
+            options.prefetch_threshold,
+        )),
+        PrefetchKind::TopN => Box::new(top_n::TopN::new(share_blocks)),
+    })
+}
+
+/// The guesses after reads of single `blocks`.
+#[cfg(test)]
+fn guesses_after(predictor: &mut dyn Predictor, blocks: impl IntoIterator<Item = u64>) -> Vec<Range<u64>> {
+    for offset in blocks.into_iter().map(|block| block * BLOCK_BYTES_U64) {
+        predictor.note(&Read { extent: Extent { offset, bytes: BLOCK_BYTES_U64 }, cached: BlockMask::NONE });
+    }
+    predictor.guesses().into_iter().map(|guess| guess.blocks).collect()
+}

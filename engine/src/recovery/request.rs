@@ -1,0 +1,33 @@
+//! What a caller asks of a load.
+
+use crate::basics::options::CacheOptions;
+
+/// How to open a cache.
+#[derive(Clone, Debug)]
+pub struct OpenRequest {
+    /// Its settings.
+    pub options: CacheOptions,
+    /// Erase whatever the device holds.
+    pub format: bool,
+    /// Load a damaged cache even if that gives up dirty blocks.
+    pub salvage: bool,
+    /// The cores that will do I/O, which get zones of their own where the device allows.
+    pub cores: usize,
+    /// Random, and different at every open. A new cache takes it as its identity.
+    pub seed: u64,
+    /// The most memory that the tables may take.
+    pub memory_limit_bytes: u64,
+}
+
+impl Default for OpenRequest {
+    fn default() -> Self {
+        Self {
+            options: CacheOptions::default(),
+            format: false,
+            salvage: false,
+            cores: 1,
+            seed: 0,
+            memory_limit_bytes: u64::MAX,
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! How a write-back write learns that its blocks, which may be in several batches, are on the flash.
+
+use std::cell::{Cell, RefCell};
+
+use super::CacheChannel;
+use crate::basics::status::Outcome;
+use crate::basics::task::Signal;
+use crate::device::format::record::MAX_BLOCKS;
+use crate::device::platform::Platform;
+use crate::tables::channels::BATCHES;
+
+/// Enough for a different writer in every slot of every batch.
+const COMPLETIONS: usize = BATCHES * MAX_BLOCKS;
+
+#[derive(Default)]
+struct State {
+    pending_blocks: Cell<u32>,
+    failed: Cell<bool>,
+    signal: Signal,
+}
+
+/// One write's claim to an answer. It must go to [`CacheChannel::redeem`].
+#[must_use]
+pub(crate) struct WriteCompletion(pub(super) u16);
+
+pub(super) struct WriteCompletions {
+    states: Box<[State]>,
+    free: RefCell<Vec<u16>>,
+}
+
+impl WriteCompletions {
+    pub fn new() -> Self {
+        let states = (0..COMPLETIONS).map(|_| State::default()).collect();
+        Self { states, free: RefCell::new((0..COMPLETIONS as u16).rev().collect()) }
+    }
+
+    #[inline]
+    pub fn add_block(&self, completion: &WriteCompletion) {
+        self.states[usize::from(completion.0)].pending_blocks.update(|blocks| blocks + 1);
+    }
+
+    #[inline]
+    pub fn end_block(&self, number: u16, outcome: Outcome) {
+        let state = &self.states[usize::from(number)];
+        state.failed.update(|failed| failed | (outcome == Outcome::Failed));
+        state.pending_blocks.update(|blocks| blocks - 1);
+        if state.pending_blocks.get() == 0 {
+            state.signal.raise();
+        }
+    }
+}
+
+impl<P: Platform> CacheChannel<P> {
+    #[inline]
+    pub(crate) fn try_completion(&self) -> Option<WriteCompletion> {
+        self.completions.free.borrow_mut().pop().map(WriteCompletion)
+    }
+
+    /// Waits for the completion's blocks, and returns whether all are on the flash and in the index.
+    #[inline]
+    pub(crate) async fn await_completion(&self, completion: WriteCompletion) -> bool {
+        let state = &self.completions.states[usize::from(completion.0)];
+        while state.pending_blocks.get() > 0 {
+            state.signal.wait().await;
+        }
+        self.completions.free.borrow_mut().push(completion.0);
+        self.parking.notify();
+        !state.failed.take()
+    }
+}

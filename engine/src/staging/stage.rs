@@ -1,0 +1,206 @@
+//! Collects blocks into batches, one open batch for each class.
+//!
+//! A staged fill is in the index, so it can be read and a write can cancel it. A staged write is not:
+//! its writer holds the claim, and the old copy stays valid, until the batch is on the flash.
+
+use std::cell::{Cell, RefCell};
+
+use arrayvec::ArrayVec;
+
+use super::group_commit::GroupCommit;
+use super::{CacheChannel, WriteCompletion};
+use crate::basics::address::{Key, block_bytes};
+use crate::basics::memory::Buffer;
+use crate::basics::task::{NEVER, Signal};
+use crate::device::format::record::MAX_BLOCKS;
+use crate::device::platform::Platform;
+use crate::tables::channels::{BATCHES, ChannelShared};
+use crate::tables::claims::Claimed;
+use crate::tables::classes::Class;
+use crate::tables::index::{Location, Slot, StagedAt};
+
+/// The longest that a fill stays in memory. With the journal's period it must stay well under the
+/// second after which a cached block has to survive a crash.
+const FILL_WAIT_NS: u64 = 400_000_000;
+/// The batches that fills leave to writes.
+const RESERVED_BATCHES: usize = 3;
+/// With this many writes to a record, its header adds a sixteenth.
+pub(crate) const WRITE_GROUP: u32 = 16;
+
+/// Who is told when a staged block is on the flash.
+#[derive(Clone, Copy)]
+pub(super) enum Owner {
+    /// A fill's word in the index.
+    Index(Slot),
+    /// A write's completion.
+    Writer(u16),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Staged {
+    pub key: Key,
+    pub checksum: u32,
+    pub owner: Owner,
+}
+
+pub(super) struct Content {
+    /// Room for a header, then the blocks. The appender takes it while the device has it.
+    pub buffer: Option<Buffer>,
+    pub blocks: ArrayVec<Staged, MAX_BLOCKS>,
+}
+
+pub(super) struct Batch {
+    pub content: RefCell<Content>,
+    /// Set when the batch is handed to its appender.
+    pub sent: Cell<Option<Class>>,
+    pub signal: Signal,
+}
+
+pub(super) struct Staging {
+    pub batches: [Batch; BATCHES],
+    /// The last to be freed goes first, as it is the likeliest to be in the processor's cache.
+    pub free: RefCell<ArrayVec<u8, BATCHES>>,
+    open: [Cell<Option<u8>>; Class::COUNT],
+    /// When each class's open batch of fills must go.
+    due_ns: [Cell<u64>; Class::COUNT],
+    earliest_due_ns: Cell<u64>,
+    writes: RefCell<GroupCommit>,
+    /// The batches that wait for the keeper to offer a zone.
+    pub zoneless: Cell<usize>,
+}
+
+impl Staging {
+    pub fn new(shared: &ChannelShared) -> Self {
+        let batch = |_| Batch {
+            content: RefCell::new(Content { buffer: shared.idle_buffers.pop(), blocks: ArrayVec::new() }),
+            sent: Cell::new(None),
+            signal: Signal::default(),
+        };
+        Self {
+            batches: std::array::from_fn(batch),
+            free: RefCell::new((0..BATCHES as u8).collect()),
+            open: Default::default(),
+            due_ns: [NEVER; Class::COUNT].map(Cell::new),
+            earliest_due_ns: Cell::new(NEVER),
+            writes: RefCell::new(GroupCommit::new(WRITE_GROUP)),
+            zoneless: Cell::new(0),
+        }
+    }
+
+    #[inline]
+    fn open_batch(&self, class: Class, now_ns: impl Fn() -> u64) -> Option<u8> {
+        self.open[class.index()].get().or_else(|| {
+            let mut free = self.free.borrow_mut();
+            if class != Class::Dirty {
+                if free.len() <= RESERVED_BATCHES {
+                    return None;
+                }
+                let due_ns = now_ns() + FILL_WAIT_NS;
+                self.due_ns[class.index()].set(due_ns);
+                self.earliest_due_ns.update(|earliest| earliest.min(due_ns));
+            }
+            self.open[class.index()].set(free.pop());
+            self.open[class.index()].get()
+        })
+    }
+
+    /// Hands the class's open batch, if any, to its appender.
+    pub fn send(&self, class_index: usize) {
+        let Some(batch) = self.open[class_index].take() else { return };
+        let (batch, class) = (&self.batches[usize::from(batch)], Class::from_index(class_index));
+        if class == Class::Dirty {
+            self.writes.borrow_mut().sent();
+        }
+        self.due_ns[class_index].set(NEVER);
+        self.earliest_due_ns.set(self.due_ns.iter().map(Cell::get).min().unwrap_or(NEVER));
+        batch.sent.set(Some(class));
+        batch.signal.raise();
+    }
+
+    #[inline]
+    pub fn send_due(&self, now_ns: impl Fn() -> u64) -> bool {
+        let writes_due = self.writes.borrow_mut().is_due(&now_ns);
+        if writes_due {
+            self.send(Class::Dirty.index());
+        }
+        let fills_due = self.earliest_due_ns.get() != NEVER && self.earliest_due_ns.get() <= now_ns();
+        if fills_due {
+            (0..Class::COUNT)
+                .filter(|&class| self.due_ns[class].get() <= now_ns())
+                .for_each(|class| self.send(class));
+        }
+        writes_due | fills_due
+    }
+
+    pub fn deadline_ns(&self) -> u64 {
+        self.earliest_due_ns.get().min(self.writes.borrow().deadline_ns())
+    }
+}
+
+impl<P: Platform> CacheChannel<P> {
+    /// Puts a block into the class's batch, if `owner` then names its owner. `copy` writes the block, and
+    /// returns its checksum.
+    #[inline]
+    fn stage(
+        &self,
+        key: Key,
+        class: Class,
+        copy: impl FnOnce(&mut [u8]) -> u32,
+        owner: impl FnOnce(StagedAt) -> Option<Owner>,
+    ) -> Option<()> {
+        let batch = self.staging.open_batch(class, || self.now_ns())?;
+        let mut content = self.staging.batches[usize::from(batch)].content.borrow_mut();
+        let slot = content.blocks.len();
+        let block =
+            content.buffer.as_mut().expect("an open batch has its buffer").get_mut(block_bytes(1 + slot, 1));
+        let checksum = copy(block);
+        let owner = owner(StagedAt { channel: self.shared.number, batch, slot: slot as u8 })?;
+        content.blocks.push(Staged { key, checksum, owner });
+        drop(content);
+        if slot + 1 == self.cache.geometry.record_blocks() {
+            self.staging.send(class.index());
+        }
+        Some(())
+    }
+
+    /// Caches a clean copy of a claimed block that the index lacks. Returns false if there is no room.
+    #[inline]
+    pub(crate) fn stage_fill(
+        &self,
+        claim: &impl Claimed,
+        key: Key,
+        class: Class,
+        copy: impl FnOnce(&mut [u8]) -> u32,
+    ) -> bool {
+        let index = |at| self.cache.insert(claim, key, Location::Staged(at)).map(Owner::Index);
+        let staged = self.stage(key, class, copy, index).is_some();
+        if !staged && self.staging.zoneless.get() > 0 {
+            self.cache.open_zones.note_ran_dry();
+        }
+        staged
+    }
+
+    /// Sends the staged writes without waiting for more.
+    pub(crate) fn send_writes(&self) {
+        self.staging.send(Class::Dirty.index());
+    }
+
+    /// Sends a new version of a claimed block to the flash. Returns false if every batch is busy.
+    #[inline]
+    pub(crate) fn stage_write(
+        &self,
+        claim: &(impl Claimed + ?Sized),
+        key: Key,
+        completion: &WriteCompletion,
+        copy: impl FnOnce(&mut [u8]) -> u32,
+    ) -> bool {
+        claim.check(key);
+        let join = |_| {
+            self.completions.add_block(completion);
+            self.shared.dirtied_blocks.add(1);
+            self.staging.writes.borrow_mut().join();
+            Some(Owner::Writer(completion.0))
+        };
+        self.stage(key, Class::Dirty, copy, join).is_some()
+    }
+}

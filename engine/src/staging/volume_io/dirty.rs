@@ -1,0 +1,65 @@
+//! Puts dirty blocks on the flash.
+
+use super::VolumeIo;
+use crate::basics::address::Key;
+use crate::basics::task::NEVER;
+use crate::device::platform::Platform;
+use crate::tables::claims::Claimed;
+use crate::tables::parking::Until;
+
+/// Whether a write waits a moment for other writers to share its record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Grouping {
+    Shared,
+    Alone,
+}
+
+impl<P: Platform> VolumeIo<P> {
+    /// Puts new versions of claimed blocks on the flash. Returns false if some must go to the disk instead.
+    #[inline]
+    pub async fn append_dirty(
+        &self,
+        claim: &(impl Claimed + ?Sized),
+        keys: impl Iterator<Item = Key>,
+        copy: impl Fn(usize, &mut [u8]) -> u32,
+        grouping: Grouping,
+    ) -> bool {
+        if !self.volume().wrote_back.get() && !self.announce_dirty_data().await {
+            return false;
+        }
+        let completion = self.channel.parking.until(|| self.channel.try_completion()).await;
+        for (at, key) in keys.enumerate() {
+            if at > 0 {
+                self.cache().index.prefetch(key);
+            }
+            self.channel
+                .parking
+                .until(|| {
+                    self.channel.stage_write(claim, key, &completion, |block| copy(at, block)).then_some(())
+                })
+                .await;
+        }
+        if grouping == Grouping::Alone {
+            self.channel.send_writes();
+        }
+        // Once the flash has failed, the keeper may have found no dirty data here and left a stale note. A load
+        // would then drop these blocks, so they must go to the disk.
+        self.channel.await_completion(completion).await && !self.cache().is_failed()
+    }
+
+    /// Waits until the state folder says that the disk may be dirty here. Returns false if it cannot.
+    #[cold]
+    async fn announce_dirty_data(&self) -> bool {
+        let (status, notices) = (&self.cache().status, &self.volume().dirty_notices);
+        let ticket = notices.ticket();
+        notices.request(ticket);
+        status.attention.set(true);
+        loop {
+            let pulse = status.pulse();
+            if self.volume().wrote_back.get() || notices.outcome(ticket).is_some() {
+                return self.volume().wrote_back.get();
+            }
+            self.channel.parking.park(Until::Announced(pulse), NEVER).await;
+        }
+    }
+}

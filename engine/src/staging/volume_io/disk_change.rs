@@ -1,0 +1,148 @@
+//! Changes the disk for a host, in the order that keeps every crash safe.
+//!
+//! A clean copy must be durably gone before the disk changes, or a crash would revive old data. A
+//! dirty copy must stay until the disk has flushed the change, or a crash would uncover older data.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::VolumeIo;
+use crate::basics::address::Key;
+use crate::basics::bits::BlockMask;
+use crate::basics::planted::Bug;
+use crate::basics::task::yield_now;
+use crate::device::error::IoError;
+use crate::device::platform::{Device, DeviceError, Extent, Platform};
+use crate::tables::cache::Copies;
+use crate::tables::claims::Claimed;
+use crate::tables::disk::Disk;
+use crate::tables::index::Location;
+use crate::tables::parking::Until;
+use crate::tables::superblocks::Sector;
+
+/// The longest that a write waits for others to share its commit, while the disk has enough to do.
+const BUSY_DISK_WAIT_NS: u64 = 20_000_000;
+/// The lookups between two turns of the thread's other work.
+const LOOKUPS_AT_ONCE: usize = 256;
+const PREFETCH_DISTANCE: usize = 8;
+
+/// What the blocks may have on the flash that the index does not show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Leftovers {
+    Nothing,
+    /// Copies from a write-back that has just failed, which count as dirty until the next commit.
+    OfFailedWriteBack,
+}
+
+/// The disk, once no crash can revive a clean copy of the blocks that are to change. Only
+/// [`VolumeIo::change_disk`] makes one, and a host's change reaches the disk only through one.
+pub(crate) struct WritableDisk<'a, D>(&'a Disk<D>);
+
+impl<D: Device> WritableDisk<'_, D> {
+    #[inline]
+    pub fn device(&self) -> &D {
+        &self.0.device
+    }
+
+    /// Counts a change that has ended, which the next flush of the disk must cover.
+    pub fn was_written<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
+        self.0.volume.disk_writes.ended.fetch_add(1, SeqCst);
+        self.0.was_written(result, bytes)
+    }
+}
+
+/// The copies that a range had.
+#[derive(Default)]
+struct Had {
+    /// Of its first 64 blocks.
+    cached: BlockMask,
+    on_flash: bool,
+    dirty: bool,
+}
+
+impl<P: Platform> VolumeIo<P> {
+    /// Puts on record the superblocks that a change of claimed blocks will leave on the disk. It must be
+    /// followed by [`Self::change_disk`], which covers an earlier failure to commit the same ones.
+    pub async fn prepare_change(
+        &self,
+        extent: Extent,
+        content: impl Fn(u64, &mut Sector),
+    ) -> Result<(), IoError> {
+        if self.disk.expect_superblocks(extent, content).await? && !self.volume().flash_is_stale.get() {
+            self.require(self.channel.parking.commit(self.cache()).await)?;
+        }
+        Ok(())
+    }
+
+    /// Runs `change` on blocks of the disk, and drops their copies. Returns which of the first 64 had one.
+    pub async fn change_disk(
+        &self,
+        claim: &impl Claimed,
+        first: Key,
+        blocks: usize,
+        leftovers: Leftovers,
+        change: impl AsyncFnOnce(&WritableDisk<'_, P::Device>) -> Result<(), DeviceError>,
+    ) -> Result<BlockMask, IoError> {
+        let had = self.drop_copies(claim, first, blocks, Copies::Clean).await;
+        // A dirty copy needs this too: the copies that it replaced may still be alive in the journal.
+        let commits = leftovers != Leftovers::Nothing
+            || had.on_flash
+            || self.cache().status.conditions.journal_behind.get();
+        if commits && !Bug::DropInvalidation.is_planted() {
+            self.commit_invalidation().await?;
+        }
+        self.writes_on_disk.update(|writes| writes + 1);
+        let busy = self.disk.busy(1);
+        let result = change(&WritableDisk(&self.disk)).await;
+        drop(busy);
+        self.writes_on_disk.update(|writes| writes - 1);
+        self.channel.parking.notify();
+        if had.dirty {
+            result.inspect_err(|_| self.disk.doubt())?;
+            self.disk.flush().await?;
+            self.drop_copies(claim, first, blocks, Copies::All).await;
+            self.commit_invalidation().await?;
+        }
+        Ok(result.map(|()| had.cached)?)
+    }
+
+    async fn drop_copies(&self, claim: &impl Claimed, first: Key, blocks: usize, copies: Copies) -> Had {
+        let mut had = Had::default();
+        for at in 0..blocks {
+            if at + PREFETCH_DISTANCE < blocks {
+                self.cache().index.prefetch(first.plus(at + PREFETCH_DISTANCE));
+            }
+            if let Some(location) = self.cache().drop_copy(claim, first.plus(at), copies) {
+                if at < 64 {
+                    had.cached |= BlockMask::one(at);
+                }
+                had.on_flash |= matches!(location, Location::Flash { .. });
+                had.dirty |= Copies::Dirty.include(location);
+            }
+            if (at + 1).is_multiple_of(LOOKUPS_AT_ONCE) {
+                yield_now().await;
+            }
+        }
+        had
+    }
+
+    /// Commits the journal, together with other writers. While the disk has writes to work on, it first
+    /// waits for more writers to gather, since the disk loses no time by that.
+    async fn commit_invalidation(&self) -> Result<(), IoError> {
+        if self.volume().flash_is_stale.get() {
+            return Ok(());
+        }
+        let (status, parking) = (&self.cache().status, &self.channel.parking);
+        let (ticket, deadline_ns) = (status.ticket(), self.channel.now_ns() + BUSY_DISK_WAIT_NS);
+        self.writes_before_commit.update(|writes| writes + 1);
+        parking.notify();
+        while self.writes_before_commit.get() < 2 * self.writes_on_disk.get()
+            && status.outcome(ticket).is_none()
+            && self.channel.now_ns() < deadline_ns
+        {
+            parking.park(Until::Notified(parking.notifications()), deadline_ns).await;
+        }
+        let committed = self.channel.commit_together(ticket).await;
+        self.writes_before_commit.update(|writes| writes - 1);
+        self.require(committed)
+    }
+}

@@ -1,0 +1,101 @@
+//! One thread's means to change a volume: dirty writes to the flash, and changes of the disk.
+//!
+//! Hosts' requests use it through their `VolumeChannel`. The keeper has its own, for the write buffer and
+//! for prefetch.
+
+mod dirty;
+mod disk_change;
+mod throttle;
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub(crate) use dirty::Grouping;
+pub(crate) use disk_change::{Leftovers, WritableDisk};
+
+use super::{CacheChannel, EDGE_PAIRS};
+use crate::basics::address::{BLOCK_BYTES_U64, Key};
+use crate::basics::bits::BlockMask;
+use crate::basics::memory::Buffer;
+use crate::device::error::IoError;
+use crate::device::platform::Platform;
+use crate::tables::cache::Cache;
+use crate::tables::claims::{BlockSet, Claim};
+use crate::tables::disk::Disk;
+use crate::tables::volume::Volume;
+
+pub(crate) struct VolumeIo<P: Platform> {
+    pub channel: Rc<CacheChannel<P>>,
+    pub disk: Disk<P::Device>,
+    /// The pairs of the channel's edge buffers that this volume holds.
+    edge_pairs: Cell<usize>,
+    writes_on_disk: Cell<u32>,
+    writes_before_commit: Cell<u32>,
+    /// When the throttle lets the next write go.
+    next_write_ns: Cell<u64>,
+    throttled_writers: Cell<u64>,
+}
+
+impl<P: Platform> VolumeIo<P> {
+    pub fn new(channel: Rc<CacheChannel<P>>, volume: Arc<Volume>, device: Rc<P::Device>) -> Self {
+        let counters = volume.counters_of(channel.shared.number.into());
+        Self {
+            channel,
+            disk: Disk { device, volume, counters },
+            edge_pairs: Cell::new(0),
+            writes_on_disk: Cell::new(0),
+            writes_before_commit: Cell::new(0),
+            next_write_ns: Cell::new(0),
+            throttled_writers: Cell::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn cache(&self) -> &Cache {
+        &self.channel.cache
+    }
+
+    #[inline]
+    pub fn volume(&self) -> &Volume {
+        &self.disk.volume
+    }
+
+    /// Waits for the claim on some blocks. The caller must hold no other.
+    #[inline]
+    pub fn claim(&self, set: BlockSet) -> impl Future<Output = Claim<'_>> {
+        self.channel.parking.claim(self.volume().id, &self.volume().tables.claims, set)
+    }
+
+    /// Fails a request whose commit failed, unless a stale note lets the volume go on without its flash.
+    pub fn require(&self, committed: bool) -> Result<(), IoError> {
+        if committed || self.volume().flash_is_stale.get() { Ok(()) } else { Err(IoError::FlashFailed) }
+    }
+
+    /// Those of up to 64 `blocks` that could be cached, and are not.
+    pub fn absent(&self, blocks: Range<u64>) -> BlockMask {
+        let (volume, first) = (self.volume(), blocks.start);
+        let within = first..blocks.end.min(volume.size_bytes() / BLOCK_BYTES_U64);
+        let absent = within.filter(|&block| self.cache().index.get(Key::new(volume.id, block)).is_none());
+        absent.map(|block| (block - first) as usize).collect()
+    }
+
+    /// Waits for two buffers of one block each.
+    pub async fn take_edge_pair(&self) -> [Buffer; 2] {
+        // A volume whose disk hangs must leave buffers to the others.
+        let take = || {
+            (self.edge_pairs.get() < EDGE_PAIRS * 2 / 3)
+                .then(|| self.channel.edge_buffers.borrow_mut().pop())?
+        };
+        let pair = self.channel.parking.until(take).await;
+        self.edge_pairs.update(|pairs| pairs + 1);
+        pair
+    }
+
+    pub fn return_edge_pair(&self, pair: [Buffer; 2]) {
+        self.channel.edge_buffers.borrow_mut().push(pair);
+        self.edge_pairs.update(|pairs| pairs - 1);
+        self.channel.parking.notify();
+    }
+}

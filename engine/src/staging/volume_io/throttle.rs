@@ -1,0 +1,52 @@
+//! Slows writers as dirty data nears its limit.
+//!
+//! A block is charged what cleaning one costs, times `p / (1 - p)` for a pressure `p` from 0 to 1. So
+//! the delay starts at nothing, and writers match the cleaner's pace halfway to the limit.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::VolumeIo;
+use crate::basics::status::FULL_PRESSURE;
+use crate::device::platform::Platform;
+use crate::staging::stage::WRITE_GROUP;
+use crate::tables::parking::Until;
+
+const LONGEST_DELAY_NS: u64 = 500_000_000;
+/// How long a write waits at the limit for the cleaner, before it goes to the disk itself.
+const LIMIT_WAIT_NS: u64 = 50_000_000;
+
+impl<P: Platform> VolumeIo<P> {
+    /// Waits for a write's turn. Returns false if the flash may take no more dirty data.
+    #[inline]
+    pub async fn admit(&self, blocks: usize) -> bool {
+        let (status, cleaning) = (&self.cache().status, &self.volume().cleaning);
+        let pressure = status.pressure();
+        // Waiting helps only a volume whose own cleaner is making room.
+        if pressure == 0 || !cleaning.progressing.get() {
+            return pressure < FULL_PRESSURE;
+        }
+        self.disk.counters.throttled_writes.add(1);
+        let now_ns = self.channel.now_ns();
+        if pressure < FULL_PRESSURE {
+            let cost_ns = cleaning.block_ns.load(Relaxed) * blocks as u64;
+            let delay_ns = cost_ns * u64::from(pressure) / u64::from(FULL_PRESSURE - pressure);
+            self.next_write_ns
+                .update(|next_ns| (next_ns.max(now_ns) + delay_ns).min(now_ns + LONGEST_DELAY_NS));
+            // Writers that left one by one would each take a record, half of it header. So they leave in
+            // groups, the later ones early; what they owe stays in the volume channel's account.
+            let group =
+                self.throttled_writers.replace(self.throttled_writers.get() + 1).min(WRITE_GROUP.into());
+            let period_ns = (delay_ns * group).min(LONGEST_DELAY_NS / 2).next_power_of_two();
+            self.channel.sleep_until(self.next_write_ns.get() / period_ns * period_ns).await;
+            self.throttled_writers.update(|writers| writers - 1);
+        }
+        let deadline_ns = self.channel.now_ns() + LIMIT_WAIT_NS;
+        loop {
+            let pulse = status.pulse();
+            if status.pressure() < FULL_PRESSURE || self.channel.now_ns() >= deadline_ns {
+                return status.pressure() < FULL_PRESSURE;
+            }
+            self.channel.parking.park(Until::Announced(pulse), deadline_ns).await;
+        }
+    }
+}

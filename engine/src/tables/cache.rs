@@ -1,0 +1,293 @@
+//! What all cores share of one cache, and the changes that keep its tables in step.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+
+use crate::basics::address::{FlashBlock, Key, MAX_VOLUMES, Place, VolumeId, ZoneId};
+use crate::basics::counters::FlashCounters;
+use crate::basics::memory::Table;
+use crate::basics::options::CacheOptions;
+use crate::basics::stats::CacheStats;
+use crate::basics::status::Status;
+use crate::basics::task::in_slices;
+use crate::device::flash::Flash;
+use crate::device::format::Salt;
+use crate::device::geometry::Geometry;
+use crate::policy::{self, Marks, Placement, YoungZones};
+use crate::tables::block_states::{BlockState, BlockStates};
+use crate::tables::channels::Channels;
+use crate::tables::claims::{BlockSet, Claim, Claimed, Claims};
+use crate::tables::index::{Index, Location, Slot};
+use crate::tables::open_zones::OpenZones;
+use crate::tables::zone_counts::{Count, ZoneCounts};
+
+/// What the keeper's zone table takes for each zone. The table checks this at compile time.
+pub(crate) const KEEPER_ZONE_BYTES: u64 = 96;
+/// The elements of a table that get their memory at once.
+const POPULATE_STEP: usize = 1 << 18;
+
+/// Which copies are meant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Copies {
+    Clean,
+    Dirty,
+    All,
+}
+
+impl Copies {
+    #[inline]
+    pub fn include(self, location: Location) -> bool {
+        self == Self::All || (self == Self::Dirty) == matches!(location, Location::Flash { dirty: true, .. })
+    }
+}
+
+/// The tables of a volume number. They outlive an attachment, as the volume's blocks do.
+pub(crate) struct VolumeTables {
+    pub claims: Claims,
+    pub zone_counts: ZoneCounts,
+}
+
+/// One flash device's cache.
+pub struct Cache {
+    /// Random, and fixed when the device is formatted.
+    pub(crate) id: u64,
+    pub(crate) geometry: Geometry,
+    pub(crate) options: CacheOptions,
+    pub(crate) index: Index,
+    checksums: Table<AtomicU32>,
+    pub(crate) block_states: BlockStates,
+    pub(crate) placement: Box<dyn Placement>,
+    pub(crate) young_zones: YoungZones,
+    pub(crate) marks: Arc<Marks>,
+    pub(crate) open_zones: OpenZones,
+    pub(crate) status: Status,
+    pub(crate) channels: Channels,
+    volumes: Box<[OnceLock<Arc<VolumeTables>>]>,
+    /// No volume number from here on has tables.
+    volumes_end: AtomicUsize,
+    /// For each zone, the latest generation that has been sealed.
+    pub(crate) sealed: Box<[AtomicU32]>,
+    pub(crate) keeper_counters: Arc<FlashCounters>,
+    pub(crate) evicted_zones: AtomicU64,
+    pub(crate) retired_zones: AtomicU64,
+}
+
+impl Cache {
+    /// The memory of the tables, without those of each core and volume.
+    pub(crate) fn memory_needed(geometry: &Geometry, options: &CacheOptions) -> u64 {
+        let zone_bytes = OpenZones::ZONE_MEMORY_BYTES + YoungZones::ZONE_MEMORY_BYTES + 4 + KEEPER_ZONE_BYTES;
+        Index::memory_bytes(geometry)
+            + geometry.positions() as u64 * 4
+            + BlockStates::memory_bytes(geometry)
+            + policy::placement_memory_bytes(options, geometry.capacity_blocks())
+            + policy::eviction_memory_bytes(geometry.zones as usize, geometry.data_blocks)
+            + u64::from(geometry.zones) * zone_bytes
+    }
+
+    /// Makes empty tables, a little at a time so that the thread's other work goes on.
+    /// `rehashes` counts the earlier tries of this load, whose index had no room.
+    pub(crate) async fn new(
+        id: u64,
+        geometry: Geometry,
+        options: CacheOptions,
+        cores: usize,
+        rehashes: u32,
+    ) -> Self {
+        let mut index = Index::new(&geometry, Index::buckets_for(&geometry));
+        match rehashes {
+            0 => index.shrink_buckets(options.index_halvings),
+            _ => index.rehash(rehashes),
+        }
+        let mut checksums = Table::new(geometry.positions());
+        let mut block_states = BlockStates::new(&geometry);
+        in_slices(checksums.len(), POPULATE_STEP, |range| checksums.populate(range)).await;
+        for words in [index.words_mut(), block_states.words_mut()] {
+            in_slices(words.len(), POPULATE_STEP, |range| words.populate(range)).await;
+        }
+        let placement = policy::placement(&options, geometry.capacity_blocks());
+        Self {
+            id,
+            index,
+            checksums,
+            block_states,
+            open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
+            placement,
+            young_zones: YoungZones::new(geometry.zones),
+            marks: Arc::new(Marks::new(geometry.zones as usize, geometry.data_blocks)),
+            status: Status::default(),
+            channels: Channels::new(),
+            volumes: (0..MAX_VOLUMES).map(|_| OnceLock::new()).collect(),
+            volumes_end: AtomicUsize::new(0),
+            sealed: geometry.zone_ids().map(|_| AtomicU32::new(0)).collect(),
+            keeper_counters: Arc::default(),
+            evicted_zones: AtomicU64::new(0),
+            retired_zones: AtomicU64::new(0),
+            geometry,
+            options,
+        }
+    }
+
+    /// The settings that it was opened with.
+    pub fn options(&self) -> &CacheOptions {
+        &self.options
+    }
+
+    /// Tells the cache that its flash is gone for good.
+    pub fn flash_removed(&self) {
+        if !self.status.conditions.removed.get() {
+            self.status.conditions.removed.set(true);
+            self.status.request_commit(self.status.ticket());
+        }
+    }
+
+    /// Its statistics.
+    pub fn stats(&self) -> CacheStats {
+        let counters =
+            || self.channels.iter().map(|core| &core.flash_counters).chain([&*self.keeper_counters]);
+        let zones = u64::from(self.geometry.zones);
+        let metadata_memory_bytes = Self::memory_needed(&self.geometry, &self.options)
+            + self.channels.iter().count() as u64 * zones * 4
+            + self.all_volume_tables().count() as u64 * (Claims::MEMORY_BYTES + zones * 8);
+        CacheStats {
+            capacity_blocks: self.geometry.capacity_blocks(),
+            flash_write_bytes: counters().map(|counters| counters.write_bytes.get()).sum(),
+            flash_payload_bytes: counters().map(|counters| counters.payload_bytes.get()).sum(),
+            flash_read_bytes: counters().map(|counters| counters.read_bytes.get()).sum(),
+            flash_errors: counters().map(|counters| counters.errors.get()).sum(),
+            flash_can_flush: self.geometry.can_flush,
+            flash_failed: self.is_failed(),
+            evicted_zones: self.evicted_zones.load(Relaxed),
+            retired_zones: self.retired_zones.load(Relaxed),
+            metadata_memory_bytes,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_failed(&self) -> bool {
+        self.status.conditions.degraded.get() || self.status.conditions.removed.get()
+    }
+
+    /// The flash, for the thread that counts in `counters`.
+    #[inline]
+    pub(crate) fn flash<'a, D>(&'a self, device: &'a D, counters: &'a FlashCounters) -> Flash<'a, D> {
+        Flash { device, geometry: &self.geometry, counters, unflushed: &self.status.unflushed }
+    }
+
+    pub(crate) fn salt(&self, zone: ZoneId, generation: u32) -> Salt {
+        Salt::zone(self.id, zone, generation)
+    }
+
+    #[inline]
+    pub(crate) fn checksum(&self, block: FlashBlock) -> &AtomicU32 {
+        &self.checksums[self.geometry.position(block)]
+    }
+
+    /// Only the keeper's thread calls this, so it never waits.
+    pub(crate) fn make_volume_tables(&self, volume: VolumeId) -> &Arc<VolumeTables> {
+        self.volumes_end.fetch_max(usize::from(volume.0) + 1, SeqCst);
+        let tables = || {
+            Arc::new(VolumeTables {
+                claims: Claims::new(),
+                zone_counts: ZoneCounts::new(self.geometry.zones),
+            })
+        };
+        self.volumes[usize::from(volume.0)].get_or_init(tables)
+    }
+
+    #[inline]
+    pub(crate) fn volume_tables(&self, volume: VolumeId) -> Option<&Arc<VolumeTables>> {
+        self.volumes[usize::from(volume.0)].get()
+    }
+
+    fn all_volume_tables(&self) -> impl Iterator<Item = &Arc<VolumeTables>> {
+        self.volumes[..self.volumes_end.load(SeqCst)].iter().filter_map(OnceLock::get)
+    }
+
+    pub(crate) fn zone_count(&self, zone: ZoneId) -> Count {
+        self.all_volume_tables().map(|tables| tables.zone_counts.of_zone(zone)).sum()
+    }
+
+    pub(crate) fn volume_count(&self, volume: VolumeId) -> Count {
+        self.volume_tables(volume).map(|tables| tables.zone_counts.total()).unwrap_or_default()
+    }
+
+    /// Starts a zone's next generation, which drops all of its copies at once.
+    pub(crate) fn renew_zone(&self, zone: ZoneId, generation: u32) {
+        self.index.set_generation(zone, generation);
+        self.block_states.renew(zone, generation);
+        self.all_volume_tables().for_each(|tables| tables.zone_counts.renew(zone, generation));
+    }
+
+    pub(crate) fn try_claim(&self, key: Key) -> Option<Claim<'_>> {
+        self.volume_tables(key.volume())?.claims.try_claim(BlockSet::one(key.block()))
+    }
+
+    /// Indexes a key that is absent.
+    #[inline]
+    pub(crate) fn insert(&self, claim: &impl Claimed, key: Key, location: Location) -> Option<Slot> {
+        claim.check(key);
+        debug_assert!(self.index.get(key).is_none(), "{key:?} has a copy already");
+        self.index.insert(key, location, |neighbour| self.try_claim(neighbour))
+    }
+
+    /// Counts new copies, before the index shows them.
+    #[inline]
+    pub(crate) fn count(&self, volume: VolumeId, place: Place, count: Count) {
+        if let Some(tables) = self.volume_tables(volume) {
+            tables.zone_counts.add(place, count);
+        }
+    }
+
+    /// Ends a counted copy that the index does not show, or no longer.
+    #[inline]
+    pub(crate) fn kill(&self, volume: VolumeId, location: Location) {
+        if let (Location::Flash { place, dirty }, Some(tables)) = (location, self.volume_tables(volume)) {
+            self.block_states.mark(place, 1, BlockState::Dead);
+            tables.zone_counts.subtract(place, Count::of(1, dirty));
+        }
+    }
+
+    /// The checksum of the key's copy, if that is clean and on the flash.
+    pub(crate) fn clean_checksum(&self, key: Key) -> Option<u32> {
+        let Location::Flash { place, dirty: false } = self.index.get(key)?.location else { return None };
+        let checksum = self.checksum(place.block).load(Acquire);
+        (self.index.generation(place.block.zone) == place.generation).then_some(checksum)
+    }
+
+    /// Turns the key's copy clean, if it is still the dirty one at `place`. Returns whether it was.
+    pub(crate) fn mark_cleaned(&self, claim: &impl Claimed, key: Key, place: Place) -> bool {
+        claim.check(key);
+        let entry =
+            self.index.get(key).filter(|entry| entry.location == Location::Flash { place, dirty: true });
+        let cleaned = entry
+            .is_some_and(|entry| self.index.replace(entry.slot, Location::Flash { place, dirty: false }));
+        if let Some(tables) = self.volume_tables(key.volume()).filter(|_| cleaned) {
+            debug_assert_eq!(self.block_states.state(place.block), BlockState::Dirty);
+            self.block_states.mark_cleaned(place);
+            tables.zone_counts.subtract(place, Count { cached: 0, dirty: 1 });
+        }
+        cleaned
+    }
+
+    /// Drops the key's copy if it is one of `copies`, and returns the copy that was there either way.
+    #[inline]
+    pub(crate) fn drop_copy(
+        &self,
+        claim: &(impl Claimed + ?Sized),
+        key: Key,
+        copies: Copies,
+    ) -> Option<Location> {
+        claim.check(key);
+        loop {
+            let entry = self.index.get(key)?;
+            if !copies.include(entry.location) {
+                return Some(entry.location);
+            }
+            if self.index.remove(entry.slot) {
+                self.kill(key.volume(), entry.location);
+                return Some(entry.location);
+            }
+        }
+    }
+}

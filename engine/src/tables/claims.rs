@@ -1,0 +1,244 @@
+//! Exclusive claims on the blocks of one volume.
+//!
+//! A claim is a bit in a small table, so distant blocks sometimes share one. Taking a claim never
+//! blocks: it succeeds whole or not at all, and a request that fails is parked and tried again.
+//! A request waits for a claim only while it holds none, except for the one with the wide claim.
+
+use std::ops::Range;
+
+use crate::basics::address::Key;
+use crate::basics::bits::BlockMask;
+use crate::basics::planted::Bug;
+use crate::basics::sync::{AcqRel, Acquire, AtomicBool, Relaxed, Release, Words};
+
+const WORD_BITS: u32 = if cfg!(loom) { 1 } else { 12 };
+const WORDS: u64 = 1 << WORD_BITS;
+
+/// Some of the 64 blocks from `first` on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BlockSet {
+    pub first: u64,
+    pub mask: BlockMask,
+}
+
+impl BlockSet {
+    #[inline]
+    pub fn one(block: u64) -> Self {
+        Self { first: block, mask: BlockMask::FIRST }
+    }
+
+    /// The first 64 of `blocks`.
+    fn run(blocks: Range<u64>) -> Self {
+        Self { first: blocks.start, mask: BlockMask::range(0..(blocks.end - blocks.start).min(64) as usize) }
+    }
+
+    /// The two words of the table that it can touch, each with its bits.
+    #[inline]
+    fn parts(self) -> [(usize, u64); 2] {
+        let bits = u128::from(self.mask.bits()) << (self.first % 64);
+        // Within an aligned GiB no two blocks share a bit, and no stride maps onto a single word.
+        let word = |group: u64| {
+            let shuffle = (group >> WORD_BITS).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - WORD_BITS);
+            ((group + shuffle) % WORDS) as usize
+        };
+        [(word(self.first / 64), bits as u64), (word(self.first / 64 + 1), (bits >> 64) as u64)]
+    }
+}
+
+/// For simulations: a block of the disk's second GiB that shares the claim bit of block 0.
+pub fn first_block_sharing_a_claim() -> u64 {
+    let word = |block: u64| BlockSet::one(block).parts()[0].0;
+    (WORDS * 64..).step_by(64).find(|&block| word(block) == word(0)).unwrap_or(0)
+}
+
+pub(crate) struct Claims {
+    words: Words,
+    wide_turn: AtomicBool,
+}
+
+impl Claims {
+    pub const MEMORY_BYTES: u64 = WORDS * 8;
+
+    pub fn new() -> Self {
+        Self { words: Words::new(WORDS as usize), wide_turn: AtomicBool::new(false) }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, block: u64) {
+        crate::basics::cpu::prefetch(&self.words[BlockSet::one(block).parts()[0].0]);
+    }
+
+    pub fn are_free(&self, set: BlockSet) -> bool {
+        set.parts().iter().all(|&(word, bits)| self.words[word].load(Relaxed) & bits == 0)
+    }
+
+    #[inline]
+    fn take(&self, (word, bits): (usize, u64)) -> bool {
+        bits == 0
+            || self.words[word]
+                .fetch_update(AcqRel, Relaxed, |held| (held & bits == 0).then_some(held | bits))
+                .is_ok()
+    }
+
+    #[inline]
+    fn give_back(&self, (word, bits): (usize, u64)) {
+        if bits != 0 {
+            self.words[word].fetch_and(!bits, Release);
+        }
+    }
+
+    #[inline(always)]
+    pub fn try_claim(&self, set: BlockSet) -> Option<Claim<'_>> {
+        let [low, high] = set.parts();
+        if !self.take(low) {
+            return None;
+        }
+        if !self.take(high) {
+            self.give_back(low);
+            return None;
+        }
+        Some(Claim { claims: self, set })
+    }
+
+    /// Starts an empty wide claim at `first`. One request has it at a time.
+    pub fn try_wide(&self, first: u64) -> Option<WideClaim<'_>> {
+        (!self.wide_turn.swap(true, Acquire)).then(|| WideClaim { claims: self, held: first..first })
+    }
+}
+
+/// Proof that the caller has some blocks to itself. Every function that changes where a block lives takes one.
+pub(crate) trait Claimed {
+    fn covers(&self, block: u64) -> bool;
+
+    /// Checks, where debug assertions are on, that this is the claim for `key`.
+    #[inline]
+    #[track_caller]
+    fn check(&self, key: Key) {
+        debug_assert!(self.covers(key.block()) || Bug::UnclaimedFill.is_planted(), "{key:?} is not claimed");
+    }
+}
+
+/// Stands for a claim on every block while a cache loads, when no other thread can reach it.
+pub(crate) struct Loading;
+
+impl Claimed for Loading {
+    fn covers(&self, _: u64) -> bool {
+        true
+    }
+}
+
+/// Stands for the claim of a writer that waits while another task appends its blocks. The function
+/// finds the volume's claims, and is called only for a check.
+pub(crate) struct HeldByWriter<F>(pub F);
+
+impl<'a, F: Fn() -> Option<&'a Claims>> Claimed for HeldByWriter<F> {
+    fn covers(&self, block: u64) -> bool {
+        self.0().is_some_and(|claims| !claims.are_free(BlockSet::one(block)))
+    }
+}
+
+/// Holds some blocks until it is dropped.
+pub(crate) struct Claim<'a> {
+    claims: &'a Claims,
+    set: BlockSet,
+}
+
+impl Claim<'_> {
+    /// Gives the blocks back before the claim is dropped.
+    #[inline]
+    pub fn release(&mut self) {
+        self.set.parts().into_iter().for_each(|part| self.claims.give_back(part));
+        self.set.mask = BlockMask::NONE;
+    }
+}
+
+impl Claimed for Claim<'_> {
+    #[inline]
+    fn covers(&self, block: u64) -> bool {
+        block.checked_sub(self.set.first).is_some_and(|at| at < 64 && self.set.mask.contains(at as usize))
+    }
+}
+
+impl Claimed for [&Claim<'_>] {
+    fn covers(&self, block: u64) -> bool {
+        self.iter().any(|claim| claim.covers(block))
+    }
+}
+
+impl Drop for Claim<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+/// Holds a growing range of blocks, which must stay within an aligned GiB.
+pub(crate) struct WideClaim<'a> {
+    claims: &'a Claims,
+    held: Range<u64>,
+}
+
+impl WideClaim<'_> {
+    /// Grows to `end`, or returns the blocks that stand in the way.
+    pub fn try_grow(&mut self, end: u64) -> Result<(), BlockSet> {
+        while self.held.end < end {
+            let set = BlockSet::run(self.held.end..end);
+            std::mem::forget(self.claims.try_claim(set).ok_or(set)?);
+            self.held.end += set.mask.count();
+        }
+        Ok(())
+    }
+}
+
+impl Claimed for WideClaim<'_> {
+    fn covers(&self, block: u64) -> bool {
+        self.held.contains(&block)
+    }
+}
+
+impl Drop for WideClaim<'_> {
+    fn drop(&mut self) {
+        for first in self.held.clone().step_by(64) {
+            drop(Claim { claims: self.claims, set: BlockSet::run(first..self.held.end) });
+        }
+        self.claims.wide_turn.store(false, Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_failed_claim_holds_nothing() {
+        let claims = Claims::new();
+        let held = claims.try_claim(BlockSet::one(70)).unwrap();
+        assert!(claims.try_claim(BlockSet { first: 10, mask: BlockMask::range(0..64) }).is_none());
+        assert!(claims.are_free(BlockSet { first: 6, mask: BlockMask::range(0..64) }));
+        drop(held);
+        assert!(claims.try_claim(BlockSet { first: 10, mask: BlockMask::range(0..64) }).is_some());
+    }
+
+    #[cfg(loom)]
+    #[test]
+    fn loom_overlapping_claims_exclude_each_other() {
+        use loom::sync::Arc;
+        loom::model(|| {
+            // The load and the store lose an update unless the claim orders them.
+            let shared = Arc::new((Claims::new(), crate::basics::sync::AtomicU32::new(0)));
+            let add = |shared: &(Claims, crate::basics::sync::AtomicU32), set| {
+                let claim = shared.0.try_claim(set);
+                claim.map(|_claim| shared.1.store(shared.1.load(Relaxed) + 1, Relaxed)).is_some()
+            };
+            let theirs = Arc::clone(&shared);
+            let other = loom::thread::spawn(move || {
+                add(&theirs, BlockSet { first: 63, mask: BlockMask::range(0..2) })
+            });
+            let added = u32::from(add(&shared, BlockSet::one(64))) + u32::from(other.join().unwrap());
+            assert!(added >= 1);
+            assert_eq!(shared.1.load(Relaxed), added);
+            assert!(shared.0.are_free(BlockSet { first: 63, mask: BlockMask::range(0..2) }));
+        });
+    }
+}

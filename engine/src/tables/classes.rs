@@ -1,0 +1,176 @@
+//! The kinds of data that are kept apart, and how they share the zones that may be open at once.
+
+use crate::device::geometry::Geometry;
+use crate::policy::MAX_TEMPERATURES;
+use crate::policy::cost::MAX_LEVELS;
+
+const MAX_STREAMS: u32 = 256;
+/// Each class of fills holds one of a core's staging buffers, and some must be left for the appends.
+const MOST_CLEAN_CLASSES: usize = 6;
+
+/// A kind of data that is kept apart from the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Class {
+    Dirty,
+    /// Copies that no host has asked for yet.
+    Prefetched,
+    /// Copies of what the disk holds, with their temperature and the level of their cost.
+    Clean {
+        temperature: u8,
+        level: u8,
+    },
+}
+
+impl Class {
+    pub const COUNT: usize = 2 + MAX_LEVELS * MAX_TEMPERATURES;
+    pub const COLD: Self = Self::Clean { temperature: 0, level: 0 };
+
+    #[inline]
+    pub fn index(self) -> usize {
+        match self {
+            Self::Dirty => 0,
+            Self::Prefetched => 1,
+            Self::Clean { temperature, level } => {
+                2 + usize::from(level).min(MAX_LEVELS - 1) * MAX_TEMPERATURES
+                    + usize::from(temperature).min(MAX_TEMPERATURES - 1)
+            }
+        }
+    }
+
+    /// `None` for dirty data. Guesses have the one that placements use least, so that what an eviction
+    /// learns about them is not taken for the behaviour of cold data.
+    pub fn temperature(self) -> Option<u8> {
+        match self {
+            Self::Dirty => None,
+            Self::Prefetched => Some(MAX_TEMPERATURES as u8 - 1),
+            Self::Clean { temperature, .. } => Some(temperature),
+        }
+    }
+
+    pub fn from_index(index: usize) -> Self {
+        match index {
+            0 => Self::Dirty,
+            1 => Self::Prefetched,
+            _ => Self::Clean {
+                temperature: ((index - 2) % MAX_TEMPERATURES) as u8,
+                level: ((index - 2) / MAX_TEMPERATURES) as u8,
+            },
+        }
+    }
+}
+
+/// What a plan must stay within.
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    streams: usize,
+    zones: usize,
+    temperatures: usize,
+    cores: usize,
+}
+
+impl Bounds {
+    pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
+        // The journal is active too, and a full zone stays so until it is sealed.
+        let streams =
+            geometry.active_limit.map_or(MAX_STREAMS, |limit| limit.saturating_sub(3).clamp(1, MAX_STREAMS));
+        Self { streams: streams as usize, zones: geometry.zones as usize, temperatures, cores }
+    }
+
+    /// No plan has more streams than this numbers.
+    pub fn stream_numbers(self) -> usize {
+        self.streams.min(self.cores).max(1) * Class::COUNT
+    }
+
+    /// Where streams are short, temperatures merge first, then levels, and then prefetched data joins.
+    pub fn plan(self, levels: usize, prefetches: bool) -> Plan {
+        // An open zone is half empty on average, so a cache of few zones opens few.
+        let room = self.streams.min(self.zones / 4);
+        let prefetched = usize::from(prefetches && room >= 3);
+        let clean =
+            (room - 1 - prefetched).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
+        let levels = levels.min(clean).max(1);
+        let temperatures = self.temperatures.min(clean / levels);
+        let lanes = (self.streams - prefetched).min(self.zones / 16) / (1 + levels * temperatures);
+        Plan {
+            lanes: lanes.min(self.cores).clamp(1, u8::MAX.into()) as u8,
+            levels: levels as u8,
+            temperatures: temperatures as u8,
+            prefetched: prefetched == 1,
+        }
+    }
+}
+
+/// Which classes have a stream of their own, in how many lanes for the cores. It fits one atomic word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Plan {
+    lanes: u8,
+    levels: u8,
+    /// For each level; 0 if clean data shares the stream of dirty data.
+    temperatures: u8,
+    prefetched: bool,
+}
+
+impl Plan {
+    pub fn to_bits(self) -> u32 {
+        u32::from_le_bytes([self.lanes, self.levels, self.temperatures, self.prefetched.into()])
+    }
+
+    #[inline]
+    pub fn from_bits(bits: u32) -> Self {
+        let [lanes, levels, temperatures, prefetched] = bits.to_le_bytes();
+        Self { lanes, levels, temperatures, prefetched: prefetched != 0 }
+    }
+
+    /// The class of a fill.
+    #[inline]
+    pub fn clean(self, temperature: u8, level: u8) -> Class {
+        let hottest = self.temperatures.saturating_sub(1);
+        Class::Clean { temperature: temperature.min(hottest), level: level.min(self.levels - 1) }
+    }
+
+    /// The number of the stream that a core appends a class to.
+    pub fn stream(self, core: usize, class: Class) -> usize {
+        let class = match class {
+            Class::Prefetched if self.prefetched => return class.index(),
+            _ if self.temperatures == 0 => Class::Dirty,
+            Class::Dirty => Class::Dirty,
+            Class::Prefetched => Class::COLD,
+            Class::Clean { temperature, level } => self.clean(temperature, level),
+        };
+        core % usize::from(self.lanes) * Class::COUNT + class.index()
+    }
+
+    pub fn uses(self, stream: usize) -> bool {
+        self.stream(stream / Class::COUNT, Class::from_index(stream % Class::COUNT)) == stream
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_plan_stays_within_the_active_limit() {
+        for (zones, limit) in [16, 32, 64, 904].into_iter().flat_map(|zones| (3..20).map(move |n| (zones, n)))
+        {
+            let geometry =
+                Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 1 << 20, 1 << 20) };
+            let bounds = Bounds::new(&geometry, 3, 16);
+            for plan in (1..=MAX_LEVELS).flat_map(|levels| [false, true].map(|on| bounds.plan(levels, on))) {
+                let used = (0..bounds.stream_numbers()).filter(|&stream| plan.uses(stream)).count();
+                assert!(used as u32 <= (limit - 3).max(1) && used <= zones / 4, "{plan:?} for {limit}");
+                for (core, class) in (0..20).flat_map(|core| (0..Class::COUNT).map(move |at| (core, at))) {
+                    let stream = plan.stream(core, Class::from_index(class));
+                    assert!(stream < bounds.stream_numbers() && plan.uses(stream));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn levels_outlast_temperatures() {
+        let geometry = Geometry { active_limit: Some(6), ..Geometry::for_test(64, 1 << 20, 1 << 20) };
+        let plan = Bounds::new(&geometry, 3, 1).plan(2, false);
+        assert_eq!((plan.levels, plan.temperatures), (2, 1));
+    }
+}

@@ -1,0 +1,103 @@
+//! A volume's disk, with its traffic counted and its unflushed writes tracked.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::basics::counters::{Counter, VolumeCounters};
+use crate::device::platform::{Command, Device, DeviceError, Extent};
+use crate::tables::superblocks::{SECTOR_BYTES, Sector, fingerprint};
+use crate::tables::volume::Volume;
+
+/// One thread's way to a disk.
+pub(crate) struct Disk<D> {
+    pub device: Rc<D>,
+    pub volume: Arc<Volume>,
+    pub counters: Arc<VolumeCounters>,
+}
+
+/// Counts requests as being on the disk, until it is dropped.
+pub(crate) struct Busy<'a>(&'a Counter, u64);
+
+impl Drop for Busy<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.add(self.1.wrapping_neg());
+    }
+}
+
+impl<D: Device> Disk<D> {
+    /// Keeps prefetch off the disk, and tells the timing of misses that there is a queue.
+    #[inline]
+    pub fn busy(&self, requests: u64) -> Busy<'_> {
+        self.counters.disk_depth.add(requests);
+        Busy(&self.counters.disk_depth, requests)
+    }
+
+    #[inline]
+    fn count<T>(
+        &self,
+        result: Result<T, DeviceError>,
+        counter: &Counter,
+        bytes: usize,
+    ) -> Result<(), DeviceError> {
+        match result {
+            Ok(_) => counter.add(bytes as u64),
+            Err(_) => self.counters.backing_errors.add(1),
+        }
+        result.map(drop)
+    }
+
+    /// Counts a read that has ended.
+    #[inline]
+    pub fn was_read<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
+        self.count(result, &self.counters.backing_read_bytes, bytes)
+    }
+
+    /// Counts a write that has ended.
+    pub fn was_written<T>(&self, result: Result<T, DeviceError>, bytes: usize) -> Result<(), DeviceError> {
+        self.count(result, &self.counters.backing_write_bytes, bytes)
+    }
+
+    /// Prepares a change of claimed blocks; `content` gives the sector that it puts at an offset. Returns
+    /// whether the journal must be committed before the change starts.
+    pub async fn expect_superblocks(
+        &self,
+        extent: Extent,
+        content: impl Fn(u64, &mut Sector),
+    ) -> Result<bool, DeviceError> {
+        let (superblocks, mut must_commit) = (&self.volume.superblocks, false);
+        for sector in superblocks.within(extent) {
+            let fingerprint = {
+                let mut bytes = [0; SECTOR_BYTES];
+                content(sector.offset(), &mut bytes);
+                fingerprint(&bytes)
+            };
+            if sector.lacks_room_for(fingerprint) {
+                self.flush().await?;
+                sector.note_flushed();
+            }
+            must_commit |= superblocks.expect(sector, fingerprint);
+        }
+        Ok(must_commit)
+    }
+
+    /// Tells the cleaner that what it wrote may no longer be on the disk.
+    pub fn doubt(&self) {
+        self.volume.disk_writes.failures.fetch_add(1, SeqCst);
+    }
+
+    pub async fn flush(&self) -> Result<(), DeviceError> {
+        let _busy = self.busy(1);
+        let ended = self.volume.disk_writes.ended.load(SeqCst);
+        self.was_written(self.device.command(Command::Flush).await, 0).inspect_err(|_| self.doubt())?;
+        self.volume.disk_writes.flushed.fetch_max(ended, SeqCst);
+        Ok(())
+    }
+
+    /// Flushes unless every write of a host is flushed already.
+    pub async fn flush_host_writes(&self) -> Result<(), DeviceError> {
+        let writes = &self.volume.disk_writes;
+        if writes.ended.load(SeqCst) > writes.flushed.load(SeqCst) { self.flush().await } else { Ok(()) }
+    }
+}

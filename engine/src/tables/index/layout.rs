@@ -1,0 +1,204 @@
+//! How a key and its location share one 64-bit word.
+//!
+//! A key is mixed by a bijection. The high part of the result picks its home bucket and so need not
+//! be stored; the word keeps only the remainder. A larger cache has longer flash addresses but also
+//! more buckets, so the word has room for about ten bits of generation at every size.
+//!
+//! From the low bit up: remainder, one bit for "in its second bucket", location, two bits of kind.
+
+use crate::basics::address::{FlashBlock, Key, ZoneId};
+use crate::device::geometry::Geometry;
+
+const KEY_MASK: u64 = (1 << Key::BITS) - 1;
+const FACTORS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9];
+const INVERSES: [u64; 2] = [inverse(FACTORS[0]), inverse(FACTORS[1])];
+const KIND_SHIFT: u32 = 62;
+const STAGED: u64 = 1;
+const CLEAN: u64 = 2;
+const DIRTY: u64 = 3;
+
+/// The inverse of an odd number modulo 2^64, by Newton's method.
+const fn inverse(factor: u64) -> u64 {
+    let mut inverse = factor;
+    while inverse.wrapping_mul(factor) != 1 {
+        inverse = inverse.wrapping_mul(2u64.wrapping_sub(factor.wrapping_mul(inverse)));
+    }
+    inverse
+}
+
+/// Its own inverse.
+#[inline]
+fn fold(bits: u64) -> u64 {
+    bits ^ (bits >> (Key::BITS / 2))
+}
+
+/// `fraction` of 2^64, as a number below `range`.
+#[inline]
+fn scale(fraction: u64, range: usize) -> usize {
+    ((u128::from(fraction) * range as u128) >> 64) as usize
+}
+
+/// A slot of a core's staging buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StagedAt {
+    pub channel: u8,
+    pub batch: u8,
+    pub slot: u8,
+}
+
+/// A location as a word holds it, with only the low bits of the generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stored {
+    Nothing,
+    Staged(StagedAt),
+    Flash { block: FlashBlock, generation: u32, dirty: bool },
+}
+
+/// One of a key's two buckets, and the low bits that the key's word has there.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Choice {
+    pub bucket: usize,
+    pub tag: u64,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Layout {
+    pub buckets: usize,
+    pub tag_mask: u64,
+    pub generation_mask: u32,
+    /// Selects the hash function.
+    seed: u64,
+    remainder_bits: u32,
+    offset_bits: u32,
+    zone_bits: u32,
+}
+
+impl Layout {
+    pub fn new(geometry: &Geometry, buckets: usize) -> Self {
+        let width = |count: u32| count.next_power_of_two().ilog2();
+        let remainder_bits = Key::BITS - buckets.ilog2();
+        let (offset_bits, zone_bits) = (width(geometry.data_blocks), width(geometry.zones));
+        let generation_bits = (KIND_SHIFT - remainder_bits - 1 - offset_bits - zone_bits).min(16);
+        let (tag_mask, generation_mask) = ((2 << remainder_bits) - 1, (1 << generation_bits) - 1);
+        Self { buckets, tag_mask, generation_mask, seed: 0, remainder_bits, offset_bits, zone_bits }
+    }
+
+    pub fn rehash(&mut self, number: u32) {
+        self.seed = u64::from(number).wrapping_mul(FACTORS[1]) & KEY_MASK;
+    }
+
+    #[inline]
+    pub fn choices(&self, key: Key) -> [Choice; 2] {
+        let mixed = FACTORS
+            .iter()
+            .fold(key.bits() ^ self.seed, |bits, &factor| fold(bits.wrapping_mul(factor) & KEY_MASK));
+        let bucket = scale(mixed << (64 - Key::BITS), self.buckets);
+        let home = Choice { bucket, tag: mixed & (self.tag_mask >> 1) };
+        [home, self.other(home)]
+    }
+
+    /// The key's other bucket.
+    #[inline]
+    pub fn other(&self, choice: Choice) -> Choice {
+        let second = 1 << self.remainder_bits;
+        let step = 1 + scale((choice.tag & !second).wrapping_mul(FACTORS[0]), self.buckets - 1);
+        let bucket = choice.bucket + if choice.tag & second == 0 { step } else { self.buckets - step };
+        Choice {
+            bucket: if bucket < self.buckets { bucket } else { bucket - self.buckets },
+            tag: choice.tag ^ second,
+        }
+    }
+
+    pub fn key(&self, choice: Choice) -> Key {
+        let home = if choice.tag >> self.remainder_bits == 0 { choice } else { self.other(choice) };
+        // The keys of a bucket are an interval, short enough for their remainders to differ.
+        let lowest = ((home.bucket as u128) << Key::BITS).div_ceil(self.buckets as u128) as u64;
+        let mixed = lowest + (home.tag.wrapping_sub(lowest) & (self.tag_mask >> 1));
+        Key::from_bits(
+            INVERSES.iter().rfold(mixed, |bits, &inverse| fold(bits).wrapping_mul(inverse) & KEY_MASK)
+                ^ self.seed,
+        )
+    }
+
+    /// A word without its tag.
+    #[inline]
+    pub fn encode(&self, stored: Stored) -> u64 {
+        let (kind, location) = match stored {
+            Stored::Nothing => (0, 0),
+            Stored::Staged(at) => {
+                (STAGED, u64::from(at.channel) << 11 | u64::from(at.batch) << 6 | u64::from(at.slot))
+            }
+            Stored::Flash { block, generation, dirty } => {
+                let zone =
+                    u64::from(generation & self.generation_mask) << self.zone_bits | u64::from(block.zone.0);
+                (if dirty { DIRTY } else { CLEAN }, zone << self.offset_bits | u64::from(block.offset))
+            }
+        };
+        kind << KIND_SHIFT | location << (self.remainder_bits + 1)
+    }
+
+    #[inline]
+    pub fn decode(&self, word: u64) -> Stored {
+        let location = (word & ((1 << KIND_SHIFT) - 1)) >> (self.remainder_bits + 1);
+        match word >> KIND_SHIFT {
+            0 => Stored::Nothing,
+            STAGED => Stored::Staged(StagedAt {
+                channel: (location >> 11) as u8,
+                batch: (location >> 6) as u8 & 31,
+                slot: location as u8 & 63,
+            }),
+            kind => {
+                let zone = ZoneId((location >> self.offset_bits) as u32 & ((1 << self.zone_bits) - 1));
+                let block = FlashBlock { zone, offset: location as u32 & ((1 << self.offset_bits) - 1) };
+                let generation = (location >> (self.offset_bits + self.zone_bits)) as u32;
+                Stored::Flash { block, generation, dirty: kind == DIRTY }
+            }
+        }
+    }
+
+    #[inline]
+    pub fn is_dirty(word: u64) -> bool {
+        word >> KIND_SHIFT == DIRTY
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::tables::index::Index;
+
+    #[test]
+    fn keys_and_places_round_trip_from_the_smallest_cache_to_8_tib() {
+        let mut random = fastrand::Rng::with_seed(7);
+        let sizes =
+            [(16, 64 << 10), (17, 516 << 10), (904, 1077 << 20), (40_704, 96 << 20), (40_704, 207 << 20)];
+        for (zones, zone_bytes) in sizes.into_iter().chain([(2049, 4 << 30), (1 << 20, 8 << 20)]) {
+            let geometry = Geometry::for_test(zones, zone_bytes, zone_bytes);
+            let mut layout = Layout::new(&geometry, Index::buckets_for(&geometry));
+            layout.rehash(zones as u32 % 3);
+            assert!(layout.generation_mask >= 1023, "{zones} zones");
+            for round in 0..20_000 {
+                let key = Key::from_bits(if round < 2 { 0u64.wrapping_sub(round) } else { random.u64(..) });
+                let zone = ZoneId(random.u32(..geometry.zones));
+                let block = FlashBlock { zone, offset: random.u32(..geometry.data_blocks) };
+                let generation = random.u32(..=layout.generation_mask);
+                let staged =
+                    StagedAt { channel: random.u8(..128), batch: random.u8(..32), slot: random.u8(..64) };
+                let [home, second] = layout.choices(key);
+                assert_ne!(home.bucket, second.bucket);
+                for (choice, stored) in [
+                    (home, Stored::Flash { block, generation, dirty: random.bool() }),
+                    (second, Stored::Staged(staged)),
+                ] {
+                    let word = layout.encode(stored) | choice.tag;
+                    assert!(choice.bucket < layout.buckets);
+                    assert_eq!(layout.decode(word), stored);
+                    assert_eq!(
+                        layout.key(Choice { bucket: choice.bucket, tag: word & layout.tag_mask }),
+                        key
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! What all threads share of a cache and its volumes. Every change of it is lock-free.
+
+pub(crate) mod block_states;
+pub(crate) mod cache;
+pub(crate) mod channels;
+pub(crate) mod claims;
+pub(crate) mod classes;
+pub(crate) mod disk;
+pub(crate) mod index;
+pub(crate) mod open_zones;
+pub(crate) mod parking;
+pub(crate) mod summary_reader;
+pub(crate) mod superblocks;
+pub(crate) mod volume;
+pub(crate) mod write_buffer;
+pub(crate) mod zone_counts;

@@ -1,0 +1,329 @@
+//! The zones that records are appended to, and the lock-free reservation of room in them.
+//!
+//! The keeper offers empty zones. A stream takes one when it has none, and closes it when it is full
+//! or has failed. The [`Plan`] says which stream a core uses for a class of data, and may change at
+//! any time.
+//!
+//! A reservation only bounds what is sent to a zone. The drive picks each record's place, and a zone may
+//! also hold appends that were meant for another zone or were sent twice. So a zone's length is taken
+//! from where its records landed.
+
+use crossbeam_queue::ArrayQueue;
+use crossbeam_utils::CachePadded;
+
+use crate::basics::address::ZoneId;
+use crate::basics::status::{Flag, Outcome};
+use crate::basics::sync::{AtomicU32, AtomicU64, SeqCst, write_before_read};
+use crate::device::geometry::Geometry;
+use crate::tables::classes::{Bounds, Class, Plan};
+
+/// The most blocks on their way to one zone, and the longest gap that a load searches across.
+pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
+/// The most zones on offer at once.
+pub(crate) const MAX_OFFERED: usize = 64;
+
+/// A stream's word is one of these, or its zone's number above the blocks reserved in it.
+const UNUSED: u64 = u64::MAX;
+/// It found no zone on offer for its first record.
+const STARTING: u64 = u64::MAX - 1;
+/// It has filled its zone.
+const FULL: u64 = u64::MAX - 2;
+const OPENING: u64 = u64::MAX - 3;
+/// A stream is near its end with less than this part of its zone left, or one record.
+const END_DIVISOR: u32 = 32;
+const UNSET: u32 = u32::MAX;
+
+/// Room for one record.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reservation {
+    stream: usize,
+    pub zone: ZoneId,
+    /// Where the record goes on an ordinary device. A zoned one decides for itself.
+    pub offset: u32,
+    /// The header and at least one cached block.
+    pub blocks: u32,
+    /// Whether it opened the zone or brought it near its end, which the keeper should hear.
+    pub is_news: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NoRoom {
+    /// Other appends must get on first.
+    Busy,
+    /// The keeper must offer a zone.
+    NoZone,
+}
+
+struct Progress {
+    /// The index of the class that opened the zone.
+    class: AtomicU32,
+    /// The blocks reserved when it was closed.
+    closed_at: AtomicU32,
+    completed: AtomicU32,
+    /// Where the furthest accepted record ends.
+    landed_end: AtomicU32,
+}
+
+pub(crate) struct OpenZones {
+    streams: Box<[CachePadded<AtomicU64>]>,
+    bounds: Bounds,
+    plan: AtomicU32,
+    data_blocks: u32,
+    /// A stream that has reserved this much will soon need another zone.
+    near_end: u32,
+    offered: ArrayQueue<ZoneId>,
+    progress: Box<[Progress]>,
+    ran_dry: Flag,
+}
+
+impl OpenZones {
+    pub const ZONE_MEMORY_BYTES: u64 = size_of::<Progress>() as u64;
+
+    pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
+        let bounds = Bounds::new(geometry, temperatures, cores);
+        let lead_blocks = (geometry.data_blocks / END_DIVISOR).max(geometry.write_blocks as u32);
+        let unset = || AtomicU32::new(UNSET);
+        Self {
+            streams: (0..bounds.stream_numbers()).map(|_| CachePadded::new(AtomicU64::new(UNUSED))).collect(),
+            bounds,
+            plan: AtomicU32::new(bounds.plan(1, false).to_bits()),
+            data_blocks: geometry.data_blocks,
+            near_end: geometry.data_blocks.saturating_sub(lead_blocks),
+            offered: ArrayQueue::new(MAX_OFFERED),
+            progress: geometry
+                .zone_ids()
+                .map(|_| Progress {
+                    class: unset(),
+                    closed_at: unset(),
+                    completed: unset(),
+                    landed_end: unset(),
+                })
+                .collect(),
+            ran_dry: Flag::default(),
+        }
+    }
+
+    #[inline]
+    pub fn plan(&self) -> Plan {
+        Plan::from_bits(self.plan.load(SeqCst))
+    }
+
+    /// Plans for `levels` of cost, and closes the streams that have no part in that. Returns whether one
+    /// was open. A core that saw the old plan may open one again, so the keeper keeps calling this.
+    pub fn replan(&self, levels: usize, prefetches: bool) -> bool {
+        let plan = self.bounds.plan(levels, prefetches);
+        self.plan.store(plan.to_bits(), SeqCst);
+        let is_surplus = |&stream: &usize| !plan.uses(stream) && self.streams[stream].load(SeqCst) < OPENING;
+        let surplus: Vec<usize> = (0..self.streams.len()).filter(is_surplus).collect();
+        surplus.iter().for_each(|&stream| self.close(stream, None));
+        !surplus.is_empty()
+    }
+
+    /// Reserves up to `wanted` blocks, and at least two. The caller must [`Self::complete`] them.
+    pub fn reserve(&self, core: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
+        let stream = self.plan().stream(core, class);
+        let mut opened = false;
+        loop {
+            let word = match self.streams[stream].load(SeqCst) {
+                OPENING => return Err(NoRoom::Busy),
+                word @ (UNUSED | STARTING | FULL) => {
+                    opened |= self.open(stream, word, class)?;
+                    continue;
+                }
+                word => word,
+            };
+            let (zone, offset) = (ZoneId((word >> 32) as u32), word as u32);
+            let progress = &self.progress[zone.index()];
+            let blocks = wanted.min(self.data_blocks - offset);
+            let end = offset + blocks;
+            if end.saturating_sub(progress.completed.load(SeqCst)) > MAX_HOLE_BLOCKS {
+                return Err(NoRoom::Busy);
+            }
+            let full = self.data_blocks - end < 2;
+            let next = if full { FULL } else { word + u64::from(blocks) };
+            if self.streams[stream].compare_exchange(word, next, SeqCst, SeqCst).is_ok() {
+                if full {
+                    progress.closed_at.store(end, SeqCst);
+                }
+                let is_news = opened || (offset + 1..=end).contains(&self.near_end);
+                return Ok(Reservation { stream, zone, offset, blocks, is_news });
+            }
+        }
+    }
+
+    /// Gives the stream a zone. Returns false if another core is doing so.
+    fn open(&self, stream: usize, word: u64, class: Class) -> Result<bool, NoRoom> {
+        if self.streams[stream].compare_exchange(word, OPENING, SeqCst, SeqCst).is_err() {
+            return Ok(false);
+        }
+        let Some(zone) = self.offered.pop() else {
+            self.streams[stream].store(word.min(STARTING), SeqCst);
+            if word == FULL && class == Class::Dirty {
+                self.note_ran_dry();
+            }
+            return Err(NoRoom::NoZone);
+        };
+        self.progress[zone.index()].class.store(class.index() as u32, SeqCst);
+        self.streams[stream].store(u64::from(zone.0) << 32, SeqCst);
+        Ok(true)
+    }
+
+    /// Takes note of the offset at which a record landed. Returns false if it lies so far behind the
+    /// zone's other records that a load would not find it; the append then counts as failed.
+    pub fn accept(&self, reservation: Reservation, offset: u32) -> bool {
+        let landed_end = &self.progress[reservation.zone.index()].landed_end;
+        let is_findable = offset <= landed_end.load(SeqCst) + MAX_HOLE_BLOCKS;
+        if is_findable {
+            landed_end.fetch_max(offset + reservation.blocks, SeqCst);
+        }
+        is_findable
+    }
+
+    /// Ends an append. Closes its zone after a failure, or if the zone has less room than the
+    /// reservations suppose. Returns whether the zone can be sealed.
+    pub fn complete(&self, reservation: Reservation, outcome: Outcome) -> bool {
+        let landed_end = self.progress[reservation.zone.index()].landed_end.load(SeqCst);
+        if outcome == Outcome::Failed || landed_end > self.streams[reservation.stream].load(SeqCst) as u32 {
+            self.close(reservation.stream, Some(reservation.zone));
+        }
+        self.progress[reservation.zone.index()].completed.fetch_add(reservation.blocks, SeqCst);
+        write_before_read();
+        self.drained(reservation.zone).is_some()
+    }
+
+    fn close(&self, stream: usize, only: Option<ZoneId>) {
+        let open = |word: u64| word < OPENING && only.is_none_or(|zone| word >> 32 == u64::from(zone.0));
+        if let Ok(word) =
+            self.streams[stream].fetch_update(SeqCst, SeqCst, |word| open(word).then_some(UNUSED))
+        {
+            self.progress[(word >> 32) as usize].closed_at.store(word as u32, SeqCst);
+        }
+    }
+
+    pub fn close_all(&self) {
+        (0..self.streams.len()).for_each(|stream| self.close(stream, None));
+    }
+
+    /// Offers an empty zone to the streams. Returns false if enough are on offer.
+    pub fn offer(&self, zone: ZoneId) -> bool {
+        let progress = &self.progress[zone.index()];
+        progress.class.store(UNSET, SeqCst);
+        progress.closed_at.store(UNSET, SeqCst);
+        progress.completed.store(0, SeqCst);
+        progress.landed_end.store(0, SeqCst);
+        self.offered.push(zone).is_ok()
+    }
+
+    pub fn take_back(&self) -> Option<ZoneId> {
+        self.offered.pop()
+    }
+
+    pub fn offered(&self) -> usize {
+        self.offered.len()
+    }
+
+    /// The streams that need a zone now, or will soon.
+    pub fn needy_streams(&self) -> usize {
+        let plan = self.plan();
+        let is_needy = |&stream: &usize| match self.streams[stream].load(SeqCst) {
+            UNUSED | OPENING => false,
+            word => (word > OPENING || word as u32 >= self.near_end) && plan.uses(stream),
+        };
+        (0..self.streams.len()).filter(is_needy).count()
+    }
+
+    /// Says that the lack of a zone has held up a write, or cost a fill.
+    pub fn note_ran_dry(&self) {
+        self.ran_dry.set(true);
+    }
+
+    /// Whether [`Self::note_ran_dry`] was called since the last time.
+    pub fn take_ran_dry(&self) -> bool {
+        self.ran_dry.take()
+    }
+
+    /// The class that opened an offered zone, once one has.
+    pub fn class(&self, zone: ZoneId) -> Option<Class> {
+        let index = self.progress[zone.index()].class.load(SeqCst);
+        (index != UNSET).then(|| Class::from_index(index as usize))
+    }
+
+    pub fn completed_blocks(&self, zone: ZoneId) -> u32 {
+        self.progress[zone.index()].completed.load(SeqCst)
+    }
+
+    /// The length of an offered zone's records, once it is closed and no append is in flight.
+    pub fn drained(&self, zone: ZoneId) -> Option<u32> {
+        let progress = &self.progress[zone.index()];
+        let closed_at = progress.closed_at.load(SeqCst);
+        (closed_at == self.completed_blocks(zone)).then(|| closed_at.max(progress.landed_end.load(SeqCst)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[cfg(not(loom))]
+    #[test]
+    fn sixteen_cores_stay_within_fourteen_active_zones() {
+        let zones = OpenZones::new(&Geometry::for_test(904, 2048 << 20, 1077 << 20), 3, 16);
+        (0..40).for_each(|zone| assert!(zones.offer(ZoneId(zone))));
+        let mut class_of_zone = std::collections::HashMap::new();
+        for (core, class) in
+            (0..16).flat_map(|core| [0, 2, 3, 4].map(|index| (core, Class::from_index(index))))
+        {
+            let zone = zones.reserve(core, class, 8).unwrap().zone;
+            assert_eq!(*class_of_zone.entry(zone).or_insert(class), class);
+        }
+        assert_eq!(class_of_zone.len(), 8);
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_stream_asks_for_its_next_zone_ahead_of_need() {
+        let zones = OpenZones::new(&Geometry::for_test(64, 1 << 20, 1 << 20), 1, 1);
+        let reserve = |blocks| zones.reserve(0, Class::Dirty, blocks).map(|room| room.is_news);
+        assert_eq!((reserve(64), reserve(64)), (Err(NoRoom::NoZone), Err(NoRoom::NoZone)));
+        assert_eq!((zones.needy_streams(), zones.take_ran_dry()), (1, false));
+        zones.offer(ZoneId(3));
+        let steps = [64; 4].map(|blocks| (reserve(blocks).unwrap(), zones.needy_streams()));
+        assert_eq!(steps, [(true, 0), (false, 0), (true, 1), (false, 1)]);
+        assert_eq!((reserve(64), zones.take_ran_dry()), (Err(NoRoom::NoZone), true));
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_zone_is_as_long_as_its_records_lie() {
+        let zones = OpenZones::new(&Geometry::for_test(64, 16 << 20, 16 << 20), 1, 1);
+        zones.offer(ZoneId(0));
+        let [near, far] = [8; 2].map(|blocks| zones.reserve(0, Class::Dirty, blocks).unwrap());
+        assert!(zones.accept(near, 64) && !zones.complete(near, Outcome::Succeeded));
+        assert_eq!(zones.reserve(0, Class::Dirty, 8).err(), Some(NoRoom::NoZone));
+        assert!(!zones.accept(far, 72 + MAX_HOLE_BLOCKS + 1) && zones.complete(far, Outcome::Failed));
+        assert_eq!(zones.drained(ZoneId(0)), Some(72));
+    }
+
+    #[cfg(loom)]
+    #[test]
+    fn loom_shared_reservations_never_overlap_and_the_zone_drains() {
+        use loom::sync::Arc;
+        let geometry = Geometry::for_test(16, 64 << 10, 64 << 10);
+        loom::model(move || {
+            let zones = Arc::new(OpenZones::new(&geometry, 1, 2));
+            zones.offer(ZoneId(5));
+            assert!(!zones.complete(zones.reserve(0, Class::Dirty, 2).unwrap(), Outcome::Succeeded));
+            let append = |zones: &OpenZones, core| {
+                let room = zones.reserve(core, Class::Dirty, 8).unwrap();
+                (room.offset, room.blocks, zones.complete(room, Outcome::Succeeded))
+            };
+            let theirs = Arc::clone(&zones);
+            let other = loom::thread::spawn(move || append(&theirs, 1));
+            let mut both = [append(&zones, 0), other.join().unwrap()];
+            both.sort_unstable();
+            assert_eq!(both.map(|(offset, blocks, _)| (offset, blocks)), [(2, 8), (10, 5)]);
+            assert!(both[0].2 || both[1].2, "nobody told the keeper");
+            assert_eq!(zones.drained(ZoneId(5)), Some(15));
+        });
+    }
+}

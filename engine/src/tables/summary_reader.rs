@@ -1,0 +1,163 @@
+//! Finds out from the flash which keys a zone holds: memory keeps no map in that direction.
+//!
+//! The summary has them packed, and the records' headers have them again. A header is found through
+//! the block states, as the block without a state before its record's blocks.
+
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+
+use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId, block_bytes};
+use crate::basics::memory::Buffer;
+use crate::device::flash::Flash;
+use crate::device::format::record::{self, Header, Listing};
+use crate::device::format::summary::{self, SLOTS_PER_BLOCK};
+use crate::device::platform::Device;
+use crate::tables::block_states::BlockState;
+use crate::tables::cache::Cache;
+
+const BUFFER_BLOCKS: usize = 8;
+/// The least buffer that a [`SummaryReader`] takes.
+pub(crate) const SUMMARY_READER_BYTES: usize = BUFFER_BLOCKS * BLOCK_BYTES;
+/// How often a read of metadata is tried.
+pub(crate) const READ_TRIES: usize = 4;
+
+/// Lists a zone one window at a time.
+pub(crate) struct SummaryReader<'a, D> {
+    cache: &'a Cache,
+    flash: Flash<'a, D>,
+    buffer: Buffer,
+    first: FlashBlock,
+    listings: Vec<Option<Listing>>,
+}
+
+impl<'a, D: Device> SummaryReader<'a, D> {
+    pub fn new(cache: &'a Cache, flash: Flash<'a, D>, buffer: Buffer) -> Self {
+        Self { cache, flash, buffer, first: FlashBlock { zone: ZoneId(0), offset: 0 }, listings: Vec::new() }
+    }
+
+    /// The windows of a zone's first `blocks` blocks. Each has whole blocks of the summary to itself.
+    pub fn windows(&self, blocks: u32) -> impl Iterator<Item = Range<u32>> + use<D> {
+        let step = BUFFER_BLOCKS.min(self.cache.geometry.write_blocks) * SLOTS_PER_BLOCK;
+        (0..blocks).step_by(step).map(move |start| start..blocks.min(start + step as u32))
+    }
+
+    /// The blocks of the window that are alive, each with its listing if that could be read.
+    pub fn live(&self) -> impl Iterator<Item = (FlashBlock, BlockState, Option<Listing>)> {
+        let blocks = self.listings.iter().enumerate().map(|(at, listing)| (self.first.plus(at), *listing));
+        blocks
+            .map(|(block, listing)| (block, self.cache.block_states.state(block), listing))
+            .filter(|live| live.1.is_live())
+    }
+
+    /// Lists a window from the summary, or from the headers where that fails. Returns the first block
+    /// of the summary that was damaged.
+    pub async fn load(
+        &mut self,
+        zone: ZoneId,
+        window: Range<u32>,
+        summary_offset: Option<u32>,
+    ) -> Option<u32> {
+        self.first = FlashBlock { zone, offset: window.start };
+        self.listings.clear();
+        self.listings.resize(window.len(), None);
+        self.live().next()?;
+        let mut damaged = None;
+        if let Some(summary_offset) = summary_offset {
+            let (salt, first_number) = (self.salt(), self.first_summary_block());
+            let bytes = summary::blocks_for(window.len() as u32) as usize * BLOCK_BYTES;
+            let first = FlashBlock { zone, offset: summary_offset + first_number };
+            let (part, result) = self.flash.read(first, self.buffer.take_front(bytes), 0..bytes).await;
+            for (at, listings) in self.listings.chunks_mut(SLOTS_PER_BLOCK).enumerate() {
+                let block = part.get(block_bytes(at, 1));
+                if result.is_err() || !summary::decode(block, salt, first_number + at as u32, listings) {
+                    damaged.get_or_insert(first.plus(at).offset);
+                }
+            }
+            drop(part);
+            self.buffer.reclaim();
+        }
+        for _ in 0..READ_TRIES {
+            if self.read_missing_headers().await {
+                break;
+            }
+        }
+        damaged
+    }
+
+    /// Reads the headers of the live blocks that have no listing. Returns false if a read failed.
+    async fn read_missing_headers(&mut self) -> bool {
+        let zone = self.first.zone;
+        let mut headers: Vec<u32> = Vec::new();
+        let mut latest_unknown = None;
+        let start = self.first.offset.saturating_sub(record::MAX_BLOCKS as u32);
+        for offset in start..self.first.plus(self.listings.len()).offset {
+            let state = self.cache.block_states.state(FlashBlock { zone, offset });
+            if state == BlockState::Unknown {
+                latest_unknown = Some(offset);
+            } else if state.is_live() && self.slot(offset).is_some_and(|listing| listing.is_none()) {
+                headers.extend(latest_unknown.take());
+            }
+        }
+        let (salt, mut all_read) = (self.salt(), true);
+        for offsets in headers.chunks(BUFFER_BLOCKS) {
+            let read = |&offset| {
+                (
+                    offset,
+                    self.flash.read(
+                        FlashBlock { zone, offset },
+                        self.buffer.take_front(BLOCK_BYTES),
+                        0..BLOCK_BYTES,
+                    ),
+                )
+            };
+            for (offset, read) in offsets.iter().map(read).collect::<ArrayVec<_, BUFFER_BLOCKS>>() {
+                let (part, result) = read.await;
+                all_read &= result.is_ok();
+                let header = result.ok().and_then(|()| Header::decode(part.get(0..BLOCK_BYTES), salt));
+                for (offset, listing) in (offset + 1..).zip(header.into_iter().flat_map(Header::listings)) {
+                    if let Some(slot) = self.slot(offset) {
+                        *slot = Some(listing);
+                    }
+                }
+            }
+            self.buffer.reclaim();
+        }
+        all_read
+    }
+
+    /// Appends the summary of a zone's first `blocks` blocks. Returns where it starts, if it is whole.
+    pub async fn write_summary(&mut self, zone: ZoneId, blocks: u32) -> Option<u32> {
+        let mut start = None;
+        for window in self.windows(blocks) {
+            self.load(zone, window, None).await;
+            let (salt, first_number) = (self.salt(), self.first_summary_block());
+            let bytes = summary::blocks_for(self.listings.len() as u32) as usize * BLOCK_BYTES;
+            let mut part = self.buffer.take_front(bytes);
+            for (at, listings) in self.listings.chunks(SLOTS_PER_BLOCK).enumerate() {
+                summary::encode(part.get_mut(block_bytes(at, 1)), salt, first_number + at as u32, listings);
+            }
+            let expected = FlashBlock { zone, offset: blocks + first_number };
+            let (_, landed) =
+                self.flash.append(expected, self.cache.geometry.zone_blocks, part, 0..bytes).await;
+            self.buffer.reclaim();
+            let implied_start = landed.ok()?.checked_sub(first_number)?;
+            if *start.get_or_insert(implied_start) != implied_start {
+                return None;
+            }
+        }
+        start
+    }
+
+    fn slot(&mut self, offset: u32) -> Option<&mut Option<Listing>> {
+        self.listings.get_mut(offset.checked_sub(self.first.offset)? as usize)
+    }
+
+    fn salt(&self) -> crate::device::format::Salt {
+        self.cache.salt(self.first.zone, self.cache.index.generation(self.first.zone))
+    }
+
+    fn first_summary_block(&self) -> u32 {
+        self.first.offset / SLOTS_PER_BLOCK as u32
+    }
+}

@@ -1,0 +1,240 @@
+//! What all cores share of one attached volume.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
+use uuid::Uuid;
+
+use crate::basics::address::{MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
+use crate::basics::counters::{Counter, VolumeCounters};
+use crate::basics::options::{Mode, VolumeOptions};
+use crate::basics::stats::VolumeStats;
+use crate::basics::status::{Flag, Rounds};
+use crate::device::platform::DiskInfo;
+use crate::policy::cost::{Access, Groups};
+use crate::policy::prefetch::Feed;
+use crate::tables::cache::VolumeTables;
+use crate::tables::superblocks::Superblocks;
+use crate::tables::write_buffer::{BufferSlot, WriteBuffer};
+
+/// How many of the blocks that a clean could not write are named.
+pub(crate) const NAMED_FAILURES: usize = 16;
+
+/// The writes that went straight to the disk, and how many of them a flush has covered.
+#[derive(Default)]
+pub(crate) struct DiskWrites {
+    pub ended: AtomicU64,
+    pub flushed: AtomicU64,
+    /// Writes and flushes that failed, and so left the disk's content in doubt.
+    pub failures: AtomicU64,
+}
+
+/// The cleaner's news.
+#[derive(Default)]
+pub(crate) struct Cleaning {
+    pub requested: Flag,
+    /// It is at work, and getting somewhere.
+    pub progressing: Flag,
+    /// What cleaning one block has cost of late.
+    pub block_ns: AtomicU64,
+    pub failed_blocks: AtomicU64,
+    pub failed_offsets: [AtomicU64; NAMED_FAILURES],
+}
+
+/// One cached disk.
+pub struct Volume {
+    pub(crate) id: VolumeId,
+    name: String,
+    uuid: Uuid,
+    pub(crate) block_bytes: u64,
+    size_bytes: AtomicU64,
+    options: ArcSwap<VolumeOptions>,
+    /// The options that every request reads.
+    mode: AtomicU8,
+    sequential_cutoff_kib: AtomicU32,
+    pub(crate) tables: Arc<VolumeTables>,
+    /// The platform has noted that the flash is out of date, so writes need not wait for the journal.
+    pub(crate) flash_is_stale: Flag,
+    /// It may have had dirty data since it was attached. The state folder says so too, and a flush
+    /// concerns the flash.
+    pub(crate) wrote_back: Flag,
+    /// The keeper's tries to record that in the state folder, which the first dirty write waits for.
+    pub(crate) dirty_notices: Rounds,
+    pub(crate) superblocks: Superblocks,
+    /// A comparison of its clean copies with the disk was asked for, and has not ended.
+    pub(crate) verifying: Flag,
+    pub(crate) buffer: BufferSlot,
+    pub(crate) feed: Feed,
+    pub(crate) groups: Groups,
+    pub(crate) disk_writes: CachePadded<DiskWrites>,
+    pub(crate) cleaning: CachePadded<Cleaning>,
+    channel_counters: Box<[OnceLock<Arc<VolumeCounters>>]>,
+    pub(crate) keeper_counters: Arc<VolumeCounters>,
+}
+
+impl Volume {
+    pub(crate) fn new(
+        id: VolumeId,
+        name: String,
+        uuid: Uuid,
+        disk: &DiskInfo,
+        tables: Arc<VolumeTables>,
+    ) -> Self {
+        let volume = Self {
+            id,
+            name,
+            uuid,
+            block_bytes: u64::from(disk.block_bytes),
+            size_bytes: AtomicU64::new(disk.size_bytes),
+            options: ArcSwap::default(),
+            buffer: BufferSlot::default(),
+            feed: Feed::default(),
+            groups: Groups::default(),
+            mode: AtomicU8::default(),
+            sequential_cutoff_kib: AtomicU32::default(),
+            tables,
+            flash_is_stale: Flag::default(),
+            wrote_back: Flag::default(),
+            dirty_notices: Rounds::default(),
+            superblocks: Superblocks::new(),
+            verifying: Flag::default(),
+            disk_writes: CachePadded::default(),
+            cleaning: CachePadded::default(),
+            channel_counters: (0..MAX_CHANNELS).map(|_| OnceLock::new()).collect(),
+            keeper_counters: Arc::default(),
+        };
+        // A killed target may have left writes in the disk's volatile cache.
+        volume.disk_writes.ended.store(1, SeqCst);
+        volume
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its identity towards hosts, the same after every restart.
+    pub fn uuid(&self) -> Uuid {
+        self.uuid
+    }
+
+    /// Its size, which is its disk's.
+    #[inline]
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes.load(Relaxed)
+    }
+
+    /// Follows a disk that has grown, up to [`MAX_DISK_BYTES`].
+    pub fn grow(&self, size_bytes: u64) {
+        let size_bytes = size_bytes.min(MAX_DISK_BYTES);
+        if self.size_bytes.fetch_max(size_bytes, SeqCst) < size_bytes {
+            // Superblocks may lie in the new part.
+            self.superblocks.repartitioned.set(true);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn mode(&self) -> Mode {
+        Mode::from_repr(self.mode.load(Relaxed)).unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn sequential_cutoff_bytes(&self) -> u64 {
+        u64::from(self.sequential_cutoff_kib.load(Relaxed)) << 10
+    }
+
+    /// Its settings.
+    pub fn options(&self) -> VolumeOptions {
+        VolumeOptions::clone(&self.options.load())
+    }
+
+    /// Changes its settings, which must have passed [`VolumeOptions::check`], for the requests that
+    /// start from now on. The write buffer follows a little later; [`crate::Keeper::set_options`] waits for it.
+    pub fn set_options(&self, options: VolumeOptions) {
+        self.mode.store(options.mode as u8, SeqCst);
+        self.sequential_cutoff_kib.store(options.sequential_cutoff_kib, SeqCst);
+        self.options.store(Arc::new(options));
+    }
+
+    /// Only the thread that has the core's number calls this, so it never waits.
+    pub(crate) fn counters_of(&self, core: usize) -> Arc<VolumeCounters> {
+        Arc::clone(self.channel_counters[core].get_or_init(Arc::default))
+    }
+
+    /// One counter, summed over the cores without the keeper.
+    pub(crate) fn sum_of_channels(&self, counter: fn(&VolumeCounters) -> &Counter) -> u64 {
+        self.channel_counters.iter().filter_map(OnceLock::get).map(|counters| counter(counters).get()).sum()
+    }
+
+    /// The requests that all threads have on the disk, other than prefetches.
+    pub(crate) fn disk_depth(&self) -> u64 {
+        self.sum_of_channels(|counters| &counters.disk_depth) + self.keeper_counters.disk_depth.get()
+    }
+
+    pub(crate) fn dirty_blocks(&self) -> u64 {
+        self.tables.zone_counts.total().dirty
+    }
+
+    pub(crate) fn failed_offsets(&self) -> Vec<u64> {
+        let named =
+            self.cleaning.failed_offsets.iter().take(self.cleaning.failed_blocks.load(SeqCst) as usize);
+        named.map(|offset| offset.load(SeqCst)).collect()
+    }
+
+    /// Its statistics.
+    pub fn stats(&self) -> VolumeStats {
+        let sum = |counter: fn(&VolumeCounters) -> &Counter| {
+            self.sum_of_channels(counter) + counter(&self.keeper_counters).get()
+        };
+        // Read first: once these are false, the counts below include all that the clean or the verify did.
+        let (cleaning, verifying) = (self.cleaning.requested.get(), self.verifying.get());
+        let count = self.tables.zone_counts.total();
+        let miss_us = |access| self.groups[access].block_ns.load(Relaxed) as f64 / 1e3;
+        VolumeStats {
+            reads: sum(|counters| &counters.reads),
+            writes: sum(|counters| &counters.writes),
+            read_hit_blocks: sum(|counters| &counters.read_hit_blocks),
+            read_blocks: sum(|counters| &counters.read_blocks),
+            write_blocks: sum(|counters| &counters.write_blocks),
+            bypassed_blocks: sum(|counters| &counters.bypassed_blocks),
+            fill_blocks: sum(|counters| &counters.fill_blocks),
+            dropped_fill_blocks: sum(|counters| &counters.dropped_fill_blocks),
+            cached_blocks: count.cached,
+            dirty_blocks: count.dirty,
+            cleaned_blocks: sum(|counters| &counters.cleaned_blocks),
+            throttled_writes: sum(|counters| &counters.throttled_writes),
+            backing_read_bytes: sum(|counters| &counters.backing_read_bytes),
+            backing_write_bytes: sum(|counters| &counters.backing_write_bytes),
+            backing_errors: sum(|counters| &counters.backing_errors),
+            checksum_errors: sum(|counters| &counters.checksum_errors),
+            random_miss_cost: self.groups[Access::Random].cost(),
+            sequential_miss_cost: self.groups[Access::Sequential].cost(),
+            random_miss_us: miss_us(Access::Random),
+            sequential_miss_us: miss_us(Access::Sequential),
+            prefetch_used_blocks: sum(|counters| &counters.prefetch_used_blocks),
+            prefetch_wasted_blocks: sum(|counters| &counters.prefetch_wasted_blocks),
+            prefetched_blocks: sum(|counters| &counters.prefetched_blocks),
+            write_buffer_dirty_blocks: self
+                .buffer
+                .current
+                .load()
+                .as_deref()
+                .map_or(0, WriteBuffer::dirty_count),
+            write_buffer_read_hit_blocks: sum(|counters| &counters.buffer_read_hit_blocks),
+            write_buffer_write_hit_blocks: sum(|counters| &counters.buffer_write_hit_blocks),
+            write_buffer_evicted_blocks: sum(|counters| &counters.buffer_evicted_blocks),
+            write_buffer_written_blocks: sum(|counters| &counters.buffer_written_blocks),
+            write_buffer_writes: sum(|counters| &counters.buffer_writes),
+            verifying,
+            verified_blocks: sum(|counters| &counters.verified_blocks),
+            verify_dropped_blocks: sum(|counters| &counters.verify_dropped_blocks),
+            verify_unreadable_blocks: sum(|counters| &counters.verify_unreadable_blocks),
+            cleaning,
+            clean_failed_blocks: self.cleaning.failed_blocks.load(SeqCst),
+            clean_failed_offsets: self.failed_offsets(),
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! Entry points for the fuzzer and the simulations, which a target never calls.
+
+pub mod fuzz;
