@@ -6,7 +6,9 @@ use crate::basics::memory::Buffer;
 use crate::device::flash::Flash;
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{Device, ZoneCondition};
-use crate::tables::summary_reader::READ_TRIES;
+/// How often a single block is tried. A search takes a block that stays unreadable for part of a torn append,
+/// and gives up the write that it belongs to. So a flash that fails only some reads must not look like that.
+const READ_TRIES: usize = 24;
 
 /// How many of a zone's first `most` blocks may hold something, by the device's report.
 pub(super) fn readable_blocks(condition: ZoneCondition, most: u32) -> u32 {

@@ -15,6 +15,7 @@ impl History {
         let world = std::rc::Rc::clone(&self.world);
         let known = &world.disks[disk];
         let could_be_dirty = known.may_be_dirty.get();
+        let rescued = self.rescued || world.asked_to_clean.get() && world.trouble.flash_has_failed();
         let (options, mut gives_up) = (known.random_options(&mut self.rng), false);
         (target.rig.accept_disk, target.rig.handover) = (false, Handover::KeepDirty);
         while let Err(refusal) = target.attach(disk, options.clone()) {
@@ -25,7 +26,7 @@ impl History {
                 Error::Handover(HandoverError::StateFolder(_)) if target.rig.notes.holders().are_stuck => {
                     return Ok(());
                 }
-                Error::Attach(AttachError::Changed { .. }) if self.rescued && !target.rig.accept_disk => {
+                Error::Attach(AttachError::Changed { .. }) if rescued && !target.rig.accept_disk => {
                     target.rig.accept_disk = true;
                     continue;
                 }

@@ -151,3 +151,17 @@ fn an_inspection_writes_nothing_and_reports_damage() {
         assert_eq!(rig.flash.lock().traffic.changes, changes);
     }
 }
+
+#[test]
+fn a_load_from_a_flash_that_fails_some_reads_keeps_the_latest_writes() {
+    let mut rig = rig(zns());
+    let mut target = start(&mut rig, Mode::WriteBack);
+    for version in 1..=12 {
+        write(&target, 0..100, version);
+        crash(target, Crash::Kill);
+        rig.flash.lock().faults.read_rate = 0.3;
+        target = (0..100).find_map(|_| try_start(&mut rig, Mode::WriteBack).ok()).expect("no load succeeded");
+        rig.flash.lock().faults.read_rate = 0.0;
+        assert_eq!(read(&target, 0..100, version), 100);
+    }
+}
