@@ -10,14 +10,19 @@ VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-k
 	--errors-for-leak-kinds=definite --fair-sched=yes
 UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 
-.PHONY: fuzz memcheck asan-test
-.PHONY: build run test test-hardware crash-test lint bench deb spdk python
+.PHONY: build run check test test-hardware crash-test fuzz memcheck asan-test lint bench deb spdk python
 
 build: spdk
 	cargo build --release --locked
 
 run: build
 	exec target/release/zcache serve --config $(CONFIG) $(ARGS)
+
+check: spdk python
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/python scripts/check_imports.py
 
 test: build python
 	cargo test --workspace --locked
@@ -50,6 +55,7 @@ lint: spdk python
 	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --lib --no-deps --locked
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	$(VENV)/bin/ruff format --check
