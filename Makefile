@@ -19,6 +19,8 @@ run: build
 	exec target/release/zcache serve --config $(CONFIG) $(ARGS)
 
 check: spdk python
+	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff check
@@ -34,7 +36,7 @@ test-hardware: build python
 
 crash-test:
 	@scripts/packages.sh build-essential
-	cargo run --release --locked -p zcache-sim --example crash-sim -- $(ARGS)
+	cargo run --locked -p zcache-sim --example crash-sim -- $(ARGS)
 
 fuzz:
 	@scripts/packages.sh build-essential zstd
@@ -49,19 +51,13 @@ asan-test: spdk python
 	@scripts/packages.sh llvm
 	scripts/asan.sh $(VENV)/bin/pytest $(or $(ARGS),tests)
 
-lint: spdk python
+lint: check
 	@scripts/packages.sh shellcheck
-	@cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
-	@cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
-	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --lib --no-deps --locked
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	$(VENV)/bin/ruff format --check
-	$(VENV)/bin/ruff check
 	$(VENV)/bin/mypy
-	$(VENV)/bin/python scripts/check_imports.py
 	shellcheck $(SHELL_SCRIPTS)
 
 bench: build python

@@ -8,17 +8,17 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
+use bdev_zcache::CheckResult;
 use serde::Serialize;
-use serde_json::json;
-use zcache_engine::Report;
-use zcache_sim::size;
+use zcache_engine::{OpenErrorKind, Report};
+use zcache_text::size;
 
 use crate::claim::Claims;
 use crate::config::{Cache, Config, Device, Size};
 use crate::keys::{self, Keys};
-use crate::rpc::Client;
 use crate::stats::blocks;
 use crate::target::devices::Maker;
+use crate::target::inspect::inspect;
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, machine};
 use crate::{BLOCK_BYTES, table};
@@ -83,11 +83,6 @@ pub fn run(args: Args) -> Result<ExitCode> {
     })
 }
 
-/// The report on the cache of the bdev `flash`.
-pub fn report(client: &Client, flash: &str) -> Result<Report> {
-    Ok(serde_json::from_value(client.call("bdev_zcache_check", json!({"cache_bdev": flash}))?)?)
-}
-
 fn examine(config: Config) -> Result<Vec<Finding>> {
     let mut claims = Claims::default();
     for path in config.caches.iter().filter_map(|cache| cache.flash.path.as_ref()) {
@@ -112,7 +107,7 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
         let mut maker = Maker::new(client, true);
         let findings = config.caches.iter().map(|cache| {
             let flash = maker.make(&cache.name, &cache.flash);
-            Finding::new(&cache.flash, flash.and_then(|flash| report(client, &flash)))
+            Finding::new(&cache.flash, flash.and_then(|flash| inspect(client, &flash)))
         });
         Ok(findings.collect())
     });
@@ -120,27 +115,24 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
 }
 
 impl Finding {
-    fn new(flash: &Device, outcome: Result<Report>) -> Self {
+    fn new(flash: &Device, outcome: Result<CheckResult>) -> Self {
         let device = flash.to_string();
-        match outcome {
-            Ok(report) => {
-                Self { device, damaged: !report.damage.is_empty(), report: Some(report), error: None }
+        let (damaged, mut error) = match outcome {
+            Ok(CheckResult::Report(report)) => {
+                return Self {
+                    device,
+                    damaged: !report.damage.is_empty(),
+                    report: Some(report),
+                    error: None,
+                };
             }
-            Err(error) => {
-                // The advice to erase the device, which is meant for a create, has no place here.
-                let message = format!("{error:#}");
-                let mut error = message
-                    .split("; ")
-                    .take_while(|part| !part.contains("set format"))
-                    .collect::<Vec<_>>()
-                    .join("; ");
-                let damaged = error.contains("cache is damaged");
-                if flash.zone_size.is_none() && flash.path.is_some() {
-                    error += "; if it was served with zone_size, give that as --zone-size";
-                }
-                Self { device, damaged, report: None, error: Some(error) }
-            }
+            Ok(CheckResult::Refused { refusal, message }) => (refusal == OpenErrorKind::Damaged, message),
+            Err(error) => (false, format!("{error:#}")),
+        };
+        if flash.zone_size.is_none() && flash.path.is_some() {
+            error += "; if it was served with zone_size, give that as --zone-size";
         }
+        Self { device, damaged, report: None, error: Some(error) }
     }
 }
 

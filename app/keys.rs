@@ -63,11 +63,6 @@ pub struct Keys {
     copies: BTreeMap<PathBuf, File>,
 }
 
-/// Whether `text` holds the start of a key.
-pub fn is_in(text: &str) -> bool {
-    ["DHHC-1:0", "NVMeTLSkey-1:0"].iter().any(|start| text.contains(start))
-}
-
 /// Every key file that `config` names, with its key in the config.
 pub fn named_in(config: &Config) -> Vec<(String, &Path, Kind)> {
     let mut owners = Vec::new();
@@ -102,7 +97,7 @@ impl Keys {
     pub fn read(&mut self, path: &Path, kinds: &[Kind]) -> Result<String> {
         let name = path.display();
         let text =
-            zcache_sim::text::read_to_string(path, MOST_FILE_BYTES).with_context(|| name.to_string())?;
+            zcache_text::text::read_to_string(path, MOST_FILE_BYTES).with_context(|| name.to_string())?;
         let mode = fs::metadata(path)?.permissions().mode();
         ensure!(
             mode & 0o077 == 0,

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
-use zcache_engine::VolumeStats;
 
 use crate::BLOCK_BYTES;
 use crate::rpc::Client;
@@ -27,15 +26,15 @@ pub fn follow(
     client: &Client,
     volume: &str,
     title: &str,
-    progress: impl Fn(&VolumeStats) -> Progress,
-) -> Result<VolumeStats> {
+    progress: impl Fn(&Stats) -> Progress,
+) -> Result<Stats> {
     let template =
         format!("{title} [{{wide_bar}}] {{bytes}} of {{total_bytes}}, {{bytes_per_sec}}, {{eta}} left");
     let bar =
         ProgressBar::no_length().with_style(ProgressStyle::with_template(&template)?.progress_chars("=> "));
     let mut last_line = Instant::now();
     loop {
-        let stats = Stats::of(client, volume)?.volume;
+        let stats = Stats::of(client, volume)?;
         let Progress { is_running, done_blocks, left_blocks } = progress(&stats);
         bar.set_length((done_blocks + left_blocks) * BLOCK_BYTES);
         bar.set_position(done_blocks * BLOCK_BYTES);

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde::Deserialize;
 use serde_json::json;
-use zcache_engine::{CacheStats, Mode, VolumeReport, VolumeStats};
-use zcache_sim::size;
+use zcache_engine::{CacheStats, Mode, VerifyStats, VolumeReport, VolumeStats};
+use zcache_text::size;
 
 use crate::BLOCK_BYTES;
 use crate::rpc::Client;
@@ -18,6 +18,8 @@ pub struct Stats {
     pub mode: Mode,
     #[serde(flatten)]
     pub volume: VolumeStats,
+    #[serde(flatten)]
+    pub verify: VerifyStats,
     #[serde(flatten)]
     pub cache: CacheStats,
     #[serde(default)]
@@ -42,7 +44,7 @@ impl Stats {
             format!("{} blocks not cleaned", self.volume.clean_failed_blocks)
         } else if self.volume.cleaning {
             "cleaning".into()
-        } else if self.volume.verifying {
+        } else if self.verify.verifying {
             "verifying".into()
         } else if errors > 0 {
             format!("{errors} errors")

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use zcache_sim::size;
+use zcache_text::size;
 
 use crate::rpc::Client;
 use crate::stats::{Stats, blocks, percent};

@@ -63,13 +63,14 @@ pub fn clean(args: NameArgs) -> Result<()> {
 
 pub fn verify(args: NameArgs) -> Result<()> {
     let NameArgs { volume, client } = args;
-    let before = Stats::of(&client, &volume)?.volume;
+    let Stats { verify: before, volume: held, .. } = Stats::of(&client, &volume)?;
     client.call("bdev_zcache_verify", json!({"name": volume}))?;
-    let after = progress::follow(&client, &volume, "Verifying", |stats| {
+    let after = progress::follow(&client, &volume, "Verifying", |Stats { verify: stats, .. }| {
         let done_blocks = stats.verified_blocks.saturating_sub(before.verified_blocks);
-        let left_blocks = before.cached_blocks.saturating_sub(before.dirty_blocks + done_blocks);
+        let left_blocks = held.cached_blocks.saturating_sub(held.dirty_blocks + done_blocks);
         Progress { is_running: stats.verifying, done_blocks, left_blocks }
-    })?;
+    })?
+    .verify;
     let compared = blocks(after.verified_blocks.saturating_sub(before.verified_blocks));
     let outcome = match after.verify_dropped_blocks.saturating_sub(before.verify_dropped_blocks) {
         0 => "nothing differed".to_owned(),
@@ -99,11 +100,12 @@ pub fn detach(args: DetachArgs) -> Result<()> {
 fn clean_with_progress(client: &Client, volume: &str) -> Result<(u64, u64)> {
     let cleaned_before = Stats::of(client, volume)?.volume.cleaned_blocks;
     client.call("bdev_zcache_clean", json!({"name": volume}))?;
-    let stats = progress::follow(client, volume, "Cleaning", |stats| Progress {
+    let stats = progress::follow(client, volume, "Cleaning", |Stats { volume: stats, .. }| Progress {
         is_running: stats.cleaning,
         done_blocks: stats.cleaned_blocks.saturating_sub(cleaned_before),
         left_blocks: stats.dirty_blocks,
-    })?;
+    })?
+    .volume;
     ensure!(
         stats.clean_failed_blocks == 0,
         "{} blocks of {volume} could not be written to its disk, the first at bytes {:?}",

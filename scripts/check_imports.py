@@ -1,7 +1,7 @@
-"""Checks the direction of the imports in the engine.
+"""Checks the direction of the imports in the engine, the program, the bdev module and the simulators.
 
 - Sibling modules never import each other in a circle. A module and its own children may.
-- No floor imports from a floor above it, and nothing else stands beside the floors.
+- No floor of the engine imports from a floor above it, and nothing else stands beside the floors.
 
 Test code is left out. Run it without arguments; it prints each fault and then fails.
 """
@@ -14,6 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 ENGINE = "engine/src"
+OTHER_CRATES = ("app", "bdev-zcache/src", "sim/src", "text/src")
 FLOORS = ("basics", "device", "policy", "tables", "staging", "host_io", "recovery", "background", "testing")
 """The engine's, from the bottom up."""
 
@@ -95,6 +96,8 @@ def faults_of(folder: Path, floors: tuple[str, ...] = ()) -> list[str]:
 
 def main() -> int:
     faults = faults_of(ROOT / ENGINE, FLOORS)
+    for crate in OTHER_CRATES:
+        faults += faults_of(ROOT / crate)
     for fault in faults:
         print(fault, file=sys.stderr)
     return 1 if faults else 0

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use crate::BLOCK_BYTES;
 use serde::Deserialize;
-use zcache_sim::size;
+use zcache_text::size;
 
-use super::rules::check_nqn;
+use super::nqn::check_nqn;
 use super::{Fault, NvmeAddress, Size, require};
 
 /// A flash or a disk. Exactly one of the first six keys is set.

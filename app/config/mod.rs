@@ -5,6 +5,7 @@
 
 mod device;
 mod hint;
+mod nqn;
 pub mod options;
 mod rules;
 mod values;
@@ -18,7 +19,6 @@ use serde::Deserialize;
 pub use self::device::{Device, Remote, Source};
 use self::options::Options;
 pub use self::values::{Address, Cores, Size};
-use crate::keys;
 
 const MOST_FILE_BYTES: u64 = 256 << 10;
 const NVME_TCP_PORT: u16 = 4420;
@@ -102,13 +102,18 @@ struct Fault {
     message: String,
 }
 
+/// Whether `text` holds the start of a secret key.
+fn holds_a_key(text: &str) -> bool {
+    ["DHHC-1:0", "NVMeTLSkey-1:0"].iter().any(|start| text.contains(start))
+}
+
 impl Config {
     /// Reads and checks `file`.
     pub fn load(file: &Path) -> Result<Self> {
-        let text = zcache_sim::text::read_to_string(file, MOST_FILE_BYTES)
+        let text = zcache_text::text::read_to_string(file, MOST_FILE_BYTES)
             .with_context(|| file.display().to_string())?;
         // Checked first, since any other refusal could quote the key.
-        if let Some(index) = text.lines().position(keys::is_in) {
+        if let Some(index) = text.lines().position(holds_a_key) {
             bail!(
                 "{}:{}: this line holds a key; put it in a file of its own, and name that",
                 file.display(),

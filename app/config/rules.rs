@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use zcache_engine::{CacheOptions, Mode, OptionError, VolumeOptions};
 
+use super::nqn::check_nqn;
 use super::{Cache, Config, Cores, Fault, Subsystem, hint, options, require};
 
 /// Checks `config`, and puts its options into the RPCs' spelling.
@@ -50,6 +51,19 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         let options: VolumeOptions = options::read(&at, &mut volume.options, &other_keys)?;
         options.check().map_err(|error| out_of_range(&at, &error))?;
         check_name(&at, &volume.name, names)?;
+        require!(
+            volume.uuid.is_none_or(|uuid| !uuid.is_nil()),
+            format!("{at}.uuid"),
+            "must not be all zeros; leave it out for the default"
+        );
+        if let Some(disk_id) = &volume.disk_id {
+            const MOST_BYTES: usize = 255;
+            require!(
+                (1..=MOST_BYTES).contains(&disk_id.len()) && !disk_id.contains(char::is_control),
+                format!("{at}.disk_id"),
+                "needs a text of 1 to {MOST_BYTES} bytes, without control characters"
+            );
+        }
         volume.disk.check(&format!("{at}.disk"))?;
         require!(volume.disk.zone_size.is_none(), format!("{at}.disk.zone_size"), "only a flash has zones");
         if volume.disk.is_lasting() {
@@ -81,18 +95,6 @@ fn check_name(at: &str, name: &str, names: &mut HashSet<String>) -> Result<(), F
         "needs a name of 1 to {MOST_BYTES} bytes, without control characters"
     );
     require!(names.insert(name.to_owned()), key, "another cache or volume is named `{name}` too");
-    Ok(())
-}
-
-pub fn check_nqn(key: &str, nqn: &str) -> Result<(), Fault> {
-    const MOST_BYTES: usize = 223;
-    let shape: String = nqn.chars().take(12).map(|c| if c.is_ascii_digit() { '0' } else { c }).collect();
-    let has_name = nqn.split_once(':').is_some_and(|(_, name)| !name.is_empty());
-    require!(
-        shape == "nqn.0000-00." && has_name && nqn.len() <= MOST_BYTES && !nqn.contains(char::is_control),
-        key,
-        "`{nqn}` is no NQN, such as nqn.2026-01.com.example:storage, of at most {MOST_BYTES} bytes"
-    );
     Ok(())
 }
 

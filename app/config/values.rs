@@ -16,7 +16,7 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        zcache_sim::size::parse(text).map(Self).map_err(|error| error.to_string())
+        zcache_text::size::parse(text).map(Self).map_err(|error| error.to_string())
     }
 }
 

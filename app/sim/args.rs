@@ -4,18 +4,17 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::{Result, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, value_parser};
-use strum::VariantNames;
 use zcache_engine::{
     AdmissionKind, BLOCK_BYTES, CacheOptions, EvictionKind, Mode, PlacementKind, VolumeOptions,
 };
 use zcache_sim::replay::{Baseline, Case, Flash, Subject};
-use zcache_sim::size;
 use zcache_sim::trace::Format;
 use zcache_sim::workload::Pattern;
+use zcache_text::size;
 
 use super::buffers::Buffers;
+use super::choice::one_of;
 use super::disks::Disks;
 
 const MOST_CASES: usize = 1024;
@@ -157,13 +156,6 @@ pub struct Output {
     /// Simulate nothing, and print the requests as a fio iolog
     #[arg(long, conflicts_with_all = ["Caches", "json", "csv", "plot"])]
     pub export: bool,
-}
-
-pub(super) fn one_of<T>() -> impl TypedValueParser<Value = T>
-where
-    T: VariantNames + FromStr<Err = strum::ParseError> + Clone + Send + Sync + 'static,
-{
-    PossibleValuesParser::new(T::VARIANTS).try_map(|name| name.parse::<T>())
 }
 
 fn sector_bytes(text: &str) -> Result<u64> {

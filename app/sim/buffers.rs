@@ -5,7 +5,7 @@ use itertools::{Itertools, iproduct};
 use zcache_engine::{BufferPolicyKind, VolumeOptions};
 use zcache_sim::replay::Subject;
 
-use super::args::one_of;
+use super::choice::one_of;
 
 #[derive(clap::Args)]
 pub struct Buffers {

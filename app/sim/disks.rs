@@ -6,7 +6,7 @@ use zcache_engine::{MissCost, PrefetchKind, VolumeOptions};
 use zcache_sim::replay::{self, DiskCosts};
 use zcache_sim::trace::Request;
 
-use super::args::one_of;
+use super::choice::one_of;
 
 #[derive(clap::Args)]
 #[group(conflicts_with_all = ["thesis", "export"])]

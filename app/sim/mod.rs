@@ -2,6 +2,7 @@
 
 mod args;
 mod buffers;
+mod choice;
 mod disks;
 mod input;
 mod report;

@@ -10,7 +10,7 @@ use zcache_engine::{
 };
 use zcache_sim::plot::{self, Series};
 use zcache_sim::replay::{Measured, Outcome, Subject};
-use zcache_sim::size;
+use zcache_text::size;
 
 use super::args::Output;
 use crate::table;

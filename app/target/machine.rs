@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 use rustix::fs::Access;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use zcache_sim::size;
+use zcache_text::size;
 
 use crate::config::Cores;
 

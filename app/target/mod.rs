@@ -5,6 +5,7 @@
 
 pub mod devices;
 pub mod exports;
+pub mod inspect;
 pub mod machine;
 mod pcie;
 pub mod startup;

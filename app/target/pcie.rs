@@ -11,7 +11,7 @@ use std::process;
 use anyhow::{Result, bail, ensure};
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
-use zcache_sim::size;
+use zcache_text::size;
 
 use super::machine;
 

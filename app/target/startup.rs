@@ -41,7 +41,7 @@ struct Call {
 impl Startup {
     pub fn load(file: &Path) -> Result<Self> {
         let load =
-            || anyhow::Ok(serde_json::from_str(&zcache_sim::text::read_to_string(file, MOST_FILE_BYTES)?)?);
+            || anyhow::Ok(serde_json::from_str(&zcache_text::text::read_to_string(file, MOST_FILE_BYTES)?)?);
         load().with_context(|| file.display().to_string())
     }
 

@@ -1,11 +1,12 @@
 //! Makes a config's volumes. Every device must be there before any flash is written.
 
-use anyhow::{Context, Result, ensure};
-use bdev_zcache::CreateParams;
+use anyhow::{Context, Result, bail, ensure};
+use bdev_zcache::{CheckResult, CreateParams};
 use serde_json::json;
+use zcache_engine::{Handover, OpenErrorKind};
 
 use super::devices::Maker;
-use crate::check;
+use super::inspect::inspect;
 use crate::config::Config;
 use crate::rpc::Client;
 use crate::stats::{Stats, blocks};
@@ -21,7 +22,7 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
         }
         for (v, volume) in cache.volumes.iter().enumerate() {
             let disk = maker.make(&format!("{}_disk", volume.name), &volume.disk);
-            let params = CreateParams {
+            let mut params = CreateParams {
                 name: volume.name.clone(),
                 cache_bdev: flash.clone(),
                 backing_bdev: disk.with_context(|| place(&format!("volumes[{v}].disk")))?,
@@ -30,9 +31,10 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
                 format: cache.format && v == 0,
                 salvage: cache.salvage && v == 0,
                 accept_disk: volume.accept_disk,
-                abandon_dirty: volume.abandon_dirty,
+
                 options: cache.options.clone().into_iter().chain(volume.options.clone()).collect(),
             };
+            params.options.insert("abandon_dirty".into(), volume.abandon_dirty.into());
             creates.push((format!("caches[{c}].volumes[{v}]"), params));
         }
     }
@@ -42,7 +44,7 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
             ("format", params.format),
             ("salvage", params.salvage),
             ("accept_disk", params.accept_disk),
-            ("abandon_dirty", params.abandon_dirty),
+            ("abandon_dirty", params.handover()? == Handover::AbandonDirty),
         ];
         for (name, _) in once.iter().filter(|(_, is_set)| *is_set) {
             eprintln!("zcache: warning: {}: `{name}` acts at every start; remove it now", config.place(&key));
@@ -65,7 +67,20 @@ pub fn delete_unused(client: &Client, names: &[String]) -> bool {
 
 /// A `format` that was left in the file must not cost data when the target restarts by itself.
 fn refuse_if_dirty(client: &Client, flash: &str) -> Result<()> {
-    let volumes = check::report(client, flash).map(|report| report.volumes).unwrap_or_default();
+    let volumes = match inspect(client, flash) {
+        Ok(CheckResult::Report(report)) => report.volumes,
+        Ok(CheckResult::Refused {
+            refusal: OpenErrorKind::DeviceFailed | OpenErrorKind::NoMemory,
+            message,
+        }) => {
+            bail!(
+                "cannot tell whether the flash holds dirty data: {message}. \
+                 The RPC bdev_zcache_create erases a flash without looking"
+            )
+        }
+        // There is no cache that could be loaded, or the create will say what is wrong with the flash.
+        Ok(CheckResult::Refused { .. }) | Err(_) => Vec::new(),
+    };
     let dirty_blocks = volumes.iter().map(|volume| volume.dirty_blocks).sum();
     ensure!(
         dirty_blocks == 0,

@@ -5,7 +5,7 @@ use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Block, RenderDirection, Row, Sparkline, Table, TableState};
-use zcache_sim::size;
+use zcache_text::size;
 
 use super::watch::{Rates, Volume, Watch};
 use super::zone_map;

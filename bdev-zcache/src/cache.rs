@@ -1,6 +1,6 @@
-//! A running cache: its flash, its keeper's thread, and a core on each I/O thread.
+//! A running cache: its flash, its keeper's thread, and a channel on each I/O thread.
 //!
-//! Invariants: the keeper closes after the last core, and the flash after the keeper. When the flash
+//! Invariants: the keeper closes after the last channel, and the flash after the keeper. When the flash
 //! is removed, each thread lets go of it at its next poll, and the cache runs on without it.
 
 use std::cell::Cell;
@@ -10,12 +10,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker, blocking};
+use futures_util::lock::Mutex;
 use zcache_engine::{Cache, CacheChannel, CacheOptions, Keeper, OpenRequest};
 
 use crate::medium::Medium;
 use crate::platform::{Device, Spdk};
 use crate::probe::FlashProbe;
-use crate::registry::until;
+use crate::wait::until;
 use crate::{CreateParams, Error, holders, memory_limit, probe};
 
 /// Calls `tick` on every poll, and lets go of the flash once it is removed.
@@ -27,45 +28,45 @@ fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + '
     })
 }
 
-/// An I/O thread's core. Dropping it closes the core in the background.
-pub(crate) struct ThreadCore {
-    core: Rc<CacheChannel<Spdk>>,
+/// An I/O thread's channel. Dropping it closes the channel in the background.
+pub(crate) struct ThreadChannel {
+    channel: Rc<CacheChannel<Spdk>>,
     flash: Device,
     ticker: Option<Ticker>,
-    open_cores: Arc<AtomicUsize>,
+    open_channels: Arc<AtomicUsize>,
 }
 
-impl ThreadCore {
+impl ThreadChannel {
     fn open(
         cache: &Arc<Cache>,
         flash: &Opener,
         medium: &Medium,
-        open_cores: &Arc<AtomicUsize>,
+        open_channels: &Arc<AtomicUsize>,
     ) -> Option<Self> {
         let (executor, flash) = (Executor::current(), Device(flash.channel()?));
-        let core = CacheChannel::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
+        let channel = CacheChannel::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
             .inspect_err(|error| log::error!("a thread cannot use the cache: {error}"))
             .ok()?;
-        open_cores.fetch_add(1, Ordering::AcqRel);
-        let ticking = Rc::clone(&core);
+        open_channels.fetch_add(1, Ordering::AcqRel);
+        let ticking = Rc::clone(&channel);
         let ticker = Some(keep_ticking(&executor, &flash, move || ticking.tick()));
-        Some(Self { core, flash, ticker, open_cores: Arc::clone(open_cores) })
+        Some(Self { channel, flash, ticker, open_channels: Arc::clone(open_channels) })
     }
 
-    pub(crate) fn core(&self) -> Rc<CacheChannel<Spdk>> {
-        Rc::clone(&self.core)
+    pub(crate) fn channel(&self) -> Rc<CacheChannel<Spdk>> {
+        Rc::clone(&self.channel)
     }
 }
 
-impl Drop for ThreadCore {
+impl Drop for ThreadChannel {
     fn drop(&mut self) {
-        let (core, flash, ticker) = (self.core(), self.flash.clone(), self.ticker.take());
-        let open_cores = Arc::clone(&self.open_cores);
+        let (channel, flash, ticker) = (self.channel(), self.flash.clone(), self.ticker.take());
+        let open_channels = Arc::clone(&self.open_channels);
         Executor::current().spawn(async move {
-            core.close().await;
+            channel.close().await;
             flash.0.close();
-            drop((core, ticker));
-            open_cores.fetch_sub(1, Ordering::AcqRel);
+            drop((channel, ticker));
+            open_channels.fetch_sub(1, Ordering::AcqRel);
         });
     }
 }
@@ -95,14 +96,17 @@ impl KeeperThread {
     }
 }
 
+/// The place of one flash's cache, empty while none is loaded.
+pub(crate) type Seat = Mutex<Option<Rc<LiveCache>>>;
+
 /// A cache that is loaded. It belongs to the application thread.
 pub(crate) struct LiveCache {
     /// The flash's name.
     pub bdev: String,
     pub medium: Medium,
     pub shared: Arc<Cache>,
-    pub cores: Arc<IoDevice<ThreadCore>>,
-    open_cores: Arc<AtomicUsize>,
+    pub channels: Arc<IoDevice<ThreadChannel>>,
+    open_channels: Arc<AtomicUsize>,
     keeper: Worker<KeeperThread>,
     opener: Opener,
     /// `None` once it is removed or closed.
@@ -127,15 +131,16 @@ impl LiveCache {
             }
         }
         let shared = keeper.call(|thread| async move { Arc::clone(thread.keeper.cache()) }).await;
-        let (opener, open_cores) = (flash.opener().clone(), Arc::new(AtomicUsize::new(0)));
-        let for_cores = (Arc::clone(&shared), opener.clone(), medium.clone(), Arc::clone(&open_cores));
-        let open_core = move || ThreadCore::open(&for_cores.0, &for_cores.1, &for_cores.2, &for_cores.3);
+        let (opener, open_channels) = (flash.opener().clone(), Arc::new(AtomicUsize::new(0)));
+        let for_channels = (Arc::clone(&shared), opener.clone(), medium.clone(), Arc::clone(&open_channels));
+        let open_channel =
+            move || ThreadChannel::open(&for_channels.0, &for_channels.1, &for_channels.2, &for_channels.3);
         let cache = Rc::new(Self {
             bdev: bdev.to_owned(),
             medium,
             shared,
-            cores: Arc::new(IoDevice::new(&format!("zcache_{bdev}"), open_core)),
-            open_cores,
+            channels: Arc::new(IoDevice::new(&format!("zcache_{bdev}"), open_channel)),
+            open_channels,
             keeper,
             opener,
             flash: Cell::new(Some(flash)),
@@ -193,13 +198,13 @@ impl LiveCache {
     }
 
     /// Waits until every I/O thread has written out what it staged. No volume may have a bdev.
-    pub(crate) async fn cores_closed(&self) {
-        until(|| self.open_cores.load(Ordering::Acquire) == 0).await;
+    pub(crate) async fn channels_closed(&self) {
+        until(|| self.open_channels.load(Ordering::Acquire) == 0).await;
     }
 
     /// Ends the cache, which must have no volume left, and unclaims the flash.
     pub(crate) async fn close(&self) {
-        self.cores_closed().await;
+        self.channels_closed().await;
         let closing = self.keeper.call(|thread| async move {
             thread.keeper.close().await;
             thread.flash.0.close();

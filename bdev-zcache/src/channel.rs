@@ -10,7 +10,7 @@ use std::rc::Rc;
 use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker};
 use zcache_engine::VolumeChannel;
 
-use crate::cache::ThreadCore;
+use crate::cache::ThreadChannel;
 use crate::platform::{Host, Spdk};
 
 /// The most reads that wait, reads that run, and other requests that run. The bdev layer queues the rest.
@@ -18,24 +18,26 @@ const MOST_REQUESTS: usize = 1024;
 /// The reads that start in one poll.
 const READS_AT_ONCE: usize = 16;
 
-/// One thread's port, and what it stands on. Each running request holds a reference.
-struct ThreadPort {
-    port: VolumeChannel<Spdk>,
+/// One thread's channel, and what it stands on. Each running request holds a reference.
+struct ThreadVolume {
+    channel: VolumeChannel<Spdk>,
     waiting_reads: RefCell<VecDeque<Host>>,
-    _core: Local<ThreadCore>,
+    _cache_channel: Local<ThreadChannel>,
 }
 
 pub(crate) struct RequestQueue {
-    thread: Rc<ThreadPort>,
+    thread: Rc<ThreadVolume>,
     tasks: TaskSlab,
     _reader: Ticker,
 }
 
 impl RequestQueue {
-    pub(crate) fn new(port: VolumeChannel<Spdk>, core: Local<ThreadCore>) -> Self {
+    pub(crate) fn new(channel: VolumeChannel<Spdk>, cache_channel: Local<ThreadChannel>) -> Self {
         let waiting_reads = RefCell::new(VecDeque::with_capacity(MOST_REQUESTS));
-        let (thread, executor) =
-            (Rc::new(ThreadPort { port, waiting_reads, _core: core }), Executor::current());
+        let (thread, executor) = (
+            Rc::new(ThreadVolume { channel, waiting_reads, _cache_channel: cache_channel }),
+            Executor::current(),
+        );
         let (reading, read_tasks) = (Rc::clone(&thread), TaskSlab::new(executor.clone(), MOST_REQUESTS));
         Self {
             thread,
@@ -53,7 +55,7 @@ impl RequestQueue {
                 let Some(vacancy) = self.tasks.reserve() else { return host.0.complete(Status::NoMemory) };
                 let thread = Rc::clone(&self.thread);
                 vacancy.spawn(|| async move {
-                    let result = thread.port.$call($($argument),*).await;
+                    let result = thread.channel.$call($($argument),*).await;
                     host.complete(result);
                 })
             }};
@@ -61,7 +63,7 @@ impl RequestQueue {
         match host.0.kind() {
             RequestKind::Read => self.thread.queue_read(host),
             RequestKind::Write => {
-                self.thread.port.prefetch_for_write(host.0.offset());
+                self.thread.channel.prefetch_for_write(host.0.offset());
                 let fua = host.0.fua();
                 serve!(write(host.0.offset(), &host, fua));
             }
@@ -72,7 +74,7 @@ impl RequestQueue {
     }
 }
 
-impl ThreadPort {
+impl ThreadVolume {
     /// The reads that start in the next poll have their part of the index on its way.
     #[inline]
     fn queue_read(&self, host: Host) {
@@ -81,7 +83,7 @@ impl ThreadPort {
             return host.0.complete(Status::NoMemory);
         }
         if waiting < READS_AT_ONCE {
-            self.port.prefetch(host.0.offset());
+            self.channel.prefetch(host.0.offset());
         }
         self.waiting_reads.borrow_mut().push_back(host);
     }
@@ -92,11 +94,11 @@ impl ThreadPort {
         let count = waiting.len().min(READS_AT_ONCE);
         for _ in 0..count {
             let Some(vacancy) = tasks.reserve() else { break };
-            waiting.get(READS_AT_ONCE).inspect(|later| self.port.prefetch(later.0.offset()));
+            waiting.get(READS_AT_ONCE).inspect(|later| self.channel.prefetch(later.0.offset()));
             let Some(host) = waiting.pop_front() else { break };
-            let (thread, plan) = (Rc::clone(self), self.port.plan_read(host.extent()));
+            let (thread, plan) = (Rc::clone(self), self.channel.plan_read(host.extent()));
             vacancy.spawn(|| async move {
-                let result = thread.port.run_read(&plan, &host).await;
+                let result = thread.channel.run_read(&plan, &host).await;
                 host.complete(result);
             });
         }

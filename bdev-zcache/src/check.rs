@@ -1,12 +1,29 @@
 //! A read-only report on a cache that is not running.
 
 use async_spdk::{Access, Descriptor};
-use zcache_engine::{Report, inspect};
+use serde::{Deserialize, Serialize};
+use zcache_engine::{OpenErrorKind, Report, inspect};
 
 use crate::medium::Medium;
 use crate::platform::Spdk;
 use crate::registry::registry;
 use crate::{Error, probe};
+
+/// The result of `bdev_zcache_check`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum CheckResult {
+    /// The cache was read.
+    Report(Report),
+    /// There is no report. A JSON-RPC error of SPDK's has no room for a kind, so a caller that sets
+    /// `refusal_as_result` gets this in its place.
+    Refused {
+        /// The kind of the cause.
+        refusal: OpenErrorKind,
+        /// The cause, for a person.
+        message: String,
+    },
+}
 
 /// Reads the cache on a bdev, and writes nothing. Await it on SPDK's application thread.
 pub async fn check(cache_bdev: &str) -> Result<Report, Error> {

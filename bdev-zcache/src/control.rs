@@ -1,13 +1,13 @@
 //! The calls that look at a volume or a cache, or adjust it.
 
 use serde_json::Value;
-use zcache_engine::{Report, ZoneStats};
+use zcache_engine::ZoneStats;
 
 use crate::memory_limit;
-use crate::params::fields;
+use crate::params::{CheckCall, fields};
 use crate::registry::registry;
 use crate::volume::LiveVolume;
-use crate::{CheckParams, DeleteParams, Error, ForgetParams, NameParams, SetOptionsParams, StatsParams};
+use crate::{CheckResult, DeleteParams, Error, ForgetParams, NameParams, SetOptionsParams, StatsParams};
 
 pub(crate) async fn delete(params: DeleteParams) -> Result<bool, Error> {
     registry().find(&params.name)?.delete(params.force).await.map(|()| true)
@@ -19,6 +19,7 @@ async fn stats_of(volume: &LiveVolume) -> Value {
     let mut stats = volume.frontend.params();
     stats.insert("size_bytes".to_owned(), volume.frontend.volume.size_bytes().into());
     stats.extend(fields(&volume.frontend.volume.stats()));
+    stats.extend(fields(&volume.frontend.volume.verify_stats()));
     stats.extend(fields(&volume.cache.shared.stats()));
     stats.insert("absent_volumes".to_owned(), absent.iter().map(fields).collect());
     stats.into()
@@ -82,6 +83,12 @@ pub(crate) async fn forget(params: ForgetParams) -> Result<bool, Error> {
     }
 }
 
-pub(crate) async fn check(params: CheckParams) -> Result<Report, Error> {
-    crate::check(&params.cache_bdev).await
+pub(crate) async fn check(params: CheckCall) -> Result<CheckResult, Error> {
+    match crate::check(&params.cache_bdev).await {
+        Err(Error::Open { bdev, cause }) if params.refusal_as_result => {
+            let message = format!("cache_bdev '{bdev}': {}", cause.diagnosis());
+            Ok(CheckResult::Refused { refusal: cause.kind(), message })
+        }
+        outcome => outcome.map(CheckResult::Report),
+    }
 }

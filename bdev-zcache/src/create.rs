@@ -8,16 +8,16 @@ use std::sync::Arc;
 
 use async_spdk::{BdevInfo, Descriptor, blocking};
 use uuid::Uuid;
-use zcache_engine::{AttachRequest, DiskInfo, Handover, HandoverError, Keeper, Volume, VolumeReport};
+use zcache_engine::{AttachRequest, DiskInfo, HandoverError, Keeper, Volume, VolumeReport};
 
-use crate::cache::LiveCache;
+use crate::cache::{LiveCache, Seat};
 use crate::frontend::Frontend;
 use crate::medium::Medium;
 use crate::params::fields;
 use crate::platform::{Device, Spdk};
-use crate::registry::{Seat, registry};
+use crate::registry::registry;
 use crate::volume::{LiveVolume, Published};
-use crate::{CreateParams, Error, holders, memory_limit, outrun, probe};
+use crate::{CreateParams, Error, holders, memory_limit, probe, stale};
 
 /// The namespace of default volume UUIDs. Changing it would change them all.
 const UUID_NAMESPACE: Uuid = uuid::uuid!("5d0f6c0e-7a63-4c1b-9e55-2f8a3b7c41d9");
@@ -147,7 +147,7 @@ impl<'a> Plan<'a> {
         let frontend = Frontend {
             volume: self.attach(&cache, disk).await?,
             cache: Arc::clone(&cache.shared),
-            cores: Arc::clone(&cache.cores),
+            channels: Arc::clone(&cache.channels),
             disk: disk.opener().clone(),
             can_unmap: self.disk.can_unmap,
             cache_bdev: self.flash.name,
@@ -185,7 +185,7 @@ impl<'a> Plan<'a> {
             return Err(Error::Parameter(rule));
         }
         let outran_cache = match note {
-            Some(note) => outrun::is_noted(note).await,
+            Some(note) => stale::is_noted(note).await,
             None => false,
         };
         let info = DiskInfo { outran_cache, change_stamp, ..self.disk_info.clone() };
@@ -197,7 +197,7 @@ impl<'a> Plan<'a> {
         };
         let action = "use the state folder".to_owned();
         let flash = blocking::run(introduce).await.map_err(|cause| Error::System { action, cause })?;
-        let handover = if self.params.abandon_dirty { Handover::AbandonDirty } else { Handover::KeepDirty };
+        let handover = self.params.handover()?;
         let (bdev, disk) = (self.disk.name.clone(), disk.opener().clone());
         let attached = cache.with_keeper(move |keeper| async move {
             Some(keeper.attach_with(Device(disk.channel()?), info, request, handover).await)

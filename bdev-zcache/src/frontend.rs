@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use zcache_engine::{Cache, Volume, VolumeChannel};
 
 use crate::CreateParams;
-use crate::cache::ThreadCore;
+use crate::cache::ThreadChannel;
 use crate::channel::RequestQueue;
 use crate::params::fields;
 use crate::platform::Device;
@@ -16,7 +16,7 @@ use crate::platform::Device;
 pub(crate) struct Frontend {
     pub volume: Arc<Volume>,
     pub cache: Arc<Cache>,
-    pub cores: Arc<IoDevice<ThreadCore>>,
+    pub channels: Arc<IoDevice<ThreadChannel>>,
     pub disk: Opener,
     pub can_unmap: bool,
     pub cache_bdev: String,
@@ -43,9 +43,9 @@ impl Backend for Frontend {
     type Channel = RequestQueue;
 
     fn open_channel(&self) -> Option<RequestQueue> {
-        let (disk, core) = (Device(self.disk.channel()?), self.cores.local()?);
-        let port = VolumeChannel::new(core.core(), Arc::clone(&self.volume), disk);
-        Some(RequestQueue::new(port, core))
+        let (disk, cache_channel) = (Device(self.disk.channel()?), self.channels.local()?);
+        let channel = VolumeChannel::new(cache_channel.channel(), Arc::clone(&self.volume), disk);
+        Some(RequestQueue::new(channel, cache_channel))
     }
 
     #[inline]

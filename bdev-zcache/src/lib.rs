@@ -2,7 +2,7 @@
 //!
 //! Three kinds of SPDK thread take part. The application thread serves RPCs, and opens and closes
 //! everything. Each cache has a thread for its keeper. Every thread that submits to a volume has a
-//! core and a port of its own, and never waits for the other two.
+//! cache channel and a volume channel of its own, and never waits for the other two.
 
 mod cache;
 mod channel;
@@ -12,24 +12,26 @@ mod create;
 mod error;
 mod frontend;
 mod holders;
+mod lifecycle;
 mod medium;
 mod memory_limit;
-mod outrun;
 mod params;
 mod platform;
 mod probe;
 mod registry;
 mod rpc;
+mod stale;
 mod stamp;
 mod state_folder;
 mod volume;
+mod wait;
 
 use std::ffi::CStr;
 use std::sync::LazyLock;
 
 use async_spdk::{Module, ModuleHooks};
 
-pub use check::check;
+pub use check::{CheckResult, check};
 pub use error::Error;
 pub use holders::{check_fit_for_new_cache, forget_unused_file};
 pub use params::{

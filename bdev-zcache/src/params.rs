@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
-use zcache_engine::{CacheOptions, VolumeOptions};
+use zcache_engine::{CacheOptions, Handover, VolumeOptions};
 
 use crate::Error;
 
@@ -38,10 +38,7 @@ pub struct CreateParams {
     /// Vouches that this is the disk that the cache has recorded for the volume.
     #[serde(default, skip_serializing_if = "is_false")]
     pub accept_disk: bool,
-    /// Gives up dirty data that a change of flash has cut off from the disk.
-    #[serde(default, skip_serializing_if = "is_false")]
-    pub abandon_dirty: bool,
-    /// Fields of [`VolumeOptions`] and [`CacheOptions`]. Any other key is refused.
+    /// Fields of [`VolumeOptions`] and [`CacheOptions`], and `abandon_dirty`. Any other key is refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
 }
@@ -100,6 +97,15 @@ pub struct ForgetParams {
 pub struct CheckParams {
     /// The flash.
     pub cache_bdev: String,
+}
+
+/// [`CheckParams`], with the choice of how a refusal is answered.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CheckCall {
+    pub cache_bdev: String,
+    #[serde(default)]
+    pub refusal_as_result: bool,
 }
 
 fn is_false(flag: &bool) -> bool {
@@ -163,8 +169,18 @@ impl CreateParams {
         if self.uuid.is_some_and(|uuid| uuid.is_nil()) {
             return Err(Error::Parameter("uuid must not be all zeros; leave it out for the default".into()));
         }
+        self.handover()?;
         self.volume_options()?.check()?;
         Ok(self.cache_options(CacheOptions::default())?.check()?)
+    }
+
+    /// What becomes of dirty data that a change of flash has cut off from the disk.
+    pub fn handover(&self) -> Result<Handover, Error> {
+        match self.options.get("abandon_dirty") {
+            None | Some(Value::Bool(false)) => Ok(Handover::KeepDirty),
+            Some(Value::Bool(true)) => Ok(Handover::AbandonDirty),
+            Some(other) => Err(Error::Parameter(format!("abandon_dirty must be true or false, not {other}"))),
+        }
     }
 
     /// The volume's options: those given, and the defaults.

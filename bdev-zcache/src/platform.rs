@@ -51,7 +51,7 @@ impl Platform for Spdk {
     }
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {
-        Box::pin(crate::outrun::note(note, outrun))
+        Box::pin(crate::stale::note(note, outrun))
     }
 
     fn read_holder(&self, disk: &str) -> Stored<Option<Holder>> {

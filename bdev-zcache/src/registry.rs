@@ -7,15 +7,12 @@ use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::rc::{Rc, Weak};
 
-use async_spdk::{AppLocal, BdevInfo, yield_now};
-use futures_util::lock::Mutex;
+use async_spdk::{AppLocal, BdevInfo};
 
 use crate::Error;
-use crate::cache::LiveCache;
+use crate::cache::{LiveCache, Seat};
 use crate::volume::LiveVolume;
-
-/// The place of one flash's cache, empty while none is loaded.
-pub(crate) type Seat = Mutex<Option<Rc<LiveCache>>>;
+use crate::wait::until;
 
 #[derive(Default)]
 pub(crate) struct Registry {
@@ -30,13 +27,6 @@ pub(crate) struct Registry {
 pub(crate) fn registry() -> &'static Registry {
     static REGISTRY: AppLocal<Registry> = AppLocal::new(Registry::default);
     REGISTRY.get()
-}
-
-/// Checks `condition` on every poll until it holds. For short waits off the I/O path.
-pub(crate) async fn until(condition: impl Fn() -> bool) {
-    while !condition() {
-        yield_now().await;
-    }
 }
 
 /// Holds a name, and holds off a shutdown, while a volume is being created.

@@ -36,5 +36,5 @@ methods! {
     c"bdev_zcache_clean"(NameParams) => control::clean,
     c"bdev_zcache_verify"(NameParams) => control::verify,
     c"bdev_zcache_forget"(ForgetParams) => control::forget,
-    c"bdev_zcache_check"(CheckParams) => control::check,
+    c"bdev_zcache_check"(CheckCall) => control::check,
 }

@@ -27,7 +27,9 @@ pub use basics::memory::Buffer;
 pub use basics::options::*;
 pub use basics::planted;
 pub use basics::stats::*;
-pub use device::error::{AttachError, ChannelError, CleanError, HandoverError, IoError, OpenError};
+pub use device::error::{
+    AttachError, ChannelError, CleanError, HandoverError, IoError, OpenError, OpenErrorKind,
+};
 pub use device::format::FORMAT_VERSION;
 pub use device::platform::*;
 pub use host_io::{ReadPlan, VolumeChannel};

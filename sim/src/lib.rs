@@ -4,8 +4,8 @@ pub mod crash;
 pub mod device;
 pub mod plot;
 pub mod replay;
-pub mod size;
-pub mod text;
 pub mod thesis;
 pub mod trace;
 pub mod workload;
+
+pub use zcache_text::{size, text};

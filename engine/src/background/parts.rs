@@ -1,5 +1,6 @@
 //! Turns a loaded cache into a running one, and stops it again.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use super::context::{Context, Stage, TaskGroup};
@@ -24,6 +25,7 @@ pub(super) struct Parts<P: Platform> {
     /// The tasks that end when the cache drains, and those that end when it stops.
     early_tasks: TaskGroup,
     late_tasks: TaskGroup,
+    is_stopping: Cell<bool>,
 }
 
 impl<P: Platform> Parts<P> {
@@ -74,7 +76,8 @@ impl<P: Platform> Parts<P> {
             &early_tasks,
             heartbeat::run(context.clone(), zones.clone(), roster.clone(), volumes.clone()),
         );
-        Ok(Self { context, roster, zones, volumes, commit_wanted, early_tasks, late_tasks })
+        let is_stopping = Cell::new(false);
+        Ok(Self { context, roster, zones, volumes, commit_wanted, early_tasks, late_tasks, is_stopping })
     }
 
     /// Wakes the tasks for which a channel has left work.
@@ -89,7 +92,7 @@ impl<P: Platform> Parts<P> {
 
     pub async fn stop(&self) {
         let (context, zones) = (&self.context, &self.zones);
-        if !context.is_running() {
+        if self.is_stopping.replace(true) {
             return;
         }
         context.close_channel().await;

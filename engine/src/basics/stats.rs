@@ -69,17 +69,20 @@ pub struct VolumeStats {
     pub clean_failed_blocks: u64,
     /// The disk offsets, in bytes, of the first few of them.
     pub clean_failed_offsets: Vec<u64>,
+}
+
+/// What the verifies of a volume have done since it was attached.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct VerifyStats {
     /// Whether a verify is under way.
-    #[serde(default)]
     pub verifying: bool,
     /// Clean copies that a verify compared with the disk.
-    #[serde(default)]
     pub verified_blocks: u64,
     /// Those of them that differed, and were dropped.
-    #[serde(default)]
     pub verify_dropped_blocks: u64,
     /// Clean copies that a verify kept without a comparison, because the disk could not be read.
-    #[serde(default)]
     pub verify_unreadable_blocks: u64,
 }
 

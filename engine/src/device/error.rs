@@ -1,5 +1,7 @@
 //! Why the engine refuses or fails. Each message names the cause and, where there is one, the way out.
 
+use serde::{Deserialize, Serialize};
+
 use crate::basics::options::OptionError;
 use crate::device::platform::DeviceError;
 
@@ -30,26 +32,19 @@ pub enum OpenError {
     #[error("it is blank, and holds no cache")]
     Blank,
     /// The device holds something else.
-    #[error("it holds data that is not a zcache cache (at byte {offset}); set format to true to erase it")]
+    #[error("{}; set format to true to erase it", self.diagnosis())]
     Foreign {
         /// Where the data was seen.
         offset: u64,
     },
     /// A later release wrote the cache.
-    #[error(
-        "it holds a cache of format version {found}, and this zcache reads only up to version {}; \
-         upgrade zcache, or set format to true to erase it",
-        crate::FORMAT_VERSION
-    )]
+    #[error("{}; upgrade zcache, or set format to true to erase it", self.diagnosis())]
     NewerVersion {
         /// The version on the device.
         found: u32,
     },
     /// The cache was made on other zones.
-    #[error(
-        "its cache was made on {recorded}, but it now has {found}; \
-         restore that layout, or set format to true to erase the cache"
-    )]
+    #[error("{}; restore that layout, or set format to true to erase the cache", self.diagnosis())]
     Geometry {
         /// The zones that the cache expects.
         recorded: String,
@@ -57,7 +52,7 @@ pub enum OpenError {
         found: String,
     },
     /// The journal cannot be read.
-    #[error("its cache is damaged: {0}; set format to true only to erase it")]
+    #[error("{}; set format to true only to erase it", self.diagnosis())]
     Damaged(String),
     /// Dirty blocks exist, but the records that say where they belong are unreadable.
     #[error(
@@ -78,6 +73,63 @@ pub enum OpenError {
         /// How it failed.
         cause: DeviceError,
     },
+}
+
+/// The kind of an [`OpenError`], for a program to act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum OpenErrorKind {
+    /// The device or a setting does not allow a cache.
+    Unsuitable,
+    /// The machine lacks memory.
+    NoMemory,
+    /// The device holds nothing.
+    Blank,
+    /// The device holds something other than a cache.
+    Foreign,
+    /// A later release wrote the cache.
+    NewerVersion,
+    /// The cache was made on other zones.
+    Geometry,
+    /// The journal, or the addresses of dirty blocks, are lost.
+    Damaged,
+    /// The device reported an error.
+    DeviceFailed,
+}
+
+impl OpenError {
+    /// Its kind.
+    pub fn kind(&self) -> OpenErrorKind {
+        match self {
+            Self::Option(_) | Self::Unsuitable(_) => OpenErrorKind::Unsuitable,
+            Self::Memory { .. } | Self::Buffers => OpenErrorKind::NoMemory,
+            Self::Blank => OpenErrorKind::Blank,
+            Self::Foreign { .. } => OpenErrorKind::Foreign,
+            Self::NewerVersion { .. } => OpenErrorKind::NewerVersion,
+            Self::Geometry { .. } => OpenErrorKind::Geometry,
+            Self::Damaged(_) | Self::DirtyLost { .. } => OpenErrorKind::Damaged,
+            Self::Device { .. } => OpenErrorKind::DeviceFailed,
+        }
+    }
+
+    /// The message without any advice to erase the device, for a caller that only inspects it.
+    pub fn diagnosis(&self) -> String {
+        match self {
+            Self::Foreign { offset } => {
+                format!("it holds data that is not a zcache cache (at byte {offset})")
+            }
+            Self::NewerVersion { found } => format!(
+                "it holds a cache of format version {found}, and this zcache reads only up to version {}",
+                crate::FORMAT_VERSION
+            ),
+            Self::Geometry { recorded, found } => {
+                format!("its cache was made on {recorded}, but it now has {found}")
+            }
+            Self::Damaged(cause) => format!("its cache is damaged: {cause}"),
+            _ => self.to_string(),
+        }
+    }
 }
 
 /// Why a disk cannot become a volume.

@@ -45,6 +45,11 @@ pub trait Platform: 'static {
     fn write_holder(&self, _disk: &str, _holder: Holder) -> Stored<()> {
         Box::pin(async { Ok(()) })
     }
+
+    /// Only a simulation has a use for these.
+    fn halvings(&self) -> Halvings {
+        Halvings::default()
+    }
 }
 
 /// An access to the state folder. Its error is a message that names the file and the cause.
@@ -122,6 +127,16 @@ pub enum Command {
     ResetZone(u64),
     /// Makes the zone that starts at this offset full, so that it is no longer active.
     FinishZone(u64),
+}
+
+/// How often some sizes are halved, so that a simulation with tiny drives reaches their limits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Halvings {
+    /// The room in the index, up to 3 times.
+    pub index: u8,
+    /// The cleaner's batches, up to 12 times.
+    pub cleaner_batch: u8,
 }
 
 /// A range of a device.

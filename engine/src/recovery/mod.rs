@@ -128,8 +128,15 @@ pub(crate) async fn load<P: Platform>(
     }
     let id = newest.map_or(request.seed, |head| head.cache_id.get());
     for rehashes in 0..HASH_FUNCTIONS {
-        let mut cache =
-            Cache::new(id, geometry.clone(), request.options.clone(), request.cores, rehashes).await;
+        let mut cache = Cache::new(
+            id,
+            geometry.clone(),
+            request.options.clone(),
+            request.cores,
+            rehashes,
+            platform.halvings(),
+        )
+        .await;
         cache.keeper_counters = Arc::clone(&counters);
         let mut loaded = Loaded {
             zones: vec![ZoneRecord::default(); conditions.len()],

@@ -44,7 +44,8 @@ pub(super) struct Staged {
 }
 
 pub(super) struct Content {
-    /// Room for a header, then the blocks. The appender takes it while the device has it.
+    /// Room for a header, then the blocks. It is absent while the device has it, and once the channel is
+    /// closed.
     pub buffer: Option<Buffer>,
     pub blocks: ArrayVec<Staged, MAX_BLOCKS>,
 }
@@ -151,8 +152,7 @@ impl<P: Platform> CacheChannel<P> {
         let batch = self.staging.open_batch(class, || self.now_ns())?;
         let mut content = self.staging.batches[usize::from(batch)].content.borrow_mut();
         let slot = content.blocks.len();
-        let block =
-            content.buffer.as_mut().expect("an open batch has its buffer").get_mut(block_bytes(1 + slot, 1));
+        let block = content.buffer.as_mut()?.get_mut(block_bytes(1 + slot, 1));
         let checksum = copy(block);
         let owner = owner(StagedAt { channel: self.shared.number, batch, slot: slot as u8 })?;
         content.blocks.push(Staged { key, checksum, owner });

@@ -14,6 +14,7 @@ use crate::basics::task::in_slices;
 use crate::device::flash::Flash;
 use crate::device::format::Salt;
 use crate::device::geometry::Geometry;
+use crate::device::platform::Halvings;
 use crate::policy::{self, Marks, Placement, YoungZones};
 use crate::tables::block_states::{BlockState, BlockStates};
 use crate::tables::channels::Channels;
@@ -54,6 +55,7 @@ pub struct Cache {
     pub(crate) id: u64,
     pub(crate) geometry: Geometry,
     pub(crate) options: CacheOptions,
+    pub(crate) halvings: Halvings,
     pub(crate) index: Index,
     checksums: Table<AtomicU32>,
     pub(crate) block_states: BlockStates,
@@ -93,10 +95,11 @@ impl Cache {
         options: CacheOptions,
         cores: usize,
         rehashes: u32,
+        halvings: Halvings,
     ) -> Self {
         let mut index = Index::new(&geometry, Index::buckets_for(&geometry));
         match rehashes {
-            0 => index.shrink_buckets(options.index_halvings),
+            0 => index.shrink_buckets(halvings.index),
             _ => index.rehash(rehashes),
         }
         let mut checksums = Table::new(geometry.positions());
@@ -108,6 +111,7 @@ impl Cache {
         let placement = policy::placement(&options, geometry.capacity_blocks());
         Self {
             id,
+            halvings,
             index,
             checksums,
             block_states,

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use crate::basics::address::{MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
 use crate::basics::counters::{Counter, VolumeCounters};
 use crate::basics::options::{Mode, VolumeOptions};
-use crate::basics::stats::VolumeStats;
+use crate::basics::stats::{VerifyStats, VolumeStats};
 use crate::basics::status::{Flag, Rounds};
 use crate::device::platform::DiskInfo;
 use crate::policy::cost::{Access, Groups};
@@ -186,11 +186,9 @@ impl Volume {
 
     /// Its statistics.
     pub fn stats(&self) -> VolumeStats {
-        let sum = |counter: fn(&VolumeCounters) -> &Counter| {
-            self.sum_of_channels(counter) + counter(&self.keeper_counters).get()
-        };
-        // Read first: once these are false, the counts below include all that the clean or the verify did.
-        let (cleaning, verifying) = (self.cleaning.requested.get(), self.verifying.get());
+        let sum = |counter: fn(&VolumeCounters) -> &Counter| self.total(counter);
+        // Read first: once this is false, the counts below include all that the clean did.
+        let cleaning = self.cleaning.requested.get();
         let count = self.tables.zone_counts.total();
         let miss_us = |access| self.groups[access].block_ns.load(Relaxed) as f64 / 1e3;
         VolumeStats {
@@ -228,13 +226,26 @@ impl Volume {
             write_buffer_evicted_blocks: sum(|counters| &counters.buffer_evicted_blocks),
             write_buffer_written_blocks: sum(|counters| &counters.buffer_written_blocks),
             write_buffer_writes: sum(|counters| &counters.buffer_writes),
-            verifying,
-            verified_blocks: sum(|counters| &counters.verified_blocks),
-            verify_dropped_blocks: sum(|counters| &counters.verify_dropped_blocks),
-            verify_unreadable_blocks: sum(|counters| &counters.verify_unreadable_blocks),
+
             cleaning,
             clean_failed_blocks: self.cleaning.failed_blocks.load(SeqCst),
             clean_failed_offsets: self.failed_offsets(),
         }
+    }
+
+    /// The progress and the findings of its verifies.
+    pub fn verify_stats(&self) -> VerifyStats {
+        VerifyStats {
+            // Read first: once this is false, the counts below include all that the verify did.
+            verifying: self.verifying.get(),
+            verified_blocks: self.total(|counters| &counters.verified_blocks),
+            verify_dropped_blocks: self.total(|counters| &counters.verify_dropped_blocks),
+            verify_unreadable_blocks: self.total(|counters| &counters.verify_unreadable_blocks),
+        }
+    }
+
+    /// A counter's sum over the channels and the keeper.
+    fn total(&self, counter: fn(&VolumeCounters) -> &Counter) -> u64 {
+        self.sum_of_channels(counter) + counter(&self.keeper_counters).get()
     }
 }

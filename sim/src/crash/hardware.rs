@@ -87,13 +87,14 @@ pub(super) fn random_machine(rng: &mut Rng) -> Machine {
 pub(super) fn vary_settings(rig: &mut Rig, rng: &mut Rng) {
     rig.cores = if rng.u8(..64) == 0 { 16 } else { pick(rng, &[1, 2, 2, 3]) };
     rig.schedule = if rng.u8(..8) == 0 { Schedule::Orderly } else { Schedule::Hostile };
+    rig.halvings.index = pick(rng, &[0, 0, 0, 0, 1, 2, 3, 3]);
+    rig.halvings.cleaner_batch = pick(rng, &[0, 9, 12]);
     rig.options = CacheOptions {
         placement: pick(rng, PlacementKind::VARIANTS),
         chunk_kib: 16,
         sampler_kib: 1,
         write_buffer_halvings: 6,
-        index_halvings: pick(rng, &[0, 0, 0, 0, 1, 2, 3, 3]),
-        batch_halvings: pick(rng, &[0, 9, 12]),
+
         eviction: pick(rng, EvictionKind::VARIANTS),
         admission: if rng.u8(..8) == 0 { AdmissionKind::Frequent } else { AdmissionKind::All },
         ..CacheOptions::default()

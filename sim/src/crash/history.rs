@@ -11,11 +11,12 @@ use fastrand::Rng;
 use strum::VariantArray;
 use zcache_engine::{BufferPolicyKind, MissCost, Mode, PrefetchKind, VolumeOptions, ZoneState};
 
-use super::campaign::Tally;
+use super::error::Error;
 use super::hardware::{Machine, pick, random_machine, vary_settings};
 use super::load::Checked;
 use super::rig::Rig;
-use super::target::{Error, Target};
+use super::tally::Tally;
+use super::target::Target;
 use super::trouble::Trouble;
 use crate::device::{Crash, Drive, Halt, Job};
 
@@ -246,12 +247,13 @@ impl History {
         let attached = target.attached();
         self.tally.hit_blocks +=
             attached.iter().map(|disk| target.volume(*disk).stats().read_hit_blocks).sum::<u64>();
-        for stats in attached.iter().map(|disk| target.volume(*disk).stats()) {
+        for volume in attached.iter().map(|disk| target.volume(*disk)) {
+            let (stats, verified) = (volume.stats(), volume.verify_stats());
             self.tally.lost_buffer_blocks +=
                 if result.is_err() { stats.write_buffer_dirty_blocks } else { 0 };
             self.tally.prefetched_blocks += stats.prefetched_blocks;
-            self.tally.verified_blocks += stats.verified_blocks;
-            if let blocks @ 1.. = stats.verify_dropped_blocks {
+            self.tally.verified_blocks += verified.verified_blocks;
+            if let blocks @ 1.. = verified.verify_dropped_blocks {
                 return Err(failed(format!(
                     "a verify found {blocks} clean copies that differ from the disk"
                 )));

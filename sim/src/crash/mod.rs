@@ -3,6 +3,7 @@
 //! One seed fixes one set of drives and its whole history, so a failure replays from its seed alone.
 
 mod campaign;
+mod error;
 mod file_systems;
 mod hardware;
 mod history;
@@ -12,10 +13,13 @@ mod oracle;
 mod refusals;
 mod rig;
 mod round;
+mod tally;
 mod target;
 mod trouble;
 
-pub use campaign::{Failure, Tally, run_campaign, run_seed};
+pub use campaign::{Failure, run_campaign, run_seed};
+pub use error::Error;
 pub use load::{Action, Checked};
 pub use rig::Rig;
-pub use target::{Error, Target};
+pub use tally::Tally;
+pub use target::Target;

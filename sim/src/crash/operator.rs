@@ -2,10 +2,11 @@
 
 use zcache_engine::{AttachError, Handover, HandoverError, VolumeStats};
 
+use super::error::Error;
 use super::file_systems::mount_and_edit;
 use super::hardware::{pick, random_flash};
 use super::history::{History, failed};
-use super::target::{Error, Target};
+use super::target::Target;
 use crate::device::SharedDrive;
 
 impl History {

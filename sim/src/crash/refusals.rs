@@ -5,13 +5,14 @@
 //! | The flash fails, or what it failed to read seems damaged | An error of the flash in this load | Load again |
 //! | Dirty blocks are lost | Rot, or a zone that went offline | Salvage; no more blocks than were reported read as older data |
 //! | The journal is damaged | A zone that went offline | Format, and give up the dirty data |
+//! | The flash holds data that is not a cache | Rot, or a zone that went offline | Format |
 
 use std::rc::Rc;
 
 use zcache_engine::{BLOCK_BYTES, OpenError};
 
+use super::error::Error;
 use super::history::{History, failed};
-use super::target::Error;
 use crate::device::Crash;
 
 impl History {
@@ -20,19 +21,21 @@ impl History {
         let trouble = &self.world.trouble;
         match refusal {
             OpenError::DirtyLost { .. } if trouble.may_have_lost_a_header() => self.needs_salvage = true,
-            // Rot makes a blank flash look as if it held someone else's data.
-            OpenError::Damaged(_) | OpenError::Foreign { .. }
-                if trouble.may_have_lost_the_journal()
-                    || trouble.may_have_lost_a_header() && matches!(refusal, OpenError::Foreign { .. }) =>
-            {
-                (self.rig.format, self.changed_flash) = (true, true);
-                self.tally.formats += 1;
+            OpenError::Damaged(_) | OpenError::Foreign { .. } if trouble.may_have_lost_the_journal() => {
+                self.format_next();
             }
+            // Rot makes a blank flash look as if it held someone else's data.
+            OpenError::Foreign { .. } if trouble.may_have_lost_a_header() => self.format_next(),
             OpenError::Device { .. } | OpenError::Damaged(_) | OpenError::DirtyLost { .. }
                 if trouble.flash_has_failed() => {}
             refusal => return Err(refusal.into()),
         }
         Ok(())
+    }
+
+    fn format_next(&mut self) {
+        (self.rig.format, self.changed_flash) = (true, true);
+        self.tally.formats += 1;
     }
 
     /// A life without faults, which salvages the cache and learns which blocks went back to older data.

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use fastrand::Rng;
-use zcache_engine::{CacheOptions, DiskInfo, Handover, OpenRequest, Report, inspect};
+use zcache_engine::{CacheOptions, DiskInfo, Halvings, Handover, Report, inspect};
 
-use super::target::{Error, Target};
+use super::error::Error;
+
 use crate::device::{Crash, Executor, Schedule, Shape, SharedDrive, SimPlatform, StateFolder};
 
-/// A flash, its disks, and the settings with which the next [`Target`] starts on them.
+/// A flash, its disks, and the settings with which the next [`super::Target`] starts on them.
 #[derive(Clone)]
 pub struct Rig {
     /// The cache device.
@@ -20,6 +21,8 @@ pub struct Rig {
     pub notes: StateFolder,
     /// The cache's settings.
     pub options: CacheOptions,
+    /// How much smaller than usual the index and the cleaner's batches are.
+    pub halvings: Halvings,
     /// Whether to format the flash.
     pub format: bool,
     /// Whether to load a damaged cache although dirty data is lost.
@@ -51,6 +54,7 @@ impl Rig {
             flash: SharedDrive::new("flash", flash, rng.u64(..)),
             notes: StateFolder::default(),
             options: CacheOptions::default(),
+            halvings: Halvings::default(),
             format: false,
             salvage: false,
             accept_disk: false,
@@ -64,26 +68,10 @@ impl Rig {
         }
     }
 
-    /// Starts a process, which opens the cache and has no volume yet.
-    pub fn start(&mut self) -> Result<Target, Error> {
-        let request = OpenRequest {
-            options: self.options.clone(),
-            format: self.format,
-            salvage: self.salvage,
-            cores: self.cores,
-            seed: self.rng.u64(..),
-            ..OpenRequest::default()
-        };
-        let platform = self.new_process();
-        platform.executor.crash_after(self.crash_after_steps);
-        let mut copy = self.clone();
-        copy.rng = self.rng.fork();
-        Target::start(copy, platform, request)
-    }
-
     /// The first core of a new process without tasks.
     pub fn new_process(&mut self) -> SimPlatform {
         let executor = Executor::new(self.rng.u64(..), self.schedule, Arc::clone(&self.clock_ns));
+        executor.halvings.set(self.halvings);
         SimPlatform { executor, core: 0, notes: self.notes.clone() }
     }
 

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use fastrand::Rng;
 use zcache_engine::{BLOCK_BYTES, Extent, PrefetchKind};
 
+use super::error::Error;
 use super::file_systems::superblock_write;
 use super::hardware::pick;
 use super::history::History;
 use super::load::{Action, Checked};
-use super::target::{Error, Target};
+use super::target::Target;
 use crate::device::{Drive, Job};
 
 /// A request, after a pause in nanoseconds.

@@ -8,50 +8,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use uuid::Uuid;
-use zcache_engine::{
-    AttachError, AttachRequest, CacheChannel, ChannelError, CleanError, HandoverError, IoError, Keeper,
-    OpenError, OpenRequest, Volume, VolumeChannel, VolumeOptions,
-};
+use zcache_engine::{AttachRequest, CacheChannel, Keeper, OpenRequest, Volume, VolumeChannel, VolumeOptions};
 
+use super::error::Error;
 use super::rig::Rig;
 use crate::device::{Executor, Halt, Host, SimPlatform, Ticker};
 
 const KEEPER_CORE: usize = 0;
-
-/// Why a call on a [`Target`] failed.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The process stopped.
-    #[error(transparent)]
-    Halt(#[from] Halt),
-    /// The cache was refused.
-    #[error(transparent)]
-    Open(#[from] OpenError),
-    /// A core was refused.
-    #[error(transparent)]
-    CacheChannel(#[from] ChannelError),
-    /// A disk was refused.
-    #[error(transparent)]
-    Attach(#[from] AttachError),
-    /// A disk was refused for its past on another cache.
-    #[error(transparent)]
-    Handover(HandoverError),
-    /// Dirty data stayed behind.
-    #[error(transparent)]
-    Clean(#[from] CleanError),
-    /// A request failed.
-    #[error(transparent)]
-    Io(#[from] IoError),
-}
-
-impl From<HandoverError> for Error {
-    fn from(error: HandoverError) -> Self {
-        match error {
-            HandoverError::Attach(error) => Self::Attach(error),
-            other => Self::Handover(other),
-        }
-    }
-}
 
 impl Ticker for Keeper<SimPlatform> {
     fn tick(&self) -> bool {
@@ -98,8 +61,27 @@ pub struct Target {
     volumes: BTreeMap<usize, Attached>,
 }
 
+impl Rig {
+    /// Starts a process, which opens the cache and has no volume yet.
+    pub fn start(&mut self) -> Result<Target, Error> {
+        let request = OpenRequest {
+            options: self.options.clone(),
+            format: self.format,
+            salvage: self.salvage,
+            cores: self.cores,
+            seed: self.rng.u64(..),
+            ..OpenRequest::default()
+        };
+        let platform = self.new_process();
+        platform.executor.crash_after(self.crash_after_steps);
+        let mut copy = self.clone();
+        copy.rng = self.rng.fork();
+        Target::start(copy, platform, request)
+    }
+}
+
 impl Target {
-    pub(super) fn start(rig: Rig, platform: SimPlatform, request: OpenRequest) -> Result<Self, Error> {
+    fn start(rig: Rig, platform: SimPlatform, request: OpenRequest) -> Result<Self, Error> {
         let executor = Rc::clone(&platform.executor);
         let process = KillOnDrop(Rc::clone(&executor));
         let info = rig.flash.lock().flash_info();
@@ -209,7 +191,7 @@ impl Target {
     /// Compares a volume's clean copies with its disk.
     pub fn verify(&self, disk: usize) -> Result<(), Error> {
         self.keeper.start_verify(self.volume(disk));
-        Ok(self.executor().run_until("a verify", || !self.volume(disk).stats().verifying)?)
+        Ok(self.executor().run_until("a verify", || !self.volume(disk).verify_stats().verifying)?)
     }
 
     /// Stops cleanly, and checks that no task is left.

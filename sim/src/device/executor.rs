@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Wake, Waker};
 
 use fastrand::Rng;
-use zcache_engine::Task;
+use zcache_engine::{Halvings, Task};
 
 const STEP_NS: u64 = 100;
 const LONGEST_JUMP_NS: u64 = 1_000_000_000;
@@ -139,6 +139,8 @@ pub struct Executor {
     clock_reads: Cell<u64>,
     crash_step: Cell<u64>,
     failure: RefCell<Option<String>>,
+    /// What its platforms tell the engine.
+    pub(crate) halvings: Cell<Halvings>,
 }
 
 impl Executor {
@@ -160,6 +162,7 @@ impl Executor {
             clock_reads: Cell::new(0),
             crash_step: Cell::new(u64::MAX),
             failure: RefCell::default(),
+            halvings: Cell::default(),
         })
     }
 

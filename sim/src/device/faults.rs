@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::drive::{Operation, Request};
+use super::request::{Operation, Request};
 
 /// What goes wrong on a drive. Rates are the chance for each operation, from 0 to 1.
 ///

@@ -7,11 +7,14 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
 use uuid::Uuid;
-use zcache_engine::{Buffer, Command, Device, DeviceError, Holder, Platform, Stored, Task, Transfer};
+use zcache_engine::{
+    Buffer, Command, Device, DeviceError, Halvings, Holder, Platform, Stored, Task, Transfer,
+};
 
-use super::drive::{InFlight, Operation, Request, SharedDrive};
+use super::drive::{InFlight, SharedDrive};
 use super::executor::{Event, Executor};
 use super::host::Host;
+use super::request::{Operation, Request};
 use super::state_folder::StateFolder;
 
 const NOTE_NS: u64 = 200_000;
@@ -48,6 +51,10 @@ impl Platform for SimPlatform {
 
     fn allocate(&self, bytes: usize) -> Option<Buffer> {
         Some(super::buffers::allocate(bytes))
+    }
+
+    fn halvings(&self) -> Halvings {
+        self.executor.halvings.get()
     }
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {

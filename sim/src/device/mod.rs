@@ -10,16 +10,18 @@ mod faults;
 mod handle;
 mod host;
 mod medium;
+mod request;
 mod rules;
 mod shape;
 mod state_folder;
 mod zones;
 
-pub use drive::{Drive, Operation, Request, SharedDrive, Traffic};
+pub use drive::{Drive, SharedDrive, Traffic};
 pub use executor::{Executor, Halt, Job, Schedule, Ticker};
 pub use faults::Faults;
 pub use handle::{Handle, SimPlatform};
 pub use host::Host;
+pub use request::{Operation, Request};
 pub use shape::{Latency, Shape, Zoning};
 pub use state_folder::{Holders, StateFolder};
 

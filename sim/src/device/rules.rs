@@ -1,6 +1,6 @@
 //! The rules that a request must keep, whatever state its zone is in.
 
-use super::drive::{Operation, Request};
+use super::request::{Operation, Request};
 use super::shape::Shape;
 
 /// The rule that `request` breaks, if any.

@@ -6,8 +6,8 @@
 use fastrand::Rng;
 use zcache_engine::{ZoneCondition, ZoneReport};
 
-use super::drive::Operation;
 use super::medium::{Completed, OperationId, Survival};
+use super::request::Operation;
 use super::shape::Zoning;
 
 #[derive(Clone, Copy, Debug, Default)]

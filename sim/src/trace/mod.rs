@@ -6,6 +6,7 @@
 
 mod blkparse;
 mod fio;
+mod formats;
 mod lines;
 mod row;
 mod tables;
@@ -153,7 +154,7 @@ impl<'a> Reader<'a> {
         let (start, lines) = Lines::open(source).map_err(|cause| TraceError::Io { line: 0, cause })?;
         let sector_bytes = options.sector_bytes.unwrap_or(SECTOR_BYTES);
         let dialect = Dialect { sector_bytes, blkparse_action: blkparse::best_action(&start) };
-        let (headings, likely_format) = (Some(Vec::new()), row::likely_format(&start, dialect));
+        let (headings, likely_format) = (Some(Vec::new()), formats::likely_format(&start, dialect));
         let decoder =
             Decoder { options, dialect, likely_format, headings, disks: Vec::new(), other_disk: None };
         Ok(Self { lines, decoder, ended: false })
@@ -204,7 +205,7 @@ impl Decoder {
             _ if row::is_heading(text) => return self.note_heading(text).map(|()| None),
             _ => self.settle_format(text)?,
         };
-        match row::parse(format, text, self.dialect) {
+        match formats::parse(format, text, self.dialect) {
             Ok(row) => row.map_or(Ok(None), |row| self.request(row)),
             Err(fault) => Err(format!("{fault}; {format} rows are `{}`", row::layout(format))),
         }
@@ -226,7 +227,7 @@ impl Decoder {
         let header = self.headings.take().and_then(|mut headings| headings.pop()).unwrap_or_default();
         let format = (self.options.format)
             .or_else(|| tables::named_by(&header))
-            .or_else(|| row::detect(text, self.dialect))
+            .or_else(|| formats::detect(text, self.dialect))
             .or(self.likely_format)
             .ok_or_else(row::unknown_format)?;
         self.options.format = Some(format);

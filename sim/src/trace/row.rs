@@ -1,11 +1,10 @@
-//! What all formats share: a parsed row, the fields of a line, and the guess of a format.
+//! What all formats share: a parsed row, and the fields of a line.
 
 use std::borrow::Cow;
 
 use arrayvec::ArrayVec;
-use strum::VariantArray;
 
-use super::{Format, Op, blkparse, fio, tables};
+use super::{Format, Op};
 
 /// A request as its trace states it.
 pub(super) struct Row<'a> {
@@ -66,18 +65,6 @@ pub(super) fn lookup<T: Copy>(word: &str, meanings: &[(&str, T)]) -> Result<T, S
     found.map(|&(_, meaning)| meaning).ok_or_else(|| format!("{word:?} is not a known operation"))
 }
 
-pub(super) fn parse(format: Format, text: &str, dialect: Dialect) -> Parsed<'_> {
-    match format {
-        Format::Msr => tables::msr(&cells(text)),
-        Format::Spc => tables::spc(&cells(text), dialect),
-        Format::Arc => tables::arc(&words(text), dialect),
-        Format::CloudPhysics => tables::cloudphysics(&cells(text), dialect),
-        Format::Alibaba => tables::alibaba(&cells(text)),
-        Format::Fio => fio::parse(text),
-        Format::Blkparse => blkparse::parse(text, dialect),
-    }
-}
-
 pub(super) fn layout(format: Format) -> &'static str {
     match format {
         Format::Msr => "timestamp,host,disk,type,offset,size,latency",
@@ -88,18 +75,6 @@ pub(super) fn layout(format: Format) -> &'static str {
         Format::Fio => "[time] file action [offset length]",
         Format::Blkparse => "device cpu sequence time pid action rwbs sector + count",
     }
-}
-
-/// No line fits two formats.
-pub(super) fn detect(text: &str, dialect: Dialect) -> Option<Format> {
-    Format::VARIANTS.iter().copied().find(|&format| parse(format, text, dialect).is_ok())
-}
-
-/// The format of the first line of `start` that is a request in any. It explains a bad first row.
-pub(super) fn likely_format(start: &str, dialect: Dialect) -> Option<Format> {
-    let of_request =
-        |text| detect(text, dialect).filter(|&format| matches!(parse(format, text, dialect), Ok(Some(_))));
-    start.split(['\n', '\r']).map(str::trim).find_map(of_request)
 }
 
 /// Whether a line is empty or a comment. A spreadsheet's error, such as `#REF!`, is neither.

@@ -240,13 +240,13 @@ fn attaching_again_does_not_vouch_for_writes_that_the_disk_never_flushed() {
 fn a_load_places_every_dirty_block_in_a_full_index() {
     for seed in 0..8 {
         let mut rig = zcache_sim::crash::Rig::new(seed, zns(), [Shape::disk(4096, 64 * MIB)]);
-        rig.options.index_halvings = seed as u8 % 2 * 3;
+        rig.halvings.index = seed as u8 % 2 * 3;
         let target = start(&mut rig, Mode::WriteBack);
         let first = seed * 1000;
         write(&target, first..first + 1500, 1);
         let dirty_blocks = stats(&target).dirty_blocks;
         crash(target, Crash::Kill);
-        rig.options.index_halvings = 3;
+        rig.halvings.index = 3;
         let target = start(&mut rig, Mode::WriteBack);
         assert!(dirty_blocks > 100 && stats(&target).dirty_blocks >= dirty_blocks, "{dirty_blocks}");
         read(&target, first..first + 1500, 1);

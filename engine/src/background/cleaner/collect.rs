@@ -27,7 +27,7 @@ impl<P: Platform> Cleaner<P> {
     /// The blocks in one batch. It grows with the cache, as the cost of a scan of the index does.
     pub(super) fn batch_blocks(&self) -> usize {
         let blocks = (self.cache.geometry.capacity_blocks() / 512).clamp(1 << 14, 1 << 20) as usize;
-        blocks >> self.cache.options.batch_halvings.min(12)
+        blocks >> self.cache.halvings.cleaner_batch.min(12)
     }
 
     /// Scans the index for a batch of the lowest keys in scope. Also returns where the next starts.

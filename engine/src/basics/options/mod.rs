@@ -136,12 +136,6 @@ pub struct CacheOptions {
     /// For simulations with tiny disks: how often each write buffer is halved, up to 8. Not a user's option.
     #[serde(skip)]
     pub write_buffer_halvings: u8,
-    /// Likewise for the room in the index, up to 3.
-    #[serde(skip)]
-    pub index_halvings: u8,
-    /// Likewise for the cleaner's batches, up to 12.
-    #[serde(skip)]
-    pub batch_halvings: u8,
 }
 
 impl Default for CacheOptions {
@@ -154,8 +148,6 @@ impl Default for CacheOptions {
             admission: AdmissionKind::default(),
             verify_checksums: true,
             write_buffer_halvings: 0,
-            index_halvings: 0,
-            batch_halvings: 0,
         }
     }
 }

@@ -16,8 +16,8 @@ fn file_in(folder: &Path, note: Uuid) -> PathBuf {
     folder.join(format!("{note}.outrun"))
 }
 
-fn store(folder: &Path, note: Uuid, outrun: bool) -> io::Result<()> {
-    if !outrun {
+fn store(folder: &Path, note: Uuid, is_stale: bool) -> io::Result<()> {
+    if !is_stale {
         return match fs::remove_file(file_in(folder, note)) {
             Err(error) if is_absence(&error) => Ok(()),
             removed => removed.and_then(|()| File::open(folder)?.sync_all()),
@@ -32,11 +32,12 @@ fn store(folder: &Path, note: Uuid, outrun: bool) -> io::Result<()> {
 }
 
 /// Durably sets or clears the note. Notes are stored in the order of these calls.
-pub(crate) fn note(note: Uuid, outrun: bool) -> impl Future<Output = ()> {
-    let stored = blocking::run(move || store(&folder(), note, outrun));
+pub(crate) fn note(note: Uuid, is_stale: bool) -> impl Future<Output = ()> {
+    let stored = blocking::run(move || store(&folder(), note, is_stale));
     async move {
         if let Err(error) = stored.await {
-            let advice = if outrun { "; if the flash comes back, create its cache with format" } else { "" };
+            let advice =
+                if is_stale { "; if the flash comes back, create its cache with format" } else { "" };
             log::error!("cannot update {}: {error}{advice}", file_in(&folder(), note).display());
         }
     }

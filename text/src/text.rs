@@ -10,7 +10,7 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 /// The first `bytes` of `source`, or all of a shorter one, and a reader that starts over.
-pub(crate) fn peek<R: Read>(mut source: R, bytes: u64) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
+pub fn peek<R: Read>(mut source: R, bytes: u64) -> io::Result<(Vec<u8>, impl Read + use<R>)> {
     let mut start = Vec::new();
     source.by_ref().take(bytes).read_to_end(&mut start)?;
     Ok((start.clone(), Cursor::new(start).chain(source)))
