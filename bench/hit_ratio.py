@@ -12,13 +12,13 @@ from statistics import mean
 import traces
 
 Case = tuple[str, str, list[str]]
-"""A name, the cache's share of the footprint, and the simulator's input."""
+"""A name, the cache's size as a share of the footprint, and the simulator's arguments for the input."""
 
 COLUMNS = ("LRU", "zcache", "`frequent`", "Belady", "Writes", "Writes, `frequent`")
 
 
 def nine_cases(folder: Path) -> Iterator[Case]:
-    """The cases that the defaults are judged by."""
+    """The cases on which the defaults were tuned. All keep the default sequential cutoff."""
     for name in ("P2", "P6", "OLTP"):
         yield from ((name, share, traces.find(folder, name)) for share in ("1/8", "1/3"))
     for pattern in ("zipf", "zipf-scattered", "zipf-shifting"):
@@ -26,7 +26,11 @@ def nine_cases(folder: Path) -> Iterator[Case]:
 
 
 def more_cases(folder: Path) -> Iterator[Case]:
-    """Small caches, writes, loops and scans. Streams are cached, as the baselines cache them."""
+    """Small caches, traces with writes, a loop and a scan.
+
+    The 1/20 cases keep the default sequential cutoff. The others turn it off, so that zcache caches long
+    streams as the baselines do.
+    """
     streams = ["--sequential-cutoff-kib", "0"]
     yield from ((name, "1/20", traces.find(folder, name)) for name in ("P2", "P6", "OLTP"))
     yield from (

@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Measures eviction by cost, and prints Markdown tables.
 
-With a folder of traces, it deals each trace to a disk of cost 1 and one of cost 3, in the shares that
-Park and Park sweep. With --live, it measures a target's throughput on two delayed disks.
+With a folder of traces, it splits each trace's addresses between a disk of cost 1 and one of cost 3, in the
+proportions of Park and Park's paper, and simulates them with the sequential cutoff off. With --live, it
+measures a target's throughput on two emulated disks with latencies of 1 ms and 3 ms.
 """
 
 import argparse
@@ -28,7 +29,7 @@ READS = 20_000
 
 
 def gains(source: list[str], share: int) -> list[float]:
-    """The throughput of the paper's rule, and of zcache without and with costs, in percent over LRU's."""
+    """The gain over LRU, in percent, of the paper's rule, zcache with equal costs, and zcache with costs."""
     flags = ["--split", str(share), "--disk-cost", "1,3", "--miss-cost", "1,measured"]
     flags += ["--sequential-cutoff-kib", "0", "--baseline", "lru,timestamp-cost"]
     equal, weighed, lru, paper = (row["missed_cost"] for row in traces.simulate(*source, *flags))
@@ -47,7 +48,7 @@ def sweep(folder: Path) -> None:
 
 
 def read_both(hosts: list[Host], rng: random.Random) -> float:
-    """Reads the volumes in turn, one block at a time, and returns the reads in a second."""
+    """Reads the volumes in turn, one block at a time, and returns the reads per second."""
     began_s = time.monotonic()
     for step in range(READS):
         hosts[step % len(hosts)].read(rng.randrange(0, SET_BYTES, BLOCK), BLOCK)
@@ -55,7 +56,7 @@ def read_both(hosts: list[Host], rng: random.Random) -> float:
 
 
 def live(miss_cost: float | str) -> tuple[float, list[float]]:
-    """The throughput once the cache has settled, and the costs in force."""
+    """The reads per second after a warm-up pass, and each volume's cost of a random miss."""
     with tempfile.TemporaryDirectory(prefix="zcache-bench-") as folder, Target(Path(folder), cores=1) as app:
         flash = devices.zoned(app, "flash", devices.malloc(app, "memory", 16 * MIB), MIB // 2)
         volumes = [f"volume{number}" for number in range(len(LATENCIES_US))]

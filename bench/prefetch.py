@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Compares the kinds of prefetch on real traces, as Markdown tables.
 
-The folder must hold the traces P2, P6, OLTP, cloudphysics and msr-hm_0.
+The folder must hold the traces P2, P6, OLTP, cloudphysics and msr-hm_0. The sequential cutoff is off.
 """
 
 import argparse
@@ -13,7 +13,7 @@ FLAGS = ("--prefetch", "off,sequential,top-n,patterns", "--prefetch-levels", "1,
 
 
 def main() -> None:
-    """Prints a row for each trace and kind, and then the hybrid drive beside zcache."""
+    """Prints a row for each trace and kind, and then a table that compares the FAST baseline with zcache."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=traces.folder, help="the folder of traces")
     folder = parser.parse_args().folder

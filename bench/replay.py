@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Replays traces through a live target over NVMe/TCP, and compares its hit ratio with the simulator's.
 
-The flash is zones on memory, with an eighth of the trace's footprint. The disk is a null device.
-The exit status is 1 if the two differ by more than a point.
+The flash is a zoned device emulated in memory, an eighth the size of the trace's footprint. The disk is a
+null device. The exit status is 1 if the two hit ratios differ by more than one percentage point.
 """
 
 import argparse
@@ -55,7 +55,7 @@ def commands(host: Host, source: list[str]) -> Iterator[Command]:
 
 
 def replay(source: list[str], simulated: dict[str, Any], depth: int) -> Any:
-    """The volume's statistics after the trace, on the flash that was simulated."""
+    """Replays the trace on a flash with the simulated one's zones, and returns the volume's statistics."""
     zone_bytes = simulated["cache_bytes"] // simulated["zones"]
     flash_bytes = simulated["zones"] << (zone_bytes - 1).bit_length()
     with (
@@ -77,7 +77,7 @@ def replay(source: list[str], simulated: dict[str, Any], depth: int) -> Any:
 
 
 def check_ended(sent: deque[Command]) -> None:
-    """Drops the oldest commands as far as they have succeeded."""
+    """Removes completed commands from the front of the queue, and raises an error if one failed."""
     while sent and sent[0].status is not None:
         if (command := sent.popleft()).status != 0:
             raise CommandError(command)

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Measures zcache beside SPDK's OCF bdev and the bare device.
+"""Compares the speed of zcache with that of SPDK's OCF bdev and of the bare device.
 
 It needs two idle cores and about 10 GiB of memory. The exit status is 1 if a case did not do the
-I/O that it claims; its figures are then marked, and must not be quoted.
+kind of I/O that it is meant to measure; its figures are then marked, and must not be quoted.
 """
 
 import argparse

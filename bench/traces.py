@@ -13,7 +13,7 @@ from harness.paths import built
 
 REAL = ("P2", "P6", "OLTP", "cloudphysics", "msr-hm_0")
 FLAGS = {"OLTP": ["--sector-size", "4096"]}
-"""What a trace's file does not say about itself."""
+"""The extra flags that a trace needs, because its file does not state the unit of its addresses."""
 
 
 def folder(text: str) -> Path:
@@ -37,7 +37,7 @@ def sim_command(*arguments: str) -> list[str]:
 
 
 def simulate(*arguments: str) -> list[dict[str, Any]]:
-    """The simulator's result for each case. If it refuses, so does this program."""
+    """The simulator's result for each case. If the simulator fails, this program exits with its status."""
     done = subprocess.run(sim_command(*arguments, "--json"), stdout=subprocess.PIPE, check=False)
     if done.returncode != 0:
         sys.exit(done.returncode)

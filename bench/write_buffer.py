@@ -14,7 +14,7 @@ POLICIES = ["--write-buffer-policy", "bs-clock,spatial-clock,2wpr,cflru,lru"]
 EQUATIONS = ["--write-buffer-equation", "12,11,8"]
 ENGINE = ["--mode", "write-back", "--sequential-cutoff-kib", "0"]
 BUFFER_MIB = {"cloudphysics": 4, "msr-hm_0": 1, "zipf": 4}
-"""The BS-CLOCK paper's size, except for an excerpt that hardly writes that much."""
+"""4 MiB, as in the BS-CLOCK paper. The MSR excerpt writes little more than that in all, so it gets 1 MiB."""
 COLUMNS = ("Hit ratio", "Pages written", "Writes", "Mean write, KiB", "I/O time, s")
 
 
