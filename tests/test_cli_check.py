@@ -1,5 +1,6 @@
 """`zcache check`, on caches that a real target wrote."""
 
+import errno
 import json
 import random
 import re
@@ -9,7 +10,8 @@ import pytest
 
 from harness import devices
 from harness.host import Host
-from harness.rig import FAULTY_DISK, FILES, VOLUME, Rig
+from harness.rig import FAULTY_DISK, FAULTY_FLASH, FILES, VOLUME, Rig
+from harness.rpc import RpcError
 from harness.served import Served, one_volume, refusal, write_config, zcache
 from harness.target import free_port
 from harness.units import BLOCK, MIB
@@ -86,3 +88,59 @@ def test_a_format_left_in_the_config_does_not_erase_dirty_data(tmp_path, start_t
     message = refusal("serve", "--config", write_config(tmp_path, config), "-s", tmp_path / "second.sock")
     assert "caches[0].format" in message and "32 KiB of dirty data" in message
     assert rig.flash_path.read_bytes() == before
+
+
+def test_a_format_left_in_the_config_does_not_erase_a_flash_that_cannot_be_read(tmp_path, start_target):
+    rig, _ = crashed_with_dirty_data(start_target, zoned=False)
+    before = rig.flash_path.read_bytes()
+    calls = {
+        "bdev_aio_create": {"name": "file", "filename": str(rig.flash_path), "block_size": BLOCK},
+        "bdev_error_create": {"base_name": "file"},
+        "bdev_error_inject_error": {
+            "name": "EE_file",
+            "io_type": "read",
+            "error_type": "failure",
+            "num": 10**6,
+        },
+    }
+    spdk_config = [{"method": method, "params": params} for method, params in calls.items()]
+    spdk_json = tmp_path / "spdk.json"
+    spdk_json.write_text(json.dumps({"subsystems": [{"subsystem": "bdev", "config": spdk_config}]}))
+    config = one_volume(free_port())
+    config["caches"][0] |= {"flash": {"bdev": "EE_file"}, "format": True}
+    files = ["--config", write_config(tmp_path, config), "--json", spdk_json]
+    message = refusal("serve", *files, "-s", tmp_path / "second.sock")
+    assert "caches[0].format" in message and "cannot tell whether the flash holds dirty data" in message
+    assert rig.flash_path.read_bytes() == before
+
+
+def test_the_rpc_gives_the_kind_of_a_refusal_only_when_asked(make_rig):
+    rig = make_rig(replace(FILES, faulty=True, zone_bytes=None))
+
+    def kind():
+        return rig.rpc("bdev_zcache_check", cache_bdev=rig.flash, refusal_as_result=True)["refusal"]
+
+    assert kind() == "blank"
+    with rig.flash_path.open("r+b") as flash:
+        flash.write(DATA)
+    assert kind() == "foreign"
+    with pytest.raises(RpcError, match="not a zcache cache") as error:
+        rig.rpc("bdev_zcache_check", cache_bdev=rig.flash)
+    assert error.value.code == -errno.EINVAL
+    devices.inject(rig.target, FAULTY_FLASH, "read")
+    assert kind() == "device-failed"
+
+
+def test_a_lost_journal_is_damage(start_target):
+    rig, arguments = crashed_with_dirty_data(start_target)
+    rig.boot()
+    rig.create()
+    zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
+    rig.target.stop()
+    with rig.flash_path.open("r+b") as flash:
+        for zone in zones:
+            if zone["state"] == "journal":
+                flash.seek(zone["zone"] * MIB + 2 * BLOCK)
+                flash.write(b"x" * (MIB - 2 * BLOCK))
+    ran = zcache("check", *arguments)
+    assert ran.returncode == 3 and "cache is damaged" in ran.stdout and "format" not in ran.stdout

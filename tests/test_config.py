@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import subprocess
+import uuid
 
 import pytest
 
@@ -89,6 +90,8 @@ def test_every_way_to_save_a_file_means_the_same(tmp_path, saved):
         ("create: 8GiB", "create:", 12, ["disk.create", "the value is empty"]),
         ("mode: ", "mode:\N{NO-BREAK SPACE}", 13, ["no-break"]),
         ("mode: write-back", "write_buffer_age_ms: 1", 13, ["volumes[0].write_buffer_age_ms", "from 100"]),
+        ("mode: write-back", "disk_id: ''", 13, ["volumes[0].disk_id", "1 to 255 bytes"]),
+        ("mode: write-back", f"uuid: {uuid.UUID(int=0)}", 13, ["volumes[0].uuid", "all zeros"]),
         ("8192", "-1", 14, ["sequential_cutoff_kib", "a whole number"]),
         ("8GiB", "eight", 12, ["disk.create", "eight"]),
         ("8GiB", "8", 12, ["disk.create", "multiple of 4 KiB"]),

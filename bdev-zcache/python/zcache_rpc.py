@@ -91,8 +91,12 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
         "Drop an absent volume from a cache, with its dirty data",
         [("name", {"help": "any attached volume of the cache"}), required("volume", "the absent volume")],
     ),
-    "bdev_zcache_check": ("Report on a cache that is not loaded, without writing to it",
-        [CACHE_BDEV, switch("refusal_as_result", "if the cache cannot be read, return the kind of the cause")],
+    "bdev_zcache_check": (
+        "Report on a cache that is not loaded, without writing to it",
+        [
+            CACHE_BDEV,
+            switch("refusal_as_result", "if the cache cannot be read, return the kind of the cause"),
+        ],
     ),
 }
 
