@@ -1,7 +1,8 @@
 //! A block cache for zoned flash, generic over its devices and clock.
 //!
-//! A [`Cache`] holds what all cores share. Each I/O thread has a [`CacheChannel`] for it, and a [`VolumeChannel`] for
-//! each [`Volume`]. One [`Keeper`] does the background work. The [`Platform`] supplies the rest.
+//! A [`Cache`] holds what all threads share. Each I/O thread has a [`CacheChannel`] for it, and a
+//! [`VolumeChannel`] for each [`Volume`]. One [`Keeper`] does the background work. The [`Platform`] supplies
+//! devices, a clock, tasks and memory.
 //!
 //! Three rules keep the data right; `docs/architecture.md` explains them.
 //! 1. Whoever changes where a block lives, or fills it, holds the block's claim.

@@ -44,7 +44,7 @@ impl Key {
         Self(bits & ((1 << Self::BITS) - 1))
     }
 
-    /// The volume above the block number, as one integer.
+    /// The key as one integer: the volume in the high bits, and the block number in the low bits.
     #[inline]
     pub fn bits(self) -> u64 {
         self.0

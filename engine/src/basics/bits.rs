@@ -18,7 +18,7 @@ pub(crate) fn ones(mut mask: u64) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Some of 64 neighbouring blocks, by their positions among those. `a - b` is the blocks of `a` that `b` lacks.
+/// A subset of 64 consecutive blocks, one bit for each position. `a - b` is the set difference.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct BlockMask(u64);
 
@@ -68,19 +68,19 @@ impl BlockMask {
         ones(self.0)
     }
 
-    /// From the first position to the last, with any gaps. `None` if there is none.
+    /// The range from the lowest position to the highest, gaps included. `None` if the mask is empty.
     #[inline]
     pub fn span(self) -> Option<Range<usize>> {
         Some(self.0.trailing_zeros() as usize..self.0.checked_ilog2()? as usize + 1)
     }
 
-    /// How many neighbours in a row it has from position `at` on.
+    /// The number of consecutive set positions that start at `at`.
     #[inline]
     pub fn run_length_at(self, at: usize) -> usize {
         (self.0 >> at).trailing_ones() as usize
     }
 
-    /// The runs of neighbours, lowest first.
+    /// The runs of consecutive set positions, lowest first.
     #[inline]
     pub fn runs(mut self) -> impl Iterator<Item = Range<usize>> {
         std::iter::from_fn(move || {

@@ -1,4 +1,4 @@
-//! Statistics that each core counts for itself, so that counting shares no cache line.
+//! Statistics that each thread counts for itself, so that no two threads write the same cache line.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

@@ -50,7 +50,8 @@ impl Buffer {
         Self::lend(vec![0; bytes], drop)
     }
 
-    /// Like [`Self::on_heap`], with the memory and the content of `bytes`, which `give_back` gets in the end.
+    /// Like [`Self::on_heap`], but uses the memory and content of `bytes`. The vector is passed to
+    /// `give_back` when the memory is no longer in use.
     pub fn lend(mut bytes: Vec<u8>, give_back: fn(Vec<u8>)) -> Self {
         struct Loan(Vec<u8>, fn(Vec<u8>));
 
@@ -87,7 +88,8 @@ impl Buffer {
     /// The bytes of `range`, for writing.
     #[inline]
     pub fn get_mut(&mut self, range: Range<usize>) -> &mut [u8] {
-        // SAFETY: the range is in bounds, and users of a `Window` promise to keep off changing bytes.
+        // SAFETY: the range is in bounds, and users of a `Window` promise not to read bytes that are being
+        // written.
         unsafe { std::slice::from_raw_parts_mut(self.region.pointer(&self.part, &range), range.len()) }
     }
 
@@ -105,13 +107,13 @@ impl Buffer {
         }
     }
 
-    /// A view through which other cores read this buffer.
+    /// A view through which other threads read this buffer.
     pub(crate) fn window(&self) -> Window {
         Window { region: Arc::clone(&self.region), part: self.part.clone() }
     }
 }
 
-/// Another core's view of a [`Buffer`].
+/// Another thread's view of a [`Buffer`].
 pub(crate) struct Window {
     region: Arc<Region>,
     part: Range<usize>,
@@ -168,7 +170,7 @@ impl<T: Zeroable> Table<T> {
         if bytes >= HUGE_PAGE_BYTES / 8
             && let Ok(mut map) = MmapMut::map_anon(bytes.next_multiple_of(HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES)
         {
-            // Small pages serve too, only slower.
+            // If the kernel refuses huge pages, ordinary ones work too, only more slowly.
             let _ = map.advise(memmap2::Advice::HugePage);
             return Self::within(map.as_mut_ptr(), HUGE_PAGE_BYTES, len, Box::new(map));
         }

@@ -14,13 +14,14 @@ pub enum Bug {
     TrustUnflushedDisk,
     /// Recovery keeps the older of two dirty copies.
     KeepOlderCopy,
-    /// A miss lets go of its claim before it reads the disk, and still fills.
+    /// A miss releases its claim before it reads the disk, and still fills.
     UnclaimedFill,
     /// FLUSH and FUA skip the write buffer.
     DropBufferFlush,
     /// A zone is sealed at the length that was reserved, wherever its records landed.
     SealByReservation,
-    /// Recovery believes each copy of a record that landed twice, whatever the journal says of the other.
+    /// Recovery accepts each copy of a record that was appended twice, even if the journal says that the
+    /// blocks of the other copy are dead.
     ReviveRepeatedRecord,
     /// A cache serves its copies although another cache has had the disk since.
     ServeSupersededCopies,
@@ -28,9 +29,10 @@ pub enum Bug {
     DropDirtyRecord,
     /// An attach does not compare the file systems' superblocks.
     IgnoreSuperblocks,
-    /// A flash that fails again while it recovers gets only the newer of the two notes that it may name.
+    /// If the flash fails again while it recovers, its journal may name a volume's old stale note or its new
+    /// one. Only the new one is set.
     ForgetReplacedNote,
-    /// A failing journal evicts a zone in which it still has dirty blocks on record.
+    /// A failing journal evicts a zone although its last successful commit still shows dirty blocks there.
     EvictUnsettledZone,
 }
 

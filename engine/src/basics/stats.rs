@@ -15,7 +15,7 @@ pub struct VolumeStats {
     pub read_hit_blocks: u64,
     /// Blocks that writes touched.
     pub write_blocks: u64,
-    /// Blocks that a sequential stream took past the cache.
+    /// Blocks that bypassed the cache because their sequential stream had passed the cutoff.
     pub bypassed_blocks: u64,
     /// Clean copies admitted to the cache.
     pub fill_blocks: u64,
@@ -45,7 +45,7 @@ pub struct VolumeStats {
     pub random_miss_us: f64,
     /// The same for a block that continues an earlier miss.
     pub sequential_miss_us: f64,
-    /// Blocks that were cached on a guess.
+    /// Blocks that prefetch read into the cache.
     pub prefetched_blocks: u64,
     /// Those of them that a read then found.
     pub prefetch_used_blocks: u64,
@@ -61,7 +61,7 @@ pub struct VolumeStats {
     pub write_buffer_evicted_blocks: u64,
     /// Blocks that the write buffer wrote out.
     pub write_buffer_written_blocks: u64,
-    /// The runs of neighbouring blocks in which it did so.
+    /// The writes that this took: one for each run of consecutive blocks.
     pub write_buffer_writes: u64,
     /// Whether a requested clean is under way.
     pub cleaning: bool,

@@ -1,4 +1,4 @@
-//! The words through which the cores and the keeper talk. Nobody waits on them except by polling.
+//! The shared flags and counters through which the channels and the keeper communicate. Waiters poll them.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -18,7 +18,7 @@ impl Flag {
         self.0.load(SeqCst)
     }
 
-    /// Takes the cache line only if the value changes.
+    /// Writes only if the value changes, so that readers on other cores keep their copy of the cache line.
     #[inline]
     pub fn set(&self, value: bool) {
         if self.get() != value {
@@ -39,13 +39,15 @@ pub(crate) struct Conditions {
     pub removed: Flag,
     /// The journal cannot be written, so nothing new is cached.
     pub degraded: Flag,
-    /// The index lacks copies that the journal still has, so every write to a disk waits for a commit.
+    /// The journal may still list copies that the index has dropped. A writer cannot tell which, so every
+    /// write to a disk waits for a commit first.
     pub journal_behind: Flag,
     /// No zone can be freed just now, so appends give up rather than wait.
     pub starved: Flag,
-    /// New data evicts old.
+    /// The cache is full: making room for new data evicts cached blocks.
     pub full: Flag,
-    /// Nothing was missed or written back of late, so the placement needs only a sample of the hits.
+    /// No block was missed or written to the flash since the keeper's last heartbeat, so the placement needs
+    /// only a sample of the hits.
     pub quiet: Flag,
     /// How hard writers are slowed, from 0 to [`FULL_PRESSURE`].
     pub pressure: AtomicU32,
@@ -70,11 +72,12 @@ impl Outcome {
     }
 }
 
-/// A round of the keeper's work that starts after the ticket was taken.
+/// Identifies the first round of a keeper's job that starts after the ticket was taken.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(u64);
 
-/// Numbers the rounds of a job that many may ask for, and that one round does for all.
+/// Numbers the rounds of a job such as the journal's commit. One round serves every request that was made
+/// before it started.
 #[derive(Default)]
 pub(crate) struct Rounds {
     wanted: AtomicU64,
@@ -84,12 +87,12 @@ pub(crate) struct Rounds {
 }
 
 impl Rounds {
-    /// The ticket for every change made so far.
+    /// The ticket of the next round to start, which covers every change made so far.
     pub fn ticket(&self) -> Ticket {
         Ticket(self.started.load(SeqCst) + 1)
     }
 
-    /// Returns whether the request is news to the keeper.
+    /// Asks for the ticket's round. Returns true if nobody had asked for it yet, so the keeper must be woken.
     pub fn request(&self, ticket: Ticket) -> bool {
         self.wanted.fetch_max(ticket.0, SeqCst) < ticket.0
     }
@@ -129,9 +132,9 @@ pub(crate) struct Status {
     pub unflushed: CachePadded<Flag>,
     /// The sequence number of the latest record.
     pub sequence: CachePadded<AtomicU64>,
-    /// Counts the keeper's deeds that someone may be waiting for.
+    /// Rises whenever the keeper does something that a parked task may be waiting for.
     pulse: CachePadded<AtomicU64>,
-    /// The journal's.
+    /// The rounds of the journal's commits.
     commits: CachePadded<Rounds>,
 }
 

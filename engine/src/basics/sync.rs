@@ -32,8 +32,8 @@ impl std::ops::Deref for Words {
     }
 }
 
-/// Stands between a `SeqCst` write and a `SeqCst` read that must not pass it. The orderings promise
-/// that already, but loom models the promise only for fences.
+/// Goes between a `SeqCst` write and a `SeqCst` read that must not be reordered with it. `SeqCst` already
+/// guarantees that, but loom models the guarantee only for fences, so this is a fence under loom only.
 #[inline(always)]
 pub(crate) fn write_before_read() {
     #[cfg(loom)]

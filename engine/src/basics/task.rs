@@ -30,7 +30,7 @@ pub(crate) async fn in_slices(len: usize, step: usize, mut work: impl FnMut(std:
     }
 }
 
-/// Wakes one task of the same thread. A signal raised early is kept.
+/// Wakes one task of the same thread. A signal that is raised before the task waits is not lost.
 #[derive(Default)]
 pub(crate) struct Signal {
     raised: Cell<bool>,

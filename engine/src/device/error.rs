@@ -1,4 +1,4 @@
-//! Why the engine refuses or fails. Each message names the cause and, where there is one, the way out.
+//! The engine's errors. Each message names the cause and, where there is one, the remedy.
 
 use serde::{Deserialize, Serialize};
 
@@ -43,7 +43,7 @@ pub enum OpenError {
         /// The version on the device.
         found: u32,
     },
-    /// The cache was made on other zones.
+    /// The cache was formatted with another zone layout than the device has now.
     #[error("{}; restore that layout, or set format to true to erase the cache", self.diagnosis())]
     Geometry {
         /// The zones that the cache expects.
@@ -90,7 +90,7 @@ pub enum OpenErrorKind {
     Foreign,
     /// A later release wrote the cache.
     NewerVersion,
-    /// The cache was made on other zones.
+    /// The cache was formatted with another zone layout than the device has now.
     Geometry,
     /// The journal, or the addresses of dirty blocks, are lost.
     Damaged,
@@ -141,7 +141,7 @@ pub enum AttachError {
     /// The disk cannot be cached.
     #[error("{0}")]
     Unsuitable(String),
-    /// The volume runs already.
+    /// The volume is attached already.
     #[error("the cache already serves this disk or name, as volume '{0}'")]
     InUse(String),
     /// The volume belongs to another disk.
@@ -156,7 +156,7 @@ pub enum AttachError {
         recorded: String,
         /// This disk's identity.
         found: String,
-        /// The blocks that wait for the right disk.
+        /// The dirty blocks that the cache holds for the recorded disk.
         dirty_blocks: u64,
     },
     /// The disk is smaller than it was.
@@ -175,7 +175,7 @@ pub enum AttachError {
          set accept_disk to true to lay them over the disk's present data"
     )]
     Changed {
-        /// The blocks that wait for the disk.
+        /// The dirty blocks that the cache holds for the disk.
         dirty_blocks: u64,
     },
     /// Every volume number is taken.
@@ -189,7 +189,7 @@ pub enum AttachError {
     FlashFailed,
 }
 
-/// Why a disk cannot become a volume, with the reasons that lie in its past on other caches.
+/// Why a disk cannot become a volume, including conflicts with other caches that have used the disk.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum HandoverError {
@@ -271,7 +271,7 @@ pub enum IoError {
     /// Neither the flash nor the disk takes the data of the write buffer.
     #[error("the write buffer cannot be written out")]
     BufferUnwritable,
-    /// The request leaves the volume, or splits a block of the disk.
+    /// The request extends past the end of the volume, or is not aligned to the disk's block size.
     #[error("the request is out of range or misaligned")]
     OutOfRange,
 }

@@ -9,7 +9,7 @@ use crate::basics::status::Flag;
 use crate::device::geometry::Geometry;
 use crate::device::platform::{Command, Device, DeviceError, Extent, Transfer};
 
-/// One thread's way to the flash.
+/// One thread's handle to the flash.
 pub(crate) struct Flash<'a, D> {
     pub device: &'a D,
     pub geometry: &'a Geometry,
@@ -35,7 +35,7 @@ impl<'a, D: Device> Flash<'a, D> {
         }
     }
 
-    /// Counts a read that the caller made of the device itself.
+    /// Counts a read that the caller sent directly to the device.
     #[inline]
     pub fn count_read<T>(self, result: &Result<T, DeviceError>, bytes: usize) {
         self.count(result, &self.counters.read_bytes, bytes);
@@ -57,8 +57,9 @@ impl<'a, D: Device> Flash<'a, D> {
         }
     }
 
-    /// Appends `range` of `buffer` to a zone, and returns the offset that it got. An ordinary device
-    /// puts it at `expected`. An answer that does not end by `limit` counts as a failure.
+    /// Appends `range` of `buffer` to a zone, and returns the block offset at which it landed. An ordinary
+    /// device writes it at `expected`. If the reported place is misaligned or ends past block `limit` of the
+    /// zone, the append counts as failed.
     pub async fn append(
         self,
         expected: FlashBlock,

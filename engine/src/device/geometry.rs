@@ -10,7 +10,7 @@ const MAX_ZONES: u64 = 1 << 24;
 const MIN_ZONE_BYTES: u64 = 64 << 10;
 const MAX_ZONE_BYTES: u64 = 4 << 30;
 const MAX_FLASH_BYTES: u64 = 256 << 40;
-/// The journal, a zone that fills, and its successor.
+/// One for the journal, one that is being filled, and the next one to fill.
 const MIN_ACTIVE_ZONES: u32 = 3;
 /// The longest transfer to or from the flash.
 pub(crate) const TRANSFER_BLOCKS: usize = record::MAX_BLOCKS + 1;
@@ -112,14 +112,15 @@ impl Geometry {
         self.write_blocks - 1
     }
 
-    /// The cached blocks of a device full of the longest records, beside one zone of journal.
+    /// The most blocks that can be cached: with one zone for the journal, and the longest records in all
+    /// others.
     pub fn capacity_blocks(&self) -> u64 {
         let headers = self.data_blocks.div_ceil(self.write_blocks as u32);
         u64::from(self.zones - 1) * u64::from(self.data_blocks - headers)
     }
 }
 
-/// Takes the median capacity as every zone's, and leaves out zones that are smaller.
+/// Uses the median zone capacity for every zone, and treats smaller zones as offline.
 fn device_zones(zoned: &ZonedInfo) -> (u64, u64, Vec<ZoneCondition>) {
     let online = zoned.zones.iter().filter(|zone| zone.condition != ZoneCondition::Offline);
     let mut capacities: Vec<u64> = online.map(|zone| zone.capacity_bytes).collect();

@@ -1,8 +1,8 @@
 //! What the engine needs from its surroundings: devices, a clock, tasks and memory.
 //!
-//! The target implements these traits on SPDK, and the simulators on models. A value of each trait
-//! belongs to one core. The engine wakes a task only from the core that runs it, and never drops a
-//! device operation before it ends.
+//! The target implements these traits on SPDK, and the simulators on models. A value of each trait belongs to
+//! one thread. The engine wakes a task only from the thread that runs it, and never drops a device operation
+//! before it ends.
 
 use std::future::Future;
 use std::ops::Range;
@@ -12,27 +12,28 @@ use uuid::Uuid;
 
 use crate::basics::memory::Buffer;
 
-/// A future that lives on one core.
+/// A future that stays on one thread.
 pub type Task = Pin<Box<dyn Future<Output = ()>>>;
 
-/// One core's surroundings.
+/// The services that the engine needs on one thread.
 pub trait Platform: 'static {
     /// The memory of a host's request.
     type Host: HostBuffer;
-    /// This core's handle to the flash or to a disk.
+    /// This thread's handle to the flash or to a disk.
     type Device: Device<Host = Self::Host>;
 
-    /// A monotonic clock, the same on every core.
+    /// A monotonic clock, the same on every thread.
     fn now_ns(&self) -> u64;
 
-    /// Runs `task` on this core, starting after the caller returns. Never called for each I/O.
+    /// Runs `task` on this thread, starting after the caller returns. Never called for each I/O.
     fn spawn(&self, task: Task);
 
     /// Memory that devices can transfer, aligned to 4 KiB. Never called for each I/O.
     fn allocate(&self, bytes: usize) -> Option<Buffer>;
 
-    /// Durably sets or clears a note, somewhere other than the flash. It says that a disk was written
-    /// while the flash could not record it, and comes back as [`DiskInfo::outran_cache`].
+    /// Durably sets or clears a stale note, somewhere other than the flash. The note says that a disk was
+    /// written while the flash could not record it. The platform reports it as [`DiskInfo::outran_cache`] at
+    /// the next attach.
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task;
 
     /// Looks up which cache had the disk of this [`DiskInfo::identity`] last. The record is kept somewhere
@@ -46,7 +47,7 @@ pub trait Platform: 'static {
         Box::pin(async { Ok(()) })
     }
 
-    /// Only a simulation has a use for these.
+    /// The sizes that a simulation wants scaled down. Other platforms keep the default.
     fn halvings(&self) -> Halvings {
         Halvings::default()
     }
@@ -69,8 +70,8 @@ pub trait HostBuffer: 'static {
     /// The request's length.
     fn bytes(&self) -> usize;
 
-    /// Shows `visit` each contiguous piece of `range`, in order. A simulation without data may show
-    /// nothing, if checksums are not verified.
+    /// Calls `visit` with each contiguous piece of `range`, in order. A simulation without data need not call
+    /// it, if checksums are not verified.
     fn pieces(&self, range: Range<usize>, visit: impl FnMut(&[u8]));
 
     /// Like [`Self::pieces`], for writing.
@@ -79,8 +80,8 @@ pub trait HostBuffer: 'static {
 
 /// A block device. Offsets and lengths are in bytes, and multiples of the device's block size.
 ///
-/// An operation starts when it is made, so several can be in flight before the first is awaited.
-/// A full queue is the implementation's to wait out: it is never an error.
+/// An operation starts when its method is called, so several can be in flight before the first is awaited. If
+/// the device's queue is full, the implementation must wait for room and not report an error.
 pub trait Device: 'static {
     /// The memory of a host's request.
     type Host: HostBuffer;
@@ -225,6 +226,6 @@ pub struct DiskInfo {
     pub identity: String,
     /// A value that changes whenever the disk is written, where one exists.
     pub change_stamp: Option<u64>,
-    /// Whether the note that [`crate::Keeper::recorded_note`] names is set.
+    /// Whether the flash is stale for this disk: the note that [`crate::Keeper::recorded_note`] names is set.
     pub outran_cache: bool,
 }

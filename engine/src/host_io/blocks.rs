@@ -35,7 +35,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
         Self { io, piece, host, edges: [None, None], has_edges: false }
     }
 
-    /// Waits for buffers for the edges. It must come before the claim, which others may wait for.
+    /// Waits for buffers for the edges. Call it before taking the claim: requests that hold buffers may be
+    /// waiting for that claim.
     pub async fn take_edge_buffers(&mut self) {
         self.edges = self.io.take_edge_pair().await.map(Some);
         self.has_edges = true;
@@ -115,7 +116,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
             .or_else(|| Some(checksum_of(self.host?, self.piece.in_host(at..at + 1))))
     }
 
-    /// Takes in a whole block, as if it had been read.
+    /// Stores a whole block in its edge buffer or in the host's memory, as if a device had read it.
     pub fn put(&mut self, at: usize, block: &[u8]) {
         match self.edge(at).and_then(|edge| self.edges[edge].as_mut()) {
             Some(buffer) => buffer.get_mut(0..BLOCK_BYTES).copy_from_slice(block),
@@ -134,7 +135,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
         }
     }
 
-    /// Gives the host its part of the edges among `read`.
+    /// For each edge among `read`, copies the requested bytes from its buffer to the host's memory.
     #[inline]
     pub fn deliver_edges(&self, read: BlockMask) {
         if self.has_edges {
@@ -165,14 +166,15 @@ impl<'a, P: Platform> Blocks<'a, P> {
         }
     }
 
-    /// Copies the bytes that edge `at`, as it was read, has from this offset of the disk on.
+    /// Fills `into` from the buffer of edge `at`, starting at the byte that belongs at `disk_offset`.
     pub fn copy_from_edge(&self, at: usize, disk_offset: u64, into: &mut [u8]) {
         if let Some(block) = self.edge_bytes(at) {
             into.copy_from_slice(&block[disk_offset as usize % BLOCK_BYTES..][..into.len()]);
         }
     }
 
-    /// Copies the bytes that the request writes from this offset of the disk on, if it has data.
+    /// Fills `into` from the host's memory, starting at the byte that belongs at `disk_offset`. Does nothing
+    /// for a request without data.
     pub fn copy_from_host(&self, disk_offset: u64, into: &mut [u8]) {
         let start = self.piece.in_host(0..1).start + (disk_offset - self.piece.disk_offset(0)) as usize;
         if let Some(host) = self.host {

@@ -1,7 +1,7 @@
 //! The paths of a volume that has a write buffer.
 //!
-//! A write that goes past the buffer still updates the pages that it meets, so the buffer never holds
-//! older data than the cache.
+//! A write that bypasses the buffer still updates the pages of any blocks that are buffered, so the buffer
+//! never holds older data than the cache.
 
 use super::VolumeChannel;
 use super::blocks::Blocks;
@@ -16,11 +16,11 @@ use crate::tables::claims::{Claim, Claimed};
 use crate::tables::parking::Until;
 use crate::tables::write_buffer::{NoPage, WriteBuffer};
 
-/// How long a write waits for a free page, before it goes past the buffer.
+/// How long a write waits for a free page, before it bypasses the buffer.
 const PAGE_WAIT_NS: u64 = 50_000_000;
 
 impl<P: Platform> VolumeChannel<P> {
-    /// Runs `work` on the volume's buffer, if it has one, and calls the keeper if that is then due.
+    /// Runs `work` on the volume's buffer, if it has one, and wakes the keeper if the buffer then needs it.
     fn with_buffer<T>(&self, work: impl FnOnce(&WriteBuffer) -> T) -> Option<T> {
         let guard = self.volume().buffer.current.load();
         let buffer = guard.as_deref()?;
@@ -101,7 +101,7 @@ impl<P: Platform> VolumeChannel<P> {
         true
     }
 
-    /// Updates the pages of `changed` blocks, for a request that goes past the buffer.
+    /// Updates the pages of `changed` blocks, for a request that bypasses the buffer.
     #[inline]
     pub(super) fn patch_buffer(&self, claim: &Claim<'_>, blocks: &Blocks<'_, P>, changed: BlockMask) {
         if self.volume().buffer.in_use.get() {
@@ -111,7 +111,8 @@ impl<P: Platform> VolumeChannel<P> {
         }
     }
 
-    /// Forgets claimed blocks that a discard has covered. If it failed, dirty ones still count.
+    /// Drops the pages of claimed blocks that a discard has covered. If the discard failed, dirty pages are
+    /// kept.
     pub(super) fn discard_buffered(
         &self,
         claim: &impl Claimed,

@@ -1,7 +1,8 @@
 //! Decides which requests are part of a stream that is too long to cache.
 //!
-//! A table or a log that grows is sequential too, but its newest blocks are read again at once. So the
-//! latest long stream is watched, and it starts anew whenever enough reads go back into its tail.
+//! A table or a log that grows is sequential too, but its newest blocks are read again at once. So the latest
+//! long stream is watched. Whenever enough other reads fall within one cutoff's length behind its end, its
+//! length is reset to zero, which keeps it cached.
 
 use std::cell::Cell;
 
@@ -9,12 +10,13 @@ use crate::basics::address::Direction;
 use crate::device::platform::Extent;
 use crate::policy::streams::Streams;
 
-/// A stream stays cached while it is read again at more than one part in this many of its own pace.
+/// A stream stays cached while more than one byte is read again for every `REREAD_WEIGHT` bytes that it
+/// advances.
 const REREAD_WEIGHT: u64 = 8;
-/// The credit at which the reads are no longer put down to chance.
+/// The credit at which the re-reads are too many to be chance, and the stream's length is reset.
 const CONVINCING_BYTES: u64 = 256 << 10;
 
-/// What becomes of a request, by the stream that it continues.
+/// Whether a request may be cached, given the length of the stream that it continues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stream {
     Cached,
@@ -24,9 +26,10 @@ pub(super) enum Stream {
 
 pub(super) struct Cutoff {
     streams: Streams,
-    /// Where the watched stream has got to.
+    /// The offset at which the watched stream's latest request ended.
     watched_offset: Cell<u64>,
-    /// Its weighted reads again, less its progress.
+    /// The bytes of the watched stream that were read again, times `REREAD_WEIGHT`, minus the bytes that it
+    /// has advanced.
     credit_bytes: Cell<u64>,
 }
 
@@ -53,7 +56,8 @@ impl Cutoff {
     }
 
     fn note_reread(&self, bytes: u64) {
-        // One long read must not convince on its own.
+        // One read earns at most a quarter of the credit needed, so a single long one cannot reset the
+        // stream.
         self.credit_bytes.update(|credit| credit + (REREAD_WEIGHT * bytes).min(CONVINCING_BYTES / 4));
         if self.credit_bytes.get() >= CONVINCING_BYTES {
             self.streams.forget(self.watched_offset.take());
@@ -68,7 +72,7 @@ mod tests {
 
     const CUTOFF_BLOCKS: u64 = 1024;
 
-    /// The blocks of a stream that pass the cutoff, with `other(block)` between each and the next.
+    /// How many blocks of a stream bypass the cache, if the request `other(block)` follows each of them.
     fn bypassed(mut other: impl FnMut(u64) -> (u64, Direction)) -> u64 {
         let cutoff = Cutoff::new();
         let passes = |block: u64, direction| {

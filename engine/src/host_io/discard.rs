@@ -12,7 +12,8 @@ use crate::staging::{Leftovers, WritableDisk};
 use crate::tables::cache::Copies;
 use crate::tables::parking::Until;
 
-/// One command to the disk stays within an aligned range of this size. It claims a sixteenth of the table.
+/// One command to the disk stays within an aligned range of this size, so it holds at most a sixteenth of the
+/// volume's claim bits.
 const STEP_BYTES: u64 = 64 << 20;
 const TURN_RETRY_NS: u64 = 50_000;
 

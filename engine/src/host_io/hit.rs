@@ -1,7 +1,7 @@
 //! Reads cached blocks, without a claim, a message or an allocation.
 //!
-//! A block read from the flash counts only if its zone is still in the same generation afterwards,
-//! and its checksum is right.
+//! A block read from the flash is valid only if its zone is still in the same generation afterwards, and its
+//! checksum is right.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
@@ -27,7 +27,7 @@ const QUIET_SAMPLING: u64 = 17;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Found {
     pub read: BlockMask,
-    /// Those of them that have been cached for a while, so that the hit says something of their popularity.
+    /// Those of them that are not in a recently opened zone. Only such hits show that a block stays popular.
     pub settled: BlockMask,
     /// The flash failed to read these, or gave wrong bytes.
     pub unreadable: BlockMask,
@@ -46,7 +46,8 @@ impl<P: Platform> VolumeChannel<P> {
     ) -> Found {
         let mut found = Found::default();
         let copies = if self.cache().status.conditions.removed.get() { Copies::Dirty } else { copies };
-        // The volume channel's caller has asked for the first.
+        // The first block is skipped: the caller of the volume channel has prefetched its index buckets
+        // already.
         (wanted - BlockMask::FIRST)
             .positions()
             .for_each(|at| self.cache().index.prefetch(blocks.piece.first.plus(at)));
@@ -82,8 +83,8 @@ impl<P: Platform> VolumeChannel<P> {
         found
     }
 
-    /// Takes blocks out of `wanted` up to the next run that is one read of the flash. Copies the
-    /// staged blocks that it passes.
+    /// Finds the next run of `wanted` blocks that lie together on the flash, and so take one read. Removes
+    /// the run and all blocks before it from `wanted`, and copies any of those that are staged.
     #[inline]
     fn next_run(
         &self,
@@ -105,7 +106,8 @@ impl<P: Platform> VolumeChannel<P> {
             cache.placement.prefetch(piece.first.plus(at));
             match entry.location {
                 Location::Staged(staged) => {
-                    // If this fails, the word has changed, and the next round sees how.
+                    // If this fails, the index word has changed, and the next iteration looks the block up
+                    // again.
                     if cache
                         .channels
                         .read_staged(&cache.index, entry.slot, staged, |block| blocks.put(at, block))
@@ -135,8 +137,8 @@ impl<P: Platform> VolumeChannel<P> {
         None
     }
 
-    /// The rule for a hit: sorts the blocks of a read of the flash into those that count and those that are
-    /// unreadable. Returns `None` if the zone was evicted meanwhile, since the bytes may then be anything.
+    /// Validates a read of the flash, and sorts its blocks into valid and unreadable ones. Returns `None` if
+    /// the zone was evicted meanwhile, since the bytes may then be anything.
     #[inline(always)]
     pub(super) fn check_read(
         &self,
@@ -189,7 +191,8 @@ impl<P: Platform> VolumeChannel<P> {
     ) {
         let cache = self.cache();
         for at in hits.only_if(are_shown).positions() {
-            // A quiet cache opens no zones, so its youngest zones would count as young for ever.
+            // A quiet cache opens no zones, so its newest zones would stay young for ever. Hits in them are
+            // therefore reported as ordinary hits.
             if is_settled(at) || cache.status.conditions.quiet.get() {
                 cache.placement.hit(first.plus(at));
             } else {

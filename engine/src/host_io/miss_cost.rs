@@ -1,4 +1,4 @@
-//! Tells a miss's group, and times a few of the misses.
+//! Classifies each miss as random or sequential, and times a sample of the misses.
 
 use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,9 +10,9 @@ use crate::device::platform::{Extent, Platform};
 use crate::policy::cost::{Access, Meter, Sample};
 use crate::policy::streams::Streams;
 
-/// One miss is timed for this much latency, so a slow disk has all of them timed...
+/// After a timed miss, `SAMPLE_NS / latency` misses go untimed. So every miss of a slow disk is timed.
 const SAMPLE_NS: u64 = 1_000_000;
-/// ...and the quickest one in this many.
+/// The most misses that go untimed in a row, however fast the disk is.
 const MOST_SKIPPED: u64 = 255;
 
 pub(super) struct MissClock {
@@ -30,7 +30,7 @@ impl MissClock {
 /// A miss on its way to the disk.
 pub(super) struct Miss {
     access: Access,
-    /// Its start, and the disk's queue before it, if it is timed.
+    /// If it is timed: its start time, and the disk's queue depth at that time.
     timed: Option<(u64, u64)>,
 }
 
@@ -39,7 +39,8 @@ impl<P: Platform> VolumeChannel<P> {
     #[inline]
     pub(super) fn start_miss(&self, from: Key, to_fill: BlockMask) -> Miss {
         let Some(span) = to_fill.span() else { return Miss { access: Access::Random, timed: None } };
-        // Whole blocks, since an unaligned stream finds the block that it shares with the last miss.
+        // Streams are tracked in whole blocks. An unaligned request hits the block that it shares with the
+        // previous miss, so its missing blocks start exactly where that miss ended.
         let (first, end) = (span.start as u64, span.end as u64);
         let offset = from.disk_offset() + first * BLOCK_BYTES_U64;
         let extent = Extent { offset, bytes: (end - first) * BLOCK_BYTES_U64 };
@@ -50,7 +51,7 @@ impl<P: Platform> VolumeChannel<P> {
         Miss { access, timed: due.then(|| (self.io.channel.now_ns(), self.volume().disk_depth())) }
     }
 
-    /// Call it when the disk has answered well.
+    /// Call it when the disk read has succeeded.
     #[inline]
     pub(super) fn end_miss(&self, miss: Miss, to_fill: BlockMask) -> Access {
         if let Some((started_ns, depth)) = miss.timed {

@@ -33,14 +33,14 @@ use crate::staging::{CacheChannel, VolumeIo};
 use crate::tables::cache::{Cache, Copies};
 use crate::tables::volume::Volume;
 
-/// What [`VolumeChannel::plan_read`] found. It holds only until the request is answered.
+/// What [`VolumeChannel::plan_read`] found. It is valid only until the request is answered.
 pub struct ReadPlan {
     offset: u64,
     stream: Stream,
     route: Route,
 }
 
-/// One I/O thread's way into a volume, for the requests of hosts.
+/// One I/O thread's entry point for the host requests of one volume.
 pub struct VolumeChannel<P: Platform> {
     io: VolumeIo<P>,
     cutoff: Cutoff,
@@ -112,7 +112,8 @@ impl<P: Platform> VolumeChannel<P> {
         self.run_read(&self.plan_read(Extent { offset, bytes: host.bytes() as u64 }), host).await
     }
 
-    /// The part of a read that needs no device. Planning several in a row overlaps their waits for memory.
+    /// The part of a read that needs no device. Planning several reads in a row overlaps their CPU cache
+    /// misses.
     #[inline(always)]
     pub fn plan_read(&self, extent: Extent) -> ReadPlan {
         if self.check(extent).is_err() {
@@ -214,7 +215,7 @@ impl<P: Platform> VolumeChannel<P> {
         self.discard(self.check(extent)?, Command::WriteZeroes).await
     }
 
-    /// Tells the keeper's prefetch of a read.
+    /// Reports a read to the keeper's prefetcher.
     #[cold]
     fn report_read(&self, extent: Extent) {
         for piece in Piece::cut(self.volume(), extent) {

@@ -1,7 +1,7 @@
-//! What the rules for a miss and for a write-back need of a request's memory.
+//! Access to a request's data, for the code that serves a miss or a write-back.
 //!
-//! The rules stand once, in `read` and `write_back`. They are compiled for [`Blocks`], which serves any
-//! piece, and again for [`OneBlock`], where the compiler drops everything about edges and further blocks.
+//! That code is written once, in `read` and `write_back`. It is compiled for [`Blocks`], which serves any
+//! piece, and again for [`OneBlock`], where the compiler drops the handling of edges and of further blocks.
 
 use super::VolumeChannel;
 use super::blocks::{Blocks, copy_block};

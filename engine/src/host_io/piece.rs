@@ -26,7 +26,7 @@ pub(super) struct Piece {
     pub bytes: usize,
     /// Where it starts in the host's memory.
     host_start: usize,
-    /// All blocks, except for a last one that the disk ends within.
+    /// The blocks that can be cached: all, except a partial block at the end of the disk.
     pub cacheable: BlockMask,
 }
 

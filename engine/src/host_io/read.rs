@@ -69,15 +69,15 @@ impl<P: Platform> VolumeChannel<P> {
         if stream == Stream::Bypasses {
             self.counters().bypassed_blocks.add(missing.count());
         }
-        // A read that fills nothing need not keep writers waiting for the disk.
+        // A read that fills nothing needs no claim, so writers need not wait for its disk read.
         if to_fill.is_empty() || Bug::UnclaimedFill.is_planted() {
             claim.release();
         }
         self.read_and_fill(&claim, blocks, missing, to_fill).await
     }
 
-    /// The rule for a miss: reads the `missing` blocks, which the index lacked under their claim, from the
-    /// disk, and offers those `to_fill` to the cache.
+    /// Serves a miss: reads the `missing` blocks from the disk, and offers those `to_fill` to the cache. The
+    /// caller has found them absent from the index while it held their claim.
     #[inline(always)]
     pub(super) async fn read_and_fill(
         &self,
@@ -93,7 +93,9 @@ impl<P: Platform> VolumeChannel<P> {
         Ok(())
     }
 
-    /// Reads blocks from the cache. The disk has the right data of those that it does not read.
+    /// Reads claimed blocks from the cache. An unreadable clean copy is dropped, and an unreadable dirty one
+    /// fails the request. So the disk has the current data of every wanted block that is not returned as
+    /// read.
     #[inline]
     pub(super) async fn read_claimed(
         &self,
@@ -111,8 +113,9 @@ impl<P: Platform> VolumeChannel<P> {
             for at in found.unreadable.positions() {
                 self.cache().drop_copy(claim, blocks.piece.first.plus(at), Copies::Clean);
             }
-            // The next writer will see no copy, so the journal must not have one either. If the commit
-            // fails, every writer waits for the next.
+            // The next writer will find no copy in the index and so will not commit before it writes the
+            // disk. The journal must therefore drop the copy now. If this commit fails, `journal_behind`
+            // makes every writer wait for a later one.
             self.io.channel.parking.commit(self.cache()).await;
         }
         Ok(found)
@@ -155,8 +158,8 @@ impl<P: Platform> VolumeChannel<P> {
         }
     }
 
-    /// Offers blocks that the index lacks to the cache, which takes those that are admitted while it has
-    /// room. The blocks that `were_cached` before a write are always admitted.
+    /// Offers blocks that are not in the index to the cache. Those that the admission policy accepts are
+    /// staged, if there is room. The blocks that `were_cached` before a write are always admitted.
     #[inline(always)]
     pub(super) fn fill(
         &self,

@@ -1,7 +1,7 @@
-//! The short way for a request of exactly one block: a plain hit, miss or write-back.
+//! The fast path for a request of exactly one aligned block: a plain hit, miss or write-back.
 //!
-//! It only finds out whether the request is plain, without cutting it into pieces, and then applies the same
-//! rules as the general path. Whatever is unusual is left to that path.
+//! It skips cutting the request into pieces, and then calls the same code as the general path. Anything
+//! unusual falls back to that path.
 
 use super::VolumeChannel;
 use super::blocks::checksum_of;
@@ -15,7 +15,7 @@ use crate::device::platform::{Device, Extent, Platform};
 use crate::tables::claims::BlockSet;
 use crate::tables::index::Location;
 
-/// The way that a read takes first.
+/// The path that a read tries first.
 pub(super) enum Route {
     Hit(Hit),
     Miss(Key),
@@ -31,13 +31,13 @@ pub(super) struct Hit {
 }
 
 impl<P: Platform> VolumeChannel<P> {
-    /// Whether a request concerns nothing but the index, a working flash and the disk.
+    /// Whether requests may take the fast path: the volume has no write buffer, and the flash works.
     #[inline]
     fn is_plain(&self) -> bool {
         !self.volume().buffer.in_use.get() && !self.cache().is_failed()
     }
 
-    /// The one block of a plain request.
+    /// The request's block, if it is exactly one aligned block and may take the fast path.
     #[inline]
     pub(super) fn plain_block(&self, extent: Extent) -> Option<Key> {
         let is_block = extent.bytes == BLOCK_BYTES_U64 && extent.offset.is_multiple_of(BLOCK_BYTES_U64);
@@ -92,7 +92,7 @@ impl<P: Platform> VolumeChannel<P> {
             return None;
         }
         let claim = self.volume().tables.claims.try_claim(BlockSet::one(key.block()))?;
-        // A buffer that came into use before the claim may have the block.
+        // A write buffer may have been added before the claim was taken, and may hold this block.
         if self.volume().buffer.in_use.get() {
             return None;
         }

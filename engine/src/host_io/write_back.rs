@@ -18,7 +18,8 @@ impl<P: Platform> VolumeChannel<P> {
     #[inline]
     pub(super) async fn write_back(&self, blocks: &mut Blocks<'_, P>, stream: Stream) -> Result<(), IoError> {
         let (cache, piece) = (self.cache(), blocks.piece);
-        // A stream that meets dirty blocks stays on the flash, since replacing them on the disk costs a flush.
+        // A write past the cutoff still goes to the flash if it overlaps dirty blocks, since replacing those
+        // on the disk would cost a flush.
         let stream =
             if stream == Stream::Bypasses && self.has_dirty(blocks) { Stream::Cached } else { stream };
         let cacheable = stream == Stream::Cached && piece.cacheable == piece.all() && !cache.is_failed();
@@ -36,7 +37,7 @@ impl<P: Platform> VolumeChannel<P> {
         self.store_dirty(&claim, blocks).await
     }
 
-    /// The rule for a write-back of whole blocks: to the flash, or else to the disk.
+    /// Writes whole claimed blocks to the flash as dirty, or to the disk if the flash cannot take them.
     #[inline(always)]
     pub(super) async fn store_dirty(
         &self,

@@ -38,9 +38,11 @@ impl<P: Platform> VolumeChannel<P> {
         leftovers: Leftovers,
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
-        // A dirty edge must be saved. A clean one is needed only to cache its block whole afterwards.
+        // A dirty edge must be read, because the bytes outside the request exist only on the flash. A clean
+        // one is needed only to cache its block whole afterwards.
         let copies = if refill == Refill::Nothing { Copies::Dirty } else { Copies::All };
-        // Even an edge that the disk ended within may have a dirty copy by now, if the disk has grown.
+        // This is not limited to `piece.cacheable`. If the disk has grown since the piece was cut, its former
+        // partial last block may have a dirty copy by now.
         let edges = self.read_claimed(claim, blocks, piece.partial(), copies).await?;
         self.prepare_piece(blocks, edges.dirty).await?;
         let write = async |disk: &WritableDisk<'_, P::Device>| {
@@ -63,7 +65,7 @@ impl<P: Platform> VolumeChannel<P> {
         Ok(())
     }
 
-    /// Puts on record the superblocks of a piece, and of the `dirty_edges` that are saved before it.
+    /// Records the superblock fingerprints for a piece, and for the `dirty_edges` that are written before it.
     pub(super) async fn prepare_piece(
         &self,
         blocks: &Blocks<'_, P>,
@@ -78,7 +80,8 @@ impl<P: Platform> VolumeChannel<P> {
             .await
     }
 
-    /// Writes out dirty edges, which have been read, so that the part that the request leaves survives.
+    /// Writes dirty edges, which have been read, to the disk, so that their bytes outside the request survive
+    /// when the dirty copy is dropped.
     pub(super) async fn save_edges(
         &self,
         disk: &WritableDisk<'_, P::Device>,
@@ -89,7 +92,8 @@ impl<P: Platform> VolumeChannel<P> {
             let offset = blocks.piece.first.plus(at).disk_offset();
             let mut moving = blocks.start_edge_write(disk, at);
             disk.was_written(blocks.finish(&mut moving).await, BLOCK_BYTES)?;
-            // The sectors within the request are about to be written again.
+            // Only the sectors outside the request count as written: those within it are about to be
+            // overwritten.
             let request = blocks.piece.extent();
             for kept in [offset..request.offset, request.offset + request.bytes..offset + BLOCK_BYTES_U64] {
                 let bytes = kept.end.saturating_sub(kept.start);

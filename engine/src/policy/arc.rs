@@ -8,7 +8,7 @@ use super::sets::{SPARE_MASK, Sets, WAYS, push_front};
 
 const ONCE: u32 = 0;
 const TWICE: u32 = 1;
-/// Added to a list, gives the list of the chunks that fell out of it.
+/// ORed into a list's number, gives its ghost list: the chunks that were recently evicted from it.
 const GHOST: u32 = 2;
 /// The entries of a set that are not ghosts.
 const RESIDENTS: u32 = (WAYS as u32 - 1) / 2;

@@ -1,5 +1,5 @@
-//! `placement: autostream`: each chunk has a count of accesses, halved for every period since its last
-//! one, and the count's magnitude is its temperature.
+//! `placement: autostream`: each chunk has a count of accesses, halved for every period since its last one.
+//! Thresholds on the count give its temperature.
 //!
 //! The original keeps an entry for every chunk of the disk. This table is bounded: it covers disks of
 //! [`DISK_TO_CACHE`] times the cache, up to [`MOST_ENTRIES`] chunks. Beyond that, chunks share entries.
@@ -26,7 +26,7 @@ pub(super) fn bytes_for(capacity_chunks: u64) -> usize {
 }
 
 pub(super) struct AutoStream {
-    /// The period of the last access, above the count.
+    /// For each chunk: the period of its last access in the high bits, and its count in the low bits.
     entries: Table<AtomicU32>,
     period_blocks: u64,
     missed_blocks: AtomicU64,
@@ -46,7 +46,8 @@ impl Sampler for AutoStream {
     const TEMPERATURES: usize = 3;
 
     fn touch(&self, chunk: u64) -> u8 {
-        // Neighbours never collide, while each lap of the table starts at a place of its own.
+        // Each run of `len` chunks maps onto the table in order, from a hashed start. So no two chunks within
+        // a run collide.
         let len = self.entries.len() as u64;
         let entry = &self.entries[((chunk + mix(chunk / len) % len) % len) as usize];
         let now = ((self.missed_blocks.load(Relaxed) / self.period_blocks) as u32) << COUNT_BITS;

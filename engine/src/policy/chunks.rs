@@ -13,7 +13,7 @@ use crate::basics::memory::Table;
 const RUNS: usize = 64;
 pub(super) const RUNS_BYTES: usize = RUNS * size_of::<AtomicU64>();
 
-/// A small history of accesses to chunks. It owes what a [`Placement`] owes.
+/// A small history of accesses to chunks. It must meet the same requirements as a [`Placement`].
 pub(super) trait Sampler: Send + Sync + 'static {
     const TEMPERATURES: usize;
 
@@ -29,7 +29,7 @@ pub(super) trait Sampler: Send + Sync + 'static {
 pub(super) struct Chunked<S> {
     sampler: S,
     chunk_shift: u32,
-    /// The key that would continue each run, above a byte with the run's temperature.
+    /// For each run: the key that would continue it, and in the low byte the run's temperature.
     runs: Table<AtomicU64>,
 }
 

@@ -10,7 +10,8 @@ use crate::basics::memory::Table;
 const WARM_COUNT: u8 = 2;
 const HOT_COUNT: u8 = 6;
 const MOST_COUNT: u8 = 15;
-/// Few enough misses between two halvings that most counters stay at zero.
+/// All counters are halved once in `counters / COUNTERS_PER_MISS` misses: often enough that most stay at
+/// zero.
 const COUNTERS_PER_MISS: usize = 4;
 
 pub(super) struct Dam {

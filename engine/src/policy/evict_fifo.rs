@@ -3,7 +3,8 @@
 use super::{Eviction, ZoneActivity};
 
 pub(super) struct Fifo {
-    /// Each zone's place in the order of opening. The clock would tie zones that open together.
+    /// Each zone's place in the order of opening. Time would not do, since zones that open together would
+    /// tie.
     places: Vec<u64>,
     openings: u64,
 }

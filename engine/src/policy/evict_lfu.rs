@@ -1,14 +1,15 @@
 //! `eviction: lfu`: the zone with the fewest blocks that are about to be hit goes first.
 //!
-//! Each sampled block has a history: its last hit, and how long it has been idle. [`Reuse`] learns what a
-//! history is worth across the cache, and a zone that lately did better or worse than that is scaled.
+//! Each sampled block has a history: its last hit, and how long it has been idle. [`Reuse`] learns from the
+//! whole cache how likely a block with that history is to be hit. Each zone's score is then scaled by the
+//! ratio of its recent hits to those that were predicted.
 
 use std::sync::Arc;
 
 use super::reuse::{Cell, LastHit, Reuse, TICKS_PER_FILLING};
 use super::{Eviction, Marks, ZoneActivity};
 
-/// A zone's own record counts for half once this many hits were expected of each sample.
+/// Damps that ratio: it takes half effect once this many hits were expected for each of the zone's samples.
 const TRUSTED_HITS: f32 = 3.0;
 
 #[derive(Clone, Copy, Default)]
@@ -24,9 +25,9 @@ pub(super) struct Sample {
 pub(super) struct Zone {
     tick: u64,
     written_blocks: u32,
-    /// The written blocks that were not cached, when the samples last moved on.
+    /// The written blocks that were not cached, at the last [`Lfu::advance`].
     gone_blocks: u32,
-    /// The aged hits on its samples, and those that were expected.
+    /// The hits on its samples, and those that were predicted. Both decay with time.
     hits: f32,
     expected_hits: f32,
     block_worth: f32,
@@ -58,7 +59,8 @@ impl Lfu {
         let kept = (-f32::from(ticks) / TICKS_PER_FILLING as f32).exp();
         (zone.tick, zone.hits, zone.expected_hits) = (tick, zone.hits * kept, zone.expected_hits * kept);
         let gone_blocks = activity.written_blocks.saturating_sub(activity.cached_blocks);
-        // Asking after a block costs a miss of the processor's cache, and most zones never lose one.
+        // `is_cached` costs a CPU cache miss for each block, and most zones never lose a block. So it is
+        // called only if the zone's count of lost blocks has changed.
         let lost_blocks = std::mem::replace(&mut zone.gone_blocks, gone_blocks) != gone_blocks;
         let half_ticks = f32::from(ticks) / 2.0;
         let samples = &mut self.samples[index * self.marks.zone_samples()..];

@@ -1,7 +1,7 @@
 //! `eviction: lru`: the zone that has gone longest without a hit or a fill goes first.
 //!
-//! Hits carry no time, since that would cost each a shared write. A zone's last hit is taken to be
-//! where it is expected if its hits fell at random between two observations.
+//! Hits are counted but not timestamped, since that would cost each a write to shared memory. The time of a
+//! zone's last hit is estimated by assuming that its hits fell at random between two observations.
 
 use super::{Eviction, ZoneActivity};
 

@@ -1,4 +1,4 @@
-//! `eviction: random`: every observation draws a new worth.
+//! `eviction: random`: every observation gives the zone a new random score.
 
 use super::{Eviction, ZoneActivity};
 

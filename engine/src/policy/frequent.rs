@@ -1,8 +1,8 @@
 //! `admission: frequent`: a block must have been seen before, according to a sketch.
 //!
-//! That costs every block which is used twice in quick succession its one hit, and databases do little
-//! else. So a sample of first sightings is watched, and while many of them come back soon, a share of
-//! new blocks is let in as well. A scan brings that share back to nothing.
+//! With that rule alone, a block that is used just twice in quick succession never hits, and that pattern is
+//! common in databases. So a sample of new blocks is watched, and while many of them are used again soon, a
+//! share of all new blocks is admitted too. A scan brings that share back to zero.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -15,12 +15,13 @@ use crate::basics::memory::Table;
 
 const PROBES: usize = 1024;
 pub(super) const PROBES_BYTES: usize = PROBES * size_of::<AtomicU32>();
-/// A probe watches its block while about this part of the cache's size is seen for the first time.
+/// A probe watches its block until about `capacity / WATCHES_PER_FILLING` other new blocks have been seen.
 const WATCHES_PER_FILLING: u64 = 4;
-/// The rate of returns is averaged over about this many probes.
+/// The return rate, which is the share of watched blocks that are used again, is averaged over about this
+/// many probes.
 const AVERAGED_PROBES: u32 = 128;
 const ONE: u32 = 1 << 16;
-/// New blocks are let in from this rate of returns on, and the most of them from twice that.
+/// New blocks are admitted from this return rate on. Their share reaches `MOST_SHARE` at twice this rate.
 const LEAST_RATE: u32 = ONE / 10;
 const MOST_SHARE: u32 = ONE * 2 / 3;
 /// Neighbours are let in together, so that a request is not left with holes.

@@ -1,19 +1,21 @@
 //! Which blocks of each zone were hit, for an even sample of them.
 //!
-//! A count of hits cannot tell a zone whose blocks are all in use from one with a single busy block,
-//! yet evicting the second costs one miss. A hit on a block outside the sample, or on one that is
-//! marked already, writes nothing.
+//! A count of hits cannot tell a zone whose blocks are all in use from one with a single busy block, yet
+//! evicting the second costs only one miss. A hit on a block outside the sample, or on one that is marked
+//! already, writes nothing.
 
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use crate::basics::memory::Table;
 
 const MOST_SAMPLES: u32 = 128;
-/// Many small zones get fewer samples: one for this many blocks, but [`LEAST_TOTAL_SAMPLES`] in all.
+/// A zone gets one sample for this many blocks, or more if all zones together would have fewer than
+/// [`LEAST_TOTAL_SAMPLES`]. [`MOST_SAMPLES`] caps the target for one zone.
 const BLOCKS_PER_SAMPLE: u32 = 16;
 const LEAST_TOTAL_SAMPLES: u32 = 1 << 14;
 
-/// A flag for each sampled block of each zone. Any core sets them, and the eviction takes them.
+/// A flag for each sampled block of each zone. Any thread sets them, and the eviction policy reads and clears
+/// them.
 pub struct Marks {
     flags: Table<AtomicU8>,
     zone_blocks: u32,
@@ -21,7 +23,7 @@ pub struct Marks {
     zone_samples: usize,
 }
 
-/// Odd, so that samples do not fall in step with the headers of records.
+/// The distance between samples. It is odd, so that they do not keep falling on the headers of records.
 fn step_blocks(zones: usize, zone_blocks: u32) -> u32 {
     let samples = (zone_blocks / BLOCKS_PER_SAMPLE).max(LEAST_TOTAL_SAMPLES / zones.max(1) as u32);
     (zone_blocks / samples.clamp(1, MOST_SAMPLES)) | 1

@@ -14,7 +14,7 @@ const WEIGHTS: [u8; 4] = [4, 3, 2, 1];
 const FILTERS: usize = WEIGHTS.len() + 1;
 const WARM_VOTES: u8 = 3;
 const HOT_VOTES: u8 = 8;
-/// Few enough misses in a filter's life that most of its bits stay clear.
+/// The filters rotate after this many misses for each word of one: often enough that most bits stay clear.
 const MISSES_PER_WORD: usize = 4;
 
 pub(super) struct Mbf {

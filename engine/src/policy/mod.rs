@@ -1,5 +1,5 @@
-//! The choices that decide the hit ratio: where a block goes, whether it is cached at all, and which
-//! zone is evicted. No answer of a policy can make data wrong.
+//! The choices that decide the hit ratio: where a block goes, whether it is cached at all, and which zone is
+//! evicted. Policies affect only performance, never correctness.
 
 mod arc;
 mod autostream;
@@ -42,8 +42,8 @@ pub const MAX_TEMPERATURES: usize = 4;
 
 /// Decides about each block, from the accesses that it has been shown.
 ///
-/// The caller shows it every block that is read or cached, once, from any core. In return all
-/// but [`Self::age`] never lock, wait, allocate or panic; under a race they may lose an update.
+/// The caller reports each access to a block that is read or cached once, from any thread. No method except
+/// [`Self::age`] may lock, wait, allocate or panic. Under a race they may lose an update.
 pub trait Placement: Send + Sync {
     /// Starts loading the memory that the next call for `key` needs.
     fn prefetch(&self, _key: Key) {}
@@ -62,8 +62,8 @@ pub trait Placement: Send + Sync {
     /// How many temperatures [`Self::miss`] uses, from 1 to [`MAX_TEMPERATURES`].
     fn temperatures(&self) -> usize;
 
-    /// Ages the history, in work proportional to `missed_blocks`: the calls of [`Self::miss`] since
-    /// the last time, at most 4096 at once. Called from one core, off the I/O path.
+    /// Ages the history, in work proportional to `missed_blocks`: the calls of [`Self::miss`] since the last
+    /// time, at most 4096 at once. Called from one thread, off the I/O path.
     fn age(&self, _missed_blocks: u64) {}
 
     /// The memory that it holds.
@@ -80,8 +80,9 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// For a block that is read along with the one before it, which was judged `previous`. Such blocks
-    /// share their past, and histories only overestimate, so the colder judgement is the better one.
+    /// Combines this verdict with `previous`, that of the preceding block of the same request. Such blocks
+    /// usually have the same access history, and the placements' counts err only upwards, so the colder
+    /// verdict is the more accurate.
     #[inline]
     pub fn after(self, previous: Self) -> Self {
         Self {
@@ -108,15 +109,15 @@ pub struct ZoneActivity<'a> {
     pub temperature: Option<u8>,
 }
 
-/// Ranks zones for eviction. It runs on one core, off the I/O path.
+/// Ranks zones for eviction. It runs on one thread, off the I/O path.
 ///
-/// The caller numbers zones from 0, calls [`Self::opened`] when one starts to fill, and then observes
-/// it from time to time, at uneven intervals, open or full. Each call owes constant work.
+/// The caller numbers zones from 0, calls [`Self::opened`] when one starts to fill, and then observes it from
+/// time to time, at uneven intervals, open or full. Each call must take constant time.
 pub trait Eviction {
     /// Forgets the zone's past.
     fn opened(&mut self, zone: usize, now_blocks: u64);
 
-    /// Whether observing the zone now takes real work, so that the caller should pause between a few.
+    /// Whether observing the zone now is expensive, so that the caller should yield after a few such zones.
     fn is_costly(&self, _zone: usize, _now_blocks: u64) -> bool {
         false
     }
@@ -151,7 +152,7 @@ pub fn placement(options: &CacheOptions, capacity_blocks: u64) -> Box<dyn Placem
     }
 }
 
-/// The most memory that [`placement`] takes, known without taking it.
+/// The most memory that [`placement`] takes, computed without allocating it.
 pub fn placement_memory_bytes(options: &CacheOptions, capacity_blocks: u64) -> u64 {
     let sorter_bytes = match options.placement {
         PlacementKind::Sketch | PlacementKind::None => 0,
@@ -208,7 +209,7 @@ fn reduce(hash: u64, len: usize) -> usize {
     ((u128::from(hash) * len as u128) >> 64) as usize
 }
 
-/// Turns a count of missed blocks into steps of a hand that circles a table.
+/// A clock hand that sweeps a table to age it, at a pace set by the count of missed blocks.
 struct Hand {
     missed_blocks: AtomicU64,
     steps_per_turn: u64,
@@ -221,7 +222,7 @@ impl Hand {
         Self { missed_blocks: AtomicU64::new(0), steps_per_turn, blocks_per_turn }
     }
 
-    /// The turn and the index of each step that `missed_blocks` more are worth.
+    /// Advances by `missed_blocks`, and yields the turn number and the table index of each step taken.
     fn advance(&self, missed_blocks: u64) -> impl Iterator<Item = (u64, usize)> {
         let before = self.missed_blocks.fetch_add(missed_blocks, Relaxed);
         let steps = |blocks: u64| {

@@ -1,40 +1,45 @@
 //! Learns how soon a cached block is hit, from its history and the time since it was last used.
 //!
-//! Blocks are grouped into cohorts, and ages into buckets of half an octave. For each pair it keeps the
-//! hits seen and the time watched, both aged. Their ratio is the rate of hits at that age. A loop shows
-//! as a peak at its length, which makes blocks worth more as they near it; a bare rate cannot see that.
+//! Blocks are grouped into cohorts by their history, and idle times (ages) into buckets, two for each
+//! doubling. For each cohort and bucket it keeps the hits seen and the time observed, both decaying. Their
+//! ratio is the rate of hits at that age. A workload that loops shows as a peak at the loop's length, so
+//! blocks gain worth as they near that age. A single rate for all ages could not show that.
 //!
-//! Time is counted in fillings: one passes while as many blocks are missed as the cache holds.
+//! Time is counted in *fillings*: one filling is the time in which as many blocks are missed as the cache
+//! holds.
 
 use super::MAX_TEMPERATURES;
 
 /// The resolution of time.
 pub(super) const TICKS_PER_FILLING: u64 = 48;
 const TICK: f32 = 1.0 / TICKS_PER_FILLING as f32;
-/// The width of the youngest buckets, doubled.
+/// The scale of the age buckets: the first two are each half this wide.
 const UNIT_TICKS: f32 = 2.0;
 const BUCKETS: usize = 20;
-/// Blocks without a hit, by their zone's class; then those with a quick and a late one, in cold zones and
-/// in the others.
+/// Blocks without a hit have a cohort for each class of zone. Four more are for blocks whose last hit was
+/// quick or late, each in a cold zone or in any other.
 const COHORTS: usize = UNHIT_COHORTS + 4;
 const UNHIT_COHORTS: usize = MAX_TEMPERATURES + 1;
 /// A hit is late if the block had been idle for this long.
 const LATE_TICKS: u16 = 7;
 /// What was learned fades by a factor of e in this time.
 const MEMORY_FILLINGS: f32 = 4.0;
-/// A hit that is one horizon away counts for a factor of e less than a hit now. The near one ranks busy
-/// zones; the far one keeps a zone whose blocks return late, and is so far off that old zones are not all
-/// given up on one good spell of the young. Each is in fillings, with its weight.
+/// The time constants with which future hits are discounted, each in fillings and with its weight. A hit that
+/// is one horizon away is worth 1/e of a hit now. The near horizon ranks the busy zones. The far one protects
+/// zones whose blocks are reused after a long time, and is long enough that a short burst of hits on young
+/// zones does not get all old zones evicted.
 const HORIZONS: [(f32, f32); 2] = [(0.25, 2.0 / 3.0), (12.0, 1.0 / 3.0)];
-/// The weight of the rate that is assumed where little was seen. That rate is hopeful, so that some
-/// zones live long enough to show what happens at ages which none has reached.
+/// The weight, in hits, of the prior rate that is assumed where there are few observations. The prior is
+/// optimistic, so that some zones survive to ages that have not been observed yet.
 const ASSUMED_HITS: f32 = 2.0;
-/// A block is assumed to wait for a hit as long as it has waited already, and this much more.
+/// The prior assumes that a block's next hit is as far away as its age, plus this much.
 const ASSUMED_WAIT_FILLINGS: f32 = 0.25;
-/// From this age on no hit is assumed, so that data which nobody reads leaves whatever a miss of it costs.
+/// From this age on the prior assumes no hits, so that data which nobody reads is evicted however costly its
+/// misses are.
 const HOPELESS_FILLINGS: f32 = 20.0;
 
-/// How long a block had waited for its last hit, which foretells the next better than a count does.
+/// How long a block had been idle before its last hit. That predicts the next hit better than a count of hits
+/// does.
 #[derive(Clone, Copy, Default)]
 pub(super) enum LastHit {
     #[default]
@@ -63,7 +68,7 @@ impl Cell {
             LastHit::Quick => UNHIT_COHORTS + class.min(1),
             LastHit::Late => UNHIT_COHORTS + class.min(1) + 2,
         };
-        // A float's exponent and first bit of mantissa count half octaves.
+        // A float's exponent and first bit of mantissa give a logarithm with two steps for each doubling.
         let half_octaves = ((1.0 + idle_ticks / UNIT_TICKS).to_bits() - 1f32.to_bits()) >> 22;
         Self(cohort, (half_octaves as usize).min(BUCKETS - 1))
     }
@@ -118,7 +123,8 @@ impl Reuse {
 
     fn fit(&mut self, kept: f32) {
         for cohort in &mut self.records {
-            // For each horizon, the worth at the end of the bucket in hand.
+            // For each horizon, a block's worth at the end of the current bucket. The buckets are visited
+            // oldest first.
             let mut worths = [0.0; HORIZONS.len()];
             for (bucket, record) in cohort.iter_mut().enumerate().rev() {
                 record.hits *= f64::from(kept);
@@ -130,7 +136,8 @@ impl Reuse {
                     (record.hits as f32 + assumed_hits) / (record.watched_fillings as f32 + assumed_fillings);
                 record.worth = 0.0;
                 for (worth, (horizon_fillings, weight)) in worths.iter_mut().zip(HORIZONS) {
-                    // Over half the bucket the block is hit, or the horizon passes, or it lives on.
+                    // Each step covers half the bucket. A block gains worth from a hit within the step. If it
+                    // has none, it keeps the discounted worth of the next step.
                     let ending_rate = record.rate + 1.0 / horizon_fillings;
                     let lives_on = (-ending_rate * (end - start) / 2.0).exp();
                     let gained = (1.0 - lives_on) * record.rate / ending_rate;
@@ -149,7 +156,7 @@ mod tests {
 
     fn worths(hits_at: impl Fn(u32) -> bool) -> [f32; 3] {
         let mut reuse = Reuse::new();
-        // No age is left to the hopeful assumption.
+        // Every age is observed, so that the optimistic prior decides none of the rates.
         for age in (0..2048).cycle().take(2_000_000) {
             reuse.learn(Cell::of(Some(0), LastHit::None, age as f32), 1.0, hits_at(age));
         }

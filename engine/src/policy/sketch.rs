@@ -1,8 +1,9 @@
 //! `placement: sketch`: a count-min sketch of each block's accesses, in two bytes for each cached block.
 //!
-//! Counters have two bits: placement only needs to tell none, few and many, and twice the counters make
-//! half the false sightings. A block's counters share a cache line, and are not written once full. Aging
-//! takes one from each, which keeps a busy block known for three turns where halving would keep it two.
+//! Counters have two bits: placement only needs to tell none, few and many, and twice as many counters halve
+//! the false positives. A block's counters share a cache line, and are not written once they saturate. Aging
+//! subtracts one from each, so a busy block is remembered for three aging passes, where halving would forget
+//! it after two.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -16,7 +17,8 @@ const BLOCKS_PER_LINE: u64 = 32;
 const FULL: u64 = 0b11;
 /// The low bit of every counter in a word.
 const LOW_BITS: u64 = u64::MAX / FULL;
-/// A counter loses one while this many cache-fulls of blocks are missed.
+/// One aging pass, which subtracts one from every counter, takes this many times the cache's capacity in
+/// misses.
 const FILLINGS_PER_TURN: u64 = 2;
 const TEMPERATURE_OF_COUNT: [u8; 4] = [0, 0, 1, 1];
 
@@ -65,7 +67,7 @@ impl Placement for Sketch {
         self.count(key);
     }
 
-    /// Reads in one burst say little about whether the block will be wanted after it.
+    /// Not counted: hits right after the fill say little about whether the block will be wanted later.
     fn early_hit(&self, _key: Key) {}
 
     fn miss(&self, key: Key) -> Verdict {

@@ -28,7 +28,7 @@ impl Streams {
         &self.0[(offset.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOT_BITS)) as usize]
     }
 
-    /// Notes a request, and returns the length of its stream with it.
+    /// Notes a request, and returns the length of its stream in bytes, the request included.
     #[inline]
     pub fn extend(&self, request: Extent) -> u64 {
         let before = self.slot(request.offset);

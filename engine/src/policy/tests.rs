@@ -1,4 +1,4 @@
-//! What every placement and every eviction owes its caller.
+//! The requirements that every placement and every eviction policy must meet.
 
 use strum::VariantArray;
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::basics::address::ZoneId;
 
-/// A zone is young until this part of all zones has been opened after it.
+/// A zone is young until `1 / ZONES_PER_YOUNG` of all zones have been opened after it.
 const ZONES_PER_YOUNG: u32 = 16;
 
 pub(crate) struct YoungZones {

@@ -1,7 +1,7 @@
 //! Appends a batch to the flash, and tells the index where its blocks went.
 //!
-//! A batch is one record, or two where its zone ends. The second header then takes the place of the
-//! last block of the first record.
+//! A batch is one record, or two if it does not fit in the rest of its zone. Once the first record is
+//! written, the second one's header overwrites the first one's last block in the staging buffer.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -28,7 +28,7 @@ use crate::tables::zone_counts::Count;
 
 /// How long a batch waits for a zone. Writes then go to the disk, and fills are given up.
 const ZONE_WAIT_NS: u64 = 5_000_000_000;
-/// The pause before looking again at something that another core is about to finish.
+/// The pause before checking again on something that another thread is about to finish.
 const RETRY_NS: u64 = 5_000;
 const PREFETCH_DISTANCE: usize = 4;
 
@@ -130,8 +130,9 @@ impl<P: Platform> CacheChannel<P> {
             if error == DeviceError::Removed {
                 cache.flash_removed();
             }
-            // A failed append may have landed all the same. Sealing its zone disowns it, and until then
-            // its writers keep their claims, or a crash could lay it over a later write.
+            // A failed append may still have reached the flash. Once its zone is sealed, a load ignores the
+            // record. Until then its writers must keep their claims: otherwise a later write could go to the
+            // disk, and a crash could bring this record back over it.
             let mut pulse = cache.status.pulse();
             while dirty
                 && cache.sealed[room.zone.index()].load(SeqCst).wrapping_sub(generation).cast_signed() < 0
@@ -164,8 +165,9 @@ impl<P: Platform> CacheChannel<P> {
         for (at, block) in blocks.iter().enumerate() {
             cache.checksum(first.block.plus(at)).store(block.checksum, Release);
         }
-        // A dirty block must be in the block states before the copy that it replaces dies there. A clean one
-        // must not be, before it is known that no write has cancelled it.
+        // Dirty blocks get their state first, before the copies that they replace are marked dead. Clean
+        // blocks get theirs last, after those that a write cancelled are marked dead. So a commit in between
+        // neither loses a block nor records an outdated copy as clean.
         if dirty {
             cache.block_states.mark(first, blocks.len(), BlockState::Dirty);
         }
@@ -195,8 +197,8 @@ impl<P: Platform> CacheChannel<P> {
         }
     }
 
-    /// Points a claimed key at `new`. Returns the copy that must die: the old one, or `new` itself if
-    /// the index has no room.
+    /// Points a claimed key at `new`. Returns the copy that must be marked dead: the old one, or `new` itself
+    /// if the index has no room.
     #[inline]
     fn supersede(&self, key: Key, new: Location) -> Option<Location> {
         while let Some(old) = self.cache.index.get(key) {

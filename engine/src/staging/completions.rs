@@ -19,7 +19,8 @@ struct State {
     signal: Signal,
 }
 
-/// One write's claim to an answer. It must go to [`CacheChannel::redeem`].
+/// A handle on the outcome of one write. It must be passed to [`CacheChannel::await_completion`], which frees
+/// it.
 #[must_use]
 pub(crate) struct WriteCompletion(pub(super) u16);
 

@@ -1,15 +1,15 @@
 //! Decides how long writers wait for each other, so that they share one header or one commit.
 //!
-//! Waiting pays only if more writers are coming, and a target cannot see a host's queue depth. So the
-//! size of a group is learnt: it doubles now and then, and shrinks when a wait was in vain. A host
+//! Waiting helps only if more writers are coming, and a target cannot see a host's queue depth. So the size
+//! of a group is learnt: it is doubled now and then as a trial, and shrinks when a wait times out. A host
 //! with one write in flight soon waits only once in several hundred writes.
 
 use crate::basics::task::NEVER;
 
-/// A group goes once nobody has joined for this long.
+/// A group is sent once no writer has joined for this long.
 const GAP_NS: u64 = 250_000;
 const LONGEST_NS: u64 = 4_000_000;
-/// The groups between two tries of a larger size.
+/// Bounds on `patience`: the number of groups between two trials of a larger size.
 const LEAST_PATIENCE: u32 = 4;
 const MOST_PATIENCE: u32 = 512;
 
@@ -21,7 +21,7 @@ pub(super) struct GroupCommit {
     patience: u32,
     groups_to_next_try: u32,
     count: u32,
-    /// The count at the last look at the clock.
+    /// The value of `count` when `deadline_ns` was last computed.
     timed_count: u32,
     first_ns: u64,
     deadline_ns: u64,
@@ -68,7 +68,7 @@ impl GroupCommit {
         now_ns >= self.deadline_ns
     }
 
-    /// Learns from the size of the group that went.
+    /// Adjusts the wanted size to the size of the group that was just sent, and starts a new group.
     pub fn sent(&mut self) {
         let tried = std::mem::take(&mut self.trying);
         if self.count < self.wanted {
@@ -95,7 +95,8 @@ impl GroupCommit {
 mod tests {
     use super::*;
 
-    /// The groups and the vain waits of a host that sends a write every 10 us, up to `depth`.
+    /// Counts the groups, and the waits that timed out, for a host that sends a write every 10 us with up to
+    /// `depth` in flight.
     fn run(group_commit: &mut GroupCommit, depth: u32, writes: u32) -> (u32, u32) {
         let (mut groups, mut vain, mut sent) = (0, 0, 0);
         for now_ns in (0..).step_by(10_000) {

@@ -27,9 +27,10 @@ use crate::tables::channels::{BATCHES, ChannelShared};
 use crate::tables::classes::Class;
 use crate::tables::parking::Parking;
 
-/// The requests of a core that can be at work on parts of blocks at once.
+/// How many requests of one cache channel can work on partial blocks at once.
 const EDGE_PAIRS: usize = 48;
-/// With this many writers to a commit, its two blocks add under a tenth to what they write.
+/// The most writers that a commit waits for. Shared by this many, its two blocks add less than a tenth to
+/// what they write.
 const COMMIT_GROUP: u32 = 24;
 
 /// One I/O thread's share of a cache.
@@ -55,7 +56,7 @@ impl<P: Platform> CacheChannel<P> {
         Self::sharing(cache, Rc::new(platform), Rc::new(flash))
     }
 
-    /// Like [`Self::new`], beside a keeper that has the same handles.
+    /// Like [`Self::new`], for a channel that shares its platform and flash handles with the keeper.
     pub(crate) fn sharing(
         cache: Arc<Cache>,
         platform: Rc<P>,

@@ -19,12 +19,13 @@ use crate::tables::claims::Claimed;
 use crate::tables::classes::Class;
 use crate::tables::index::{Location, Slot, StagedAt};
 
-/// The longest that a fill stays in memory. With the journal's period it must stay well under the
-/// second after which a cached block has to survive a crash.
+/// The longest that a fill stays in memory. This plus the journal's commit period must stay well under one
+/// second, because a block that was cached a second ago must survive a crash.
 const FILL_WAIT_NS: u64 = 400_000_000;
-/// The batches that fills leave to writes.
+/// The free batches that fills may not take, so that writes can get one.
 const RESERVED_BATCHES: usize = 3;
-/// With this many writes to a record, its header adds a sixteenth.
+/// The most writes that a record waits for. Shared by this many, its header adds a sixteenth to what they
+/// write.
 pub(crate) const WRITE_GROUP: u32 = 16;
 
 /// Who is told when a staged block is on the flash.
@@ -59,7 +60,7 @@ pub(super) struct Batch {
 
 pub(super) struct Staging {
     pub batches: [Batch; BATCHES],
-    /// The last to be freed goes first, as it is the likeliest to be in the processor's cache.
+    /// The free batches, as a stack: the last one freed is the likeliest to be in the processor's cache.
     pub free: RefCell<ArrayVec<u8, BATCHES>>,
     open: [Cell<Option<u8>>; Class::COUNT],
     /// When each class's open batch of fills must go.
@@ -139,8 +140,9 @@ impl Staging {
 }
 
 impl<P: Platform> CacheChannel<P> {
-    /// Puts a block into the class's batch, if `owner` then names its owner. `copy` writes the block, and
-    /// returns its checksum.
+    /// Adds a block to the class's open batch. `copy` writes the block and returns its checksum. `owner` gets
+    /// the block's slot and returns its owner. Returns `None` if no batch is free, or if `owner` returns
+    /// `None`.
     #[inline]
     fn stage(
         &self,

@@ -1,8 +1,9 @@
 //! The state of every block of the flash: what the journal makes durable.
 //!
-//! A word holds two bits for each of 24 blocks, under the low 16 bits of their zone's generation. An
-//! update names its generation, so one that comes too late changes nothing. Within a generation
-//! `Dead` is final, whichever update comes first. Each change flags its line for the journal.
+//! A word holds two bits for each of 24 blocks, tagged with the low 16 bits of their zone's generation. An
+//! update names its generation, so it has no effect once the zone has been evicted. Within a generation
+//! `Dead` is final, in whatever order the updates arrive. Each change flags its line for the next commit of
+//! the journal.
 
 use std::ops::Range;
 
@@ -46,7 +47,7 @@ fn tag(generation: u32) -> u64 {
     u64::from(generation) << TAG_SHIFT
 }
 
-/// Sets a bit, without taking the cache line if the bit is set already.
+/// Sets a bit. It writes only if the bit is clear, so that cores do not contend for the cache line.
 #[inline]
 fn flag(words: &[AtomicU64], bit: usize) {
     write_before_read();
@@ -108,8 +109,8 @@ impl BlockStates {
         }
     }
 
-    /// Gives `state` to `count` blocks, except to those that are dead. `Dirty` and `Clean` go only to
-    /// blocks that have had neither.
+    /// ORs `state` into the states of `count` blocks, so dead blocks stay dead. The caller may give `Dirty`
+    /// or `Clean` only to blocks that have had neither, since the two together read as `Dead`.
     #[inline]
     pub fn mark(&self, first: Place, count: usize, state: BlockState) {
         let mut done = 0;
@@ -134,7 +135,8 @@ impl BlockStates {
         [BlockState::Unknown, BlockState::Dirty, BlockState::Clean, BlockState::Dead][bits as usize]
     }
 
-    /// The offset behind the last block of `offsets` that has a state; their start if none has.
+    /// The offset just past the last block of `offsets` whose state is not `Unknown`, or the start of
+    /// `offsets` if there is none.
     pub fn end_of_states(&self, zone: ZoneId, offsets: Range<u32>) -> u32 {
         let has_state = |&offset: &u32| self.state(FlashBlock { zone, offset }) != BlockState::Unknown;
         offsets.clone().rfind(has_state).map_or(offsets.start, |last| last + 1)
@@ -161,7 +163,7 @@ impl BlockStates {
         Line { number: number as u32, words }
     }
 
-    /// Takes in a line from the journal, unless it is of another generation.
+    /// Restores a line from the journal, skipping its words of another generation.
     pub fn restore(&self, line: &Line, generation: u32) {
         let words = self.words[line.number as usize * LINE_WORDS..].iter().zip(line.words);
         words
@@ -169,8 +171,8 @@ impl BlockStates {
             .for_each(|(word, saved)| word.store(saved, SeqCst));
     }
 
-    /// The lines that changed before this call and after the last, in order. Each must be read after
-    /// the iterator yields it.
+    /// The lines that changed since the last call, in order. The iterator clears their flags as it goes, so
+    /// the caller must read each line after it is yielded, or a change could be lost.
     pub fn take_changed(&self) -> impl Iterator<Item = usize> {
         write_before_read();
         let groups = (0..self.changed_groups.len()).flat_map(|word| take_flags(&self.changed_groups, word));

@@ -1,4 +1,4 @@
-//! What all cores share of one cache, and the changes that keep its tables in step.
+//! What all threads share of one cache, and the operations that keep its tables consistent.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -25,7 +25,7 @@ use crate::tables::zone_counts::{Count, ZoneCounts};
 
 /// What the keeper's zone table takes for each zone. The table checks this at compile time.
 pub(crate) const KEEPER_ZONE_BYTES: u64 = 96;
-/// The elements of a table that get their memory at once.
+/// The elements of a table whose pages are faulted in before the thread's other work gets a turn.
 const POPULATE_STEP: usize = 1 << 18;
 
 /// Which copies are meant.
@@ -76,7 +76,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// The memory of the tables, without those of each core and volume.
+    /// The memory of the tables, without those of each channel and volume.
     pub(crate) fn memory_needed(geometry: &Geometry, options: &CacheOptions) -> u64 {
         let zone_bytes = OpenZones::ZONE_MEMORY_BYTES + YoungZones::ZONE_MEMORY_BYTES + 4 + KEEPER_ZONE_BYTES;
         Index::memory_bytes(geometry)
@@ -88,7 +88,8 @@ impl Cache {
     }
 
     /// Makes empty tables, a little at a time so that the thread's other work goes on.
-    /// `rehashes` counts the earlier tries of this load, whose index had no room.
+    /// `rehashes` counts the earlier tries of this load that failed because a key found no room in the index.
+    /// Each new try uses another hash function.
     pub(crate) async fn new(
         id: u64,
         geometry: Geometry,
@@ -187,7 +188,8 @@ impl Cache {
         &self.checksums[self.geometry.position(block)]
     }
 
-    /// Only the keeper's thread calls this, so it never waits.
+    /// Creates the volume's tables on first use. Only the keeper's thread calls this, so the `OnceLock` never
+    /// blocks.
     pub(crate) fn make_volume_tables(&self, volume: VolumeId) -> &Arc<VolumeTables> {
         self.volumes_end.fetch_max(usize::from(volume.0) + 1, SeqCst);
         let tables = || {
@@ -235,7 +237,7 @@ impl Cache {
         self.index.insert(key, location, |neighbour| self.try_claim(neighbour))
     }
 
-    /// Counts new copies, before the index shows them.
+    /// Adds new copies to their zone's count. Call it before they enter the index.
     #[inline]
     pub(crate) fn count(&self, volume: VolumeId, place: Place, count: Count) {
         if let Some(tables) = self.volume_tables(volume) {
@@ -243,7 +245,8 @@ impl Cache {
         }
     }
 
-    /// Ends a counted copy that the index does not show, or no longer.
+    /// Marks a copy dead and takes it off its zone's count. It must have been counted, and must not be in the
+    /// index.
     #[inline]
     pub(crate) fn kill(&self, volume: VolumeId, location: Location) {
         if let (Location::Flash { place, dirty }, Some(tables)) = (location, self.volume_tables(volume)) {

@@ -1,7 +1,7 @@
-//! The part of a core that other threads see: its counters, and its staged blocks.
+//! The part of a cache channel that other threads see: its counters, and its staged blocks.
 //!
-//! Any core may copy a staged block. It pins the buffer and then checks that the index still points
-//! there; the owner takes the block out of the index and then checks that nobody has a pin.
+//! Any thread may copy a staged block. The reader pins the buffer and then checks that the index still points
+//! there. The owner takes the block out of the index, and reuses the buffer only when it has no pins.
 #![allow(unsafe_code)]
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -48,13 +48,14 @@ impl Pins {
 pub(crate) struct ChannelShared {
     pub number: u8,
     pub flash_counters: FlashCounters,
-    /// Blocks that were written back. With the misses, they are the clock of the eviction policies.
+    /// Blocks that were staged as dirty. Together with `missed_blocks`, this is the clock of the eviction
+    /// policies.
     pub dirtied_blocks: Counter,
-    /// Blocks that the placement judged.
+    /// Blocks that were passed to the placement as misses.
     pub missed_blocks: Counter,
     zone_hits: Box<[atomic::AtomicU32]>,
     stages: Box<[(Window, CachePadded<Pins>)]>,
-    /// The staging buffers, in order, while no thread has this core's number.
+    /// Holds the staging buffers, in order, while no cache channel has this number.
     pub idle_buffers: ArrayQueue<Buffer>,
 }
 
@@ -95,11 +96,11 @@ impl ChannelShared {
 #[derive(Default)]
 struct Seat {
     taken: atomic::AtomicBool,
-    /// Made by the first thread to take the seat, and kept for the next.
+    /// Made by the first channel that takes this number, and kept for the next.
     shared: OnceLock<Arc<ChannelShared>>,
 }
 
-/// Every core of a cache.
+/// The shared parts of all cache channels of a cache, by channel number.
 pub(crate) struct Channels {
     seats: Box<[Seat]>,
     /// No seat from here on was ever taken.
@@ -115,7 +116,7 @@ impl Channels {
         self.seats[..self.end.load(SeqCst)].iter().filter_map(|seat| seat.shared.get().map(Arc::as_ref))
     }
 
-    /// The blocks that all cores have read from the zone, modulo 2^32.
+    /// The blocks that all channels have read from the zone, modulo 2^32.
     pub fn zone_hits(&self, zone: ZoneId) -> u32 {
         self.iter().fold(0, |hits, core| hits.wrapping_add(core.hits(zone)))
     }
@@ -143,12 +144,14 @@ impl Channels {
         self.seats[usize::from(shared.number)].taken.store(false, SeqCst);
     }
 
-    /// Shows `copy` the staged block that the index word `slot` points to, unless the word has changed.
+    /// Calls `copy` with the staged block that the index word `slot` points to. Returns false, without the
+    /// call, if the word has changed.
     pub fn read_staged(&self, index: &Index, slot: Slot, at: StagedAt, copy: impl FnOnce(&[u8])) -> bool {
         let Some(owner) = self.seats[usize::from(at.channel)].shared.get() else { return false };
         let (window, pins) = &owner.stages[usize::from(at.batch)];
-        // SAFETY: the owner wrote the block before it indexed it, and writes there again only when the
-        // word is gone and `Pins::are_gone`; `Pins::read` runs this only while neither is so.
+        // SAFETY: the owner wrote the block before it indexed it. It writes there again only after the word
+        // has changed and `Pins::are_gone` is true. `Pins::read` runs this only if the word was unchanged
+        // after it took a pin, and holds the pin meanwhile.
         pins.read(index, slot, || copy(unsafe { window.get(block_bytes(1 + usize::from(at.slot), 1)) }))
     }
 }

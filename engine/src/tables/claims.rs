@@ -2,7 +2,8 @@
 //!
 //! A claim is a bit in a small table, so distant blocks sometimes share one. Taking a claim never
 //! blocks: it succeeds whole or not at all, and a request that fails is parked and tried again.
-//! A request waits for a claim only while it holds none, except for the one with the wide claim.
+//! To avoid deadlock, a request waits for a claim only while it holds none. The one exception is the holder
+//! of the volume's [`WideClaim`], which waits while it grows its range.
 
 use std::ops::Range;
 
@@ -36,7 +37,8 @@ impl BlockSet {
     #[inline]
     fn parts(self) -> [(usize, u64); 2] {
         let bits = u128::from(self.mask.bits()) << (self.first % 64);
-        // Within an aligned GiB no two blocks share a bit, and no stride maps onto a single word.
+        // Each aligned GiB is rotated by a hash of its number. So no two blocks within it share a bit, and
+        // accesses a GiB apart do not all fall on one word.
         let word = |group: u64| {
             let shuffle = (group >> WORD_BITS).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - WORD_BITS);
             ((group + shuffle) % WORDS) as usize
@@ -100,13 +102,15 @@ impl Claims {
         Some(Claim { claims: self, set })
     }
 
-    /// Starts an empty wide claim at `first`. One request has it at a time.
+    /// Starts an empty wide claim at `first`. Returns `None` if another request has one: a volume allows one
+    /// at a time.
     pub fn try_wide(&self, first: u64) -> Option<WideClaim<'_>> {
         (!self.wide_turn.swap(true, Acquire)).then(|| WideClaim { claims: self, held: first..first })
     }
 }
 
-/// Proof that the caller has some blocks to itself. Every function that changes where a block lives takes one.
+/// Proof that the caller holds the claims of some blocks. Every function that changes where a block lives
+/// takes one.
 pub(crate) trait Claimed {
     fn covers(&self, block: u64) -> bool;
 
@@ -127,8 +131,8 @@ impl Claimed for Loading {
     }
 }
 
-/// Stands for the claim of a writer that waits while another task appends its blocks. The function
-/// finds the volume's claims, and is called only for a check.
+/// Stands for the claim of a writer that waits while another task appends its blocks. The function returns
+/// the volume's claims, and is called only by debug assertions.
 pub(crate) struct HeldByWriter<F>(pub F);
 
 impl<'a, F: Fn() -> Option<&'a Claims>> Claimed for HeldByWriter<F> {
@@ -179,7 +183,8 @@ pub(crate) struct WideClaim<'a> {
 }
 
 impl WideClaim<'_> {
-    /// Grows to `end`, or returns the blocks that stand in the way.
+    /// Grows the claim to `end`. On a conflict it keeps what it has, and returns the set that it could not
+    /// claim.
     pub fn try_grow(&mut self, end: u64) -> Result<(), BlockSet> {
         while self.held.end < end {
             let set = BlockSet::run(self.held.end..end);

@@ -5,7 +5,8 @@ use crate::policy::MAX_TEMPERATURES;
 use crate::policy::cost::MAX_LEVELS;
 
 const MAX_STREAMS: u32 = 256;
-/// Each class of fills holds one of a core's staging buffers, and some must be left for the appends.
+/// Each clean class keeps one of a cache channel's staging buffers open, and some buffers must be left for
+/// the appends in flight.
 const MOST_CLEAN_CLASSES: usize = 6;
 
 /// A kind of data that is kept apart from the others.
@@ -37,8 +38,8 @@ impl Class {
         }
     }
 
-    /// `None` for dirty data. Guesses have the one that placements use least, so that what an eviction
-    /// learns about them is not taken for the behaviour of cold data.
+    /// `None` for dirty data. Prefetched data gets the highest temperature, which placements use least, so
+    /// that the eviction policy keeps its statistics apart from those of cold data.
     pub fn temperature(self) -> Option<u8> {
         match self {
             Self::Dirty => None,
@@ -59,7 +60,7 @@ impl Class {
     }
 }
 
-/// What a plan must stay within.
+/// The limits on a [`Plan`]. A stream is a sequence of appends that has one open zone at a time.
 #[derive(Clone, Copy)]
 pub(crate) struct Bounds {
     streams: usize,
@@ -70,18 +71,20 @@ pub(crate) struct Bounds {
 
 impl Bounds {
     pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
-        // The journal is active too, and a full zone stays so until it is sealed.
+        // Three active zones are held back: the journal's zone is active too, and a full zone stays active
+        // until it is sealed.
         let streams =
             geometry.active_limit.map_or(MAX_STREAMS, |limit| limit.saturating_sub(3).clamp(1, MAX_STREAMS));
         Self { streams: streams as usize, zones: geometry.zones as usize, temperatures, cores }
     }
 
-    /// No plan has more streams than this numbers.
+    /// An upper bound on the stream numbers of every plan.
     pub fn stream_numbers(self) -> usize {
         self.streams.min(self.cores).max(1) * Class::COUNT
     }
 
-    /// Where streams are short, temperatures merge first, then levels, and then prefetched data joins.
+    /// Assigns classes to streams. If there are too few streams, temperatures are merged first, then levels
+    /// of cost, and last prefetched data shares the stream of cold data.
     pub fn plan(self, levels: usize, prefetches: bool) -> Plan {
         // An open zone is half empty on average, so a cache of few zones opens few.
         let room = self.streams.min(self.zones / 4);
@@ -100,12 +103,13 @@ impl Bounds {
     }
 }
 
-/// Which classes have a stream of their own, in how many lanes for the cores. It fits one atomic word.
+/// Which classes have a stream of their own, and how many sets of those streams (lanes) the cache channels
+/// are spread over. It fits one atomic word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Plan {
     lanes: u8,
     levels: u8,
-    /// For each level; 0 if clean data shares the stream of dirty data.
+    /// The temperatures of each level; 0 if clean data shares the stream of dirty data.
     temperatures: u8,
     prefetched: bool,
 }
@@ -128,7 +132,7 @@ impl Plan {
         Class::Clean { temperature: temperature.min(hottest), level: level.min(self.levels - 1) }
     }
 
-    /// The number of the stream that a core appends a class to.
+    /// The number of the stream to which the cache channel numbered `core` appends a class.
     pub fn stream(self, core: usize, class: Class) -> usize {
         let class = match class {
             Class::Prefetched if self.prefetched => return class.index(),

@@ -9,7 +9,7 @@ use crate::device::platform::{Command, Device, DeviceError, Extent};
 use crate::tables::superblocks::{SECTOR_BYTES, Sector, fingerprint};
 use crate::tables::volume::Volume;
 
-/// One thread's way to a disk.
+/// One thread's handle to a disk.
 pub(crate) struct Disk<D> {
     pub device: Rc<D>,
     pub volume: Arc<Volume>,
@@ -27,7 +27,8 @@ impl Drop for Busy<'_> {
 }
 
 impl<D: Device> Disk<D> {
-    /// Keeps prefetch off the disk, and tells the timing of misses that there is a queue.
+    /// Counts `requests` as in flight on the disk. Prefetch holds back while there are any, and the timing of
+    /// misses uses the count as the queue depth.
     #[inline]
     pub fn busy(&self, requests: u64) -> Busy<'_> {
         self.counters.disk_depth.add(requests);
@@ -59,8 +60,9 @@ impl<D: Device> Disk<D> {
         self.count(result, &self.counters.backing_write_bytes, bytes)
     }
 
-    /// Prepares a change of claimed blocks; `content` gives the sector that it puts at an offset. Returns
-    /// whether the journal must be committed before the change starts.
+    /// Records the superblock fingerprints that a change of claimed blocks will leave on the disk. `content`
+    /// supplies the new content of the sector at an offset. Returns whether the journal must be committed
+    /// before the change starts.
     pub async fn expect_superblocks(
         &self,
         extent: Extent,
@@ -82,7 +84,8 @@ impl<D: Device> Disk<D> {
         Ok(must_commit)
     }
 
-    /// Tells the cleaner that what it wrote may no longer be on the disk.
+    /// Counts a failed write or flush. That tells the cleaner that the data it wrote may no longer be on the
+    /// disk.
     pub fn doubt(&self) {
         self.volume.disk_writes.failures.fetch_add(1, SeqCst);
     }

@@ -1,8 +1,8 @@
 //! The zones that records are appended to, and the lock-free reservation of room in them.
 //!
-//! The keeper offers empty zones. A stream takes one when it has none, and closes it when it is full
-//! or has failed. The [`Plan`] says which stream a core uses for a class of data, and may change at
-//! any time.
+//! The keeper offers empty zones. A stream is a sequence of appends with one open zone at a time: it takes an
+//! offered zone when it has none, and closes it when it is full or has failed. The [`Plan`] says which stream
+//! a cache channel uses for a class of data, and may change at any time.
 //!
 //! A reservation only bounds what is sent to a zone. The drive picks each record's place, and a zone may
 //! also hold appends that were meant for another zone or were sent twice. So a zone's length is taken
@@ -17,19 +17,22 @@ use crate::basics::sync::{AtomicU32, AtomicU64, SeqCst, write_before_read};
 use crate::device::geometry::Geometry;
 use crate::tables::classes::{Bounds, Class, Plan};
 
-/// The most blocks on their way to one zone, and the longest gap that a load searches across.
+/// The most blocks in flight to one zone. A crash can leave a gap that long between records, so it is also
+/// the longest gap that a load searches across.
 pub(crate) const MAX_HOLE_BLOCKS: u32 = 1024;
 /// The most zones on offer at once.
 pub(crate) const MAX_OFFERED: usize = 64;
 
-/// A stream's word is one of these, or its zone's number above the blocks reserved in it.
+/// A stream's word is one of these four values. Otherwise it has the open zone's number in its high half, and
+/// the blocks reserved in that zone in its low half.
 const UNUSED: u64 = u64::MAX;
-/// It found no zone on offer for its first record.
+/// The stream wants its first zone, and none was on offer.
 const STARTING: u64 = u64::MAX - 1;
-/// It has filled its zone.
+/// The stream has filled its zone, and needs another.
 const FULL: u64 = u64::MAX - 2;
 const OPENING: u64 = u64::MAX - 3;
-/// A stream is near its end with less than this part of its zone left, or one record.
+/// A zone is nearly full when its room is down to `1 / END_DIVISOR` of its size, or to one record if that is
+/// more.
 const END_DIVISOR: u32 = 32;
 const UNSET: u32 = u32::MAX;
 
@@ -42,13 +45,13 @@ pub(crate) struct Reservation {
     pub offset: u32,
     /// The header and at least one cached block.
     pub blocks: u32,
-    /// Whether it opened the zone or brought it near its end, which the keeper should hear.
+    /// Whether this reservation opened the zone or made it nearly full. The caller then wakes the keeper.
     pub is_news: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NoRoom {
-    /// Other appends must get on first.
+    /// Try again shortly: another channel is opening a zone, or too many blocks are in flight to this one.
     Busy,
     /// The keeper must offer a zone.
     NoZone,
@@ -108,8 +111,9 @@ impl OpenZones {
         Plan::from_bits(self.plan.load(SeqCst))
     }
 
-    /// Plans for `levels` of cost, and closes the streams that have no part in that. Returns whether one
-    /// was open. A core that saw the old plan may open one again, so the keeper keeps calling this.
+    /// Makes a new plan for `levels` of cost, and closes the streams that it does not use. Returns whether
+    /// any of those was open. A channel that still saw the old plan may open one again, so the keeper calls
+    /// this repeatedly.
     pub fn replan(&self, levels: usize, prefetches: bool) -> bool {
         let plan = self.bounds.plan(levels, prefetches);
         self.plan.store(plan.to_bits(), SeqCst);
@@ -151,7 +155,7 @@ impl OpenZones {
         }
     }
 
-    /// Gives the stream a zone. Returns false if another core is doing so.
+    /// Gives the stream an offered zone. Returns false if another channel changed the stream's word first.
     fn open(&self, stream: usize, word: u64, class: Class) -> Result<bool, NoRoom> {
         if self.streams[stream].compare_exchange(word, OPENING, SeqCst, SeqCst).is_err() {
             return Ok(false);
@@ -168,8 +172,8 @@ impl OpenZones {
         Ok(true)
     }
 
-    /// Takes note of the offset at which a record landed. Returns false if it lies so far behind the
-    /// zone's other records that a load would not find it; the append then counts as failed.
+    /// Records the offset at which a record landed. Returns false if it lies so far past the zone's other
+    /// records that a load would not find it; the append then counts as failed.
     pub fn accept(&self, reservation: Reservation, offset: u32) -> bool {
         let landed_end = &self.progress[reservation.zone.index()].landed_end;
         let is_findable = offset <= landed_end.load(SeqCst) + MAX_HOLE_BLOCKS;
@@ -179,8 +183,9 @@ impl OpenZones {
         is_findable
     }
 
-    /// Ends an append. Closes its zone after a failure, or if the zone has less room than the
-    /// reservations suppose. Returns whether the zone can be sealed.
+    /// Ends an append. Closes its zone after a failure, or if records have landed past the reserved end,
+    /// since the zone then has less room than the reservations assume. Returns whether the zone can be
+    /// sealed.
     pub fn complete(&self, reservation: Reservation, outcome: Outcome) -> bool {
         let landed_end = self.progress[reservation.zone.index()].landed_end.load(SeqCst);
         if outcome == Outcome::Failed || landed_end > self.streams[reservation.stream].load(SeqCst) as u32 {
@@ -232,7 +237,7 @@ impl OpenZones {
         (0..self.streams.len()).filter(is_needy).count()
     }
 
-    /// Says that the lack of a zone has held up a write, or cost a fill.
+    /// Records that a write had to wait, or a fill was dropped, because no zone was on offer.
     pub fn note_ran_dry(&self) {
         self.ran_dry.set(true);
     }

@@ -1,6 +1,6 @@
 //! How a task waits without blocking its thread.
 //!
-//! A task that waits for another core is parked with a condition, which its own thread polls.
+//! A task that waits for another thread is parked with a condition, which its own thread polls.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -44,7 +44,7 @@ impl Parking {
         Self { parked: RefCell::new(Vec::with_capacity(MAX_PARKED)), notifications: Cell::new(0) }
     }
 
-    /// Says that something of this thread became free, or ended.
+    /// Wakes, at the next tick, the tasks that wait for a resource or an operation of this thread.
     #[inline]
     pub fn notify(&self) {
         self.notifications.set(self.notifications.get() + 1);

@@ -1,7 +1,7 @@
 //! Finds out from the flash which keys a zone holds: memory keeps no map in that direction.
 //!
-//! The summary has them packed, and the records' headers have them again. A header is found through
-//! the block states, as the block without a state before its record's blocks.
+//! The keys are in the zone's summary, and also in the headers of its records. A header is found through the
+//! block states: it is the nearest block before a record's data whose state is `Unknown`.
 
 use std::ops::Range;
 
@@ -36,7 +36,7 @@ impl<'a, D: Device> SummaryReader<'a, D> {
         Self { cache, flash, buffer, first: FlashBlock { zone: ZoneId(0), offset: 0 }, listings: Vec::new() }
     }
 
-    /// The windows of a zone's first `blocks` blocks. Each has whole blocks of the summary to itself.
+    /// Splits a zone's first `blocks` blocks into windows. No block of the summary spans two windows.
     pub fn windows(&self, blocks: u32) -> impl Iterator<Item = Range<u32>> + use<D> {
         let step = BUFFER_BLOCKS.min(self.cache.geometry.write_blocks) * SLOTS_PER_BLOCK;
         (0..blocks).step_by(step).map(move |start| start..blocks.min(start + step as u32))

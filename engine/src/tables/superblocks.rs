@@ -1,4 +1,5 @@
-//! Keeps on record what a disk's file-system superblocks hold, so that a mount of the bare disk shows.
+//! Records fingerprints of a disk's file-system superblocks, to detect that the disk was mounted without its
+//! cache.
 //!
 //! ext4, XFS and btrfs each rewrite a superblock at a fixed place when they are mounted for writing. Hosts
 //! change the same sectors through the cache, and a crash can come at any moment. So:
@@ -7,8 +8,8 @@
 //! - A fingerprint stays on record until a later one has been written and flushed.
 //!
 //! A fingerprint on the disk that is not on record was therefore written by someone else. Sectors that hold
-//! no superblock share one fingerprint, so other data costs nothing. Only the holder of the claim on a
-//! sector's block changes its entry.
+//! no superblock all have the fingerprint 0, so writing ordinary data there needs no further commits. Only
+//! the holder of the claim on a sector's block changes its entry.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
@@ -53,12 +54,12 @@ pub(crate) fn fingerprint(sector: &Sector) -> u32 {
     crc32c(sector) & !KIND_BITS | kind
 }
 
-/// One sector. The masks have a bit for each of its fingerprints.
+/// One watched sector. `after_power_loss` and `now` are masks with a bit for each of its fingerprints.
 #[derive(Default)]
 pub(crate) struct Watched {
     offset: AtomicU64,
     fingerprints: [AtomicU32; FINGERPRINTS],
-    /// The position of the fingerprint that was expected last.
+    /// The position of the fingerprint of the latest write that was announced with [`Superblocks::expect`].
     latest: AtomicU8,
     /// What the disk may hold after a power loss.
     after_power_loss: AtomicU8,
@@ -91,7 +92,7 @@ impl Watched {
 pub(crate) struct Superblocks {
     sectors: Box<[Watched]>,
     count: AtomicUsize,
-    /// The journal lacks a change.
+    /// The fingerprints have changed since the journal last took them.
     changed: Flag,
     /// A partition table was written, so there may be more sectors to watch.
     pub repartitioned: Flag,
@@ -133,7 +134,8 @@ impl Superblocks {
     pub fn expect(&self, sector: &Watched, fingerprint: u32) -> bool {
         let known = sector.position(fingerprint);
         let at = known.unwrap_or_else(|| match sector.after_power_loss.load(SeqCst) {
-            // Every write since the oldest has failed, and the last is the least likely to have landed.
+            // No position is free even after a flush, so every write since the oldest has failed. Replace the
+            // latest fingerprint, whose write is the least likely to have reached the disk.
             u8::MAX => sector.latest.load(SeqCst),
             taken => taken.trailing_ones() as u8,
         });
@@ -147,7 +149,7 @@ impl Superblocks {
         known.is_none()
     }
 
-    /// Says that the disk has taken the write that was expected.
+    /// Records that the write announced with [`Self::expect`] has succeeded.
     #[inline]
     pub fn note_written(&self, extent: Extent) {
         for sector in self.within(extent) {

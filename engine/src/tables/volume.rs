@@ -1,4 +1,4 @@
-//! What all cores share of one attached volume.
+//! What all threads share of one attached volume.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
@@ -20,7 +20,7 @@ use crate::tables::cache::VolumeTables;
 use crate::tables::superblocks::Superblocks;
 use crate::tables::write_buffer::{BufferSlot, WriteBuffer};
 
-/// How many of the blocks that a clean could not write are named.
+/// The most disk offsets that are reported for blocks which a clean could not write.
 pub(crate) const NAMED_FAILURES: usize = 16;
 
 /// The writes that went straight to the disk, and how many of them a flush has covered.
@@ -32,13 +32,13 @@ pub(crate) struct DiskWrites {
     pub failures: AtomicU64,
 }
 
-/// The cleaner's news.
+/// The state and progress of the volume's cleaner.
 #[derive(Default)]
 pub(crate) struct Cleaning {
     pub requested: Flag,
-    /// It is at work, and getting somewhere.
+    /// The cleaner is running and making progress.
     pub progressing: Flag,
-    /// What cleaning one block has cost of late.
+    /// The recent time to clean one block.
     pub block_ns: AtomicU64,
     pub failed_blocks: AtomicU64,
     pub failed_offsets: [AtomicU64; NAMED_FAILURES],
@@ -56,12 +56,13 @@ pub struct Volume {
     mode: AtomicU8,
     sequential_cutoff_kib: AtomicU32,
     pub(crate) tables: Arc<VolumeTables>,
-    /// The platform has noted that the flash is out of date, so writes need not wait for the journal.
+    /// The platform has a stale note for this volume, so a load will ignore its copies and writes need not
+    /// wait for the journal.
     pub(crate) flash_is_stale: Flag,
-    /// It may have had dirty data since it was attached. The state folder says so too, and a flush
-    /// concerns the flash.
+    /// The volume may have had dirty data since it was attached. The state folder records that too, and a
+    /// host's flush must commit the journal.
     pub(crate) wrote_back: Flag,
-    /// The keeper's tries to record that in the state folder, which the first dirty write waits for.
+    /// The keeper's attempts to record `wrote_back` in the state folder. The first dirty write waits for one.
     pub(crate) dirty_notices: Rounds,
     pub(crate) superblocks: Superblocks,
     /// A comparison of its clean copies with the disk was asked for, and has not ended.
@@ -152,19 +153,21 @@ impl Volume {
     }
 
     /// Changes its settings, which must have passed [`VolumeOptions::check`], for the requests that
-    /// start from now on. The write buffer follows a little later; [`crate::Keeper::set_options`] waits for it.
+    /// start from now on. The write buffer follows a little later; [`crate::Keeper::set_options`]
+    /// waits for it.
     pub fn set_options(&self, options: VolumeOptions) {
         self.mode.store(options.mode as u8, SeqCst);
         self.sequential_cutoff_kib.store(options.sequential_cutoff_kib, SeqCst);
         self.options.store(Arc::new(options));
     }
 
-    /// Only the thread that has the core's number calls this, so it never waits.
+    /// The counters of the cache channel numbered `core`. Only that channel's thread calls this, so the
+    /// `OnceLock` never blocks.
     pub(crate) fn counters_of(&self, core: usize) -> Arc<VolumeCounters> {
         Arc::clone(self.channel_counters[core].get_or_init(Arc::default))
     }
 
-    /// One counter, summed over the cores without the keeper.
+    /// One counter, summed over the channels without the keeper.
     pub(crate) fn sum_of_channels(&self, counter: fn(&VolumeCounters) -> &Counter) -> u64 {
         self.channel_counters.iter().filter_map(OnceLock::get).map(|counters| counter(counters).get()).sum()
     }

@@ -1,7 +1,7 @@
 //! How many blocks of one volume each zone holds.
 //!
-//! A copy is counted before the index shows it, and uncounted after the block states has it dead, so a
-//! zone without a count of dirty blocks has none.
+//! A copy is counted before it enters the index, and is subtracted only after the block states show it dead.
+//! So a zone whose dirty count is zero has no dirty blocks.
 
 use crate::basics::address::{Place, ZoneId};
 use crate::basics::sync::{SeqCst, Words};
@@ -35,7 +35,7 @@ impl std::iter::Sum for Count {
     }
 }
 
-/// A word for each zone: both counts, under the low bits of the generation that they belong to.
+/// A word for each zone: both counts, tagged with the low bits of the generation that they belong to.
 pub(crate) struct ZoneCounts(Words);
 
 impl ZoneCounts {

@@ -1,8 +1,8 @@
 //! The CRC32C of one block, on the vector unit and the CRC unit at once.
 //!
-//! The block's length is known, so it is cut beforehand into four stretches for the `crc32` instruction
-//! and one for carry-less multiplication. Each runs at its own unit's limit, and their sums are shifted
-//! to the block's end and added. A general routine takes half as long again.
+//! The block's length is fixed, so it is split in advance into four stretches for the `crc32` instruction and
+//! one for carry-less multiplication. Both execution units then run at full throughput. Each partial CRC is
+//! shifted to the block's end, and all are combined by XOR. A routine for any length takes about 50% longer.
 
 use std::arch::x86_64::*;
 
@@ -27,8 +27,8 @@ const fn power(mut exponent: usize) -> i64 {
     value
 }
 
-/// The factors that move the two halves of 16 bytes forward by `bytes`. A product of reflected
-/// values that `crc32` then reduces has gained 33 powers.
+/// The factors that fold the two 8-byte halves of a 16-byte value forward by `bytes`. The exponents are 33
+/// lower, because multiplying bit-reflected values and reducing them with `crc32` adds a factor of x^33.
 const fn factors(bytes: usize) -> [i64; 2] {
     [power(bytes * 8 + 64 - 33), power(bytes * 8 - 33)]
 }
@@ -70,7 +70,7 @@ pub(super) fn sum(block: &[u8; BLOCK_BYTES]) -> u32 {
     sum_parts(words, |at| load(&lines.as_chunks().0[at]))
 }
 
-/// Like [`sum`], and copies the block while it waits for the arithmetic.
+/// Like [`sum`], and also copies the block. The stores overlap with the latency of the arithmetic.
 #[target_feature(enable = "avx512f,vpclmulqdq")]
 pub(super) fn copy_and_sum(from: &[u8; BLOCK_BYTES], into: &mut [u8; BLOCK_BYTES]) -> u32 {
     let (from_words, from_lines) = from.as_chunks().0.split_at(STRETCHES * STRETCH_BYTES / 64);
@@ -79,7 +79,8 @@ pub(super) fn copy_and_sum(from: &[u8; BLOCK_BYTES], into: &mut [u8; BLOCK_BYTES
     sum_parts(words.as_flattened(), |at| copy(&from_lines[at], &mut lines[at]))
 }
 
-/// The sum of the stretches in `words`, followed by the lines that `line` gives, each once.
+/// The CRC32C of the stretches in `words` followed by the 64-byte lines that `line` returns. It calls `line`
+/// once for each.
 #[inline]
 #[target_feature(enable = "avx512f,vpclmulqdq")]
 fn sum_parts(words: &[u8], mut line: impl FnMut(usize) -> __m512i) -> u32 {

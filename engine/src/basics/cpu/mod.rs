@@ -48,8 +48,8 @@ pub(crate) fn copy_with_crc32c(from: &[u8], into: &mut [u8]) -> u32 {
     crc32c(into)
 }
 
-/// A bit for each word that has `value` under `mask` in its low half. It orders no memory, so it only
-/// picks the words that are worth an atomic load.
+/// Returns a bit for each word whose low 32 bits, masked with `mask`, equal `value`. The loads are unordered,
+/// so the result only names candidates, which the caller must load again atomically.
 #[inline(always)]
 pub(crate) fn find_words(words: &[AtomicU64], mask: u32, value: u32) -> u64 {
     #[cfg(all(target_arch = "x86_64", not(loom)))]

@@ -11,7 +11,7 @@ use super::OptionError;
 const MEASURED: &str = "measured";
 const VALID: &str = "`measured`, or a number from 0.000001 to 1000000";
 
-/// What a missed block of a volume costs, beside those of the cache's other volumes.
+/// What a missed block of a volume costs, relative to the cache's other volumes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum MissCost {
     /// Its disk's time, as a multiple of a random miss on the quickest measured disk.

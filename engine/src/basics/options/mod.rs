@@ -65,7 +65,7 @@ choice! {
 choice! {
     /// How the zone to evict is picked.
     EvictionKind {
-        /// The fewest hits to expect, from the aged history of its blocks.
+        /// The zone with the fewest expected hits, estimated from the recent history of its blocks.
         Lfu,
         /// The longest without a hit.
         Lru,
@@ -81,7 +81,8 @@ choice! {
     AdmissionKind {
         /// Every one.
         All,
-        /// Once the cache is full, blocks that were seen before, and new ones only while that pays.
+        /// Once the cache is full: blocks that were seen before, and a share of the new ones as long as new
+        /// blocks tend to be read again soon.
         Frequent,
     }
 }
@@ -123,9 +124,9 @@ choice! {
 pub struct CacheOptions {
     /// How blocks are sorted into zones.
     pub placement: PlacementKind,
-    /// The piece of a disk that the chunk samplers track as one.
+    /// The size of a chunk: the range of a disk that the chunk-based placements track as one unit.
     pub chunk_kib: u32,
-    /// The size of a chunk sampler.
+    /// The memory for the access history of a chunk-based placement.
     pub sampler_kib: u32,
     /// How the zone to evict is picked.
     pub eviction: EvictionKind,
@@ -172,11 +173,11 @@ pub struct VolumeOptions {
     pub mode: Mode,
     /// A sequential stream bypasses the cache once it is this long; 0 caches every stream.
     pub sequential_cutoff_kib: u32,
-    /// What a miss costs, beside those of the cache's other volumes.
+    /// What a miss costs, relative to the cache's other volumes.
     pub miss_cost: MissCost,
     /// What is read ahead.
     pub prefetch: PrefetchKind,
-    /// The least weight of an edge that `patterns` follows.
+    /// The least weight that an edge of the successor graph needs for `patterns` to follow it.
     pub prefetch_threshold: u32,
     /// Whether `patterns` follows only regions (1), or single reads too (2).
     pub prefetch_levels: u8,
@@ -184,7 +185,7 @@ pub struct VolumeOptions {
     pub write_buffer_mib: u32,
     /// How that buffer makes room.
     pub write_buffer_policy: BufferPolicyKind,
-    /// The paper's equation for the write weight of `2wpr`: 8, 11 or 12.
+    /// Which equation of the 2WPR paper gives the write weight for `2wpr`: 8, 11 or 12.
     pub write_buffer_equation: u8,
     /// How long a block may stay dirty in that buffer.
     pub write_buffer_age_ms: u32,

@@ -1,4 +1,5 @@
-//! A frame of the journal: one block of facts. Each fact replaces the last about the same thing.
+//! A frame of the journal: one block of entries, called facts. A fact replaces any earlier one of its kind
+//! about the same line, zone or volume.
 
 use uuid::Uuid;
 use zerocopy::little_endian::{U16, U32, U64};
@@ -13,20 +14,20 @@ pub(crate) const MAX_IDENTITY_BYTES: usize = 1024;
 /// The room for facts in a frame.
 pub(crate) const FACT_BYTES: usize = BODY_BYTES - 18;
 const NO_SUMMARY: u32 = u32::MAX;
-/// The sectors of one disk that can be watched, and the fingerprints on record for each.
+/// The most superblock sectors that are watched on one disk, and the fingerprints recorded for each.
 pub(crate) const MAX_SECTORS: usize = 96;
 pub(crate) const FINGERPRINTS: usize = 8;
 const _: () = assert!(3 + MAX_SECTORS * size_of::<SectorFields>() <= FACT_BYTES);
 
-/// What a zone holds, as far as a crash is concerned.
+/// What recovery must assume that a zone holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Content {
     /// No records.
     #[default]
     Nothing,
-    /// Records may have been appended that the journal has not heard of.
+    /// The zone may hold records that were appended after the journal's last commit.
     Growing,
-    /// No block counts unless the journal gave it a state.
+    /// Only blocks that have a state in the journal are valid.
     Sealed { written_blocks: u32, summary_offset: Option<u32> },
 }
 
@@ -40,8 +41,9 @@ pub(crate) struct ZoneRecord {
 pub(crate) struct VolumeRecord {
     pub name: String,
     pub uuid: Uuid,
-    /// The name of the note that voids all of its blocks, should the platform have one. It changes
-    /// whenever the flash has caught up, so a note that was left behind means nothing.
+    /// The name of the volume's stale note. If the platform has a note of this name set, all of the volume's
+    /// cached blocks are invalid. The name changes whenever the flash is up to date again, so an old note
+    /// that was never cleared has no effect.
     pub note: Uuid,
     pub identity: String,
     pub size_bytes: u64,
@@ -49,7 +51,8 @@ pub(crate) struct VolumeRecord {
     pub stamp: Option<u64>,
 }
 
-/// A sector of a disk where a file system may keep its superblock, and what zcache may have left in it.
+/// A disk sector that may hold a file system's superblock, with the fingerprints of the contents that zcache
+/// may have left there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SectorRecord {
     pub offset: u64,

@@ -1,7 +1,7 @@
 //! The head of a journal zone: the cache's superblock, written twice at the zone's start.
 //!
-//! All that is not zero lies in the first 512 bytes, so a head is never torn. The magic number, the
-//! checksum and the version keep their places in every later format.
+//! All non-zero bytes lie in the first 512, so a head is never torn. The magic number, the checksum and the
+//! version keep their offsets in every later format.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -27,7 +27,7 @@ pub(crate) struct Head {
     pub zones: U32,
     pub zone_bytes: U64,
     pub zone_blocks: U32,
-    /// 1 in a journal that formats the device.
+    /// 1 in the first journal, which formats the device; otherwise 0.
     pub formats: U32,
 }
 
@@ -42,12 +42,12 @@ impl Head {
         Self::write(block, Salt::NONE, |head| *head = *self);
     }
 
-    /// Reads a head of any version. Only `version` means anything in one of a later version.
+    /// Reads a head of any version. If the version is newer than this release's, only `version` is valid.
     pub fn decode(block: &[u8]) -> Option<Self> {
         Self::read(block, Salt::NONE).copied()
     }
 
-    /// Whether `block` looks like a head, whole or not.
+    /// Whether `block` has a head's magic number, whatever its checksum.
     pub fn resembles(block: &[u8]) -> bool {
         Self::read_unchecked(block).is_some()
     }

@@ -1,4 +1,5 @@
-//! A line of block states. A word has two bits for each of 24 blocks, under the low bits of their generation.
+//! A line of block states. Each word holds two bits for each of 24 blocks in its low 48 bits, and the low 16
+//! bits of their zone's generation in the rest.
 
 pub(crate) const LINE_WORDS: usize = 8;
 pub(crate) const TAG_SHIFT: u32 = 48;

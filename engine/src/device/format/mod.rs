@@ -1,7 +1,8 @@
 //! What is written on the flash; `docs/format.md` describes it.
 //!
-//! Every block of metadata stands alone: it starts with a magic number and a salted CRC32C of the
-//! rest. Integers are little-endian. A reader takes any bytes, and allocates no more than it is given.
+//! Every block of metadata can be validated alone: it starts with a magic number and a salted CRC32C of the
+//! rest. Integers are little-endian. The decoders are safe on arbitrary bytes, and allocate no more than the
+//! size of their input.
 
 pub(crate) mod frame;
 pub(crate) mod head;
@@ -22,12 +23,13 @@ pub const FORMAT_VERSION: u32 = 2;
 
 type Magic = [u8; 8];
 
-/// Ties a block to one use of one zone, so that neither old bytes nor a host's data pass for it.
+/// Goes into a block's checksum and ties it to one generation of one zone, or to one journal. So neither
+/// leftover metadata nor a host's data is mistaken for valid metadata.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Salt([u64; 2]);
 
 impl Salt {
-    /// For the block that is read before anything else is known.
+    /// For the head, which is read before the cache's identity is known.
     const NONE: Self = Self([0; 2]);
 
     pub fn zone(cache_id: u64, zone: ZoneId, generation: u32) -> Self {
@@ -75,21 +77,22 @@ trait Body: Sized + FromBytes + IntoBytes + KnownLayout + Immutable + Unaligned 
         envelope.checksum = envelope.sum(salt).into();
     }
 
-    /// The body of `block`, if it claims to be of this kind.
+    /// The body of `block`, if it has this kind's magic number. The checksum is not verified.
     fn read_unchecked(block: &[u8]) -> Option<&Self> {
         let envelope =
             Envelope::ref_from_bytes(block).ok().filter(|envelope| envelope.magic == Self::MAGIC)?;
         Some(Self::ref_from_prefix(&envelope.body).ok()?.0)
     }
 
-    /// The body of `block`, if it is of this kind, whole, and made with this salt.
+    /// The body of `block`, if it has this kind's magic number and its checksum is right for this salt.
     fn read(block: &[u8], salt: Salt) -> Option<&Self> {
         let envelope = Envelope::ref_from_bytes(block).ok()?;
         Self::read_unchecked(block).filter(|_| envelope.checksum.get() == envelope.sum(salt))
     }
 }
 
-/// A block of each kind, with `body` behind a right checksum, which a fuzzer would never find.
+/// Builds a block of each kind from `body`, with a valid checksum. A fuzzer would never guess one, and so
+/// would never reach the decoders.
 pub(crate) fn forge(body: &[u8], salt: Salt) -> impl Iterator<Item = Vec<u8>> {
     let magics = [head::Head::MAGIC, record::Header::MAGIC, summary::Summary::MAGIC, frame::Frame::MAGIC];
     magics.into_iter().map(move |magic| {

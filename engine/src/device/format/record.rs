@@ -36,7 +36,7 @@ impl Body for Header {
 pub(crate) struct Listing {
     pub key: Key,
     pub checksum: u32,
-    /// Its record's. Of two dirty copies, the one with the higher number is the newer.
+    /// The sequence number of its record. Of two dirty copies, the one with the higher number is the newer.
     pub sequence: u64,
 }
 

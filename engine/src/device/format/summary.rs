@@ -11,7 +11,8 @@ use crate::basics::address::Key;
 pub(crate) const SLOTS_PER_BLOCK: usize = 339;
 
 const KIND_SHIFT: u32 = 62;
-/// The slot is a header's, and holds the sequence number of the blocks that follow.
+/// The kind of slot that stands for a record's header. It holds the sequence number of the blocks that
+/// follow.
 const SEQUENCE: u64 = 1;
 const KEY: u64 = 2;
 
@@ -27,7 +28,7 @@ pub(super) struct Slot {
 pub(super) struct Summary {
     /// Its position within the zone's summary.
     number: U32,
-    /// The sequence number of the blocks before the first header.
+    /// The sequence number for the slots that come before the first header's slot in this block.
     sequence: U64,
     slots: [Slot; SLOTS_PER_BLOCK],
 }
@@ -59,7 +60,7 @@ pub(crate) fn encode(block: &mut [u8], salt: Salt, number: u32, listings: &[Opti
     });
 }
 
-/// Reads block `number` of a summary into `listings`. Returns false if it is not that block, whole.
+/// Reads block `number` of a summary into `listings`. Returns false if `block` is damaged or is another one.
 pub(crate) fn decode(block: &[u8], salt: Salt, number: u32, listings: &mut [Option<Listing>]) -> bool {
     let Some(summary) = Summary::read(block, salt).filter(|summary| summary.number.get() == number) else {
         return false;

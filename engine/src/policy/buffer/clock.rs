@@ -1,14 +1,15 @@
 //! A clock whose hand goes round the blocks in the order of their addresses.
 //!
-//! A new block starts unreferenced, so one that is written only once leaves when the hand first meets
-//! it. The blocks of a run start referenced, or the hand would follow a stream and cut it into pieces.
+//! A new block starts unreferenced, so one that is written only once leaves when the hand first meets it. The
+//! blocks of a sequential run start referenced. Otherwise the hand would evict right behind the writer, and
+//! break the run into small writes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::BufferPolicy;
 
-/// How many runs can grow in turns and still be recognised.
+/// How many interleaved sequential runs can be recognised.
 const RUNS: usize = 8;
 
 #[derive(Clone, Copy)]

@@ -1,4 +1,4 @@
-//! Which block leaves a full write buffer. A policy runs on one core, off the I/O path.
+//! Which block leaves a full write buffer. A policy runs on one thread, off the I/O path.
 
 mod bs_clock;
 mod cflru;
@@ -16,8 +16,8 @@ use crate::basics::options::{BufferPolicyKind, VolumeOptions};
 
 /// Orders the blocks of a write buffer, named by their numbers on the disk.
 ///
-/// The caller reports what happens to them, perhaps late, and may leave out hits when it is busy; so a
-/// policy ignores news of a block that it lacks. Each call owes amortised logarithmic work.
+/// The caller reports what happens to them, perhaps late, and may leave out hits when it is busy. So a policy
+/// must ignore events for a block that it does not hold. Each call must take amortised logarithmic time.
 pub trait BufferPolicy {
     /// A block entered the buffer, or is to stay after it was named as a victim.
     fn insert(&mut self, block: u64, dirty: bool);

@@ -1,7 +1,7 @@
 //! 2WPR, with the write weights of Lee and Kwon, 2021. `docs/write-buffer.md` gives our reading.
 //!
-//! Blocks enter a main list. When that overflows, the lightest of its six oldest moves to a victim
-//! list, which clean blocks leave first. A hit brings a block back to the front of the main list.
+//! Blocks enter a main list. When that overflows, the one of its six oldest that has the lowest weight moves
+//! to a victim list, which clean blocks leave first. A hit brings a block back to the front of the main list.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -45,7 +45,7 @@ impl TwoWpr {
         }
     }
 
-    /// How likely the block is to be written again, beside a window whose mean count of references is `mean`.
+    /// How likely the block is to be written again. `mean` is the mean count of references in the window.
     fn weight(&self, block: u64, mean: f64) -> f64 {
         let history = self.histories.get(&block).copied().unwrap_or_default();
         let neighbour_time =
@@ -63,7 +63,7 @@ impl TwoWpr {
         }
     }
 
-    /// Moves the lightest block of the window to the victim list.
+    /// Moves the window's block with the lowest weight to the victim list.
     fn demote(&mut self) -> Option<()> {
         let window: ArrayVec<u64, WINDOW> = self.main.oldest_first().take(WINDOW).collect();
         let references = window

@@ -1,15 +1,15 @@
 //! Turns the volumes' settings and measured times into costs, and sorts those into levels.
 //!
-//! Every level opens zones of its own, which costs capacity. So there is one level unless costs
-//! clearly differ, and while fewer than two volumes have a cost.
+//! Every level opens zones of its own, which costs capacity. So there is only one level unless at least two
+//! volumes have a cost and the costs clearly differ.
 
 use crate::basics::options::MissCost;
 
 /// The most levels of cost.
 pub(crate) const MAX_LEVELS: usize = 3;
-/// A cost this many times lower starts a new level...
+/// A cost this many times lower than a level's highest starts a new level.
 const SPLIT_RATIO: f64 = 1.75;
-/// ...which lasts until the difference falls under this.
+/// Existing levels merge only when their ratio falls under this, so that the number of levels does not flap.
 const MERGE_RATIO: f64 = 1.4;
 
 /// The costs of a cache's volumes.
@@ -20,7 +20,8 @@ pub(crate) struct Assessment {
     pub levels: usize,
 }
 
-/// Each volume comes with its random and sequential time for a block, 0 where that is unknown.
+/// Computes costs and levels. Each volume comes with its setting, and its measured time for a random and for
+/// a sequential block, 0 where that is unknown.
 pub(crate) fn assess(volumes: &[(MissCost, [u64; 2])], levels_before: usize) -> Assessment {
     let quickest_ns = |access: usize| {
         let measured = volumes.iter().filter(|(setting, _)| *setting == MissCost::Measured);
@@ -48,7 +49,8 @@ pub(crate) fn assess(volumes: &[(MissCost, [u64; 2])], levels_before: usize) -> 
     }
 }
 
-/// The highest cost of each level after the first. Of too many steps, the widest are kept.
+/// The highest cost of each level after the first. If there would be too many levels, the boundaries with the
+/// largest ratios are kept.
 fn cuts(descending: &[f64], ratio: f64) -> Vec<f64> {
     let mut tops = descending.to_vec();
     tops.dedup_by(|cost, top| *cost * ratio > *top);

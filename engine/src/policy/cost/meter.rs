@@ -1,14 +1,14 @@
 //! Estimates a disk's service time from the latencies of misses, which also hold queueing and pauses.
 //!
-//! A read that met a queue of `n` took between its service time and `n` times that, depending on how
-//! much the disk does at once. The estimate moves only when it falls outside those bounds, so a longer
-//! queue cannot raise it, and a disk that loses cache does not look dearer for that. A low quartile
-//! keeps out the pauses of the thread.
+//! A read at queue depth `n` takes between one and `n` service times, depending on how many requests the disk
+//! serves in parallel. The estimate moves only when it falls outside the bounds that this gives. So a longer
+//! queue cannot raise it, and a disk does not look more costly just because it gets less cache and so more
+//! misses. Using the lower quartile filters out pauses of the thread.
 
 use arrayvec::ArrayVec;
 
 const WINDOW_SAMPLES: usize = 16;
-/// About what a hit takes, and so no part of what a hit saves.
+/// About the latency of a hit. It is subtracted, because a hit saves only the rest of a miss's latency.
 const HIT_NS: u64 = 50_000;
 /// Disks that are quicker than this count as equal.
 const LEAST_BLOCK_NS: u64 = 20_000;
@@ -33,7 +33,8 @@ impl Sample {
 pub(crate) struct Meter(ArrayVec<Sample, WINDOW_SAMPLES>);
 
 impl Meter {
-    /// Takes a sample. After each full window it returns what follows `estimate_ns`, which starts at 0.
+    /// Adds a sample. After each full window it returns the new estimate. `estimate_ns` is the current one,
+    /// or 0 if there is none yet.
     pub fn add(&mut self, sample: Sample, estimate_ns: u64) -> Option<u64> {
         self.0.push(sample);
         let window = self.0.is_full().then(|| self.0.take().into_inner().ok())??;

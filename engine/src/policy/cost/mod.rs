@@ -1,8 +1,8 @@
 //! What a miss costs. A *group* is one volume's random misses, or its sequential ones.
 //!
-//! The ports measure each group's time for a block. The keeper turns the times into costs, sorts the
-//! groups into a few *levels* that get zones of their own, and weighs each zone's score by the cost of
-//! its blocks. No cost can make data wrong.
+//! The volume channels measure each group's time for a block. The keeper turns the times into costs, sorts
+//! the groups into a few *levels* that get zones of their own, and weighs each zone's score by the cost of
+//! its blocks. Costs affect only performance, never correctness.
 
 mod levels;
 mod meter;
@@ -14,7 +14,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) use levels::{MAX_LEVELS, assess};
 pub(crate) use meter::{Meter, Sample};
 
-/// How a miss meets the disk.
+/// The access pattern of a miss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
     Random,
@@ -26,7 +26,7 @@ impl Access {
     pub const BOTH: [Self; 2] = [Self::Random, Self::Sequential];
 }
 
-/// What all cores share of one group.
+/// What all threads share of one group.
 #[derive(Default)]
 pub(crate) struct Group {
     /// The disk's time for one block; 0 until it is measured.
@@ -36,12 +36,12 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    /// Beside a random miss on the quickest disk.
+    /// The cost of a missed block, relative to a random miss on the quickest disk.
     pub fn cost(&self) -> f64 {
         f64::from_bits(self.cost_bits.load(Relaxed))
     }
 
-    /// 0 is the dearest.
+    /// The level of its cost; 0 is the most costly.
     #[inline]
     pub fn level(&self) -> u8 {
         self.level.load(Relaxed)

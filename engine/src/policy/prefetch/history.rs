@@ -1,7 +1,7 @@
-//! The latest reads in order, each linked to the one before it that hashed alike.
+//! A ring of the latest reads, each linked to the previous read whose item has the same hash.
 //!
-//! So what followed an item before is found in constant time, and only that needs mining. A link may be
-//! stale or belong to another item: it counts only if the item there is the right one.
+//! So the earlier visits of an item are found in constant time, and only the reads after those are mined. A
+//! link may be outdated or lead to another item, so the item at its end is checked.
 
 use std::ops::Range;
 
@@ -17,9 +17,10 @@ const LENGTH_BITS: u32 = 7;
 pub(super) struct History {
     /// An item is a read's first block, divided by this.
     item_blocks: u64,
-    /// A ring of first blocks, each above its read's length.
+    /// A ring with a word for each read: its first block in the high bits, and its length in the low bits.
     reads: Vec<u64>,
-    /// The low bits of the numbers of reads: the one before each, and the latest for each hash.
+    /// The hash chains, as the low 32 bits of read numbers. `earlier` has each read's predecessor in its
+    /// chain, and `latest` the newest read for each hash.
     earlier: Vec<u32>,
     latest: Vec<u32>,
     count: u64,

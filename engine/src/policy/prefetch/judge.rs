@@ -1,9 +1,9 @@
-//! Follows what becomes of guesses, and allows them only while enough come true.
+//! Tracks the accuracy of prefetch guesses, and allows fetching only while enough of them are right.
 //!
-//! Each guessed block is a bet, which wins one credit if the block is read soon and loses one if not.
-//! Guesses are fetched while the credit covers the open bets. The others are bets all the same. So a
-//! predictor that is right less than half of the time costs the disk nothing, and is heard again soon
-//! after it is right.
+//! Each guessed block is tracked as a *bet*, which earns one credit if the block is read soon and loses one
+//! if not. Guesses are fetched only while the credit exceeds the number of open bets. Guesses that are not
+//! fetched are still tracked. So a predictor that is right less than half of the time causes almost no disk
+//! reads, and fetching resumes soon after it becomes accurate.
 
 use std::ops::Range;
 
@@ -14,7 +14,8 @@ use crate::basics::bits::BlockMask;
 
 const LEAST_CREDIT: i64 = -128;
 const MOST_CREDIT: i64 = 4096;
-/// A bet is lost after this many reads. Given longer, any guess might come true.
+/// A bet is lost if its block is not read within this many reads. Without a limit, even random guesses would
+/// come true in the end.
 pub(super) const HORIZON_READS: u64 = 512;
 const MOST_BETS: usize = 1 << 13;
 const MOST_FETCHED: usize = 1 << 15;
@@ -44,7 +45,7 @@ pub(crate) struct Judge {
     fetched: LinkedHashSet<u64>,
 }
 
-/// Prefetched blocks whose fate became known.
+/// Counts of prefetched blocks that turned out to be used or wasted.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Fates {
     pub used: u64,
@@ -54,7 +55,8 @@ pub(crate) struct Fates {
 impl Judge {
     pub fn allows(&self, basis: Basis) -> bool {
         let Account { credit, open_bets } = self.accounts[basis as usize];
-        // A first guess of a few blocks is taken on trust.
+        // `Basis::Blocks` gets one free credit, so that its first small guess is fetched without any record
+        // of success.
         credit + i64::from(basis == Basis::Blocks) > open_bets
     }
 
@@ -83,7 +85,8 @@ impl Judge {
         self.lose_oldest(|judge, _| judge.bets.len() > MOST_BETS);
     }
 
-    /// Follows blocks that were fetched. An earlier copy of one, or the oldest of too many, is wasted.
+    /// Tracks blocks that were prefetched. Counts as wasted an earlier, unread prefetch of the same block,
+    /// and the oldest tracked block if there are too many.
     pub fn fetch(&mut self, first: u64, blocks: BlockMask, basis: Basis) -> Fates {
         let mut wasted = 0;
         for block in blocks.positions().map(|at| first + at as u64) {
@@ -97,7 +100,8 @@ impl Judge {
         Fates { used: 0, wasted }
     }
 
-    /// Takes in a read. It may have waited for the `arriving` blocks, and then found them.
+    /// Settles the bets on a read's blocks. The `arriving` blocks were being prefetched, and count as found,
+    /// since the read may have waited for them.
     pub fn note(&mut self, read: &Read, arriving: &Range<u64>) -> Fates {
         self.reads += 1;
         self.lose_oldest(|judge, bet| bet.at_reads + HORIZON_READS < judge.reads);
@@ -113,7 +117,8 @@ impl Judge {
         fates
     }
 
-    /// Gives up on the oldest fetched blocks, up to `most`, as long as they have left the cache.
+    /// Counts up to `most` of the oldest prefetched blocks as wasted, and stops at the first that is still
+    /// cached.
     pub fn sweep(&mut self, most: u64, is_cached: impl Fn(u64) -> bool) -> Fates {
         let mut wasted = 0;
         while wasted < most

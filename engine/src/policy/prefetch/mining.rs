@@ -48,7 +48,8 @@ impl Database {
         self.grow(&mut ArrayVec::new(), [u8::MAX; MAX_SEQUENCES], longest.min(MAX_ITEMS), &mut visit);
     }
 
-    /// `rest` holds the positions behind the earliest match of `prefix`.
+    /// Extends `prefix` by each item that keeps it frequent. `rest` holds the positions after the earliest
+    /// match of `prefix`.
     fn grow(
         &self,
         prefix: &mut ArrayVec<usize, MAX_ITEMS>,

@@ -1,7 +1,7 @@
-//! Guesses what a host reads next. Nothing here does I/O, and no guess can make data wrong.
+//! Guesses what a host reads next. Nothing here does I/O, and guesses affect only performance.
 //!
-//! The cores report their reads through a [`Feed`]. The keeper shows them to a [`Predictor`], and a
-//! [`Judge`] decides which of its guesses are worth the disk's time. All memory is bounded.
+//! The volume channels report their reads through a [`Feed`]. The keeper passes them to a [`Predictor`], and
+//! a [`Judge`] decides which of its guesses are worth the disk's time. All memory is bounded.
 
 mod graph;
 mod history;
@@ -23,7 +23,8 @@ use crate::basics::options::{PrefetchKind, VolumeOptions};
 use crate::basics::status::Flag;
 use crate::device::platform::Extent;
 
-/// A region of a disk stands for a file. It is one read of the disk, and the longest guess.
+/// The size of a region: an aligned range of a disk that takes the place of a file, since a block cache sees
+/// none. It is fetched in one read of the disk, and no guess is longer.
 pub(crate) const REGION_BLOCKS: u64 = 64;
 const FEED_READS: usize = 1024;
 
@@ -45,13 +46,13 @@ impl Read {
 /// A volume's reads, on their way to the keeper. Those that do not fit are lost.
 #[derive(Default)]
 pub(crate) struct Feed {
-    /// All that a read looks at while prefetch is off.
+    /// Whether prefetch is on. While it is off, a read checks only this flag.
     pub on: Flag,
     reads: OnceLock<ArrayQueue<Read>>,
 }
 
 impl Feed {
-    /// Only the keeper calls this, so it never waits.
+    /// Starts collecting reads. Only the keeper calls this, so the `OnceLock` never blocks.
     pub fn open(&self) {
         self.reads.get_or_init(|| ArrayQueue::new(FEED_READS));
         self.on.set(true);
@@ -70,14 +71,15 @@ impl Feed {
     }
 }
 
-/// What a guess rests on. Each is judged apart, so that bad guesses of one do not silence the others.
+/// What a guess is based on. Each basis has its own credit, so that bad guesses of one do not stop the
+/// others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Basis {
-    /// The reads before it.
+    /// Specific blocks, predicted from the preceding reads.
     Blocks,
-    /// The regions before it, and the read with which its own is usually entered.
+    /// The read with which a region is usually entered; the region is predicted from the preceding regions.
     Entry,
-    /// The regions before it, or their popularity.
+    /// A whole region, predicted from the preceding regions or from its popularity.
     Region,
 }
 
@@ -94,7 +96,7 @@ impl Guess {
     }
 }
 
-/// Learns from a volume's reads. Each call owes bounded work.
+/// Learns from a volume's reads. Each call must do a bounded amount of work.
 pub(crate) trait Predictor {
     /// Takes in the next read.
     fn note(&mut self, read: &Read);

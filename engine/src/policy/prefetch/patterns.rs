@@ -9,11 +9,12 @@ use super::graph::successors;
 use super::history::History;
 use super::{Basis, Guess, Predictor, REGION_BLOCKS, Read};
 
-/// Two passes over four times the cache, a block at a time, with room to spare.
+/// The length of the history for each block of the cache. It holds two passes of single-block reads over four
+/// times the cache's size, with room to spare.
 const READS_PER_BLOCK: u64 = 16;
 const LEAST_READS: u64 = 1 << 16;
 const MOST_READS: u64 = 1 << 20;
-/// A read enters a region unless that is one of this many latest.
+/// A read counts as entering its region unless that is among this many regions that were entered last.
 const OPEN_REGIONS: usize = 4;
 
 pub(super) struct Patterns {
@@ -25,7 +26,8 @@ pub(super) struct Patterns {
     threshold: u32,
 }
 
-/// For each successor of the history's latest item, the reads with which it came, latest first.
+/// For each successor of the history's latest item, the reads that accessed it after earlier visits, latest
+/// first.
 fn followers(history: &History, threshold: u32) -> Vec<Vec<Range<u64>>> {
     let visits = history.visits();
     let [visit, _, ..] = visits[..] else { return Vec::new() };

@@ -17,7 +17,8 @@ pub(super) struct ReadAhead {
 
 impl ReadAhead {
     pub fn new(share_blocks: u64) -> Self {
-        // What is read ahead must stay until the stream gets there.
+        // Read ahead by no more than about a quarter of prefetch's share of the cache, so that the blocks are
+        // not evicted before the stream reaches them.
         let most_blocks = (share_blocks / 4).clamp(LEAST_BLOCKS, MOST_BLOCKS);
         Self { streams: Streams::new(), most_blocks, ahead: 0..0 }
     }

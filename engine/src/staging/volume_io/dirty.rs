@@ -42,12 +42,13 @@ impl<P: Platform> VolumeIo<P> {
         if grouping == Grouping::Alone {
             self.channel.send_writes();
         }
-        // Once the flash has failed, the keeper may have found no dirty data here and left a stale note. A load
-        // would then drop these blocks, so they must go to the disk.
+        // If the flash has failed meanwhile, the keeper may have seen no dirty data for this volume and set
+        // its stale note. A load would then drop these blocks, so the caller must write them to the disk.
         self.channel.await_completion(completion).await && !self.cache().is_failed()
     }
 
-    /// Waits until the state folder says that the disk may be dirty here. Returns false if it cannot.
+    /// Waits until the state folder records that this cache may hold dirty data for the disk. Returns false
+    /// if that cannot be recorded.
     #[cold]
     async fn announce_dirty_data(&self) -> bool {
         let (status, notices) = (&self.cache().status, &self.volume().dirty_notices);

@@ -21,7 +21,7 @@ use crate::tables::superblocks::Sector;
 
 /// The longest that a write waits for others to share its commit, while the disk has enough to do.
 const BUSY_DISK_WAIT_NS: u64 = 20_000_000;
-/// The lookups between two turns of the thread's other work.
+/// The index lookups after which the task yields to the thread's other work.
 const LOOKUPS_AT_ONCE: usize = 256;
 const PREFETCH_DISTANCE: usize = 8;
 
@@ -29,7 +29,8 @@ const PREFETCH_DISTANCE: usize = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Leftovers {
     Nothing,
-    /// Copies from a write-back that has just failed, which count as dirty until the next commit.
+    /// Copies from a write-back that has just failed. A load would take them for dirty data until the next
+    /// commit.
     OfFailedWriteBack,
 }
 
@@ -50,18 +51,19 @@ impl<D: Device> WritableDisk<'_, D> {
     }
 }
 
-/// The copies that a range had.
+/// The copies that the index had for a range of blocks.
 #[derive(Default)]
 struct Had {
-    /// Of its first 64 blocks.
+    /// Which of the first 64 blocks had a copy.
     cached: BlockMask,
     on_flash: bool,
     dirty: bool,
 }
 
 impl<P: Platform> VolumeIo<P> {
-    /// Puts on record the superblocks that a change of claimed blocks will leave on the disk. It must be
-    /// followed by [`Self::change_disk`], which covers an earlier failure to commit the same ones.
+    /// Records in the journal the superblock fingerprints that a change of claimed blocks will leave on the
+    /// disk. [`Self::change_disk`] must follow: if an earlier commit of the same fingerprints failed, this
+    /// function does not commit again, but that one does.
     pub async fn prepare_change(
         &self,
         extent: Extent,
@@ -83,7 +85,8 @@ impl<P: Platform> VolumeIo<P> {
         change: impl AsyncFnOnce(&WritableDisk<'_, P::Device>) -> Result<(), DeviceError>,
     ) -> Result<BlockMask, IoError> {
         let had = self.drop_copies(claim, first, blocks, Copies::Clean).await;
-        // A dirty copy needs this too: the copies that it replaced may still be alive in the journal.
+        // A dirty copy needs a commit too: the journal may still show the older copies that it replaced as
+        // live.
         let commits = leftovers != Leftovers::Nothing
             || had.on_flash
             || self.cache().status.conditions.journal_behind.get();
@@ -125,8 +128,8 @@ impl<P: Platform> VolumeIo<P> {
         had
     }
 
-    /// Commits the journal, together with other writers. While the disk has writes to work on, it first
-    /// waits for more writers to gather, since the disk loses no time by that.
+    /// Commits the journal, together with other writers. While the disk is busy with earlier writes, it first
+    /// waits for more writers to share the commit, since that wait does not leave the disk idle.
     async fn commit_invalidation(&self) -> Result<(), IoError> {
         if self.volume().flash_is_stale.get() {
             return Ok(());

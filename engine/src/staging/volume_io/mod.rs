@@ -1,4 +1,4 @@
-//! One thread's means to change a volume: dirty writes to the flash, and changes of the disk.
+//! One thread's write access to a volume: dirty writes to the flash, and changes of the disk.
 //!
 //! Hosts' requests use it through their `VolumeChannel`. The keeper has its own, for the write buffer and
 //! for prefetch.
@@ -68,7 +68,8 @@ impl<P: Platform> VolumeIo<P> {
         self.channel.parking.claim(self.volume().id, &self.volume().tables.claims, set)
     }
 
-    /// Fails a request whose commit failed, unless a stale note lets the volume go on without its flash.
+    /// Turns a failed commit into an error, unless the flash is marked stale for this volume, which then
+    /// needs no journal.
     pub fn require(&self, committed: bool) -> Result<(), IoError> {
         if committed || self.volume().flash_is_stale.get() { Ok(()) } else { Err(IoError::FlashFailed) }
     }
@@ -83,7 +84,7 @@ impl<P: Platform> VolumeIo<P> {
 
     /// Waits for two buffers of one block each.
     pub async fn take_edge_pair(&self) -> [Buffer; 2] {
-        // A volume whose disk hangs must leave buffers to the others.
+        // One volume may hold only two thirds of the buffers, so that a hung disk does not block the others.
         let take = || {
             (self.edge_pairs.get() < EDGE_PAIRS * 2 / 3)
                 .then(|| self.channel.edge_buffers.borrow_mut().pop())?

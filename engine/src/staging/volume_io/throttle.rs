@@ -1,7 +1,7 @@
 //! Slows writers as dirty data nears its limit.
 //!
-//! A block is charged what cleaning one costs, times `p / (1 - p)` for a pressure `p` from 0 to 1. So
-//! the delay starts at nothing, and writers match the cleaner's pace halfway to the limit.
+//! Each block is delayed by the time to clean one, times `p / (1 - p)` for a pressure `p` from 0 to 1. So the
+//! delay starts at zero, and at `p = 0.5` writers run at the cleaner's pace.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -32,8 +32,9 @@ impl<P: Platform> VolumeIo<P> {
             let delay_ns = cost_ns * u64::from(pressure) / u64::from(FULL_PRESSURE - pressure);
             self.next_write_ns
                 .update(|next_ns| (next_ns.max(now_ns) + delay_ns).min(now_ns + LONGEST_DELAY_NS));
-            // Writers that left one by one would each take a record, half of it header. So they leave in
-            // groups, the later ones early; what they owe stays in the volume channel's account.
+            // Writers that woke one by one would each append a record of their own, half of it header. So the
+            // wake-up time is rounded down to a period, which releases them in groups. Some go early, but
+            // `next_write_ns` keeps their full delay, so the average rate is the same.
             let group =
                 self.throttled_writers.replace(self.throttled_writers.get() + 1).min(WRITE_GROUP.into());
             let period_ns = (delay_ns * group).min(LONGEST_DELAY_NS / 2).next_power_of_two();

@@ -26,19 +26,19 @@ const fn inverse(factor: u64) -> u64 {
     inverse
 }
 
-/// Its own inverse.
+/// Mixes the high half of a key's bits into the low half. Applying it twice gives the input back.
 #[inline]
 fn fold(bits: u64) -> u64 {
     bits ^ (bits >> (Key::BITS / 2))
 }
 
-/// `fraction` of 2^64, as a number below `range`.
+/// Maps `fraction / 2^64` onto `0..range`.
 #[inline]
 fn scale(fraction: u64, range: usize) -> usize {
     ((u128::from(fraction) * range as u128) >> 64) as usize
 }
 
-/// A slot of a core's staging buffer.
+/// A slot of a cache channel's staging buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct StagedAt {
     pub channel: u8,
@@ -111,7 +111,8 @@ impl Layout {
 
     pub fn key(&self, choice: Choice) -> Key {
         let home = if choice.tag >> self.remainder_bits == 0 { choice } else { self.other(choice) };
-        // The keys of a bucket are an interval, short enough for their remainders to differ.
+        // The hashes of one home bucket form an interval, which is short enough that the remainder identifies
+        // one of them.
         let lowest = ((home.bucket as u128) << Key::BITS).div_ceil(self.buckets as u128) as u64;
         let mixed = lowest + (home.tag.wrapping_sub(lowest) & (self.tag_mask >> 1));
         Key::from_bits(

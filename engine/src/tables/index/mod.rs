@@ -1,11 +1,11 @@
 //! The lock-free map from a key to its one cached copy.
 //!
 //! A key lives in one word, in either of two buckets of one cache line each.
-//! - Only the holder of a key's claim inserts, replaces or moves its word. The exceptions are that a
-//!   core swaps its own staged word for the copy's place on flash, and that anyone may overwrite a
-//!   void word: one whose zone has gone on to another generation.
-//! - A lookup without the claim can miss a word that is being moved. So a miss counts only under
-//!   the claim, while a hit always counts.
+//! - Only the holder of a key's claim inserts, replaces or moves its word. There are two exceptions. A cache
+//!   channel replaces its own staged word with the copy's place on flash. And anyone may overwrite a void
+//!   word: one whose zone has gone on to another generation.
+//! - A lookup without the claim can miss a word that is being moved. So a miss is reliable only under the
+//!   claim, while a hit always is.
 
 mod layout;
 mod room;
@@ -30,7 +30,7 @@ const LOAD_PERCENT: u64 = 90;
 /// Where a block's copy is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Location {
-    /// In a core's memory, on its way to the flash. Always clean.
+    /// In a cache channel's staging buffer, on its way to the flash. Always clean.
     Staged(StagedAt),
     Flash {
         place: Place,
@@ -38,7 +38,8 @@ pub(crate) enum Location {
     },
 }
 
-/// A word as it was seen. Changes through it fail if the word has changed since.
+/// A word's position, and its value when it was read. An update through it fails if the word has changed
+/// since.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Slot {
     position: usize,
@@ -63,7 +64,8 @@ pub(crate) struct Index {
 impl Index {
     pub fn buckets_for(geometry: &Geometry) -> usize {
         let words = (geometry.capacity_blocks() * 100 / LOAD_PERCENT) as usize;
-        // The floor leaves a small cache's words room for a staged location and a generation.
+        // With at least 32 buckets the stored remainder is short enough that, even in a small cache, a word
+        // has room for a staged location or a generation.
         words.max(geometry.positions()).div_ceil(BUCKET_WORDS).max(32)
     }
 
@@ -248,13 +250,15 @@ impl Index {
         neighbours.into_iter().take(self.usable_words).find_map(|(slot, elsewhere)| {
             match self.resolve(slot.word) {
                 None => self.swap(slot, untagged | choice.tag),
-                // Its core expects to find it where it is.
+                // A staged word must not move: its cache channel will replace it at this position after the
+                // append.
                 Some(Location::Staged(_)) => None,
                 Some(Location::Flash { .. }) => {
                     let free = Some(self.free_words(elsewhere.bucket)).filter(|&free| free != 0)?;
                     let _claim = try_claim(self.key_of(slot)).filter(|_| self.holds(slot))?;
                     self.occupy(elsewhere, free, slot.word & !self.layout.tag_mask)?;
-                    // This fails only if the word went void meanwhile, and then so did its copy.
+                    // This fails only if the word became void meanwhile. Then the duplicate just made in the
+                    // other bucket is void too.
                     self.swap(slot, untagged | choice.tag)
                 }
             }
@@ -289,7 +293,8 @@ impl Index {
         self.slots(buckets).filter(|slot| Layout::is_dirty(slot.word)).filter_map(|slot| self.entry(slot))
     }
 
-    /// Empties the void words of some buckets, before their generation can come round again.
+    /// Clears the void words of some buckets, before the stored generation bits wrap and make them look valid
+    /// again.
     pub fn sweep(&self, buckets: Range<usize>) {
         for slot in self.slots(buckets).filter(|slot| slot.word != 0 && self.resolve(slot.word).is_none()) {
             self.remove(slot);

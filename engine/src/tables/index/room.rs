@@ -17,8 +17,9 @@ struct Step {
 }
 
 impl Index {
-    /// Frees a word in one of the key's buckets, unless every bucket that moves can reach is full of dirty
-    /// blocks. `drop_clean` must remove the key that it is given. No other thread may use the index.
+    /// Frees a word in one of the key's buckets, by moving other keys and if need be dropping a clean one. It
+    /// frees none if every bucket that moves can reach is full of dirty blocks. `drop_clean` must remove the
+    /// key that it is given. No other thread may use the index.
     pub fn make_room(&self, key: Key, drop_clean: impl Fn(Key)) {
         let own = self.layout.choices(key).map(|choice| choice.bucket);
         let mut steps = Vec::from(own.map(|bucket| Step { bucket, from: None }));

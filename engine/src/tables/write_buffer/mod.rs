@@ -1,9 +1,9 @@
-//! A volume's write buffer: pages of DRAM in front of the cache, which all cores share.
+//! A volume's write buffer: pages of DRAM in front of the cache, which all threads share.
 //!
-//! A buffered block is newer than the cache's copy, or the same, so reads look here first. Its page
-//! is added, read, changed and removed only under the block's claim, and it is removed only once the
-//! cache or the disk has its data. The cores tell the keeper what they did; the keeper runs the policy,
-//! writes pages out, and alone makes them free.
+//! A buffered block is newer than the cache's copy, or the same, so reads look here first. Its page is added,
+//! read, changed and removed only under the block's claim, and it is removed only once the cache or the disk
+//! has its data. The volume channels report their changes and hits to the keeper. The keeper runs the policy
+//! and writes pages out, and only it returns pages to the free list.
 #![allow(unsafe_code)]
 
 mod slot;
@@ -22,9 +22,10 @@ use crate::basics::task::in_slices;
 use crate::device::format::record::MAX_BLOCKS;
 use crate::tables::claims::{Claim, Claimed};
 
-/// A word of the table is a block's number above its page's, plus one.
+/// A word of the table is `(block << PAGE_BITS | page) + 1`, or 0 if it is empty.
 const PAGE_BITS: u32 = 26;
-/// There is a bucket for each page, so one block in 100,000 finds its own full and goes unbuffered.
+/// The table has as many buckets as the buffer has pages. At that load about one block in 100,000 finds its
+/// bucket full, and bypasses the buffer.
 const BUCKET_WORDS: usize = 8;
 const HIT_QUEUE: usize = 4096;
 
@@ -42,9 +43,9 @@ pub(crate) struct Hit {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum NoPage {
-    /// The keeper must free some.
+    /// No page is free until the keeper frees some.
     Exhausted,
-    /// The block must go unbuffered.
+    /// The buffer is closing or the block's bucket is full, so the write must bypass the buffer.
     Refused,
 }
 
@@ -53,13 +54,13 @@ pub(crate) struct WriteBuffer {
     words: Table<[AtomicU64; BUCKET_WORDS]>,
     /// Each page's block, plus one; zero for a page that the table does not show.
     blocks: Table<AtomicU64>,
-    /// A bit for each page, and when it was set.
+    /// A dirty bit for each page, and the time at which it was set.
     dirty: Table<AtomicU64>,
     dirtied_ms: Table<AtomicU32>,
     pub free: ArrayQueue<u32>,
     /// Never overflows: a page is added and dropped at most once before the keeper frees it.
     pub changes: ArrayQueue<Change>,
-    /// Overflows when the keeper lags, which only blunts the policy.
+    /// Drops hits when the keeper lags, which only makes the policy less accurate.
     pub hits: ArrayQueue<Hit>,
     /// Whether it takes new blocks.
     pub accepting: Flag,
@@ -129,7 +130,8 @@ impl WriteBuffer {
         })
     }
 
-    /// Without the claim, a `false` can be relied on and a `true` cannot.
+    /// Whether the block has a page. Without the claim, `false` is reliable, but `true` must be checked again
+    /// under the claim, since the keeper may remove the page at any time.
     #[inline]
     pub fn contains(&self, block: u64) -> bool {
         self.find(block).is_some()
@@ -153,8 +155,9 @@ impl WriteBuffer {
         let page = self.free.pop().ok_or(NoPage::Exhausted)?;
         let value = (block << PAGE_BITS | u64::from(page)) + 1;
         let enter = |word: &AtomicU64| word.compare_exchange(0, value, SeqCst, Relaxed).is_ok();
-        // The keeper closes a buffer, and ends it once every page is free. So only a second look, with
-        // the page in hand, proves that it will wait for this one.
+        // The keeper first clears `accepting`, and then removes the buffer once every page is free. So
+        // `accepting` must be checked again after taking the page: only then is the keeper sure to wait for
+        // this one.
         if !self.accepting.get() || !self.bucket(block).iter().filter(vacant).any(enter) {
             let _ = self.changes.push(Change::Dropped { block, page });
             return Err(NoPage::Refused);
@@ -179,7 +182,7 @@ impl WriteBuffer {
         self.find(block).is_some_and(|(_, page)| self.is_dirty(page))
     }
 
-    /// Forgets a block that a discard has covered. If the discard failed, a dirty block still counts.
+    /// Drops the page of a block that a discard has covered. If the discard failed, a dirty page is kept.
     pub fn discard(&self, claim: &impl Claimed, block: u64, outcome: Outcome) {
         let keep_dirty = outcome == Outcome::Failed;
         let doomed = self.find(block).is_some_and(|(_, page)| !(keep_dirty && self.is_dirty(page)));
@@ -212,7 +215,7 @@ impl WriteBuffer {
         let dirty = pages
             .step_by(64)
             .flat_map(|first| ones(self.dirty[first / 64].load(SeqCst)).map(move |bit| first + bit));
-        // Another core's clock may be a little ahead.
+        // Another thread may have stored a time slightly later than `now_ns`.
         let age_of = move |page: usize| {
             milliseconds(now_ns).wrapping_sub(self.dirtied_ms[page].load(Relaxed)).cast_signed().max(0)
         };
@@ -226,7 +229,8 @@ impl WriteBuffer {
     }
 }
 
-/// About a thirty-second of the buffer, and whole records where that is enough for any.
+/// The pages to free in one round: about 1/32 of the buffer. If that is a record or more, it is rounded down
+/// to one or two whole records.
 fn round_pages(pages: usize) -> usize {
     match pages / 32 / MAX_BLOCKS {
         0 => (pages / 32).max(16).min(pages.div_ceil(4)),
@@ -245,7 +249,7 @@ impl Page<'_> {
 
     #[inline]
     pub fn bytes(&self) -> &[u8] {
-        // SAFETY: the page belongs to one block, whose claim `self` borrows, so no other core uses it.
+        // SAFETY: the page belongs to one block, whose claim `self` borrows, so no other thread uses it.
         unsafe { std::slice::from_raw_parts(self.start(), BLOCK_BYTES) }
     }
 

@@ -1,4 +1,4 @@
-//! Where the cores find a volume's write buffer, which comes and goes while they run.
+//! Where the channels find a volume's write buffer, which can be added, replaced or removed while I/O runs.
 
 use std::sync::Arc;
 
@@ -12,10 +12,10 @@ use crate::tables::parking::{Parking, Until};
 
 #[derive(Default)]
 pub(crate) struct BufferSlot {
-    /// Set whenever there is one: all that a volume without a buffer ever reads.
+    /// Set while there is a buffer. Requests of a volume without one read only this flag.
     pub in_use: Flag,
     pub current: ArcSwapOption<WriteBuffer>,
-    /// In each round the keeper follows the options, and writes out every dirty page.
+    /// In each round the keeper applies any change of the options, and writes out every dirty page.
     pub flushes: Rounds,
 }
 
