@@ -16,14 +16,14 @@ use crate::tables::disk::Disk;
 use crate::tables::parking::{Parking, Until};
 use crate::tables::volume::Volume;
 
-/// The buckets of the index that a task looks at between two turns of the thread's other work.
+/// How many index buckets a task scans before it yields to the thread's other work.
 pub(super) const BUCKETS_AT_ONCE: usize = 256;
 
-/// How far a stop has come. Each task ends at its own stage.
+/// How far the keeper's shutdown has progressed. Each task exits at a particular stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Stage {
     Running,
-    /// No zone is prepared any more.
+    /// Shutdown has begun: no more zones are prepared, but sealing and journal commits continue.
     Draining,
     Stopped,
 }
@@ -41,7 +41,7 @@ pub(super) struct Context<P: Platform> {
     pub platform: Rc<P>,
     pub parking: Parking,
     device: Rc<P::Device>,
-    /// For the keeper's own writes to the cache. Made when a volume first needs it.
+    /// The cache channel for the keeper's own writes. Created when a volume first needs it.
     channel: OnceCell<Rc<CacheChannel<P>>>,
     stage: Cell<Stage>,
 }
@@ -102,7 +102,8 @@ impl<P: Platform> Context<P> {
         self.parking.claim(volume.id, &volume.tables.claims, set).await
     }
 
-    /// Durably notes, away from the flash, that the copies of the volumes with these notes are out of date.
+    /// Sets stale notes. Each is a durable marker, stored outside the flash, that tells the next attach that
+    /// a volume's cached copies are out of date.
     pub async fn set_stale_notes(&self, notes: Vec<Uuid>) {
         for note in notes {
             self.platform.note_outrun(note, true).await;
@@ -131,7 +132,7 @@ impl<P: Platform> Context<P> {
         self.parking.until(|| (group.0.get() == 0).then_some(())).await;
     }
 
-    /// The keeper's own means to change a volume, unless there is no memory for them.
+    /// A handle for the keeper's own I/O on a volume. `None` if its cache channel cannot be allocated.
     pub fn volume_io(&self, disk: &Disk<P::Device>) -> Option<VolumeIo<P>> {
         if self.channel.get().is_none() {
             let (cache, platform) = (Arc::clone(&self.cache), Rc::clone(&self.platform));

@@ -1,5 +1,5 @@
-//! The periodic work: it commits the journal, so that new clean copies survive a crash, and keeps the
-//! policies' clocks going.
+//! The periodic work: it commits the journal, so that new clean copies survive a crash, and gives the
+//! policies and each volume's tasks a regular chance to run.
 
 use std::rc::Rc;
 

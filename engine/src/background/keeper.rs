@@ -1,4 +1,4 @@
-//! The keeper's public face. Each call goes to the part that does the work.
+//! The keeper's public API. Each call is forwarded to the part that does the work.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -61,27 +61,30 @@ impl<P: Platform> Keeper<P> {
         self.0.zones.stats()
     }
 
-    /// Seals the open zones and ends the tasks. Every cache channel must be closed, and every volume detached.
+    /// Seals the open zones and ends the tasks. Every cache channel must be closed, and every volume
+    /// detached.
     pub async fn close(&self) {
         self.0.stop().await;
     }
 
-    /// The UUID that [`Self::attach`] would take from the cache's records.
+    /// The UUID that [`Self::attach`] would reuse, if the cache already has this volume on record.
     pub fn recorded_uuid(&self, name: &str, identity: &str) -> Option<Uuid> {
         self.0.roster.catalog().find(name, identity).map(|(_, record)| record.uuid)
     }
 
-    /// The stale note to look for, for [`DiskInfo::outran_cache`].
+    /// The ID of the volume's stale note. The caller checks whether that note is set, and passes the answer
+    /// in [`DiskInfo::outran_cache`].
     pub fn recorded_note(&self, name: &str, identity: &str) -> Option<Uuid> {
         self.0.roster.catalog().find(name, identity).map(|(_, record)| record.note)
     }
 
-    /// The stamp that [`Self::record_stamp`] left, for a platform whose stamps cannot always be compared.
+    /// The change stamp that [`Self::record_stamp`] saved. A platform whose stamps are not always comparable
+    /// can inspect it before the attach.
     pub fn recorded_stamp(&self, name: &str, identity: &str) -> Option<u64> {
         self.0.roster.catalog().find(name, identity)?.1.stamp
     }
 
-    /// The volumes on record that have no disk now.
+    /// The volumes that are on record but not attached.
     pub fn absent_volumes(&self) -> Vec<VolumeReport> {
         let catalog = self.0.roster.catalog();
         let absent = catalog.iter().filter(|&(id, _)| !self.0.roster.is_attached(id));
@@ -101,7 +104,8 @@ impl<P: Platform> Keeper<P> {
         })
     }
 
-    /// Like [`Self::attach`], with a choice about dirty data that a change of flash has cut off.
+    /// Like [`Self::attach`]. `handover` says what to do if the disk has moved between caches and one of them
+    /// may still hold dirty data for it.
     pub async fn attach_with(
         &self,
         disk: P::Device,
@@ -113,7 +117,7 @@ impl<P: Platform> Keeper<P> {
     }
 
     /// Like [`Volume::set_options`], and then waits until the write buffer is written out and matches the
-    /// options. The options stand even if that fails.
+    /// options. The new options stay in effect even if that fails.
     pub async fn set_options(&self, volume: &Volume, options: VolumeOptions) -> Result<(), CleanError> {
         self.0.volumes.set_options(volume, options).await
     }
@@ -134,7 +138,7 @@ impl<P: Platform> Keeper<P> {
         self.0.volumes.start_verify(volume);
     }
 
-    /// Lets go of the disk. The volume stays on record, with its clean and dirty blocks. Its channels
+    /// Detaches the disk. The volume stays on record, with its clean and dirty blocks. Its volume channels
     /// must be idle.
     pub async fn release(&self, volume: &Volume) {
         self.0.volumes.release(volume).await;

@@ -8,8 +8,8 @@
 //! | `cleaner`, `buffer`, `prefetch` | One volume's task each | `zones`, `roster` |
 //! | `volumes` | The attaching and detaching of disks, and their tasks | All of these but `journal` |
 //!
-//! A part asks for a commit through the cache's status, as a channel does. The parts need no locks, and
-//! never keep a borrow of their state across an `await`.
+//! A part requests a journal commit through the cache's shared status, as a cache channel does. The parts
+//! need no locks, and never keep a borrow of their state across an `await`.
 
 mod buffer;
 mod cleaner;

@@ -22,7 +22,7 @@ pub(super) struct Parts<P: Platform> {
     pub zones: Rc<Zones<P>>,
     pub volumes: Rc<Volumes<P>>,
     commit_wanted: Rc<Signal>,
-    /// The tasks that end when the cache drains, and those that end when it stops.
+    /// The early tasks exit at `Stage::Draining`, the late tasks at `Stage::Stopped`.
     early_tasks: TaskGroup,
     late_tasks: TaskGroup,
     is_stopping: Cell<bool>,
@@ -47,12 +47,14 @@ impl<P: Platform> Parts<P> {
         let roster =
             Roster::new(context.cache.clone(), loaded.volumes, request.seed ^ epoch.rotate_right(16));
         let zones = Zones::new(Rc::clone(&context), Rc::clone(&roster), &loaded.zones, request.seed);
-        // A killed target may have left what was just read in the flash's volatile cache.
+        // If the target was killed, what the load just read may still be only in the flash's volatile cache.
+        // This makes the first commit flush it.
         context.cache.status.unflushed.set(true);
         zones.sort(&loaded.conditions, &loaded.heads, &loaded.journal, &loaded.had_dirty);
         zones.close_interrupted(&loaded.conditions, &loaded.interrupted, summary_buffer).await;
         if loaded.journal.is_empty() {
-            // An old cache must be gone before a new one writes over parts of it.
+            // When formatting, erase any previous cache's journal before its other zones are overwritten, so
+            // that a crash cannot leave that cache loadable but incomplete.
             zones.wipe_discarded().await;
         }
         let start = Start { epoch, previous: loaded.journal, seed: request.seed, buffer: journal_buffer };

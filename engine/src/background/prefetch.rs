@@ -1,5 +1,5 @@
-//! Runs a volume's prefetch: learns from its reads, and fetches guesses, one at a time, while nothing
-//! else is on its disk.
+//! Runs a volume's prefetch: learns from its reads and fetches the predicted blocks (guesses), one request at
+//! a time, while the disk has no other I/O in flight.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -22,18 +22,18 @@ use crate::tables::claims::BlockSet;
 use crate::tables::classes::Class;
 use crate::tables::volume::Volume;
 
-/// The reads that are taken in between two turns of the thread's other work.
+/// How many reported host reads are processed before yielding to the thread's other work.
 const READS_AT_ONCE: usize = 32;
-/// Only the last few of a backlog of reads are guessed from.
+/// When reported reads have queued up, only this many of the most recent produce guesses.
 const FRESH_READS: usize = 4;
 const MOST_PENDING: usize = 128;
-/// Guesses are given up this long after the last was made.
+/// Pending guesses are discarded this long after the latest one was queued.
 const PATIENCE_NS: u64 = 250_000_000;
 /// The pause before looking again at a busy disk.
 const BUSY_RETRY_NS: u64 = 100_000;
 const SWEPT_AT_ONCE: u64 = 256;
 
-/// Prefetch with one set of options.
+/// The state of prefetch, kept until the volume's prefetch options change.
 struct Session<'a, P: Platform> {
     volume: &'a Volume,
     io: VolumeIo<P>,
@@ -42,7 +42,8 @@ struct Session<'a, P: Platform> {
     /// The most urgent first.
     pending: VecDeque<Guess>,
     give_up_ns: u64,
-    /// The latest fetch, until the reads that came during it have been taken in.
+    /// The blocks of the latest fetch. Cleared once the host reads that arrived during it have been
+    /// processed.
     arriving: Range<u64>,
 }
 
@@ -138,7 +139,8 @@ impl<P: Platform> Session<'_, P> {
         self.volume.keeper_counters.prefetch_wasted_blocks.add(fates.wasted);
     }
 
-    /// Takes in some of the reported reads. Returns whether more such work waits.
+    /// Processes some of the host reads that the volume channels have reported. Returns whether more work is
+    /// waiting.
     fn catch_up(&mut self, now_ns: u64) -> bool {
         let feed = &self.volume.feed;
         for read in std::iter::from_fn(|| feed.pop()).take(READS_AT_ONCE) {
@@ -189,11 +191,12 @@ impl<P: Platform> Session<'_, P> {
     }
 }
 
-/// Caches the absent ones of up to 64 `blocks` with one read, unless a request is at work on them. Returns
-/// the buffer, and the blocks that it staged.
+/// Fetches those of up to 64 `blocks` that are not cached, with one disk read. Does nothing if a request has
+/// claimed any of them. Returns the buffer, and the blocks that it staged.
 ///
-/// A fetch is a miss that nobody waits for. It holds its blocks' claims from the lookup until they are
-/// staged, so it never covers newer data, and a read that comes meanwhile waits and then hits.
+/// A fetch works like a read miss that no host waits for. It holds its blocks' claims from the lookup until
+/// they are staged, so it never caches old data over a newer write, and a read that arrives meanwhile waits
+/// and then hits.
 async fn fetch<P: Platform>(io: &VolumeIo<P>, blocks: Range<u64>, buffer: Buffer) -> (Buffer, BlockMask) {
     let set = BlockSet { first: blocks.start, mask: io.absent(blocks.clone()) };
     let Some(mut claim) = io.volume().tables.claims.try_claim(set) else { return (buffer, BlockMask::NONE) };
@@ -202,7 +205,8 @@ async fn fetch<P: Platform>(io: &VolumeIo<P>, blocks: Range<u64>, buffer: Buffer
     if Bug::UnclaimedFill.is_planted() {
         claim.release();
     }
-    // The blocks in the gaps are read too, and ignored: the disk may have old data for them.
+    // The read also spans the unwanted blocks between the wanted ones. Those are ignored, since the disk may
+    // have old data for them.
     let (first, bytes) = (Key::new(io.volume().id, set.first), span.len() * BLOCK_BYTES);
     let offset = first.plus(span.start).disk_offset();
     let (buffer, result) = io.disk.device.transfer(Transfer::Read, offset, buffer, 0..bytes).await;

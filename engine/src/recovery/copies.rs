@@ -3,7 +3,7 @@
 //! | Copy | Survives if |
 //! |---|---|
 //! | Dirty | No dirty copy has a higher sequence number |
-//! | Clean | There is no dirty copy, and the disk had flushed the data that it mirrors |
+//! | Clean | There is no dirty copy, and its record is within the volume's flushed sequence |
 
 use std::collections::BTreeMap;
 
@@ -18,13 +18,14 @@ use crate::tables::claims::Loading;
 use crate::tables::index::Location;
 use crate::tables::zone_counts::Count;
 
-/// No arrangement of the index has room for all the dirty blocks. Another hash function will have.
+/// The dirty blocks do not all fit into the index with this hash function. The load retries with another.
 pub(super) struct Crowded;
 
 pub(super) struct Survivors<'a> {
     cache: &'a Cache,
     volumes: &'a BTreeMap<VolumeId, Recorded>,
-    /// The sequence number of the dirty blocks from each of these places on.
+    /// The sequence numbers of the dirty blocks, run-length encoded: each entry applies from its flash block
+    /// up to the next entry.
     sequences: BTreeMap<FlashBlock, u64>,
     pub highest_sequence: u64,
 }
@@ -37,7 +38,8 @@ impl<'a> Survivors<'a> {
         Self { cache, volumes, sequences: BTreeMap::new(), highest_sequence: trusted.max().unwrap_or(0) }
     }
 
-    /// Takes in a live block; the caller goes through the flash in address order.
+    /// Indexes a live block, or marks it dead if it does not survive. Blocks must be added in the order of
+    /// their flash addresses.
     pub fn add(&mut self, place: Place, listing: Listing, dirty: bool) -> Result<(), Crowded> {
         let (cache, key) = (self.cache, listing.key);
         self.highest_sequence = self.highest_sequence.max(listing.sequence);

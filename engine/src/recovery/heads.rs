@@ -1,4 +1,4 @@
-//! Looks at the start of every zone, to find the journals or to tell why there is none.
+//! Reads the start of every zone to find the journal heads (superblocks), or to diagnose why there are none.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +20,7 @@ const SIGNATURE_BLOCKS: u32 = 256;
 
 #[derive(Default)]
 pub(crate) struct Heads {
-    /// Every whole head, with the zone that it was found in.
+    /// Every valid head, with the zone that it was found in.
     pub found: Vec<(ZoneId, Head)>,
     /// A zone that starts with a record, of any cache.
     pub first_record: Option<ZoneId>,
@@ -43,8 +43,9 @@ impl Heads {
         let readable = |zone: ZoneId| readable_blocks(conditions[zone.index()], flash.geometry.zone_blocks);
         let mut unexplained: Vec<ZoneId> = flash.geometry.zone_ids().collect();
         for offset in 0..HEAD_BLOCKS {
-            // A zone's second block can be a host's data. It passes for a head only if the first block
-            // is no record's header, and if it agrees with the heads that no host can have written.
+            // A zone's second block can be host data that imitates a head. So it is read only if the first
+            // block is neither a head nor a record header. And if any heads were found in first blocks, which
+            // a host cannot write, it must have the cache ID of one of them.
             let known: BTreeSet<u64> = heads.found.iter().map(|(_, head)| head.cache_id.get()).collect();
             let mut pending: Vec<ZoneId> =
                 unexplained.drain(..).filter(|&zone| readable(zone) > offset).collect();
@@ -87,7 +88,8 @@ impl Heads {
         heads
     }
 
-    /// Returns whether the block is a head or a header.
+    /// Classifies a block at the start of a zone, and notes what it is. Returns whether it is a valid head or
+    /// a record header.
     fn explain(&mut self, geometry: &Geometry, at: FlashBlock, block: &[u8], known: &BTreeSet<u64>) -> bool {
         if let Some(head) =
             Head::decode(block).filter(|head| known.is_empty() || known.contains(&head.cache_id.get()))

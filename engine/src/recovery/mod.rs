@@ -1,8 +1,9 @@
 //! Rebuilds a cache from its flash. Nothing here writes.
 //!
-//! The heads lead to the newest whole journal; that gives the volumes, the zones and the state of each
-//! block; the zones' summaries give the keys. The keeper then makes the result durable, so that every
-//! doubtful block is decided once.
+//! The heads locate the newest journal that has a complete checkpoint. The journal gives the volumes, the
+//! zones and the state of each block, and the zones' summaries give the keys. The keeper then writes the
+//! result as a new checkpoint, so that a later load cannot decide differently about a block that a crash left
+//! in doubt.
 
 mod copies;
 mod heads;
@@ -35,7 +36,8 @@ use crate::tables::cache::Cache;
 
 /// The most faults that are described one by one.
 const MAX_FINDINGS: usize = 100;
-/// The hash functions that a load tries. Only keys that were chosen to collide defeat even the first.
+/// How many hash functions a load tries for the index. The first fails only if keys were deliberately chosen
+/// to collide.
 const HASH_FUNCTIONS: u32 = 32;
 
 /// A volume as the journal has it.
@@ -69,7 +71,7 @@ pub(crate) struct Loaded {
     pub zones: Vec<ZoneRecord>,
     pub volumes: BTreeMap<VolumeId, Recorded>,
     pub heads: Heads,
-    /// The zones of the journal that was read. None if the cache is new.
+    /// The zones of the journal that was read. Empty if the cache is new.
     pub journal: Vec<ZoneId>,
     /// The zones that were being appended to, which now count as sealed without a summary.
     pub interrupted: Vec<ZoneId>,
@@ -82,7 +84,7 @@ pub(crate) struct Loaded {
     pub version: u32,
 }
 
-/// Why the filling of the index stopped.
+/// Why rebuilding the tables stopped.
 enum Stopped {
     Refused(OpenError),
     Crowded,

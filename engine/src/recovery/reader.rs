@@ -6,8 +6,9 @@ use crate::basics::memory::Buffer;
 use crate::device::flash::Flash;
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{Device, ZoneCondition};
-/// How often a single block is tried. A search takes a block that stays unreadable for part of a torn append,
-/// and gives up the write that it belongs to. So a flash that fails only some reads must not look like that.
+/// How often the read of a single block is tried. The search for records treats a block that stays unreadable
+/// as part of a torn append, and discards the write that it belongs to. The count is high so that
+/// intermittent read errors are not mistaken for that.
 const READ_TRIES: usize = 24;
 
 /// How many of a zone's first `most` blocks may hold something, by the device's report.
@@ -21,10 +22,11 @@ pub(super) fn readable_blocks(condition: ZoneCondition, most: u32) -> u32 {
 
 pub(super) struct Reader<'a, D> {
     flash: Flash<'a, D>,
-    /// `None` only while the device has it.
+    /// `None` only while a read is in flight.
     buffer: Option<Buffer>,
     first: Option<FlashBlock>,
-    /// The blocks from `first` on that the buffer holds, and those that were tried.
+    /// A bit for each block from `first` on that was read successfully. `tried` is how many blocks the read
+    /// covered.
     good: u64,
     tried: usize,
 }
@@ -51,7 +53,7 @@ impl<'a, D: Device> Reader<'a, D> {
     async fn read(&mut self, first: FlashBlock, blocks: usize) {
         (self.first, self.tried, self.good) = (Some(first), blocks, 0);
         let Some(mut buffer) = self.buffer.take_if(|_| blocks > 0) else { return };
-        // A null device leaves the buffer as it is, and must read as blank.
+        // A null device completes reads without filling the buffer, and must read as zeroes.
         buffer.get_mut(0..blocks * BLOCK_BYTES).fill(0);
         let (mut buffer, mut result) = self.flash.read(first, buffer, 0..blocks * BLOCK_BYTES).await;
         self.good = if result.is_ok() { mask(0..blocks) } else { 0 };

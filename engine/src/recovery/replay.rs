@@ -1,4 +1,4 @@
-//! Replays the newest journal whose checkpoint is whole.
+//! Replays the newest journal that has a complete checkpoint.
 //!
 //! | The next frame | Later frames | Meaning |
 //! |---|---|---|
@@ -22,10 +22,11 @@ use crate::device::platform::{Device, DeviceError, ZoneCondition};
 use crate::tables::block_states::BlockStates;
 use crate::tables::cache::Cache;
 
-/// A zone's frames end where this many blocks in a row are none: more than the longest write.
+/// A zone's frames end at a run of this many blocks without a valid frame. That is longer than any one write,
+/// so a torn write cannot leave such a gap.
 const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
 
-/// Fills `loaded` from its journal. Returns false if there is only a format that never finished.
+/// Fills `loaded` from its journal. Returns false if the device holds only an interrupted format.
 pub(super) async fn newest_journal<D: Device>(
     loaded: &mut Loaded,
     device: &D,
@@ -51,7 +52,8 @@ pub(super) async fn newest_journal<D: Device>(
         }
         if replay.checkpointed {
             loaded.journal = segments.iter().map(|(zone, _)| *zone).collect();
-            // A journal takes a zone without asking the journal before it.
+            // A new journal takes its zones without recording that in the previous journal, so the replayed
+            // records may still show data in them.
             for zone in loaded.journal.iter().chain(unfinished.iter().map(|(zone, _)| zone)) {
                 replay.zones[zone.index()].content = Content::Nothing;
             }
@@ -67,7 +69,8 @@ pub(super) async fn newest_journal<D: Device>(
         && loaded.heads.found.iter().all(|(_, head)| head.formats.get() == 1);
     match unfinished.iter().find(|(_, head)| head.formats.get() == 0 || loaded.heads.first_record.is_some()) {
         Some((zone, _)) => Err(OpenError::Damaged(format!("the journal in {zone} has no whole checkpoint"))),
-        // A format's first append may have been repeated into another zone.
+        // No head is in the zone that it names. That is damage, unless all heads come from a format, whose
+        // first append may have been repeated into another zone.
         None if unfinished.is_empty() && !only_formats => {
             Err(OpenError::Damaged("its superblock is not in its own zone".into()))
         }
@@ -82,11 +85,11 @@ struct Replay<'a> {
     checkpointed: bool,
     newly_sealed: BTreeSet<ZoneId>,
     next_frame: u64,
-    /// Frames of the current write that came before their turn.
+    /// Frames of the current write that were read before an earlier frame, and wait to be applied in order.
     early: BTreeMap<u64, Vec<Fact>>,
-    /// The latest write's first frame.
+    /// The number of the latest write's first frame. All earlier frames were durable when it was written.
     durable: u64,
-    /// The frames of which one copy has been seen.
+    /// The frames of which only one copy has been seen so far.
     single: BTreeSet<(u64, ZoneId)>,
     findings: Findings,
 }
@@ -135,7 +138,8 @@ impl<'a> Replay<'a> {
                 unreadable += u32::from(block.is_none());
             }
         }
-        // Both copies of a last frame may hide behind these, and without it old data would look current.
+        // The unreadable blocks could be both copies of a final frame. Loading without that frame could make
+        // outdated copies look current.
         if unreadable >= 2 {
             let action =
                 format!("read the end of the journal, from {}", FlashBlock { zone, offset: gap_start });

@@ -21,7 +21,7 @@ use crate::tables::summary_reader::SummaryReader;
 pub struct VolumeReport {
     /// Its name.
     pub name: String,
-    /// Its identity towards hosts.
+    /// The UUID that hosts see.
     pub uuid: Uuid,
     /// The identity of its disk.
     pub disk: String,
@@ -29,7 +29,7 @@ pub struct VolumeReport {
     pub size_bytes: u64,
     /// Its blocks in the cache.
     pub cached_blocks: u64,
-    /// Those of them that its disk lacks.
+    /// The cached blocks that are newer than the disk's data.
     pub dirty_blocks: u64,
 }
 
@@ -42,7 +42,7 @@ pub struct Report {
     pub cache_id: String,
     /// Its zones.
     pub zones: u32,
-    /// The blocks that each can take.
+    /// The capacity of each zone, in blocks.
     pub zone_blocks: u32,
     /// The zones that were open when the target stopped. A clean stop leaves none.
     pub open_zones: u32,

@@ -11,7 +11,8 @@ pub struct OpenRequest {
     pub format: bool,
     /// Load a damaged cache even if that gives up dirty blocks.
     pub salvage: bool,
-    /// The cores that will do I/O, which get zones of their own where the device allows.
+    /// How many CPU cores will do I/O. Each one's cache channel gets its own open zones where the device
+    /// allows.
     pub cores: usize,
     /// Random, and different at every open. A new cache takes it as its identity.
     pub seed: u64,

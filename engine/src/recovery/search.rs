@@ -1,17 +1,18 @@
-//! Searches a zone that was growing for its records, and gives each of their blocks a state.
+//! Searches a zone that was growing (not yet sealed in the journal) for its records, and gives each of their
+//! blocks a state.
 //!
-//! A write is acknowledged before the journal hears of it, so the journal alone does not name every dirty
+//! A write is acknowledged before the journal records it, so the journal alone does not list every dirty
 //! block. Between its records the zone may hold:
 //!
-//! | What | How it is told |
+//! | What | How it is recognised |
 //! |---|---|
 //! | A hole, old bytes, or an append that was meant for another zone | No header with this zone's salt |
 //! | A record that was cut short | Another header stands where one of its blocks should |
-//! | A second copy of a record, which was sent twice or which a host wrote as data | The same sequence number |
+//! | A second copy of a record, sent twice or written by a host as data | The same sequence number |
 //!
-//! Of the blocks that the journal does not know, only dirty ones with the right checksum live. If the
-//! journal knows one copy of a record, the other copies are dead: nothing that happened to the record's
-//! blocks later was marked in them.
+//! A block that has no state in the journal survives only if it is dirty and its checksum is right. If the
+//! journal has states for one copy of a record, the other copies are dead: later overwrites of the record's
+//! blocks were marked only in the journalled copy, so the others could revive old data.
 
 use std::collections::BTreeMap;
 
@@ -31,10 +32,10 @@ use crate::tables::open_zones::MAX_HOLE_BLOCKS;
 
 /// One copy of a record.
 struct Found {
-    /// The block behind its header.
+    /// The first block after its header.
     first: FlashBlock,
     blocks: usize,
-    /// Those of its blocks that have no state, and the right checksum.
+    /// A bit for each of its blocks that has no state in the journal and has the right checksum.
     intact: u64,
     is_dirty: bool,
     /// Whether the journal has a state for any of its blocks.

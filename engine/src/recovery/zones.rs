@@ -45,8 +45,9 @@ pub(super) async fn index_all<D: Device>(
             && end > written_blocks
             && !Bug::SealByReservation.is_planted()
         {
-            // Format version 1 sealed a zone at its reserved length, and its loads passed over the records
-            // behind that. They count, unless such a load may have let hosts write their blocks since.
+            // Format version 1 sealed a zone at its reserved length, and its loads ignored any records beyond
+            // that. If the zone was sealed after the last load, those records are recovered. Otherwise hosts
+            // may have rewritten their blocks since a load ignored them, so they count as lost.
             if newly_sealed.contains(&zone) {
                 record.content = Content::Sealed { written_blocks: end, summary_offset: None };
             } else {

@@ -1,4 +1,4 @@
-//! Runs a volume's write buffer: makes it, frees its pages by its policy, writes it out, and ends it.
+//! Runs a volume's write buffer: creates it, evicts pages by its policy, writes it out, and removes it.
 
 mod write_out;
 
@@ -26,9 +26,9 @@ const PAGES_PER_SLICE: usize = 4096;
 const BUSY_RETRY_NS: u64 = 20_000;
 /// The pause after a write-out that failed.
 const FAILURE_RETRY_NS: u64 = 100_000_000;
-/// How often a volume that leaves tries to write out its buffer, before it gives up the data.
+/// How often a detaching volume tries to write out its buffer before it discards the data.
 const LEAVING_TRIES: u32 = 10;
-/// The looks for old pages within the age limit.
+/// How many times the buffer is checked for old dirty pages in each period of `write_buffer_age_ms`.
 const AGE_CHECKS: u32 = 10;
 
 /// A buffer that is in use.
@@ -40,7 +40,8 @@ struct Running<P: Platform> {
     next_age_check_ns: u64,
 }
 
-/// Blocks to write out if they are dirty, each with whether it then leaves the buffer.
+/// Blocks to write out if they are dirty. The value says whether to evict the block from the buffer
+/// afterwards.
 type Jobs = BTreeMap<u64, bool>;
 
 #[derive(Default)]
@@ -49,7 +50,7 @@ struct Leftovers {
     failed: Jobs,
 }
 
-/// The buffer that `options` ask for, if any, in the terms that cannot change while it runs.
+/// The options that cannot change without replacing the buffer, or `None` if `options` ask for no buffer.
 fn shape(options: &VolumeOptions) -> Option<impl PartialEq + use<>> {
     let wanted = options.write_buffer_mib > 0 && options.mode.writes_back();
     wanted.then_some((options.write_buffer_mib, options.write_buffer_policy, options.write_buffer_equation))
@@ -74,7 +75,8 @@ impl<P: Platform> BufferKeeper<P> {
             let flush = shared.flushes.is_wanted().then(|| shared.flushes.start());
             let mut sound = self.reshape(&mut running).await;
             if let Some(running) = running.as_mut().filter(|_| sound) {
-                // Even a host that flushes without a pause needs free pages.
+                // Free pages even when a flush is waiting, or a host that flushes continuously would run out
+                // of them.
                 sound = self.tend(running).await;
                 if flush.is_some() {
                     sound = self.write_older_than(running, 0).await;
@@ -110,8 +112,8 @@ impl<P: Platform> BufferKeeper<P> {
         self.context.cache.status.announce();
     }
 
-    /// Ends a buffer that the options no longer ask for, and makes the one that they do. Returns false
-    /// if the old one could not be written out, and so stays.
+    /// Drains and removes a buffer that no longer matches the options, and creates the one that they ask for.
+    /// Returns false if the old buffer was not written out, and so stays.
     async fn reshape(&self, running: &mut Option<Running<P>>) -> bool {
         let (volume, options) = (self.attached.volume(), self.attached.volume().options());
         let wanted = shape(&options).filter(|_| !self.attached.is_leaving());
@@ -149,7 +151,7 @@ impl<P: Platform> BufferKeeper<P> {
     async fn drain(&self, running: &mut Running<P>) -> bool {
         let buffer = Arc::clone(&running.buffer);
         buffer.accepting.set(false);
-        // A writer that saw it open may still be adding a page.
+        // Repeat until every page is free: a writer that saw `accepting` still set may be adding a page.
         loop {
             running.catch_up();
             if buffer.free.is_full() {
@@ -223,8 +225,8 @@ impl<P: Platform> BufferKeeper<P> {
         }
     }
 
-    /// Does the jobs whose blocks can be claimed. Neighbours count as one write, unless the policy
-    /// named the later as the start of its own.
+    /// Does the jobs whose blocks can be claimed. In the statistics, adjacent blocks count as one write,
+    /// unless the later block is in `starts`: the sorted first blocks of the runs that the policy chose.
     async fn write_pages(&self, running: &mut Running<P>, jobs: Jobs, starts: &[u64]) -> Leftovers {
         let Running { buffer, policy, io, .. } = running;
         let (volume, counters) = (self.attached.volume().id, &self.attached.disk.counters);
@@ -268,7 +270,7 @@ impl<P: Platform> BufferKeeper<P> {
                     policy.cleaned(block);
                 }
                 if leaves && let Some(page) = buffer.remove(claim, block) {
-                    // No news of this page may still be queued when it is used again.
+                    // Apply the queued events first, so that none about this page is left when it is reused.
                     catch_up(buffer, policy.as_mut());
                     policy.remove(block);
                     let _ = buffer.free.push(page);
@@ -287,7 +289,7 @@ impl<P: Platform> Running<P> {
     }
 }
 
-/// Tells the policy what the cores have done.
+/// Passes the changes and hits that the volume channels have queued on to the policy.
 fn catch_up(buffer: &WriteBuffer, policy: &mut dyn BufferPolicy) {
     for change in std::iter::from_fn(|| buffer.changes.pop()) {
         match change {

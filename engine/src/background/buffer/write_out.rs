@@ -20,8 +20,9 @@ pub(super) enum Destination {
     Disk,
 }
 
-/// Waits until the throttle lets `blocks` blocks go. They go to the flash even after a change of mode,
-/// since the cleaner then takes them to the disk in far fewer writes.
+/// Waits until the write throttle admits `blocks` blocks, and returns where to write them. The flash is
+/// preferred even if the mode no longer writes back, since the cleaner then moves them to the disk in far
+/// fewer writes.
 pub(super) async fn admit<P: Platform>(io: &VolumeIo<P>, blocks: usize) -> Destination {
     let admitted = !io.cache().is_failed()
         && match blocks {

@@ -1,8 +1,8 @@
 //! Cleans a batch of dirty blocks, in the order that keeps every crash safe:
 //!
-//! 1. Commit, so that the copies are durable before the disk gets their data.
+//! 1. Commit the journal, so that the dirty copies are durable before the disk gets their data.
 //! 2. Write them to the disk, and flush it.
-//! 3. Commit, so that the copies which they replaced are durably dead, and then mark them clean.
+//! 3. Commit again, so that the older copies which they replaced are durably dead, and then mark them clean.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -20,17 +20,18 @@ use crate::tables::volume::NAMED_FAILURES;
 
 /// Written blocks are flushed and marked clean at least this often.
 const SETTLE_NS: u64 = 1_000_000_000;
-/// What one round should take. Writers of its blocks, and the disk's other work, may wait so long.
+/// The target duration of one round. Writers of the round's blocks, and other I/O on the disk, may have to
+/// wait this long.
 const ROUND_NS: u64 = 100_000_000;
 const IDLE_ROUND_NS: u64 = 25_000_000;
 const MARKS_AT_ONCE: usize = 128;
 const PREFETCH_DISTANCE: usize = 8;
 
-/// What a cleaner works with.
+/// A cleaner's buffers and timing estimate. They are dropped while the volume is idle.
 pub(super) struct Tools<'a, D> {
     pub summaries: SummaryReader<'a, D>,
     buffer: Buffer,
-    /// What one write to the disk has taken of late.
+    /// A moving average of the time for one write to the disk.
     run_ns: u64,
 }
 
@@ -49,9 +50,10 @@ impl<'a, D: Device> Tools<'a, D> {
 #[derive(Default)]
 pub(super) struct Outcome {
     pub cleaned: u64,
-    /// They were busy, or had been replaced.
+    /// Blocks that were not cleaned because someone else held their claim, they had been replaced, or a disk
+    /// failure put their write in doubt.
     pub skipped: u64,
-    /// The last of those that were busy.
+    /// The last block that was skipped because someone else held its claim.
     pub busy: Option<Key>,
     pub failed: u64,
     pub first_failed: Vec<Key>,
@@ -73,7 +75,8 @@ impl<P: Platform> Cleaner<P> {
         reason: Reason,
         outcome: &mut Outcome,
     ) {
-        // A request may rescue dirty data from a flash that takes no more writes.
+        // A requested clean goes on even if the commit fails, so that it can rescue dirty data from a flash
+        // that can no longer be written.
         if blocks.is_empty() || !self.context.commit().await && reason != Reason::Request {
             return;
         }
@@ -108,7 +111,8 @@ impl<P: Platform> Cleaner<P> {
         }
     }
 
-    /// Marks written blocks clean, unless the disk has had a failure since its count was `failures`.
+    /// Flushes the disk, commits, and marks the written blocks clean. `failures` is the disk's failure count
+    /// from before the writes. If it has changed, the writes may be lost, and the blocks stay dirty.
     async fn settle(&self, written: &[(Key, Place)], failures: u64, outcome: &mut Outcome) {
         if !Bug::DropCleanerFlush.is_planted() && self.attached.disk.flush().await.is_err() {
             return outcome.fail(written);

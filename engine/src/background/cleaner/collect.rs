@@ -1,4 +1,4 @@
-//! Finds dirty blocks, and puts them in the order of the disk.
+//! Finds dirty blocks, and sorts them by disk address.
 
 use std::collections::BTreeMap;
 
@@ -17,20 +17,23 @@ const BLOCKS_AT_ONCE: usize = 128;
 /// Dirty copies by key. Any of them may have been replaced since it was found.
 pub(super) type DirtyBlocks = BTreeMap<Key, Place>;
 
-/// The dirty blocks of one volume from `first` on, in all zones or in those that are marked.
+/// Selects the dirty blocks of `first`'s volume from that key on. If `zones` is given, only those in the
+/// zones whose entry is true.
 pub(super) struct Scope<'a> {
     pub first: Key,
     pub zones: Option<&'a [bool]>,
 }
 
 impl<P: Platform> Cleaner<P> {
-    /// The blocks in one batch. It grows with the cache, as the cost of a scan of the index does.
+    /// The most blocks in one batch. It grows with the cache, because a batch may need a scan of the whole
+    /// index, whose cost grows too.
     pub(super) fn batch_blocks(&self) -> usize {
         let blocks = (self.cache.geometry.capacity_blocks() / 512).clamp(1 << 14, 1 << 20) as usize;
         blocks >> self.cache.halvings.cleaner_batch.min(12)
     }
 
-    /// Scans the index for a batch of the lowest keys in scope. Also returns where the next starts.
+    /// Scans the index for a batch of the lowest keys in scope. Also returns the first key of the next batch,
+    /// if there is one.
     pub(super) async fn scan_for_dirty(&self, scope: Scope<'_>) -> (DirtyBlocks, Option<Key>) {
         let (index, most) = (&self.cache.index, self.batch_blocks());
         let (mut blocks, mut rest) = (DirtyBlocks::new(), None);
@@ -56,8 +59,9 @@ impl<P: Platform> Cleaner<P> {
         (blocks, rest)
     }
 
-    /// The volume's dirty blocks in some sealed zones. Their summaries name them, at a cost that does
-    /// not grow with the cache; the index serves where those cannot be read.
+    /// The volume's dirty blocks in some sealed zones. The keys come from the zones' summaries, at a cost
+    /// that does not grow with the cache. If a key cannot be read from the flash, the index is scanned
+    /// instead.
     pub(super) async fn dirty_blocks_of(
         &self,
         volume: VolumeId,

@@ -5,7 +5,7 @@
 //! | A request | All | Flat out |
 //! | Too many zones are pinned by dirty blocks | Those of the oldest zones | Flat out |
 //! | The mode no longer writes back | All | Flat out |
-//! | The disk is idle, and writes have paused or waited long | All | A little at a time |
+//! | The disk is idle, and writes have paused or dirty data has waited long | All | A little at a time |
 
 mod batch;
 mod collect;
@@ -33,11 +33,12 @@ use crate::tables::volume::{NAMED_FAILURES, Volume};
 
 /// The disk is idle after this long without a host's I/O.
 const DISK_IDLE_NS: u64 = 1_000_000_000;
-/// Dirty data waits for a pause of the writers this long, so that rewrites cost the disk nothing...
+/// Idle cleaning waits until host writes have paused this long, so that a block which is rewritten repeatedly
+/// goes to the disk only once.
 const WRITE_PAUSE_NS: u64 = 5_000_000_000;
-/// ...but not for longer than this.
+/// Once dirty data has waited this long, idle cleaning no longer waits for host writes to pause.
 const MOST_PATIENCE_NS: u64 = 30_000_000_000;
-/// The least pause after a pass that cleaned nothing.
+/// The minimum pause after a pass that cleaned nothing.
 const PAUSE_NS: u64 = 1_000_000;
 /// The wait after a pass in which every block failed.
 const RETRY_NS: u64 = 1_000_000_000;
@@ -67,14 +68,15 @@ pub(super) struct Cleaner<P: Platform> {
     attached: Rc<Attached<P>>,
     requests: Cell<u64>,
     answered: Cell<u64>,
-    /// The last request could not write out the write buffer.
+    /// The last requested clean could not write out the write buffer.
     left_buffered: Cell<bool>,
     disk_traffic: Cell<Activity>,
     writes: Cell<Activity>,
     /// Since when dirty data has waited for a pass.
     waiting_since_ns: Cell<u64>,
     retry_ns: Cell<u64>,
-    /// Cleaning under pressure passes over the zones sealed up to here, whose blocks failed.
+    /// Cleaning under pressure skips the zones up to this position in the sealing order, because some of
+    /// their blocks could not be cleaned. It returns to them when no later zone is left.
     stuck_until_seal: Cell<u64>,
 }
 
@@ -101,7 +103,7 @@ impl<P: Platform> Cleaner<P> {
         }
     }
 
-    /// Looks at the volume's traffic, once for each heartbeat.
+    /// Samples the volume's I/O counters to detect idleness, and wakes the cleaner. Called on each heartbeat.
     pub fn note_beat(&self) {
         let (volume, now_ns) = (self.attached.volume(), self.context.now_ns());
         let writes = volume.sum_of_channels(|counters| &counters.writes);
@@ -162,7 +164,8 @@ impl<P: Platform> Cleaner<P> {
                 Reason::Mode | Reason::Idle => self.clean_all(tools, reason).await,
             };
             if outcome.cleaned == 0 && reason != Reason::Request {
-                // A pass raises the cleaner's own signal, so without this it could follow itself for ever.
+                // A pass can raise the cleaner's own signal, so without this pause, passes that clean nothing
+                // could repeat in a busy loop.
                 let requests = self.requests.get();
                 self.context
                     .wait_for(self.context.now_ns() + PAUSE_NS, || {
@@ -230,14 +233,16 @@ impl<P: Platform> Cleaner<P> {
             if volume.dirty_blocks() <= outcome.failed || self.attached.is_leaving() {
                 break;
             }
-            // A claim can be held for as long as the disk takes, and the passes must not be used up meanwhile.
+            // Wait for a block that the last pass found claimed. A claim can last as long as a slow disk
+            // request, and the limited passes must not all be spent skipping that block.
             if let Some(key) = outcome.busy {
                 drop(self.context.claim(volume, BlockSet::one(key.block())).await);
             }
             outcome = self.clean_all(tools, Reason::Request).await;
         }
         report_failures(volume, &outcome);
-        // The journal must not bring back as dirty what the operator was told is clean.
+        // Commit before answering, so that a crash cannot turn blocks dirty again after the operator was told
+        // that they are clean.
         self.context.commit().await;
         self.answered.set(request);
         volume.cleaning.requested.set(self.requests.get() > request);

@@ -5,7 +5,8 @@ use super::{Cleaner, Reason};
 use crate::basics::address::ZoneId;
 use crate::device::platform::Platform;
 
-/// One batch takes the blocks of up to this share of the zones, so that neighbours merge.
+/// One batch covers up to 1/`BATCH_DIVISOR` of all zones, so that blocks which are adjacent on the disk but
+/// lie in different zones merge into one write.
 const BATCH_DIVISOR: usize = 32;
 
 impl<P: Platform> Cleaner<P> {

@@ -1,7 +1,8 @@
 //! Copies dirty blocks from the flash to the disk, a bufferful at a time.
 //!
-//! The writes go out in address order, neighbours merged. Each block stays claimed until its write has
-//! ended, so that it cannot overtake a newer one. A transfer that fails is repeated block by block.
+//! The writes go out in address order, with adjacent blocks merged. Each block stays claimed until its write
+//! has completed, so that it cannot land on top of a newer write. A transfer that fails is repeated block by
+//! block.
 
 use std::iter::Peekable;
 use std::sync::atomic::Ordering::Acquire;
@@ -25,7 +26,7 @@ struct Picked<'a> {
     key: Key,
     place: Place,
     claim: Option<Claim<'a>>,
-    /// Every step so far has worked for it.
+    /// No step of copying this block has failed so far.
     sound: bool,
 }
 
@@ -45,7 +46,7 @@ impl<'a, P: Platform> Round<'a, P> {
         Self { context, attached, written: Vec::new(), failed: Vec::new(), skipped: 0, busy: None }
     }
 
-    /// Copies the next blocks, in at most `most_runs` writes. Returns how many it made.
+    /// Copies the next blocks, up to `most_runs` runs of adjacent ones. Returns the number of runs.
     pub async fn clean(
         &mut self,
         blocks: &mut Peekable<impl Iterator<Item = (Key, Place)>>,
@@ -118,7 +119,8 @@ impl<'a, P: Platform> Round<'a, P> {
         buffer.reclaim();
     }
 
-    /// Puts on record the superblocks among the blocks, which the buffer holds in order.
+    /// Journals the fingerprints of any watched superblocks among the blocks, before they are written to the
+    /// disk. `buffer` holds the blocks' data in the order of `picked`.
     async fn expect_superblocks(&self, picked: &mut [Picked<'a>], buffer: &Buffer) {
         let (disk, cache) = (&self.attached.disk, &self.context.cache);
         for (at, block) in picked.iter_mut().enumerate().filter(|(_, block)| block.sound) {
@@ -132,7 +134,8 @@ impl<'a, P: Platform> Round<'a, P> {
             };
             block.sound = match disk.expect_superblocks(extent, content).await {
                 Ok(false) if !cache.status.conditions.journal_behind.get() => true,
-                // A request may rescue dirty data from a flash that takes no more writes.
+                // A requested clean goes on even if the commit fails, so that it can rescue dirty data from a
+                // flash that can no longer be written.
                 Ok(_) => self.context.commit().await || disk.volume.cleaning.requested.get(),
                 Err(_) => false,
             };

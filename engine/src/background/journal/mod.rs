@@ -1,9 +1,9 @@
 //! Commits the journal on request, and decides what happens when that fails.
 //!
-//! While the journal cannot be written the cache is degraded: nothing new is cached. A volume with
-//! dirty data then refuses writes. A clean one is set free to go on from its disk, once the platform
-//! has noted that its copies must not be believed after a restart. The first commits that succeed
-//! again bring the journal up to date and undo all of this.
+//! While the journal cannot be written the cache is degraded: nothing new is cached. A volume with dirty data
+//! then refuses writes. A volume without dirty data continues on its disk alone, once the platform has stored
+//! a stale note, which makes the next attach drop the volume's cached copies. When commits succeed again,
+//! they bring the journal up to date and undo all of this.
 
 mod writer;
 
@@ -22,11 +22,12 @@ use crate::device::error::OpenError;
 use crate::device::platform::{DeviceError, Platform};
 use crate::tables::cache::Cache;
 
-/// The journals that a commit tries, each in other zones, before the cache is degraded.
+/// How often a commit is tried before the cache is degraded. Each retry starts a new journal in other zones.
 const COMMIT_TRIES: usize = 4;
 /// The pause between two commits of a degraded cache.
 const RETRY_NS: u64 = 100_000_000;
-/// Lets the writes that were completing as the cache degraded show in the counts of dirty blocks.
+/// A delay before the dirty blocks are counted, so that the count includes the writes that were completing as
+/// the cache degraded.
 const SETTLE_NS: u64 = 1_000_000;
 
 pub(super) struct Journal<P: Platform> {
@@ -38,7 +39,8 @@ pub(super) struct Journal<P: Platform> {
 }
 
 impl<P: Platform> Journal<P> {
-    /// Writes the first checkpoint, which settles every doubt of the load before any request is served.
+    /// Writes the first checkpoint. It makes the load's decisions about doubtful blocks durable before any
+    /// request is served, so that a later load cannot decide differently.
     pub async fn start(
         context: Rc<Context<P>>,
         zones: Rc<Zones<P>>,
@@ -60,7 +62,7 @@ impl<P: Platform> Journal<P> {
         Ok(journal)
     }
 
-    /// Commits whenever that is wanted, until the keeper has stopped. `wanted` says when to look.
+    /// Commits whenever a commit is requested, until the keeper has stopped. `wanted` wakes this task.
     pub async fn run(mut self, wanted: Rc<Signal>) {
         let cache = Arc::clone(&self.cache);
         let (status, conditions) = (&cache.status, &cache.status.conditions);
@@ -115,7 +117,8 @@ impl<P: Platform> Journal<P> {
         conditions.journal_behind.set(true);
         conditions.degraded.set(true);
         if !conditions.removed.get() {
-            // The cleaner may be asked to rescue dirty data, and needs it durable first.
+            // A requested clean may rescue dirty data to the disk without a commit. The data should be
+            // durable on the flash before that, so try to flush it.
             let _ = self.context.flash().flush().await;
         }
         let mut bound = self.roster.volumes();
@@ -144,8 +147,9 @@ impl<P: Platform> Journal<P> {
             attached.volume().flash_is_stale.set(false);
             self.roster.catalog_mut().replace_note(attached.volume().id);
         }
-        // This commit covers the invalidations of the last writes that did not wait, and only then
-        // disowns the notes.
+        // Writes to stale volumes did not wait for the journal. This commit records the last of the copies
+        // that they dropped, and after those the new note IDs, so the old stale notes stay in effect until
+        // the journal is up to date.
         self.try_commit(1).await?;
         self.clear_replaced_notes().await;
         self.cache.status.conditions.degraded.set(false);

@@ -1,9 +1,10 @@
 //! Writes the journal.
 //!
-//! A journal starts with a checkpoint of everything and goes on with changes. When it is full, or a
-//! write to it fails, a new one starts in other zones; the old one stands until that has a whole
-//! checkpoint. Frames are written in order, each twice, and are flushed before the next write. What
-//! they say is read before the flash is flushed, so they never describe data that could yet be lost.
+//! A journal starts with a checkpoint of everything and continues with changes. When it is full, or a write
+//! to it fails, a new one starts in other zones; the old one stays valid until the new one has a complete
+//! checkpoint. Frames are written in order, each twice, and are flushed before the next write. Their contents
+//! are collected first, then the flash is flushed, and only then are they written, so they never describe
+//! data that a power loss could still destroy.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,10 +21,11 @@ use crate::device::format::head::{HEAD_BLOCKS, Head};
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{DeviceError, Platform};
 
-/// The frames of one write, then the two heads.
+/// Room for the frames of one write, followed by the two copies of the head.
 pub(in crate::background) const JOURNAL_BUFFER_BYTES: usize =
     (TRANSFER_BLOCKS + HEAD_BLOCKS as usize) * BLOCK_BYTES;
-/// The zones that may be evicted for the journal's sake without a commit between.
+/// Limits the zones that the journal may evict for itself between two successful commits. The limit is this
+/// plus the number of zones that the journal being written already has.
 const MOST_SEIZED_ZONES: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -36,14 +38,14 @@ pub(super) enum JournalError {
     Full,
 }
 
-/// Where a cache's journal goes on after a load.
+/// What the writer needs to start a new journal after a load.
 pub(in crate::background) struct Start {
-    /// The latest that the flash has seen.
+    /// The highest epoch found on the flash.
     pub epoch: u64,
     /// The zones of the journal that was loaded; none for a device that is being formatted.
     pub previous: Vec<ZoneId>,
     pub seed: u64,
-    /// Of [`JOURNAL_BUFFER_BYTES`].
+    /// Must be [`JOURNAL_BUFFER_BYTES`] long.
     pub buffer: Buffer,
 }
 
@@ -52,16 +54,17 @@ pub(super) struct Writer<P: Platform> {
     all_zones: Rc<Zones<P>>,
     roster: Rc<Roster<P>>,
     head: Head,
-    /// The last is being appended to, at `offset`.
+    /// The zones of the current journal. The last is being appended to, at `offset`.
     zones: Vec<ZoneId>,
     offset: u32,
-    /// The zones of the journal that a load would read, until this one has its checkpoint.
+    /// The zones of the previous journal, which a load would read until the current one has its checkpoint.
     previous: Vec<ZoneId>,
-    /// Whether changes can be added. If not, the next commit starts a new journal.
+    /// Whether the journal has a complete checkpoint and no failed write, so that changes can be appended. If
+    /// not, the next commit starts a new journal.
     whole: bool,
     checkpoint_frames: u64,
     written_frames: u64,
-    /// Frames in the buffer, and the facts of the next.
+    /// How many encoded frames `buffer` holds. `facts` holds the encoded facts of the next frame.
     buffered_frames: usize,
     facts: Vec<u8>,
     buffer: Buffer,
@@ -131,8 +134,9 @@ impl<P: Platform> Writer<P> {
     }
 
     async fn write_changes(&mut self) -> Result<(), JournalError> {
-        // A zone is sealed or evicted on the strength of its blocks' states, so those are read later
-        // than the zones' records and written earlier.
+        // A zone record that says "sealed" or "evicted" relies on the states of the zone's blocks. So the
+        // block states are read after the zone records, to be at least as new, and written before them, so
+        // that a torn commit cannot keep a record without its states.
         let records = self.all_zones.take_records(Portion::Changes);
         let volumes = self.roster.take_facts(Portion::Changes);
         let cache = Arc::clone(&self.context.cache);
@@ -147,7 +151,7 @@ impl<P: Platform> Writer<P> {
         if self.previous.is_empty() && self.head.formats.get() == 0 {
             self.previous = std::mem::take(&mut self.zones);
         }
-        // What is left is a journal that never got its checkpoint.
+        // Any zones still listed belong to a journal whose checkpoint was never completed.
         self.zones.drain(..).for_each(|zone| self.all_zones.give_up_journal_zone(zone));
         self.head.epoch += 1;
         self.head.journal_id = (self.random.u64(..) ^ self.head.epoch.get() ^ self.context.now_ns()).into();
@@ -210,7 +214,8 @@ impl<P: Platform> Writer<P> {
     async fn write_frames(&mut self) -> Result<(), JournalError> {
         let frames = std::mem::take(&mut self.buffered_frames);
         if self.offset + 2 * frames as u32 > self.context.cache.geometry.zone_blocks {
-            // A journal grows into another zone only while a new checkpoint would cost more than it saves.
+            // Extend the journal into another zone only while its changes are smaller than its checkpoint.
+            // After that it is cheaper to start a new journal.
             if self.whole && self.written_frames >= 2 * self.checkpoint_frames {
                 return Err(JournalError::Full);
             }
@@ -242,7 +247,8 @@ impl<P: Platform> Writer<P> {
         (buffer, result)
     }
 
-    /// Gives back the journal's one active zone, before it opens the next.
+    /// Finishes the journal's current zone before the next is opened, because the journal may use only one of
+    /// the device's active zones.
     async fn finish_zone(&mut self) {
         let zone_blocks = self.context.cache.geometry.zone_blocks;
         let Some(&zone) = self.zones.last().filter(|_| self.offset < zone_blocks || !self.whole) else {

@@ -8,7 +8,7 @@ use crate::device::platform::Platform;
 use crate::tables::disk::Disk;
 use crate::tables::volume::Volume;
 
-/// What becomes of the dirty data of a volume that leaves.
+/// What happens to a volume's dirty data when the volume is detached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::background) enum Departure {
     KeepsDirty,

@@ -16,7 +16,8 @@ pub(in crate::background) struct Catalog {
     flushed_changed: BTreeSet<VolumeId>,
     /// Volumes that are being attached or forgotten.
     busy: BTreeSet<VolumeId>,
-    /// Notes that were replaced in a commit which has not succeeded, so the flash may have either.
+    /// Previous stale note IDs whose replacement has not been committed successfully. The journal on the
+    /// flash may hold either the previous ID or the new one.
     replaced_notes: BTreeMap<VolumeId, Uuid>,
     random: fastrand::Rng,
 }
@@ -42,7 +43,7 @@ impl Catalog {
         self.volumes.get(&id)
     }
 
-    /// The volume of this disk; failing that, the volume of this name.
+    /// The volume recorded for the disk with this identity, or else the volume with this name.
     pub fn find(&self, name: &str, identity: &str) -> Option<(VolumeId, &VolumeRecord)> {
         self.iter().find(|(_, record)| record.identity == identity).or_else(|| self.named(name))
     }
@@ -55,7 +56,7 @@ impl Catalog {
         self.busy.contains(&id)
     }
 
-    /// Keeps a volume's number from any other use while it is attached or erased.
+    /// Reserves a volume's number while an attach or an erase is in progress.
     pub fn begin_change(&mut self, id: VolumeId) {
         self.busy.insert(id);
     }
@@ -72,21 +73,23 @@ impl Catalog {
         Uuid::from_u128(self.random.u128(..))
     }
 
-    /// Every note that the flash may have on record for the volume.
+    /// Every stale note ID that the journal on the flash may hold for the volume.
     pub fn notes(&self, id: VolumeId) -> Vec<Uuid> {
         let current = self.volumes.get(&id).map(|recorded| &recorded.record.note);
         let replaced = self.replaced_notes.get(&id).filter(|_| !Bug::ForgetReplacedNote.is_planted());
         current.into_iter().chain(replaced).copied().collect()
     }
 
-    /// Gives the volume a new note. The flash must have its present one.
+    /// Gives the volume a new stale note ID. The current ID must already be committed, because only one
+    /// previous ID is remembered.
     pub fn replace_note(&mut self, id: VolumeId) {
         let mut note = self.new_note();
         self.update(id, |record| std::mem::swap(&mut record.note, &mut note));
         self.replaced_notes.insert(id, note);
     }
 
-    /// Says which note the flash has until the next commit succeeds, or `None` once that has.
+    /// Remembers the stale note ID that the flash holds until the next commit succeeds. Pass `None` once it
+    /// has succeeded.
     pub fn set_replaced_note(&mut self, id: VolumeId, note: Option<Uuid>) {
         match note {
             Some(note) => self.replaced_notes.insert(id, note),
@@ -94,7 +97,7 @@ impl Catalog {
         };
     }
 
-    /// The notes that no longer count, once a commit has succeeded.
+    /// Takes the previous stale note IDs. Call it after a successful commit, which makes them obsolete.
     pub fn take_replaced_notes(&mut self) -> Vec<Uuid> {
         std::mem::take(&mut self.replaced_notes).into_values().collect()
     }

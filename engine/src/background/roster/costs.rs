@@ -1,7 +1,8 @@
-//! Puts the costs of misses into force: in the plan of the open zones, and in the zones' scores.
+//! Applies the volumes' miss costs: to the plan of which classes get open zones, and to the zones' eviction
+//! scores.
 //!
-//! A zone's weight follows from whose blocks it holds, so it is right for a zone that levels had to
-//! share, for one of dirty data, and after a restart.
+//! A zone's weight is computed from the volumes whose blocks it holds. So it is also right for a zone that
+//! several cost levels had to share, for a zone of dirty data, and after a restart.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,7 +14,8 @@ use crate::policy::cost::{Access, assess};
 use crate::tables::classes::Class;
 
 impl<P: Platform> Roster<P> {
-    /// Follows the volumes' options and measurements.
+    /// Recomputes the miss costs, their levels and the plan of the open zones from the volumes' options and
+    /// measured miss times.
     pub fn plan_classes(&self) {
         let volumes = self.volumes();
         let (mut settings, mut prefetches) = (Vec::with_capacity(volumes.len()), false);
@@ -29,7 +31,7 @@ impl<P: Platform> Roster<P> {
                 attached.volume().groups[access].set(cost, level);
             }
         }
-        // The other policies' scores are places in an order, and cannot be weighed.
+        // Only LFU scores can be weighted by cost. The other policies' scores are just ranks.
         let levels = if self.cache.options.eviction == EvictionKind::Lfu { found.levels } else { 1 };
         self.cost_levels.set(levels);
         if self.cache.open_zones.replan(levels, prefetches) {
@@ -37,8 +39,9 @@ impl<P: Platform> Roster<P> {
         }
     }
 
-    /// The root of the mean cost of a zone's blocks, or 1 while costs are not in force. A score grows only
-    /// about as the root of the rate of hits, so the full cost would overrule it.
+    /// The factor for a zone's eviction score: the square root of the mean miss cost of its blocks, or 1
+    /// while costs are ignored. A score grows only about as the square root of the hit rate, so the full cost
+    /// would outweigh the hit rate.
     pub fn zone_weight(&self, zone: ZoneId, class: Class) -> f64 {
         if self.cost_levels.get() < 2 {
             return 1.0;
@@ -51,7 +54,7 @@ impl<P: Platform> Roster<P> {
             blocks += cached;
             cost += cached * if is_sequential { sequential } else { random }.cost();
         }
-        // A zone that holds only absent volumes' blocks saves nothing.
+        // A zone that holds only blocks of detached volumes saves no misses, and gets weight 0.
         (cost / blocks.max(1.0)).sqrt()
     }
 }

@@ -34,7 +34,7 @@ pub(super) struct Roster<P: Platform> {
     cache: Arc<Cache>,
     catalog: RefCell<Catalog>,
     attached: RefCell<BTreeMap<VolumeId, Rc<Attached<P>>>>,
-    /// The levels of cost. With fewer than two, costs are ignored.
+    /// The number of miss cost levels in use. With fewer than two, costs are ignored.
     cost_levels: Cell<usize>,
 }
 
@@ -52,7 +52,7 @@ impl<P: Platform> Roster<P> {
         self.catalog.borrow_mut()
     }
 
-    /// The attached volumes, for a task that waits while it goes through them.
+    /// A snapshot of the attached volumes, which a task can iterate over across an `await`.
     pub fn volumes(&self) -> Vec<Rc<Attached<P>>> {
         self.attached.borrow().values().cloned().collect()
     }
@@ -65,7 +65,8 @@ impl<P: Platform> Roster<P> {
         self.attached.borrow().contains_key(&id)
     }
 
-    /// This very attachment of a volume, unless it is leaving or has left.
+    /// The attachment that this `Volume` object belongs to, unless it is being detached or already is. A
+    /// later attachment with the same volume number does not match.
     pub fn find(&self, volume: &Volume) -> Option<Rc<Attached<P>>> {
         let attached = self.attached.borrow().get(&volume.id).cloned();
         attached.filter(|attached| std::ptr::eq(attached.volume(), volume) && !attached.is_leaving())

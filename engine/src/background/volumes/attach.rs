@@ -25,11 +25,11 @@ use crate::tables::volume::Volume;
 pub struct AttachRequest {
     /// The volume's name.
     pub name: String,
-    /// Its identity towards hosts, unless the cache has one on record.
+    /// The UUID that hosts see, unless the cache already has one on record for the volume.
     pub uuid: Uuid,
     /// Its settings.
     pub options: VolumeOptions,
-    /// The operator vouches that the recorded volume's dirty data belongs on this disk.
+    /// The operator confirms that the recorded volume's dirty data belongs on this disk.
     pub accept_disk: bool,
 }
 
@@ -53,7 +53,7 @@ impl DiskInfo {
 }
 
 impl AttachRequest {
-    /// Refuses a request that no cache could grant.
+    /// Rejects an invalid name or invalid options. These checks do not depend on the cache.
     pub fn check(&self) -> Result<(), AttachError> {
         if !(1..=MAX_NAME_BYTES).contains(&self.name.len()) {
             return Err(AttachError::Unsuitable(format!(
@@ -99,7 +99,8 @@ impl<P: Platform> Volumes<P> {
             if self.roster.is_attached(id) || catalog.is_busy(id) {
                 return Err(AttachError::InUse(record.name.clone()));
             }
-            // A disk that is on record under another name is known to be the wrong one.
+            // `accept_disk` does not apply if this disk is on record for another volume: it is then certainly
+            // the wrong disk for the requested name.
             let accepted = request.accept_disk && found.is_some_and(|(found, _)| found == id);
             if record.identity != info.identity && !accepted {
                 return Err(AttachError::WrongDisk {
@@ -161,11 +162,14 @@ impl<P: Platform> Volumes<P> {
             );
             self.purge(id, Copies::Clean).await;
         }
-        // The record must not vouch for the disk before the stale copies are durably gone.
+        // The new record will declare that the cached copies match this disk, so the removal of the outdated
+        // copies must be durable first.
         if recorded.is_some() && !self.context.commit().await {
             return Err(AttachError::FlashFailed.into());
         }
-        // This comes before the journal names the disk, or data that is moving to it would look superseded.
+        // Become the disk's holder before the journal records the disk's identity. Otherwise, if the volume
+        // is moving to a disk that another cache held last, a crash in between would make the volume's dirty
+        // data look superseded by that cache.
         disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0);
         self.holders.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
         self.watch_superblocks(&disk, &mut reader).await;
@@ -178,7 +182,8 @@ impl<P: Platform> Volumes<P> {
             size_bytes: info.size_bytes,
             stamp: None,
         };
-        // Only a flush of the disk advances the flushed sequence, and the last one before a release may have failed.
+        // Do not raise a recorded flushed sequence: only a flush of the disk may advance it, and the last
+        // flush before a release may have failed.
         let limit = if recorded.is_some() { self.roster.catalog().flushed_sequence(id) } else { u64::MAX };
         let flushed_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
         let superblocks = disk.volume.superblocks.take_changed().unwrap_or_default();

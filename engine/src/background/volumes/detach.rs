@@ -1,4 +1,4 @@
-//! The ways in which a volume leaves: released with its blocks kept, or removed with them.
+//! Detaches a volume: a release keeps its cached blocks, and a removal drops them.
 
 use super::Volumes;
 use crate::background::context::BUCKETS_AT_ONCE;
@@ -11,7 +11,7 @@ use crate::tables::cache::Copies;
 use crate::tables::volume::Volume;
 
 impl<P: Platform> Volumes<P> {
-    /// Lets go of the disk. The volume stays on record, with its clean and dirty blocks. Its ports
+    /// Detaches the disk. The volume stays on record, with its clean and dirty blocks. Its volume channels
     /// must be idle.
     pub async fn release(&self, volume: &Volume) {
         let Some(attached) = self.roster.find(volume) else { return };
@@ -20,7 +20,8 @@ impl<P: Platform> Volumes<P> {
             self.watch_new_partitions(&attached.disk).await;
         }
         if attached.disk.flush_host_writes().await.is_ok() {
-            // The disk changes no more, so fills that are still staged can be believed too.
+            // The disk is flushed and gets no more writes, so every clean copy is valid after a crash. That
+            // includes fills that are still staged and have no sequence number yet.
             self.roster.catalog_mut().set_flushed_sequence(volume.id, u64::MAX);
         }
         self.roster.catalog_mut().update(volume.id, |record| record.size_bytes = volume.size_bytes());
@@ -31,13 +32,14 @@ impl<P: Platform> Volumes<P> {
         self.strike_off(volume.id);
     }
 
-    /// Cleans the volume, or gives up its dirty data, and then forgets it. Its ports must
-    /// be idle. After an error it is still attached.
+    /// Cleans the volume, or gives up its dirty data, and then forgets it. Its volume channels must be idle.
+    /// After an error it is still attached.
     pub async fn remove(&self, volume: &Volume, departure: Departure) -> Result<(), CleanError> {
         let attached = self.roster.find(volume).ok_or(CleanError::Detached)?;
         if departure == Departure::KeepsDirty {
             self.clean(volume).await?;
-            // A clean ends after a few passes, even if it had to pass over some blocks in each.
+            // A clean stops after a limited number of passes, so it can succeed and still leave dirty blocks
+            // that it had to skip in every pass.
             if let blocks @ 1.. = volume.dirty_blocks() {
                 return Err(CleanError::Failed { blocks, offsets: volume.failed_offsets() });
             }
@@ -74,8 +76,9 @@ impl<P: Platform> Volumes<P> {
     async fn erase(&self, id: VolumeId) {
         let notes = self.roster.catalog().notes(id);
         let disk = self.roster.catalog().get(id).map(|recorded| recorded.record.identity.clone());
-        // The record goes first, and at once: a load ignores the blocks of a volume without one, so a
-        // crash cannot leave some of the dirty data. Its number stays taken until they are dead.
+        // Remove the record first, in one step. A load ignores the blocks of a volume that has no record, so
+        // a crash cannot leave the volume with only part of its dirty data. The volume's number stays
+        // reserved until its blocks are dead, so that no new volume inherits them.
         self.roster.catalog_mut().begin_change(id);
         self.roster.catalog_mut().remove(id);
         if !self.context.commit().await {
@@ -89,12 +92,13 @@ impl<P: Platform> Volumes<P> {
         self.roster.catalog_mut().end_change(id);
     }
 
-    /// Drops copies of a volume that has no I/O.
+    /// Drops the given kind of copies of a volume. The volume must have no I/O in flight.
     pub(super) async fn purge(&self, id: VolumeId, copies: Copies) {
         let (cache, index) = (&self.cache, &self.cache.index);
 
         loop {
-            // Another volume's insert may move an entry past the scan, or hold its claim just then.
+            // One scan can miss entries: an insert for another volume may move an entry into a bucket that
+            // was already scanned, or hold the entry's claim when the scan reaches it.
             let mut skipped = false;
             for start in (0..index.buckets()).step_by(BUCKETS_AT_ONCE) {
                 let entries =

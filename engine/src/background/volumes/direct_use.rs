@@ -19,7 +19,8 @@ use crate::tables::claims::BlockSet;
 use crate::tables::disk::Disk;
 use crate::tables::superblocks::fingerprint;
 
-/// This many cached blocks are compared with the disk from its start, and as many again from anywhere.
+/// How many clean copies are compared with the disk from among its first [`HEAD_BLOCKS`] blocks. As many
+/// again are sampled from the whole disk.
 const SAMPLES: usize = 24;
 const HEAD_BLOCKS: u64 = 1024;
 
@@ -42,7 +43,8 @@ impl<P: Platform> Volumes<P> {
                 return false;
             }
         }
-        // A stamp misses the writes of another machine to a shared device, so it spares no comparison.
+        // Compare samples even if the stamps match: a stamp does not show another machine's writes to a
+        // shared device.
         if self.cache.options.verify_checksums {
             for (key, checksum) in self.sample_clean_blocks(id).await {
                 if reader.block(key.block()).await.is_some_and(|block| crc32c(block) != checksum) {
@@ -70,7 +72,7 @@ impl<P: Platform> Volumes<P> {
         }
     }
 
-    /// Watches the partitions too that hosts have made since.
+    /// Also starts watching the superblocks of partitions that hosts have created since the attach.
     pub(super) async fn watch_new_partitions(&self, disk: &Disk<P::Device>) {
         let Some(mut reader) = SectorReader::new(&*self.context.platform, disk) else { return };
         let (volume, mut all_watched) = (&disk.volume, true);
@@ -110,7 +112,8 @@ impl<P: Platform> Volumes<P> {
     }
 }
 
-/// Adds a sector whose content is durable, and cannot change meanwhile. Returns whether it is watched.
+/// Starts watching a sector. The caller must have flushed the disk and must keep writers off the sector.
+/// Returns whether the sector was added.
 async fn watch<D: Device>(disk: &Disk<D>, reader: &mut SectorReader<'_, D>, offset: u64) -> bool {
     let superblocks = &disk.volume.superblocks;
     let sector = if superblocks.would_add(offset) { reader.sector(offset).await } else { None };

@@ -1,8 +1,9 @@
 //! Advances a volume's flushed sequence, so that its new clean copies survive a crash.
 //!
-//! A clean copy may mirror a write that the disk has not flushed. If power failed, the disk would go back
-//! while the copy stayed. So a load keeps only the clean copies in records up to the volume's flushed
-//! sequence, which is the sequence number that the cache had reached when a flush of the disk began.
+//! A clean copy may hold the data of a write that the disk has not flushed. After a power loss the disk would
+//! revert to older data, while the copy kept the newer. So a load keeps only the clean copies in records up
+//! to the volume's flushed sequence, which is the sequence number that the cache had reached when a flush of
+//! the disk began.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,7 +13,8 @@ use crate::background::roster::Attached;
 use crate::device::platform::Platform;
 
 impl<P: Platform> Volumes<P> {
-    /// Runs once for each heartbeat. While `beat_waits`, the heartbeat's own commit will cover the result.
+    /// Flushes the disk, if needed, once for each heartbeat. While `beat_waits` is set, the heartbeat is
+    /// about to commit the new flushed sequence; otherwise this task requests the commit itself.
     pub(super) async fn run_flusher(&self, attached: &Attached<P>, beat_waits: &Cell<bool>) {
         let (volume, status) = (attached.volume(), &self.cache.status);
         while !attached.is_leaving() {

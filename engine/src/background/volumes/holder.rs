@@ -1,14 +1,16 @@
-//! Keeps a record, away from the flash, of which cache holds each disk and whether it may be dirty there.
+//! Keeps a record for each disk in the state folder, outside the flash: which cache used the disk last (its
+//! holder), and whether that cache may have dirty data for it.
 //!
 //! | The record names | This cache has | An attach |
 //! |---|---|---|
-//! | This cache, or there is none | Anything | Goes on with the cache's copies |
+//! | This cache, or there is no record | Anything | Keeps the cache's copies |
 //! | Another, which may be dirty | Anything | Is refused, until the operator gives that data up |
 //! | Another | Dirty copies | Is refused, until the operator gives them up |
 //! | Another | Clean copies at most | Drops them |
 //!
-//! A cache is named only after its outdated copies are durably gone, and before it serves a request. The
-//! record says "may be dirty" from before the first dirty write until the volume leaves without dirty data.
+//! A cache is recorded as the holder only after its outdated copies are durably gone, and before it serves a
+//! request. The record says "may be dirty" from before the first dirty write until the volume is detached
+//! without dirty data.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -23,16 +25,17 @@ use crate::basics::task::Signal;
 use crate::device::error::HandoverError;
 use crate::device::platform::{Holder, Platform};
 
-/// After the state folder has failed, writes go to the disk for this long before it is tried again.
+/// After a holder record could not be written, the volume's writes go to the disk for this long before the
+/// record is tried again.
 const RETRY_NS: u64 = 5_000_000_000;
 
-/// What an attach does about dirty data that a change of flash has cut off from its disk.
+/// What an attach does if the disk has moved between caches and one of them may still hold dirty data for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Handover {
-    /// It is refused.
+    /// The attach is refused.
     #[default]
     KeepDirty,
-    /// The data is given up.
+    /// The dirty data is discarded.
     AbandonDirty,
 }
 
@@ -46,7 +49,7 @@ pub(super) struct Past {
 pub(super) struct Holders<P: Platform> {
     context: Rc<Context<P>>,
     roster: Rc<Roster<P>>,
-    /// Raised when a volume's first dirty write waits.
+    /// Raised when a volume's first dirty write is waiting for its holder record to be updated.
     pub wanted: Signal,
     /// For each volume whose record could not be written, when to try again.
     retry_ns: RefCell<BTreeMap<VolumeId, u64>>,
@@ -62,8 +65,9 @@ impl<P: Platform> Holders<P> {
         self.retry_ns.borrow_mut().remove(&volume);
     }
 
-    /// Applies the table. `recorded` is the disk for which this cache has the volume's `dirty_blocks`; it is
-    /// not `disk` if the operator has moved the volume's data.
+    /// Decides the attach by the table in this module's documentation. `recorded` is the disk that this cache
+    /// has on record for the volume and its `dirty_blocks`. It differs from `disk` if the operator has moved
+    /// the volume's data to a new disk.
     pub(super) async fn check_holder(
         &self,
         disk: &str,
@@ -105,14 +109,17 @@ impl<P: Platform> Holders<P> {
     ) -> Result<(), HandoverError> {
         let holder = Holder { cache_id: self.context.cache.id, may_be_dirty };
         if past.holder == Some(holder) {
-            // The platform may add where the cache is now, and the record stands even if that fails.
+            // The record is already right. It is rewritten only so that the platform can update the flash's
+            // location in it, so a failure does not matter.
             let _ = self.context.platform.write_holder(disk, holder).await;
             return Ok(());
         }
         self.record_holder(disk, holder).await.map_err(HandoverError::StateFolder)
     }
 
-    /// Fails only if a record remains that says less than `holder`. A cache can do without any.
+    /// Writes the holder record. A write error is tolerated if the disk has no record at all, since a cache
+    /// works without one, or if the old record errs on the safe side: it names the same cache as possibly
+    /// dirty, where `holder` says clean.
     async fn record_holder(&self, disk: &str, holder: Holder) -> Result<(), String> {
         let Err(error) = self.context.platform.write_holder(disk, holder).await else { return Ok(()) };
         let covers =
@@ -125,7 +132,7 @@ impl<P: Platform> Holders<P> {
         Ok(())
     }
 
-    /// Records that the disk needs nothing of this cache any more, if this cache holds it.
+    /// Records that this cache has no dirty data for the disk, if this cache is its holder.
     pub(super) async fn record_clean(&self, disk: &str) {
         let dirty_here = Holder { cache_id: self.context.cache.id, may_be_dirty: true };
         if self.context.platform.read_holder(disk).await == Ok(Some(dirty_here))
@@ -136,7 +143,8 @@ impl<P: Platform> Holders<P> {
         }
     }
 
-    /// Answers the first dirty writes of volumes. It outlives their own tasks, which may still write.
+    /// Marks a volume's disk "may be dirty" when its first dirty write asks for that. This task runs until
+    /// the keeper stops, because a detaching volume's own tasks may still write dirty data.
     pub(super) async fn run(&self) {
         while !self.context.is_stopped() {
             match self

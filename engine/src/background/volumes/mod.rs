@@ -30,10 +30,11 @@ use crate::device::platform::Platform;
 use crate::tables::cache::Cache;
 use crate::tables::volume::Volume;
 
-/// How long a heartbeat's commit waits for the disks' flushes. A flush that takes longer asks for its own.
+/// How long a heartbeat delays its commit for the disks' flushes. If a flush takes longer, that volume's
+/// flusher requests a commit itself.
 const FLUSH_WAIT_NS: u64 = 100_000_000;
 
-/// What requests and heartbeats need of a volume's tasks.
+/// The state of a volume's tasks that management requests and the heartbeat use.
 struct Tasks<P: Platform> {
     cleaner: Cleaner<P>,
     /// The heartbeat holds back its commit for this volume's flush.
@@ -78,7 +79,7 @@ impl<P: Platform> Volumes<P> {
         context.spawn(&attached.tasks, prefetcher.run());
     }
 
-    /// Forgets an attachment whose tasks have ended.
+    /// Removes an attached volume from the roster, after its tasks have ended.
     fn strike_off(&self, id: VolumeId) {
         self.tasks.borrow_mut().remove(&id);
         self.roster.remove(id);
@@ -88,7 +89,8 @@ impl<P: Platform> Volumes<P> {
         self.roster.find(volume).and_then(|_| self.tasks.borrow().get(&volume.id).cloned())
     }
 
-    /// Keeps the state folder's records of dirty data, until the keeper has stopped.
+    /// Records in the state folder which disks may have dirty data in this cache, until the keeper has
+    /// stopped.
     pub async fn run_holders(self: Rc<Self>) {
         self.holders.run().await;
     }
@@ -113,7 +115,7 @@ impl<P: Platform> Volumes<P> {
         });
     }
 
-    /// Gives every volume's tasks a turn, and waits a little for the disks' flushes.
+    /// Wakes every volume's tasks, and waits up to [`FLUSH_WAIT_NS`] for the disks' flushes.
     pub async fn beat(&self) {
         let mut beating = Vec::new();
         self.roster.for_each(|attached| {

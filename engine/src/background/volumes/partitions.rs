@@ -1,7 +1,8 @@
 //! Finds the sectors of a disk at which file systems may keep their superblocks.
 //!
-//! Those are at fixed distances from the start of the disk, and of each partition of an MBR or a GPT. A
-//! table that is damaged or merely looks like one only adds sectors that need no watching.
+//! Those are at fixed offsets from the start of the disk, and of each partition of an MBR or a GPT. A damaged
+//! partition table, or data that only resembles one, is harmless: it adds sectors that are watched
+//! needlessly.
 
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64};
 use crate::basics::memory::Buffer;
@@ -24,7 +25,7 @@ const GPT_ENTRY_BYTES: u64 = 128;
 /// Reads a disk a block at a time, and keeps the last block.
 pub(super) struct SectorReader<'a, D> {
     disk: &'a Disk<D>,
-    /// `None` only while the disk has it.
+    /// `None` only while a read is in flight.
     buffer: Option<Buffer>,
     held: Option<u64>,
 }
@@ -39,7 +40,7 @@ impl<'a, D: Device> SectorReader<'a, D> {
         self.held = None;
     }
 
-    /// As much of the block as the disk has, unless it cannot be read.
+    /// Reads a block, which is short if the disk ends within it. `None` if it is past the end or unreadable.
     pub async fn block(&mut self, block: u64) -> Option<&[u8]> {
         let offset = block * BLOCK_BYTES_U64;
         let left_bytes = self.disk.volume.size_bytes().checked_sub(offset).filter(|&bytes| bytes > 0)?;
@@ -49,7 +50,7 @@ impl<'a, D: Device> SectorReader<'a, D> {
                 break;
             }
             let mut buffer = self.buffer.take()?;
-            // A null device leaves the buffer as it is.
+            // A null device completes reads without filling the buffer, and must read as zeroes.
             buffer.get_mut(0..BLOCK_BYTES).fill(0);
             let (buffer, result) = self.disk.device.transfer(Transfer::Read, offset, buffer, 0..bytes).await;
             self.buffer = Some(buffer);
@@ -78,7 +79,8 @@ async fn mbr_entries<D: Device>(reader: &mut SectorReader<'_, D>, offset: u64) -
     entries.filter(|&(kind, _)| kind != UNUSED_TYPE && kind != GPT_TYPE).collect()
 }
 
-/// Also adds the boot records of logical partitions to `tables`, since a new partition changes one of them.
+/// The byte offsets of an MBR's partitions. Also adds the offsets of the extended boot records to `tables`,
+/// since creating a logical partition changes one of them.
 async fn mbr_starts<D: Device>(
     reader: &mut SectorReader<'_, D>,
     sector_bytes: u64,
@@ -90,7 +92,8 @@ async fn mbr_starts<D: Device>(
             starts.push(first * sector_bytes);
             continue;
         }
-        // Each record places its partition from itself, and the next record from the extended partition.
+        // In an extended boot record, the partition's start is relative to that record, and the link to the
+        // next record is relative to the start of the extended partition.
         let mut next = Some(first);
         for _ in 0..MOST_ENTRIES {
             let Some(record) = next.take() else { break };
@@ -107,7 +110,8 @@ async fn mbr_starts<D: Device>(
     starts
 }
 
-/// A GPT's header is in the disk's second sector, so its offset is the sector size.
+/// The byte offsets of a GPT's partitions. The header is in the disk's second sector, so its offset equals
+/// the sector size.
 async fn gpt_starts<D: Device>(reader: &mut SectorReader<'_, D>, sector_bytes: u64) -> Vec<u64> {
     let mut starts = Vec::new();
     let Some(header) = reader.sector(sector_bytes).await.filter(|header| has_magic(header, GPT_MAGIC)) else {
@@ -129,7 +133,7 @@ async fn gpt_starts<D: Device>(reader: &mut SectorReader<'_, D>, sector_bytes: u
     starts
 }
 
-/// The offsets of the sectors, in order.
+/// The byte offsets of all sectors that may hold a superblock or a partition table, sorted.
 pub(super) async fn sectors_to_watch<D: Device>(reader: &mut SectorReader<'_, D>) -> Vec<u64> {
     let (size_bytes, block_bytes) = (reader.disk.volume.size_bytes(), reader.disk.volume.block_bytes);
     // An image that is served with 4096-byte blocks may still be mounted with sectors of 512.

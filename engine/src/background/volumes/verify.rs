@@ -1,8 +1,8 @@
 //! Compares a volume's clean copies with its disk, and drops those that differ.
 //!
 //! It walks the disk in address order with one read in flight, so hosts keep most of the disk's time. The
-//! flash is not read: the checksums in memory stand for the copies. Each group of blocks is claimed from
-//! its lookup until its outdated copies are durably gone, so no write can come between.
+//! flash is not read: the disk's data is compared with the copies' checksums in memory. Each group of blocks
+//! is claimed from its lookup until its outdated copies are durably gone, so no write can come between.
 
 use std::rc::Rc;
 
@@ -21,7 +21,7 @@ use crate::tables::claims::{BlockSet, Claim};
 use crate::tables::volume::Volume;
 
 const GROUP_BLOCKS: usize = 64;
-/// The groups that are looked up between two turns of the thread's other work.
+/// How many groups are processed before yielding to the thread's other work.
 const GROUPS_AT_ONCE: u64 = 8;
 /// The pause before asking again for a buffer.
 const RETRY_NS: u64 = 1_000_000_000;
@@ -65,7 +65,8 @@ impl<P: Platform> Volumes<P> {
         }
     }
 
-    /// A staged copy is left out, as it came from the disk only just now.
+    /// The clean copies on the flash among `blocks` blocks from `first`. Staged copies are left out, since
+    /// they were only just read from the disk.
     fn clean_copies(&self, first: Key, blocks: usize) -> Checksums {
         let keys = || (0..blocks).map(|at| first.plus(at));
         keys().for_each(|key| self.cache.index.prefetch(key));
@@ -88,15 +89,16 @@ impl<P: Platform> Volumes<P> {
                 }
             }
         }
-        // The next writer will see no copy, so the journal must not have one either. If the commit fails,
-        // every writer waits for the next.
+        // Commit before the claim is released: the next writer will find no copy in the index and write the
+        // disk without a commit, so the journal must not list one either. If this commit fails,
+        // `journal_behind` makes every writer wait for the next.
         if counters.verify_dropped_blocks.get() != dropped_before {
             self.context.commit().await;
         }
     }
 
-    /// Reads from the first of the copies to the last, and drops those that differ. Returns false if the
-    /// read failed.
+    /// Reads the disk range that spans `copies`, and drops the copies that differ from it. Returns false if
+    /// the read failed.
     async fn compare(
         &self,
         attached: &Attached<P>,

@@ -1,7 +1,7 @@
 //! Picks the zones to evict, with work that does not grow with the number of zones.
 //!
-//! Each pick looks at the next window of zones, and at the runners-up of the last pick. A cache of up
-//! to 256 zones is thus ranked whole.
+//! Each pick ranks the next window of zones, in round-robin order, together with the best candidates of the
+//! previous pick (the runners-up). A cache of up to 256 zones is thus ranked completely each time.
 
 use super::Zones;
 use super::phase::Phase;
@@ -18,10 +18,10 @@ use crate::tables::zone_counts::Count;
 
 const WINDOW_ZONES: usize = 256;
 const COSTLY_AT_ONCE: usize = 16;
-/// A zone whose blocks were read once each, on average, is popular until it has no hit for this long.
+/// A zone with more hits than cached blocks can count as popular until it has had no hit for this long.
 const POPULAR_NS: u64 = 60_000_000_000;
 const RUNNERS_UP: usize = 32;
-/// A sweep of the whole index takes this many evictions of every zone.
+/// The index is swept completely in the time that it takes to evict this many times the number of zones.
 const SWEEP_ROUNDS: usize = 8;
 
 pub(super) struct Ranking {
@@ -39,12 +39,13 @@ impl Ranking {
 }
 
 impl<P: Platform> Zones<P> {
-    /// The eviction policies' clock.
+    /// The eviction policies' logical clock: the total of blocks missed and blocks made dirty.
     pub fn now_blocks(&self) -> u64 {
         self.cache.channels.iter().map(|core| core.missed_blocks.get() + core.dirtied_blocks.get()).sum()
     }
 
-    /// Brings a zone's score and pin up to date, and returns its count. Skips a zone without data.
+    /// Updates a zone's score and popularity, unpins it if it has no dirty blocks, and returns its block
+    /// counts. Returns `None` for a zone that is not open, being sealed or sealed.
     pub(super) fn observe(&self, id: ZoneId, now_blocks: u64) -> Option<Count> {
         let table = &mut *self.table.borrow_mut();
         let class = table[id].class.filter(|_| table[id].phase.is_in_service())?;
@@ -74,7 +75,7 @@ impl<P: Platform> Zones<P> {
         Some(count)
     }
 
-    /// The next zones in turn, and the last pick's runners-up.
+    /// The next `zones` zones in round-robin order, plus the previous pick's runners-up.
     fn next_window(&self, zones: usize) -> Vec<ZoneId> {
         let (total, mut ranking) = (self.cache.geometry.zones, self.ranking.borrow_mut());
         let first = ranking.next_zone;
@@ -85,7 +86,8 @@ impl<P: Platform> Zones<P> {
         window
     }
 
-    /// Observes the next zones in turn, and lets the thread's other work run between costly ones.
+    /// Observes and ranks the next window of zones. Yields to the thread's other work after every few zones
+    /// that are expensive to observe.
     async fn observe_window(&self, zones: usize) -> Vec<(f64, ZoneId)> {
         let (window, now_blocks) = (self.next_window(zones), self.now_blocks());
         let is_costly = |zone: &&ZoneId| self.ranking.borrow().policy.is_costly(zone.index(), now_blocks);
@@ -115,7 +117,8 @@ impl<P: Platform> Zones<P> {
         self.supplier.raise();
     }
 
-    /// Those of the zones that could be evicted, each with its worth, least first.
+    /// The evictable zones of the window, each with its score, lowest first. Zones that have no cached blocks
+    /// or have failed get `f64::MIN`, so that they go first.
     fn rank(&self, window: Vec<ZoneId>, now_blocks: u64) -> Vec<(f64, ZoneId)> {
         let evictable = |zone: ZoneId| {
             let count = self.observe(zone, now_blocks).filter(|count| count.dirty == 0)?;
@@ -132,7 +135,7 @@ impl<P: Platform> Zones<P> {
         ranked
     }
 
-    /// The evictable zones of the first window that has any, least worth first.
+    /// The evictable zones of the first window that has any, lowest score first.
     async fn candidates(&self, wanted: usize) -> Vec<(f64, ZoneId)> {
         let window = WINDOW_ZONES.max(32 * wanted);
         for _ in (0..self.cache.geometry.zones).step_by(window) {
@@ -144,7 +147,8 @@ impl<P: Platform> Zones<P> {
         Vec::new()
     }
 
-    /// Takes up to `wanted` zones in hand for eviction. They serve hits until they are renewed.
+    /// Picks up to `wanted` zones and moves them to `Phase::Evicting`. They serve hits until their next
+    /// generation starts.
     pub(super) async fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
         let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted).await };
         victims.truncate(wanted);
@@ -153,7 +157,8 @@ impl<P: Platform> Zones<P> {
         victims.into_iter().map(|(_, zone)| zone).collect()
     }
 
-    /// Evicts a zone for the journal, which cannot record that first. Writers wait for it instead.
+    /// Evicts a zone because the journal needs one. The journal cannot record this eviction beforehand, so
+    /// writes to the disks wait for the next commit instead.
     pub async fn seize_zone(&self) -> Option<Vacated> {
         let candidates = self.candidates(1).await;
         let mut table = self.table.borrow_mut();
@@ -161,14 +166,16 @@ impl<P: Platform> Zones<P> {
             self.cache.status.outcome(table[*zone].clean_by) == Some(true)
                 || Bug::EvictUnsettledZone.is_planted()
         };
-        // The journal that a load would read must not have dirty blocks in it, or the load would miss them.
+        // Take only a zone that the committed journal also shows as free of dirty blocks. Otherwise a load
+        // after a crash would look for dirty blocks in the reset zone, and report them lost.
         let zones = candidates.iter().map(|&(_, zone)| zone).filter(settled);
         let zone = zones.min_by_key(|&zone| table[zone].failures)?;
         Some(table.seize(&self.cache, zone))
     }
 
-    /// Sweeps void words out of the index: a share for each eviction, and as much more as it takes to
-    /// keep the next generation of `zones` from meeting an old word of the same low bits.
+    /// Clears the index entries of evicted generations. It sweeps a fixed part of the index for each
+    /// eviction. An entry stores only the low bits of its generation, so it sweeps further if needed, until
+    /// no old entry can be mistaken for one of the next generation of `zones`.
     pub(super) async fn sweep_for(&self, zones: &[ZoneId], evictions: usize) {
         let (index, all_zones) = (&self.cache.index, self.cache.geometry.zones as usize);
         let at_risk = |&zone: &ZoneId| {

@@ -1,4 +1,4 @@
-//! What the journal asks of the zones.
+//! The operations on zones that the journal writer uses.
 
 use super::Zones;
 use super::table::JournalNeeds;
@@ -40,7 +40,7 @@ impl<P: Platform> Zones<P> {
         self.wake_supplier();
     }
 
-    /// Sets aside a zone of a journal that failed.
+    /// Retires a zone of a journal whose checkpoint failed.
     pub fn give_up_journal_zone(&self, zone: ZoneId) {
         self.table.borrow_mut().retire(&self.cache, zone, self.context.now_ns());
     }

@@ -13,7 +13,7 @@ use crate::tables::classes::Class;
 use crate::tables::summary_reader::SummaryReader;
 
 impl<P: Platform> Zones<P> {
-    /// Gives every zone its first phase. `had_dirty` is in order.
+    /// Gives every zone its first phase. `had_dirty` must be sorted.
     pub fn sort(
         &self,
         conditions: &[ZoneCondition],
@@ -41,7 +41,8 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    /// Gives the interrupted zones a summary where they still take one, and finishes every active zone.
+    /// Writes a summary to each zone that was open when the target stopped, if the zone can still be written
+    /// and has room. Then finishes every active zone.
     pub async fn close_interrupted(
         &self,
         conditions: &[ZoneCondition],

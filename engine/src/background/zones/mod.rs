@@ -38,11 +38,11 @@ pub(super) struct Zones<P: Platform> {
     roster: Rc<Roster<P>>,
     table: RefCell<ZoneTable>,
     ranking: RefCell<Ranking>,
-    /// The zones that were opened for prefetched data, oldest first. Some may be gone.
+    /// The zones that were opened for prefetched data, oldest first. Some may have been evicted since.
     prefetch_zones: RefCell<Vec<ZoneId>>,
     supplier: Signal,
     sealers: [Signal; SEALERS],
-    /// The misses that the placement policy has been aged for.
+    /// How many missed blocks the placement policy's history has been aged by so far.
     aged_blocks: Cell<u64>,
     unmap_budget: UnmapBudget,
 }
@@ -68,7 +68,7 @@ impl<P: Platform> Zones<P> {
         })
     }
 
-    /// Has the supplier look again at what is needed.
+    /// Wakes the supplier, the task that prepares empty zones, to check how many are needed.
     pub fn wake_supplier(&self) {
         self.supplier.raise();
     }

@@ -2,22 +2,22 @@
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Phase {
-    /// The load has not looked at it yet.
+    /// It has not been given a phase since the load.
     #[default]
     Unsorted,
     /// It holds nothing, but may need a reset.
     Free,
-    /// It was free, and the journal is learning its next generation.
+    /// It was free, and its next generation is being committed to the journal.
     Arming,
-    /// It was sealed, and the journal is learning its next generation. It serves hits until then.
+    /// It was sealed, and its next generation is being committed to the journal. It serves hits until then.
     Evicting,
-    /// It holds nothing of worth, and is being reset.
+    /// It holds no live data, and is being reset.
     Resetting,
     /// It is empty, and waits for room under the drive's active limit.
     Prepared,
     /// It is empty, and kept for the journal.
     Spare,
-    /// A channel may open it, or has.
+    /// It is on offer to the cache channels, or one of them has opened it.
     Offered,
     /// It takes no more records, and is getting its summary.
     Sealing,

@@ -1,5 +1,5 @@
-//! Bounds the zones of prefetched data. One that is opened past the share evicts another of its kind,
-//! and nothing more is fetched until that is done.
+//! Limits prefetched data to a share of the zones. When a new prefetch zone exceeds the share, an older
+//! prefetch zone is evicted, and prefetching pauses until that is done.
 
 use super::Zones;
 use super::phase::Phase;
@@ -8,8 +8,8 @@ use crate::device::platform::Platform;
 use crate::tables::classes::Class;
 
 const ZONES_PER_PREFETCH_ZONE: usize = 8;
-/// The victim is the zone of least worth among this many oldest, and in the older half: the young
-/// ones hold the guesses that are about to be read.
+/// The victim is the lowest-scoring of the oldest prefetch zones: at most this many, and only from the older
+/// half. The newer zones hold prefetched blocks that are about to be read.
 const CANDIDATES: usize = 16;
 
 impl<P: Platform> Zones<P> {

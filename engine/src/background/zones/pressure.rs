@@ -16,7 +16,7 @@ const LIMIT_PERCENT: usize = 95;
 const CLEAN_PERCENT: usize = 90;
 const THROTTLE_PERCENT: usize = 95;
 
-/// Counts of pinned zones.
+/// Thresholds, in numbers of pinned zones.
 struct Marks {
     clean: usize,
     throttle: usize,
@@ -28,10 +28,11 @@ impl<P: Platform> Zones<P> {
         let table = self.table.borrow();
         let usable = table.usable();
         let open = table.offered().len().saturating_sub(self.cache.open_zones.offered());
-        // Clean zones that are read often are set aside, so that a flood of writes does not evict them. But
-        // dirty data may always take half of the zones.
+        // Clean zones that are read often do not count as usable, so that a flood of writes does not evict
+        // them. At most half of the usable zones are set aside in this way.
         let usable = usable - table.popular().min(usable / 2);
-        // Beside the open zones and the journal's reserve, one must be ready and one evictable.
+        // The limit must leave room for the open zones, the journal's reserve, one ready zone and one
+        // evictable zone.
         let limit = (usable * LIMIT_PERCENT / 100)
             .min(usable.saturating_sub(open + table.journal_reserve() + 2))
             .max(1);
@@ -61,8 +62,9 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    /// The oldest zones in which the volume has dirty blocks, each with its place in the order of sealing.
-    /// It takes no further zone once they have `enough_blocks` of those.
+    /// The oldest zones after position `after_seal` in the sealing order in which the volume has dirty
+    /// blocks, each with its position. Stops at `most_zones` zones, or once they hold `enough_blocks` of the
+    /// volume's dirty blocks.
     pub fn oldest_pinned(
         &self,
         volume: &Volume,

@@ -1,11 +1,13 @@
 //! How many zones to keep ready.
 //!
-//! An empty zone caches nothing, so it is only one until the cores outrun that. Where even one is a large
-//! part of the cache it is none, and eviction waits until a stream is near the end of its zone.
+//! An empty zone caches nothing, so the reserve starts at one zone, and grows only when the cache channels
+//! run out of zones. In a cache with few zones even one is a large part of the capacity. There the reserve
+//! starts at zero, and eviction waits until an open zone is nearly full.
 
-/// From this many zones on, one that is always ready costs too little to save.
+/// With at least this many zones, one is always kept ready, since it is a negligible part of the capacity.
 const MANY_ZONES: u32 = 128;
-/// The reserve shrinks by one after so many zones in a row, and for so long, were ready in time.
+/// The reserve shrinks by one when this many zones have been prepared, and [`CALM_NS`] has passed, since it
+/// was last adjusted or ran out.
 const CALM_ZONES: usize = 128;
 const CALM_NS: u64 = 5_000_000_000;
 

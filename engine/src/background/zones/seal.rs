@@ -11,7 +11,8 @@ use crate::tables::summary_reader::SummaryReader;
 
 /// The zones that are sealed at once.
 pub(in crate::background) const SEALERS: usize = 4;
-/// The oldest pinned zones that each seal looks at, in case rewrites have emptied them.
+/// How many of the oldest pinned zones are rechecked after each seal, in case overwrites have replaced all of
+/// their dirty blocks.
 const PINS_PER_SEAL: usize = 4;
 
 impl<P: Platform> Zones<P> {
@@ -69,7 +70,8 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    /// Finishes a zone. One that stays active keeps serving, but is evicted first and then retired.
+    /// Finishes a zone. If that fails, the zone still serves reads and the finish is retried. Until a retry
+    /// succeeds, the zone is first in line for eviction, and is retired when evicted.
     pub(super) async fn finish(&self, zone: ZoneId) {
         let result = self.context.flash().finish(zone).await;
         let mut table = self.table.borrow_mut();

@@ -1,6 +1,7 @@
-//! Keeps empty zones on offer, ahead of need.
+//! Prepares empty zones and offers them to the cache channels before they are needed.
 //!
-//! A zone is reset only after the journal has its next generation, which is what drops its copies for good.
+//! A zone is reset only after its next generation is committed to the journal, since that commit is what
+//! durably drops its copies.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -40,10 +41,12 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    /// Tells the cores not to wait, if no zone is on offer and none is on its way.
+    /// Sets `starved` if no zone is on offer and none will be soon, so that the cache channels give up their
+    /// appends instead of waiting.
     fn note_starvation(&self) {
         let (table, status) = (self.table.borrow(), &self.cache.status);
-        // A prepared zone waits only for the active limit, which frees up unless a finish has failed.
+        // A prepared zone is held back only by the device's active limit. It will be offered when another
+        // zone is finished, unless a finish has failed.
         let stuck = (table.prepared() == 0 || table.has_retries()) && table.all_sealed();
         if stuck && self.cache.open_zones.offered() == 0 && !status.conditions.starved.get() {
             status.conditions.starved.set(true);
@@ -51,10 +54,12 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    /// The zones to prepare now. It lets a large reserve sink to half, so that zones share a commit.
+    /// How many zones to prepare now. The reserve is refilled only when it has fallen to half, so that
+    /// several zones share one commit.
     fn shortfall(&self, reserve: usize) -> usize {
         let table = self.table.borrow();
-        // A free zone costs nothing to have ready, and only an offer ends a starvation.
+        // Keep at least one zone ready if a free one exists, since that evicts nothing, or if `starved` is
+        // set, since only offering a zone clears it.
         let wants_one = table.has_free() || self.cache.status.conditions.starved.get();
         let reserve = match reserve {
             0 | 1 => self.cache.open_zones.needy_streams().min(2).max(reserve).max(wants_one.into()),
@@ -65,14 +70,16 @@ impl<P: Platform> Zones<P> {
         spares + if ready <= reserve / 2 { reserve - ready } else { 0 }
     }
 
-    /// Takes up to `wanted` zones through a new generation and a reset. Returns how many it took.
+    /// Prepares up to `wanted` free or evicted zones: commits their next generation, and resets them. Returns
+    /// how many it took.
     async fn prepare(&self, wanted: usize) -> usize {
         let surplus = self.surplus_prefetch_zone();
         surplus.iter().for_each(|&zone| self.table.borrow_mut().begin_eviction(zone));
         let wanted = wanted - usize::from(surplus.is_some());
         let mut zones = self.table.borrow_mut().take_free(wanted);
         if !zones.is_empty() && zones.len() == wanted {
-            // The eviction learns from the first filling too.
+            // Nothing needs evicting yet, but let the eviction policy observe hits while the cache first
+            // fills.
             self.observe_next().await;
         }
         let mut victims =
@@ -105,7 +112,7 @@ impl<P: Platform> Zones<P> {
         zones.len()
     }
 
-    /// Empties a zone, or retires it.
+    /// Empties a zone, or retires it if that fails.
     pub(super) async fn wipe(&self, vacated: Vacated) -> Result<Vacated, DeviceError> {
         let zone = vacated.zone();
         let (is_empty, stale_head) =
@@ -116,8 +123,9 @@ impl<P: Platform> Zones<P> {
             (false, true) => result = self.context.flash().reset(zone).await,
             (false, false) => self.unmap(zone).await,
         }
-        // A drive, which has an active limit, reports a reset zone as empty. Others may show its old
-        // bytes after a restart, and an old journal must not stand in for a damaged new one.
+        // A real zoned drive, recognised by its active limit, reports a reset zone as empty. Other devices
+        // may show the old contents again after a restart. So an old journal's head is overwritten there, or
+        // a load could fall back to that journal if the new one is damaged.
         if result.is_ok() && stale_head && self.cache.geometry.active_limit.is_none() {
             result = self.erase_head(zone).await;
         }

@@ -1,7 +1,8 @@
-//! Tells an ordinary device which zones hold nothing, for as long as that is cheap.
+//! Unmaps emptied zones on an ordinary (not zoned) device, within a time budget.
 //!
-//! An unmap is only advice, and the zone is about to be overwritten anyway. Some devices are slow to take
-//! it, and do nothing else meanwhile. So unmaps go in pieces, and get a bounded share of the time.
+//! An unmap is only a hint, and the zone is about to be overwritten anyway. Some devices are slow to unmap,
+//! and serve no other I/O meanwhile. So a zone is unmapped in pieces, and unmaps get a bounded share of the
+//! time.
 
 use std::cell::Cell;
 
@@ -11,12 +12,12 @@ use crate::device::platform::{Extent, Platform};
 
 const PIECES: u64 = 8;
 const LEAST_PIECE_BYTES: u64 = 128 << 10;
-/// In the long run, unmaps are in flight for at most one part in this many of the time.
+/// In the long run, unmaps are in flight for at most 1/`TIME_DIVISOR` of the time.
 const TIME_DIVISOR: u64 = 8;
-/// What they may take at once, after a pause.
+/// The burst allowance: how long unmaps may run back to back after an idle period.
 const BURST_NS: u64 = 25_000_000;
 
-/// When the unmaps so far will have been paid for.
+/// A rate limiter. Holds the time at which the unmaps so far will be back within their share of the time.
 #[derive(Default)]
 pub(super) struct UnmapBudget(Cell<u64>);
 

@@ -27,7 +27,8 @@ impl ZoneTable {
         let failures = self[zone].failures;
         self.zone_mut(zone).failures = failures.saturating_add(1);
         self.retries.insert((now_ns + (FIRST_RETRY_NS << failures.min(MOST_DOUBLINGS)), zone));
-        // A zone that fails again and again is read-only or offline, and those are not active.
+        // After three failures, assume that the zone is read-only or offline. Such zones do not count against
+        // the device's active limit.
         if failures >= 2 {
             self.note_inactive(zone);
         }
@@ -51,7 +52,8 @@ impl ZoneTable {
         !self.retries.is_empty()
     }
 
-    /// Takes in hand the next zone that is due, and still needs it.
+    /// Takes the next retry that is due, and moves its zone into the phase for it. Skips zones that no longer
+    /// need their retry.
     pub fn take_retry(&mut self, cache: &Cache, now_ns: u64) -> Option<Retry> {
         loop {
             self.retries.first().filter(|(at_ns, _)| *at_ns <= now_ns)?;

@@ -10,17 +10,20 @@ impl ZoneTable {
         self.journal = needs;
     }
 
-    /// The zones that dirty data must leave to the journal: a checkpoint's, and one in case of a fault.
+    /// How many zones must stay free of dirty data for the journal: enough for a checkpoint, plus one in case
+    /// a zone fails.
     pub fn journal_reserve(&self) -> usize {
         self.journal.checkpoint_zones + 1
     }
 
-    /// How many more spares the journal needs. It can evict a zone for itself, but not one with dirty
-    /// data, and without it nothing can be cleaned or even loaded. So once few zones are left that
-    /// cannot be dirty, its reserve is set aside before the channels get another.
+    /// How many more spare zones the journal needs. The journal can evict a zone for itself, but not one with
+    /// dirty data, and without a journal write nothing can be cleaned and the cache cannot even be loaded. So
+    /// when few zones are left that are certain to be free of dirty data, the journal's reserve is set aside
+    /// before the cache channels get another zone.
     pub fn spares_lacking(&self) -> usize {
         let dirty = self.pinned.len() + self.offered.len() + self.to_seal.len() + self.sealing;
-        // As many zones as are kept ready may be between eviction and offer, where the journal cannot take them.
+        // Up to `most_ready` zones may be between eviction and offer, where the journal cannot take them, so
+        // the threshold is that much higher.
         let wanted = if self.usable().saturating_sub(dirty) <= self.journal_reserve() + self.most_ready() {
             self.journal_reserve()
         } else {
@@ -59,7 +62,8 @@ impl ZoneTable {
 
     /// Puts a discarded or retired zone that has been wiped back into use.
     pub fn reclaim(&mut self, Vacated(zone): Vacated) {
-        // A free zone becomes a spare only through a commit, and that commit may need this very zone.
+        // Make it a spare directly. A free zone becomes a spare only through a commit, and that commit may
+        // itself need a spare.
         if self.spares_lacking() > 0 { self.add_spare(zone) } else { self.release(zone) }
     }
 }

@@ -14,7 +14,8 @@ impl ZoneTable {
         self.zone_mut(zone).stale_head = true;
     }
 
-    /// Gives a phase to a zone that holds no records. Returns false for one that does, which the caller seals.
+    /// Gives a phase to a zone that holds no records. Returns false for one that does, which the caller
+    /// seals.
     pub fn sort(
         &mut self,
         cache: &Cache,
@@ -49,7 +50,8 @@ impl ZoneTable {
         self.free.make_contiguous().sort_by_key(|zone| zones[zone.index()].record.generation);
     }
 
-    /// Notes that the journal that was loaded has no dirty block in a zone.
+    /// Notes that the loaded journal has no dirty block in the zone, so the journal may seize it without
+    /// waiting for a commit.
     pub fn note_loaded_clean(&mut self, zone: ZoneId) {
         self.zone_mut(zone).clean_by = Ticket::default();
     }

@@ -1,6 +1,7 @@
 //! The keeper's view of every zone, and the queues of those that wait for a step. It does no I/O.
 //!
-//! - A zone's phase changes only in [`ZoneTable::advance`], which refuses a step that [`Phase`] does not list.
+//! - A zone's phase changes only in [`ZoneTable::advance`], which refuses a step that [`Phase`] does not
+//!   list.
 //! - A zone is in the queue of its phase, and in no other.
 //! - A zone is reset only through a [`Vacated`], which exists only once its copies are gone.
 
@@ -25,10 +26,10 @@ use crate::tables::open_zones::MAX_OFFERED;
 
 const _: () = assert!(size_of::<Zone>() as u64 == KEEPER_ZONE_BYTES);
 
-/// What the ranking has seen of a zone.
+/// A zone's hit statistics and eviction score.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Usage {
-    /// The channels' count of its hits, when last looked at.
+    /// The cache channels' total hit count for the zone when it was last observed.
     pub hits_seen: u32,
     pub hits: u64,
     pub score: f64,
@@ -36,7 +37,7 @@ pub(super) struct Usage {
     pub hit_ns: u64,
 }
 
-/// Others get it only to read.
+/// One zone's state. Code outside the table gets only read access.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Zone {
     pub phase: Phase,
@@ -45,19 +46,21 @@ pub(super) struct Zone {
     pub is_empty: bool,
     /// It counts against the device's active limit.
     active: bool,
-    /// The head of an old journal may still be readable in it.
+    /// A journal head may still be readable in it, which a wipe must make unreadable.
     pub stale_head: bool,
-    /// Finishes and resets that failed since it last worked.
+    /// How many finishes and resets have failed since the last one that succeeded.
     pub failures: u8,
     pub class: Option<Class>,
     /// Its place in the order of sealing, while it has dirty blocks.
     pinned: Option<u64>,
-    /// Once this commit has succeeded, the journal has no dirty block in it either.
+    /// If the zone has no dirty blocks in memory, the journal shows none either once this commit has
+    /// succeeded.
     pub clean_by: Ticket,
     pub usage: Usage,
-    /// It is clean and much read, so dirty data must leave room for it.
+    /// It is clean and often read, so it is left out of the zones that dirty data may use.
     popular: bool,
-    /// Its generation when the last whole sweep of the index began, and when the present one did.
+    /// Its generation at the start of the last completed sweep of the index, and at the start of the current
+    /// sweep.
     pub swept: [u32; 2],
 }
 
@@ -71,11 +74,11 @@ impl Vacated {
     }
 }
 
-/// What the journal takes of the flash now, and will take.
+/// How many zones the journal occupies now, and how many it will need.
 #[derive(Clone, Copy, Default)]
 pub(in crate::background) struct JournalNeeds {
     pub zones: u32,
-    /// The zones that its next checkpoint takes, and whether that is near.
+    /// How many zones its next checkpoint needs. `checkpoint_is_near` says whether that may be written soon.
     pub checkpoint_zones: usize,
     pub checkpoint_is_near: bool,
 }
@@ -90,9 +93,9 @@ pub(super) struct ZoneTable {
     prepared: VecDeque<ZoneId>,
     /// On offer or open.
     offered: Vec<ZoneId>,
-    /// Closed, with the length of their records.
+    /// Closed zones that wait for a sealer, each with the number of blocks written to it.
     to_seal: VecDeque<(ZoneId, u32)>,
-    /// The zones that a sealer has taken from that queue.
+    /// How many zones the sealers have taken from `to_seal` and are still working on.
     sealing: usize,
     /// Sealed zones with dirty blocks, oldest first.
     pinned: BTreeSet<(u64, ZoneId)>,
@@ -123,7 +126,8 @@ impl ZoneTable {
         &mut self.zones[zone.index()]
     }
 
-    /// The check stays in a release, since a zone with two owners could be reset under its data.
+    /// Changes a zone's phase. The transition is checked in release builds too, since a zone with two owners
+    /// could be reset while it holds live data.
     #[track_caller]
     fn advance(&mut self, zone: ZoneId, next: Phase) {
         let before = std::mem::replace(&mut self.zone_mut(zone).phase, next);

@@ -26,7 +26,7 @@ impl ZoneTable {
         self.to_seal.push_back((zone, written_blocks));
     }
 
-    /// The next closed zone and the length of its records, for a sealer.
+    /// Takes the next closed zone for a sealer, with the number of blocks written to it.
     pub fn begin_seal(&mut self) -> Option<(ZoneId, u32)> {
         self.to_seal.pop_front().inspect(|_| self.sealing += 1)
     }
@@ -53,7 +53,7 @@ impl ZoneTable {
         self.to_seal.is_empty() && self.sealing == 0
     }
 
-    /// The sealed zones with dirty blocks, each behind its place in the order of sealing.
+    /// The sealed zones with dirty blocks, as (position in the sealing order, zone).
     pub fn pinned(&self) -> &BTreeSet<(u64, ZoneId)> {
         &self.pinned
     }

@@ -26,7 +26,7 @@ impl ZoneTable {
         self.advance(zone, Phase::Evicting);
     }
 
-    /// Gives the journal a zone's next generation, and returns the record that this replaces.
+    /// Sets the zone's record to its next generation, for the next commit. Returns the previous record.
     pub fn arm(&mut self, zone: ZoneId) -> ZoneRecord {
         debug_assert!(matches!(self[zone].phase, Phase::Arming | Phase::Evicting));
         let before = self[zone].record;
@@ -47,13 +47,14 @@ impl ZoneTable {
         }
     }
 
-    /// Drops the copies of a zone whose next generation the journal has.
+    /// Drops the copies of a zone whose next generation has been committed.
     pub fn vacate(&mut self, cache: &Cache, zone: ZoneId, _: Committed) -> Vacated {
         self.renew(cache, zone)
     }
 
-    /// Drops the copies of a sealed zone that the journal needs, and so cannot record as evicted first. Every
-    /// write to a disk waits for the next commit instead, and a load tells the new journal by its head.
+    /// Drops the copies of a sealed zone that the journal needs for itself, so the eviction cannot be
+    /// committed first. Instead, every write to a disk waits for the next commit, and a load sees from the
+    /// journal head in the zone that its old records are gone.
     pub fn seize(&mut self, cache: &Cache, zone: ZoneId) -> Vacated {
         let generation = self[zone].record.generation.wrapping_add(1);
         cache.status.conditions.journal_behind.set(true);
@@ -68,7 +69,8 @@ impl ZoneTable {
         Vacated(zone)
     }
 
-    /// For a zone that holds no records.
+    /// Moves a zone that holds no records to `Phase::Resetting`. It has no copies to drop, so this needs no
+    /// commit.
     pub(super) fn vacate_unused(&mut self, zone: ZoneId) -> Vacated {
         assert_eq!(self[zone].record.content, Content::Nothing, "{zone} was taken for unused");
         self.advance(zone, Phase::Resetting);
@@ -93,7 +95,7 @@ impl ZoneTable {
 
     /// Hands prepared zones to the journal, and to the channels as far as the active limit allows.
     pub fn offer(&mut self, cache: &Cache) {
-        // The journal's own zone is active too.
+        // One of the device's active zones is reserved for the journal.
         let allowed = cache.geometry.active_limit.map_or(u32::MAX, |limit| limit - 1);
         while let Some(&zone) = self.prepared.front() {
             if self.spares_lacking() > 0 {
