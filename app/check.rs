@@ -60,7 +60,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if let Some(path) = args.path {
         let is_whole = args.zone_size.is_none_or(|size| size.0 > 0 && size.0.is_multiple_of(BLOCK_BYTES));
         ensure!(is_whole, "--zone-size must be a positive multiple of 4 KiB");
-        // A file's cache reads the same with either block size, and the smaller fits any length.
+        // A cache in a file can be read with either block size. Use 512 bytes if the file's length is not a
+        // multiple of 4 KiB.
         let is_odd = path.metadata().is_ok_and(|metadata| !metadata.len().is_multiple_of(BLOCK_BYTES));
         let block_size = is_odd.then_some(Size(512));
         let flash = Device { path: Some(path), zone_size: args.zone_size, block_size, ..Device::default() };

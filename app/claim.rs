@@ -1,4 +1,4 @@
-//! Keeps files and block devices to one user.
+//! Gives this process exclusive use of files and block devices.
 //!
 //! A claim is an open descriptor with a lock, so it ends with the process, however that ends. A block
 //! device is also opened exclusively, which fails while it is mounted and stops it from being mounted.
@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::OFlags;
 
-/// udev locks a block device for a moment whenever it probes one.
+/// The lock is retried, because udev locks a block device for a moment whenever it probes one.
 const LOCK_TRIES: u32 = 10;
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
 

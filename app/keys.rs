@@ -1,8 +1,8 @@
 //! DH-HMAC-CHAP and TLS keys. A key's bytes go into no message and no RPC: SPDK gets a path.
 //!
-//! SPDK takes a file's bytes as they are, and a line break spoils a TLS key. So it reads a trimmed copy,
-//! which exists only in this process's memory. A key is named by its real file, so that a saved config
-//! leads back to it.
+//! SPDK uses a key file's bytes unchanged, and a trailing line break makes a TLS key invalid. So SPDK is
+//! given a trimmed copy, which exists only in this process's memory. A key's name in the keyring is the path
+//! of its real file, so that the file can be read again when a saved config is loaded.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::rpc::Client;
 
 const MOST_FILE_BYTES: u64 = 1 << 10;
-/// How the path of a copy starts.
+/// The prefix of the path of an in-memory copy of a key.
 pub const COPY_PREFIX: &str = "/proc/self/fd/";
 
 /// What a key is for.
@@ -63,7 +63,7 @@ pub struct Keys {
     copies: BTreeMap<PathBuf, File>,
 }
 
-/// Every key file that `config` names, with its key in the config.
+/// Every key file that `config` names, with the config key that names it and the kind of key that it holds.
 pub fn named_in(config: &Config) -> Vec<(String, &Path, Kind)> {
     let mut owners = Vec::new();
     for (at, device) in config.devices() {

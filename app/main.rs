@@ -80,7 +80,7 @@ fn run(command: Command) -> Result<ExitCode> {
 
 fn main() -> ExitCode {
     run(Cli::parse().command).unwrap_or_else(|error| {
-        // A reader such as `head` may leave early, and wants no message about it.
+        // A broken pipe only means that a reader such as `head` has exited early, so print nothing.
         if error.downcast_ref::<std::io::Error>().is_none_or(|error| error.kind() != ErrorKind::BrokenPipe) {
             eprintln!("zcache: {error:#}");
         }

@@ -1,5 +1,5 @@
-//! The sparse files that `create:` makes. A start that is refused leaves none of them behind, or the next
-//! start would take them for the real devices.
+//! The sparse files that `create:` makes. A failed start removes them again, because the next start would
+//! otherwise mistake them for existing devices.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -8,16 +8,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 
-/// What this start has made. Dropping it removes all of that, unless it is to be kept.
+/// The files and folders that this start has created. Dropping it removes them, unless [`Keep::set`] was
+/// called.
 #[derive(Default)]
 pub struct NewFiles {
     files: Vec<PathBuf>,
-    /// Each comes before those within it.
+    /// Parents come before their children.
     folders: Vec<PathBuf>,
     kept: Keep,
 }
 
-/// Says, from any thread, that the files may hold data from now on.
+/// A flag that any thread can set once the new files may hold data, and so must not be removed.
 #[derive(Clone, Default)]
 pub struct Keep(Arc<AtomicBool>);
 
@@ -37,7 +38,8 @@ impl NewFiles {
             let file = File::create_new(path)?;
             self.files.push(path.to_owned());
             file.set_len(size_bytes)?;
-            // Flushed data must not vanish with its file's name in a power loss.
+            // Sync the file and its folders, or a power loss could drop the directory entry, and with it data
+            // that a host has flushed.
             file.sync_all()?;
             let changed = path.ancestors().skip(1).take(self.folders.len() + 1);
             changed.filter_map(|folder| File::open(folder).ok()).try_for_each(|folder| folder.sync_all())

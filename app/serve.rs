@@ -1,6 +1,6 @@
 //! `zcache serve`: runs the target.
 //!
-//! Everything that can be refused is refused before the first device is made or written.
+//! Every check that needs no running SPDK comes before the first device is created or written.
 
 use std::io::{self, Write};
 use std::net::TcpListener;
@@ -76,7 +76,8 @@ pub fn run(args: Args) -> Result<()> {
         hugepages || startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some());
     let mut lines = vec![format!("zcache is ready. RPC socket: {}", rpc_socket.display())];
     let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: false };
-    // SPDK reads a key each time a host connects, so the side thread hands the keys back to be kept.
+    // SPDK reads a key each time a host connects, so the closure returns `keys`, which keeps their in-memory
+    // copies open for as long as the target runs.
     let kept = target::run(launch, Then::Serve, move |client| {
         keys.add_to_keyring(client)?;
         let made = volumes::create(client, &config).and_then(|()| exports::create(client, &config));
@@ -96,7 +97,7 @@ pub fn run(args: Args) -> Result<()> {
         Ok(keys)
     });
     if kept.is_ok() {
-        // A signal has cut the start short, which is no refusal.
+        // Also reached if a signal interrupted the start. That is not a failed start, so the new files stay.
         new_files.keep().set();
     }
     kept.map(drop)
@@ -120,7 +121,8 @@ fn resources(args: &Args, config: &Config, startup: &Startup) -> Result<(Cores, 
     Ok((cores, memory_bytes, hugepages))
 }
 
-/// The files are valid. What this machine lacks is only a warning, since they may be meant for another.
+/// The report of `--check`, for config files that have loaded. Anything that this machine lacks is only a
+/// warning, since the files may be meant for another machine.
 fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
     let mut findings = vec![resources(args, config, startup).map(drop)];
     for (key, device) in config.devices() {
@@ -164,7 +166,7 @@ fn claim_present(claims: &mut Claims, config: &Config, startup: &Startup) -> Res
     Ok(())
 }
 
-/// Refuses to make a blank flash in the place of one that may hold dirty data.
+/// Refuses to create a missing flash file if the flash that a disk was last used with may hold dirty data.
 fn check_new_flashes(config: &Config) -> Result<()> {
     for (c, cache) in config.caches.iter().enumerate() {
         let Some((flash, _)) = cache.flash.to_create() else { continue };
@@ -189,7 +191,8 @@ fn create_missing(claims: &mut Claims, config: &Config) -> Result<NewFiles> {
     Ok(new_files)
 }
 
-/// SPDK would report a taken port only after the caches are loaded, and without the cause.
+/// Checks that each listener's address can be bound. SPDK would report a port in use only after the caches
+/// are loaded, and without the cause.
 fn probe_listeners(config: &Config) -> Result<()> {
     for (s, subsystem) in config.subsystems.iter().enumerate() {
         for (l, listener) in subsystem.listeners.iter().enumerate() {

@@ -59,7 +59,7 @@ pub fn blocks(count: u64) -> String {
     size::format(count.saturating_mul(BLOCK_BYTES))
 }
 
-/// `part` of `whole`, or a dash if there is no whole.
+/// `part` as a percentage of `whole`, or a dash if `whole` is 0.
 pub fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".into() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }
 }

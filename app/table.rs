@@ -2,7 +2,7 @@
 
 use comfy_table::{Table, presets};
 
-/// `text` with its control characters spelled out, so that a name cannot steer the terminal.
+/// `text` with its control characters escaped, so that a name cannot send escape sequences to the terminal.
 pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
 }

@@ -87,7 +87,7 @@ pub fn detach(args: DetachArgs) -> Result<()> {
     let outcome = if force {
         format!("{} of dirty data was given up", blocks(Stats::of(&client, &volume)?.volume.dirty_blocks))
     } else {
-        // The delete cleans too, but this way hosts are served for most of the time that it takes.
+        // The delete would clean too, but cleaning first shows progress, and leaves the delete little to do.
         clean_with_progress(&client, &volume)
             .context("the volume stays attached; --force gives up its dirty data")?;
         "its disk holds all of its data".to_owned()

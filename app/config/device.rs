@@ -23,10 +23,10 @@ pub struct Device {
     /// Makes a sparse file of this size if `path` is missing.
     pub create: Option<Size>,
     pub block_size: Option<Size>,
-    /// Lets a `path` pass unmaps down.
+    /// Whether a `path` device passes unmaps on to its file or block device.
     pub unmap: Option<bool>,
     pub namespace: Option<u32>,
-    /// Lays `zone_block` over the device, with zones of this capacity.
+    /// Emulates zones of this capacity on the device, with SPDK's `zone_block` bdev.
     pub zone_size: Option<Size>,
 }
 
@@ -71,12 +71,13 @@ impl Device {
         self.path.as_deref().filter(|path| !path.exists()).zip(self.create)
     }
 
-    /// Whether the blocks outlast the target.
+    /// Whether the device keeps its data after the target stops.
     pub(super) fn is_lasting(&self) -> bool {
         self.malloc.is_none() && self.null_device.is_none()
     }
 
-    /// Whether both name the same blocks. Two paths to one file are found when they are claimed.
+    /// Whether both name the same device. Two different paths to one file are detected later, when the paths
+    /// are claimed.
     pub(super) fn is_same(&self, other: &Self) -> bool {
         let same_source = match (self.source(), other.source()) {
             (Source::Remote(a), Source::Remote(b)) => a.nqn == b.nqn && a.address == b.address,

@@ -3,7 +3,8 @@
 /// `; did you mean `x`?` if one of `valid` is near `word`, and nothing otherwise.
 pub fn suggest<'a>(word: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
     const LEAST_SIMILARITY: f64 = 0.8;
-    // A comparison takes the product of the two lengths, and no valid word is nearly this long.
+    // A comparison takes time proportional to the product of the two lengths, so skip very long words. No
+    // valid word is nearly this long.
     const MOST_WORD_BYTES: usize = 128;
     if word.len() > MOST_WORD_BYTES {
         return String::new();
@@ -18,7 +19,8 @@ pub fn suggest<'a>(word: &str, valid: impl IntoIterator<Item = &'a str>) -> Stri
     }
 }
 
-/// Puts serde's message about an unknown field or variant in the file's terms, with a guess.
+/// Rewords a serde error in the config file's terms, and suggests the nearest name for an unknown key or
+/// value.
 pub fn improve(message: &str) -> String {
     let message = message
         .replace("unknown field `", "unknown key `")

@@ -112,7 +112,7 @@ impl Config {
     pub fn load(file: &Path) -> Result<Self> {
         let text = zcache_text::text::read_to_string(file, MOST_FILE_BYTES)
             .with_context(|| file.display().to_string())?;
-        // Checked first, since any other refusal could quote the key.
+        // Checked first, since any other error message could quote the secret.
         if let Some(index) = text.lines().position(holds_a_key) {
             bail!(
                 "{}:{}: this line holds a key; put it in a file of its own, and name that",

@@ -18,7 +18,8 @@ pub fn defaults<T: Default + Serialize>() -> Options {
     }
 }
 
-/// Puts `given` into the RPCs' spelling, and reads it as a `T`. `other_keys` may stand beside options.
+/// Normalises `given` to the form that the RPCs take, and reads it as a `T`. `other_keys` are the keys that
+/// are valid at `at` besides options; they are listed in the error for an unknown key.
 pub(super) fn read<T>(at: &str, given: &mut Options, other_keys: &[&str]) -> Result<T, Fault>
 where
     T: Default + Serialize + DeserializeOwned,
@@ -39,7 +40,8 @@ where
     Ok(options)
 }
 
-/// Lowers the case of a word, and turns a size such as `4MiB` into the unit that ends the option's name.
+/// Lower-cases a word, and converts a size such as `4MiB` to the unit in the option's suffix, `_kib` or
+/// `_mib`.
 pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
     let Value::String(text) = &value else { return Ok(value) };
     let unit_bytes = match name.rsplit('_').next() {

@@ -1,4 +1,4 @@
-//! What a config must satisfy beyond its shape.
+//! The checks on a config that go beyond its syntax and types.
 
 use std::collections::{HashMap, HashSet};
 
@@ -7,7 +7,7 @@ use zcache_engine::{CacheOptions, Mode, OptionError, VolumeOptions};
 use super::nqn::check_nqn;
 use super::{Cache, Config, Cores, Fault, Subsystem, hint, options, require};
 
-/// Checks `config`, and puts its options into the RPCs' spelling.
+/// Checks `config`, and normalises its options to the form that the RPCs take.
 pub fn apply(config: &mut Config) -> Result<(), Fault> {
     Cores::refuse_mask(&config.text).map_err(|message| Fault::new("cores", message))?;
     let mut names = HashSet::new();
@@ -27,7 +27,8 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
 }
 
 fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Result<(), Fault> {
-    // Options come first: a mistyped key lands among them, and explains why another is missing.
+    // Check the options first. A mistyped key is parsed as an option, and "unknown key" is a more useful
+    // error than the one for the key that is then missing.
     let options: CacheOptions =
         options::read(at, &mut cache.options, &["name", "flash", "volumes", "format", "salvage"])?;
     options.check().map_err(|error| out_of_range(at, &error))?;
@@ -98,7 +99,8 @@ fn check_name(at: &str, name: &str, names: &mut HashSet<String>) -> Result<(), F
     Ok(())
 }
 
-/// Who may connect must be stated, unless only this machine can.
+/// Checks who may connect. A subsystem must set `hosts` or `allow_any_host`, unless it listens only on
+/// loopback.
 fn check_access(at: &str, subsystem: &Subsystem) -> Result<(), Fault> {
     check_nqn(&format!("{at}.nqn"), &subsystem.nqn)?;
     match (subsystem.allow_any_host, subsystem.hosts.is_empty()) {

@@ -63,7 +63,8 @@ impl FromStr for Cores {
 }
 
 impl Cores {
-    /// Refuses a config file whose `cores` is a mask. YAML takes `0x3` for 3, which would pass as core 3.
+    /// Refuses a config file whose `cores` is a bit mask. YAML parses `0x3` as 3, which would be taken for
+    /// core 3.
     pub(super) fn refuse_mask(file_text: &str) -> Result<(), String> {
         #[derive(serde::Deserialize)]
         struct AsWritten {
@@ -73,7 +74,8 @@ impl Cores {
     }
 }
 
-/// Parses within the visitor, so that an error carries the place of the value itself.
+/// A visitor that parses a `T` from text. Parsing inside the visitor gives an error the line of the value
+/// itself.
 struct Parsed<T>(&'static str, PhantomData<T>);
 
 impl<'de, T: FromStr<Err = String>> Visitor<'de> for Parsed<T> {

@@ -13,7 +13,8 @@ use super::hint;
 const MOST_DEPTH: usize = 16;
 const MOST_VALUES: usize = 50_000;
 const MOST_EXPANDED_BYTES: usize = 1 << 20;
-/// The parser takes time in proportion to the open brackets for each token, before depth is checked.
+/// The parser's time for each token grows with the number of open brackets, and is spent before the depth
+/// check can run, so the brackets are counted first.
 const MOST_BRACKETS: usize = 2048;
 
 /// Why a text was refused.
@@ -53,7 +54,7 @@ pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T, Error> {
 /// Refuses the characters that the parser and an editor see differently.
 fn check_spacing(line: &str) -> Result<(), &'static str> {
     let code = line.split('#').next().unwrap_or(line);
-    // The parser ends a comment at these, and would obey the rest of it.
+    // The parser treats these as line breaks, so it would parse the rest of a comment as YAML.
     if line.contains(['\u{85}', '\u{2028}', '\u{2029}']) {
         Err("this line has a Unicode line separator; type a plain line break")
     } else if code.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
@@ -63,9 +64,9 @@ fn check_spacing(line: &str) -> Result<(), &'static str> {
     }
 }
 
-/// The line of `key`, or of the nearest key around it that the text has.
+/// The line of `key`, or of its nearest parent if the text lacks it.
 pub fn line_of(text: &str, key: &str) -> Option<usize> {
-    // The parser tells places only in errors, so the walk fails on purpose when it meets the key.
+    // The parser reports positions only in errors, so the walk fails on purpose when it reaches the key.
     let mut walk = Walk { sought: Some(key), ..Walk::default() };
     match walk.deserialize(serde_yaml::Deserializer::from_str(text)) {
         Err(error) => Some(error.location()?.line()),
@@ -127,7 +128,7 @@ impl<'de> Visitor<'de> for &mut Walk<'_> {
     scalars!(visit_bool(bool), visit_f64(f64));
     scalars!(visit_i64(i64), visit_u64(u64), visit_i128(i128), visit_u128(u128));
 
-    /// Taking the default instead would, for a key file, turn authentication off.
+    /// Refuses an empty value. Treating it as the default would, for a key file, turn authentication off.
     fn visit_unit<E: de::Error>(self) -> Result<(), E> {
         Err(E::custom("the value is empty or null: give one, or leave the key out"))
     }
@@ -136,7 +137,8 @@ impl<'de> Visitor<'de> for &mut Walk<'_> {
         Err(E::custom("the file is empty"))
     }
 
-    /// A path would keep the line break that ends a block of text, and a C string would end at a NUL.
+    /// Refuses control characters. A path would keep the line break that ends a YAML block scalar, and a C
+    /// string would be cut off at a NUL.
     fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
         if text.contains(char::is_control) {
             return Err(E::custom("the value has a line break or another control character"));

@@ -46,7 +46,7 @@ impl Endpoint {
             thread::Builder::new().name("zcache-metrics".into()).spawn(move || {
                 for stream in listener.incoming() {
                     match stream {
-                        // A scraper that fails loses only its own answer.
+                        // An error affects only this one scrape, so it is ignored.
                         Ok(stream) => drop(answer(stream, &client)),
                         Err(_) => thread::sleep(PAUSE_AFTER_ERROR),
                     }

@@ -7,7 +7,8 @@ use zcache_engine::{CacheStats, VolumeStats};
 
 use crate::config::options::{Options, defaults};
 
-/// How the names of numbers that can fall end. Flags are gauges too, and every other number is a counter.
+/// The suffixes of the integer statistics that can decrease, and so are gauges. Flags are gauges too, and
+/// every other integer is a counter.
 const GAUGES: [&str; 6] = [
     "cached_blocks",
     "dirty_blocks",

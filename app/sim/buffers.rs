@@ -1,4 +1,4 @@
-//! The flags of `zcache sim` for the write buffer, and the cases that they make of the others.
+//! The flags of `zcache sim` for the write buffer, and how they multiply the cases.
 
 use anyhow::{Result, ensure};
 use itertools::{Itertools, iproduct};
@@ -27,7 +27,7 @@ pub struct Buffers {
 }
 
 impl Buffers {
-    /// The most cases that one becomes.
+    /// An upper bound on the factor by which these flags multiply the number of cases.
     pub fn count(&self) -> usize {
         let equations = |&policy| match policy {
             BufferPolicyKind::TwoWpr => self.write_buffer_equation.len(),

@@ -48,7 +48,7 @@ impl Disks {
         self.split.map_or(request, |percent| replay::deal(request, percent))
     }
 
-    /// The most cases that one becomes.
+    /// An upper bound on the factor by which these flags multiply the number of cases.
     pub fn count(&self) -> usize {
         let levels = |&kind| if kind == PrefetchKind::Patterns { self.prefetch_levels.len() } else { 1 };
         self.prefetch.iter().map(levels).fold(0, usize::saturating_add).saturating_mul(self.miss_cost.len())

@@ -22,7 +22,7 @@ pub enum Input {
 
 pub type Requests = Box<dyn Iterator<Item = Result<Request>>>;
 
-/// It shows only on a terminal.
+/// A progress bar, which is drawn only on a terminal.
 fn bar(activity: &'static str, length: Option<u64>) -> Result<ProgressBar> {
     let (bar, template) = match length {
         Some(length) => (ProgressBar::new(length), "{msg} [{wide_bar}] {percent}%, {eta} left"),
@@ -76,7 +76,7 @@ impl Input {
         }
     }
 
-    /// Takes a pass over a trace.
+    /// The amount of distinct data that the requests touch. For a trace, this reads the whole trace once.
     pub fn footprint_bytes(&self) -> Result<u64> {
         let path = match self {
             Self::Trace(path, _) => path,

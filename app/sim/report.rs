@@ -202,7 +202,8 @@ pub fn print(mut rows: Vec<Row>, output: &Output) -> Result<()> {
     } else if output.csv {
         let mut writer = csv::Writer::from_writer(&mut text);
         for row in &mut rows {
-            // Only a file's name can start like a spreadsheet's formula, and this names the same file.
+            // A spreadsheet would run a cell that starts like this as a formula. Only the input's file name
+            // can, and a leading `./` prevents it while naming the same file.
             if row.input.starts_with(['=', '+', '-', '@', '\t', '\r']) && row.input != "-" {
                 row.input.insert_str(0, "./");
             }

@@ -131,7 +131,8 @@ fn namespace(bdevs: Vec<String>, device: &Device) -> Result<String> {
     bdev.with_context(|| format!("it has no namespace {wanted}, only {numbers:?}"))
 }
 
-/// While a remote target is away, its I/O waits, and goes on once the connection is back.
+/// The parameters that attach a remote controller. While the connection is down, I/O waits for it to come
+/// back, for up to `reconnect_timeout_s`.
 fn remote_params(remote: &Remote) -> Value {
     let mut params = exports::transport_id(remote.address);
     for (name, value) in [

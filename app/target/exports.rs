@@ -33,7 +33,7 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Lets hosts in.
+/// Adds the listeners, after which hosts can connect.
 pub fn listen(client: &Client, config: &Config) -> Result<()> {
     let mut discoverable = HashSet::new();
     for (s, subsystem) in config.subsystems.iter().enumerate() {

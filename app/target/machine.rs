@@ -9,12 +9,13 @@ use zcache_text::size;
 
 use crate::config::Cores;
 
-/// SPDK's stock buffer pools serve this many cores, and fit in [`GROUP_BYTES`] with the cores' own buffers.
+/// SPDK's default buffer pools are enough for this many cores. The pools and those cores' own buffers fit in
+/// [`GROUP_BYTES`].
 const CORES_IN_GROUP: usize = 8;
 const GROUP_BYTES: u64 = 1 << 30;
 const LEAST_GROUP_BYTES: u64 = GROUP_BYTES / 2;
 
-/// How many times over `cores` need SPDK's stock pools.
+/// The factor by which SPDK's default buffer pools must grow for `cores`.
 pub fn pool_scale(cores: &Cores) -> u64 {
     cores.0.len().div_ceil(CORES_IN_GROUP) as u64
 }
@@ -24,7 +25,8 @@ pub fn cores(asked: Option<Cores>) -> Result<Cores> {
     let allowed = sched_getaffinity(None)?;
     let usable: Vec<_> = (0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).collect();
     let cores = asked.unwrap_or_else(|| Cores(usable.iter().take(1).copied().collect()));
-    // Cores that the kernel isolates are outside the inherited set, yet can be asked for.
+    // Test each core by moving to it. An isolated core is missing from the inherited affinity mask, but can
+    // still be used.
     for core in &cores.0 {
         let mut one = CpuSet::new();
         one.set(*core);

@@ -60,7 +60,8 @@ pub fn run<T: Send + 'static>(
         machine::avoid(&cores);
         if has_started.recv().is_ok() {
             let outcome = work(&client);
-            // Work that a signal cut short has not failed.
+            // If a signal has begun the shutdown, an error from `work` is only its consequence, so the
+            // outcome is dropped.
             if !app::is_stopping() {
                 let stops = outcome.is_err() || then == Then::Stop;
                 if done.send(outcome).is_ok() && stops {
@@ -98,11 +99,12 @@ pub fn prepare_socket(socket: &Path) -> Result<()> {
         socket.as_os_str().len() <= MOST_PATH_BYTES,
         "the RPC socket's path is longer than {MOST_PATH_BYTES} bytes: {name}"
     );
-    // SPDK would delete whatever is there.
+    // SPDK would delete any existing file at this path.
     if fs::symlink_metadata(socket).is_ok_and(|metadata| !metadata.file_type().is_socket()) {
         bail!("{name} exists and is no socket; give another --rpc-socket");
     }
-    // The socket takes its mode from the mask at the moment it is bound, so it is never open to others.
+    // The socket gets its mode from the umask when it is bound, so it is never accessible to other users,
+    // even briefly.
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
     let lock = File::options().append(true).create(true).open(socket.with_added_extension("lock"));
     let lock =

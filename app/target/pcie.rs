@@ -33,7 +33,7 @@ pub fn has_drive_for_spdk() -> bool {
     drivers.any(|driver| driver == VFIO_DRIVER || UIO_DRIVERS.contains(&driver.as_str()))
 }
 
-/// Fails with the first thing that keeps this process from the drive at `address`, and the way out.
+/// Fails with the first reason why this process cannot use the drive at `address`, and how to fix it.
 pub fn find_obstacle(address: &str) -> Result<()> {
     let domain = if address.matches(':').count() < 2 { "0000:" } else { "" };
     let address = format!("{domain}{}", address.to_ascii_lowercase());
@@ -61,7 +61,7 @@ pub fn find_obstacle(address: &str) -> Result<()> {
     }
 }
 
-/// One process at a time can open an IOMMU group.
+/// Checks that this process can open the IOMMU group, which only one process at a time can do.
 fn check_access(group: &str) -> Result<()> {
     let names = [format!("/dev/vfio/{group}"), format!("/dev/vfio/noiommu-{group}")];
     let name = names.iter().find(|name| Path::new(name).exists()).unwrap_or(&names[0]);
@@ -105,7 +105,7 @@ fn check_memory() -> Result<()> {
             "zcache has no hugepages, and vfio cannot map its {} in small pages; {RESERVE_HUGEPAGES}, \
              or raise {DMA_ENTRY_LIMIT} from {entries} to {}",
             size::format(small_bytes),
-            // Twice the need leaves room for the drives' own registers.
+            // Suggest twice what is needed, which leaves entries for mapping the drives' own registers.
             2 * small_bytes / PAGE_BYTES
         );
     }

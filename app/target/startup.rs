@@ -11,11 +11,12 @@ use crate::config::Cores;
 use crate::keys::{self, Keys, Kind};
 
 const MOST_FILE_BYTES: u64 = 16 << 20;
-/// How long an NVMe command may take before its controller is reset. SPDK has one value for all
-/// controllers, so it must outlast a remote disk that spins up, or that Linux retries after 30 s.
+/// How long an NVMe command may take before its controller is reset. SPDK has one value for all controllers,
+/// so it must be long enough for a remote disk to spin up, or for a remote Linux target to retry a command
+/// after its own timeout of 30 s.
 const COMMAND_TIMEOUT_US: u64 = 60_000_000;
-/// With a command timeout, a late keep-alive resets a remote controller too. That must come first: on a
-/// late command SPDK blocks its reactor to ask the controller for its status.
+/// Once a command timeout is set, a keep-alive that times out also resets a remote controller. It must time
+/// out before any other command does, because SPDK then blocks its reactor to read the controller's status.
 const KEEP_ALIVE_TIMEOUT_MS: u64 = 30_000;
 
 /// What `save_config` prints.
@@ -51,8 +52,9 @@ impl Startup {
         for params in self.params_mut("bdev_nvme_set_options") {
             // Without this the NVMe bdev completes a FLUSH that it never sent.
             params.insert("enable_flush".into(), true.into());
-            // A reset fails the commands in flight, whether or not the drive comes back. It does so for
-            // a remote device too, whose I/O should rather wait, so only a PCIe drive is reason for it.
+            // A reset after a timeout fails the commands in flight, even if the drive recovers. The setting
+            // applies to remote devices too, whose I/O should wait instead, so it is made only if this
+            // machine has a PCIe drive that SPDK can use.
             if pcie::has_drive_for_spdk() {
                 params.entry("timeout_us").or_insert(COMMAND_TIMEOUT_US.into());
                 params.entry("action_on_timeout").or_insert("reset".into());
@@ -88,7 +90,8 @@ impl Startup {
         transports.into_iter().any(|transport| transport.eq_ignore_ascii_case("pcie"))
     }
 
-    /// Reads again the keys of which an earlier target saved only the names.
+    /// Reloads the keys of a saved config. Their saved paths point to an earlier target's in-memory copies,
+    /// so each key is read again from its real file, which is the key's name.
     pub fn restore_keys(&mut self, keys: &mut Keys) -> Result<()> {
         for params in self.params_mut("keyring_file_add_key") {
             if let (Some(Value::String(name)), Some(Value::String(path))) =

@@ -1,4 +1,5 @@
-//! Makes a config's volumes. Every device must be there before any flash is written.
+//! Creates a config's volumes. All bdevs are created first, so that no flash is written if a device is
+//! missing.
 
 use anyhow::{Context, Result, bail, ensure};
 use bdev_zcache::{CheckResult, CreateParams};
@@ -53,8 +54,9 @@ pub fn create(client: &Client, config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Takes those of the named volumes that were made out of their caches again, so that no cache waits for
-/// their disks. Returns false if a new file may hold data: any volume was written, or one of these is dirty.
+/// After a failed start, deletes those of the volumes in `names` that were created, so that no cache keeps a
+/// record of a disk whose new file is about to be removed. Returns false if the new files must be kept: a
+/// host has written to any volume, one of these volumes has had dirty data, or an RPC failed.
 pub fn delete_unused(client: &Client, names: &[String]) -> bool {
     let Ok(mut made) = Stats::all(client) else { return false };
     if made.iter().any(|stats| stats.volume.writes > 0) {
@@ -65,7 +67,8 @@ pub fn delete_unused(client: &Client, names: &[String]) -> bool {
         && made.iter().all(|stats| client.call("bdev_zcache_delete", json!({"name": stats.name})).is_ok())
 }
 
-/// A `format` that was left in the file must not cost data when the target restarts by itself.
+/// Refuses `format` for a flash that holds dirty data. A `format` that was left in the config file must not
+/// destroy data when the target is restarted automatically.
 fn refuse_if_dirty(client: &Client, flash: &str) -> Result<()> {
     let volumes = match inspect(client, flash) {
         Ok(CheckResult::Report(report)) => report.volumes,

@@ -1,4 +1,4 @@
-//! `zcache top`: a live view of a running target. It outlasts the target's restarts.
+//! `zcache top`: a live view of a running target. It keeps running while the target restarts.
 
 mod view;
 mod watch;

@@ -14,7 +14,8 @@ use crate::table::printable;
 
 const MOST_ROWS: usize = 8;
 const CHART_LINES: u16 = 6;
-/// Each column, with a width that its usual values fit, so that the table keeps still.
+/// Each column's title and minimum width. Usual values fit that width, so the columns do not shift between
+/// samples.
 const COLUMNS: [(&str, usize); 9] = [
     ("VOLUME", 6),
     ("MODE", 4),

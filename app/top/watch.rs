@@ -12,7 +12,8 @@ use crate::rpc::Client;
 use crate::stats::Stats;
 
 const MOST_HISTORY: usize = 512;
-/// A reactor writes the list of zones, so a longer list is asked for less often.
+/// Listing the zones takes a reactor's time, so the list is refreshed one sample later for every this many
+/// zones.
 const ZONES_FOR_EACH_SAMPLE: usize = 2000;
 
 /// What is known of a target.
@@ -34,7 +35,7 @@ pub struct Volume {
     pub history: VecDeque<Rates>,
 }
 
-/// What happened between two samples. An average of nothing is `None`.
+/// The rates between two samples. An average is `None` if there were no requests to average over.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Rates {
     pub hit_ratio: Option<f64>,
@@ -97,7 +98,8 @@ impl Watch {
     }
 }
 
-/// Counters start over when the target does, and then count as unchanged.
+/// The rates between two samples. A counter that has fallen, because the target restarted, counts as
+/// unchanged.
 fn rates(before: &Volume, now: &Volume, elapsed_s: f64, ticks_per_s: u64) -> Rates {
     let change = |counter: fn(&Volume) -> u64| counter(now).saturating_sub(counter(before)) as f64;
     let mean = |sum: f64, count: f64| (count > 0.0).then(|| sum / count);

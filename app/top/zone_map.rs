@@ -1,5 +1,5 @@
-//! The map of a cache's zones. A cell's colour is its class, and its height is its temperature: the
-//! rank of its hits for each written block. Neighbours share a cell if they must.
+//! The map of a cache's zones. A cell's colour shows its class, and its height shows its rank by hits per
+//! written block. If the zones do not all fit on the screen, neighbouring zones share a cell.
 
 use ratatui::Frame;
 use ratatui::layout::Rect;

@@ -1,7 +1,7 @@
-//! A running cache: its flash, its keeper's thread, and a channel on each I/O thread.
+//! A running cache: its flash, its keeper's thread, and a cache channel on each I/O thread.
 //!
-//! Invariants: the keeper closes after the last channel, and the flash after the keeper. When the flash
-//! is removed, each thread lets go of it at its next poll, and the cache runs on without it.
+//! Invariants: the keeper closes after the last cache channel, and the flash after the keeper. When the flash
+//! is removed, each thread closes its SPDK channel to it at the next poll, and the cache runs on without it.
 
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
@@ -19,7 +19,7 @@ use crate::probe::FlashProbe;
 use crate::wait::until;
 use crate::{CreateParams, Error, holders, memory_limit, probe};
 
-/// Calls `tick` on every poll, and lets go of the flash once it is removed.
+/// Calls `tick` on every poll, and closes this thread's SPDK channel to the flash once the flash is removed.
 fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + 'static) -> Ticker {
     let flash = flash.clone();
     executor.every_poll(move || {
@@ -28,7 +28,8 @@ fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + '
     })
 }
 
-/// An I/O thread's channel. Dropping it closes the channel in the background.
+/// An I/O thread's cache channel, with the ticker that polls it. Dropping this closes the cache channel in
+/// the background.
 pub(crate) struct ThreadChannel {
     channel: Rc<CacheChannel<Spdk>>,
     flash: Device,
@@ -96,7 +97,8 @@ impl KeeperThread {
     }
 }
 
-/// The place of one flash's cache, empty while none is loaded.
+/// Holds the cache that is loaded from one flash, if any. Its lock serialises opening and closing that cache,
+/// and adding and removing its volumes.
 pub(crate) type Seat = Mutex<Option<Rc<LiveCache>>>;
 
 /// A cache that is loaded. It belongs to the application thread.
@@ -109,7 +111,7 @@ pub(crate) struct LiveCache {
     open_channels: Arc<AtomicUsize>,
     keeper: Worker<KeeperThread>,
     opener: Opener,
-    /// `None` once it is removed or closed.
+    /// The flash's descriptor; `None` once the flash is removed or the cache is closed.
     flash: Cell<Option<Descriptor>>,
 }
 
@@ -161,7 +163,7 @@ impl LiveCache {
             format: params.format,
             salvage: params.salvage,
             cores: async_spdk::core_count(),
-            // The standard library takes these keys from the kernel's random numbers.
+            // A random seed: `RandomState` takes its hash keys from the kernel's random numbers.
             seed: RandomState::new().hash_one(bdev),
             memory_limit_bytes: memory_limit::available_bytes().await,
         };
@@ -197,12 +199,13 @@ impl LiveCache {
         self.keeper.call(|thread| work(thread.keeper.clone())).await
     }
 
-    /// Waits until every I/O thread has written out what it staged. No volume may have a bdev.
+    /// Waits until every cache channel has written out what it staged and has closed. The bdevs of all the
+    /// cache's volumes must be unregistered first, since their users keep the cache channels open.
     pub(crate) async fn channels_closed(&self) {
         until(|| self.open_channels.load(Ordering::Acquire) == 0).await;
     }
 
-    /// Ends the cache, which must have no volume left, and unclaims the flash.
+    /// Closes the cache, which must have no volume left, and releases the claim on the flash bdev.
     pub(crate) async fn close(&self) {
         self.channels_closed().await;
         let closing = self.keeper.call(|thread| async move {

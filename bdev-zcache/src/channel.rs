@@ -1,7 +1,7 @@
 //! One thread's requests to a volume, each run as a task.
 //!
-//! Reads start a few at a time, with a poll of the devices in between. A burst would push the index's
-//! lines, the tasks and the data out of the processor's cache before the checksums come to need them.
+//! Reads start a few at a time, with a poll of the devices in between. If a large burst started at once, its
+//! index buckets, tasks and data would be evicted from the CPU cache before the checksums are verified.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -13,12 +13,14 @@ use zcache_engine::VolumeChannel;
 use crate::cache::ThreadChannel;
 use crate::platform::{Host, Spdk};
 
-/// The most reads that wait, reads that run, and other requests that run. The bdev layer queues the rest.
+/// The limit on each of: queued reads, running reads, and other running requests. A request beyond it
+/// completes with `NoMemory`, and the bdev layer submits it again later.
 const MOST_REQUESTS: usize = 1024;
-/// The reads that start in one poll.
+/// The most reads that start in one poll.
 const READS_AT_ONCE: usize = 16;
 
-/// One thread's channel, and what it stands on. Each running request holds a reference.
+/// One thread's volume channel and queued reads, and a reference that keeps the thread's cache channel open.
+/// Each running request holds a reference to this.
 struct ThreadVolume {
     channel: VolumeChannel<Spdk>,
     waiting_reads: RefCell<VecDeque<Host>>,
@@ -49,7 +51,8 @@ impl RequestQueue {
     #[inline]
     pub(crate) fn submit(&self, request: Request) {
         let host = Host(request);
-        // Each kind has a future of its own, so that it is small and branches on nothing.
+        // Each kind of request has its own future type, which keeps the future small and free of a branch on
+        // the kind.
         macro_rules! serve {
             ($call:ident($($argument:expr),*)) => {{
                 let Some(vacancy) = self.tasks.reserve() else { return host.0.complete(Status::NoMemory) };
@@ -75,7 +78,8 @@ impl RequestQueue {
 }
 
 impl ThreadVolume {
-    /// The reads that start in the next poll have their part of the index on its way.
+    /// Queues a read. If it will start in the next poll, its part of the index is prefetched into the CPU
+    /// cache.
     #[inline]
     fn queue_read(&self, host: Host) {
         let waiting = self.waiting_reads.borrow().len();

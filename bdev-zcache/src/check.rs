@@ -15,8 +15,8 @@ use crate::{Error, probe};
 pub enum CheckResult {
     /// The cache was read.
     Report(Report),
-    /// There is no report. A JSON-RPC error of SPDK's has no room for a kind, so a caller that sets
-    /// `refusal_as_result` gets this in its place.
+    /// The cache could not be read. SPDK's JSON-RPC errors carry only a code and a message, so a caller that
+    /// needs the kind of error sets `refusal_as_result`, and gets this result instead of an error.
     Refused {
         /// The kind of the cause.
         refusal: OpenErrorKind,

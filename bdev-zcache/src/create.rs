@@ -1,7 +1,7 @@
 //! `bdev_zcache_create`.
 //!
-//! Invariant: whatever can be refused without the cache is refused before the flash is touched, and a
-//! refusal is returned only when every claim is given up again.
+//! Invariant: every check that does not need the loaded cache runs before the flash is touched, and an error
+//! is returned only after the bdev claims that the call took have been released.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -92,7 +92,8 @@ impl<'a> Plan<'a> {
         Ok(plan)
     }
 
-    /// Claims cover bdevs, but two bdevs can stand on one file or device.
+    /// Refuses a flash or disk whose underlying file or device is already in use. SPDK's claims do not catch
+    /// that: they apply to bdevs, and two bdevs can be backed by the same file or device.
     fn check_media(&self) -> Result<(), Error> {
         let mut used = Vec::new();
         for volume in registry().volumes() {
@@ -114,7 +115,8 @@ impl<'a> Plan<'a> {
         Ok(())
     }
 
-    /// Refuses to join a running cache with parameters that it cannot honour.
+    /// Refuses to add a volume to a running cache if its flash was removed, or if the call asks for a format
+    /// or for other cache options than the running ones.
     fn check_joinable(&self, cache: &LiveCache) -> Result<(), Error> {
         let running = fields(cache.shared.options());
         let wanted = fields(&self.params.cache_options(cache.shared.options().clone())?);

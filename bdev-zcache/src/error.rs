@@ -1,4 +1,4 @@
-//! Why a call is refused. Each message names the bdev, key or value at fault, and the way out.
+//! Why a call is refused. Each message names the bdev, key or value at fault, and says how to fix it.
 
 use std::io;
 

@@ -1,4 +1,5 @@
-//! A volume as SPDK sees it: its channels, and what it reports about itself.
+//! A volume as SPDK sees it: how each thread opens its volume channel, and what the bdev reports about
+//! itself.
 
 use std::sync::Arc;
 
@@ -25,7 +26,8 @@ pub(crate) struct Frontend {
 }
 
 impl Frontend {
-    /// The parameters of a create that gives this volume again. It has none of those that act once.
+    /// The `bdev_zcache_create` parameters that recreate this volume. One-time flags such as `format` and
+    /// `salvage` are left out.
     pub(crate) fn params(&self) -> Map<String, Value> {
         fields(&CreateParams {
             name: self.volume.name().to_owned(),

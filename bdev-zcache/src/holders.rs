@@ -1,7 +1,8 @@
 //! The records of which cache holds each disk: a small JSON file for each disk, in the state folder.
 //!
-//! The engine decides what they say and what follows from it. Everything here blocks, so the module calls
-//! it on its thread for blocking jobs. A disk in memory ends with the process, and so does its record.
+//! The engine decides what they say and acts on them. Everything here blocks, so the module calls it on its
+//! thread for blocking jobs. The record of an in-memory disk is kept only in memory, since such a disk does
+//! not outlive the process.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -17,11 +18,12 @@ use zcache_engine::{HandoverError, Holder};
 use crate::medium::Medium;
 use crate::state_folder::{self, folder, is_absence};
 
-/// The namespace of the files' names. Changing it would lose every record.
+/// The UUID namespace from which the file names are derived. If it changed, existing records would no longer
+/// be found by name.
 const NAMESPACE: Uuid = uuid::uuid!("b3a4c1de-52f7-4b09-8f6e-0d9c7a21e5b4");
 const EXTENSION: &str = "disk";
 
-/// Tells this run of the process from every other.
+/// A random ID for this run of the process.
 static RUN: LazyLock<String> =
     LazyLock::new(|| format!("{:016x}", RandomState::new().hash_one(process::id())));
 
@@ -34,7 +36,7 @@ struct Record {
     /// The identity of the cache's flash.
     flash: String,
     may_be_dirty: bool,
-    /// For a flash in memory, the run that it ends with.
+    /// For an in-memory flash, the ID of the run that created it. In any other run its dirty data is gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     flash_run: Option<String>,
 }
@@ -49,7 +51,7 @@ enum Place {
 
 #[derive(Default)]
 struct Known {
-    /// The places of the disks that were offered to each flash, by the identities of the flash and the disk.
+    /// Where the record of each disk passed to [`introduce`] is, by the identities of the flash and the disk.
     places: BTreeMap<(String, String), Place>,
     in_memory: BTreeMap<String, Record>,
     /// What each file held before this process first changed it.
@@ -62,7 +64,8 @@ fn known() -> MutexGuard<'static, Known> {
 }
 
 impl Place {
-    /// A `disk_id` need be unique only within its cache, so the medium's own identity counts too.
+    /// Where the record of `disk` belongs. A user's `disk_id` need be unique only within its cache, so the
+    /// file name also depends on the medium's own identity, if that is stable across restarts.
     fn of(disk: &str, medium: Option<&Medium>) -> Self {
         let name = match medium {
             Some(medium) if medium.is_volatile => return Self::Memory(disk.to_owned()),
@@ -74,7 +77,8 @@ impl Place {
         Self::File(folder().join(format!("{}.{EXTENSION}", Uuid::new_v5(&NAMESPACE, name.as_bytes()))))
     }
 
-    /// The place for a volume of the cache on `flash`, whose disk may be absent.
+    /// Finds the record of a disk of the cache on `flash`. The disk may be absent, so that its medium is
+    /// unknown; the existing records are then searched.
     fn find(disk: &str, flash: &Medium) -> Self {
         let introduced = known().places.get(&(flash.identity.clone(), disk.to_owned())).cloned();
         let is_ours = |(_, record): &(Self, Record)| record.disk == disk && record.flash == flash.identity;
@@ -92,7 +96,7 @@ impl Place {
                 Ok(Some(serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes))?))
             }
             Err(error) if is_absence(&error) => Ok(None),
-            // A folder that this user cannot enter is as good as lost.
+            // A state folder that this user cannot enter is treated like a missing one.
             Err(error) if error.kind() == ErrorKind::PermissionDenied && fs::metadata(file).is_err() => {
                 Ok(None)
             }
@@ -129,7 +133,8 @@ impl Place {
         })
     }
 
-    /// The refusal, with what the record adds to it.
+    /// The message for `refusal`. If it is about another cache, this adds that cache's flash and the location
+    /// of the record.
     fn explain(&self, refusal: &HandoverError) -> String {
         match (refusal, self.load()) {
             (HandoverError::DirtyElsewhere { .. } | HandoverError::Superseded { .. }, Ok(Some(record))) => {
@@ -161,7 +166,8 @@ fn all_records() -> Vec<(Place, Record)> {
     places.into_iter().filter_map(|place| place.load().ok()?.map(|record| (place, record))).collect()
 }
 
-/// Says what medium the disk of this identity is, before it is attached to the cache on `flash`.
+/// Notes which medium is behind the disk with this identity, so that [`read`] and [`write()`] find its
+/// record. Call it before the disk is attached to the cache on `flash`.
 pub(crate) fn introduce(disk: String, medium: &Medium, flash: &Medium) {
     let place = Place::of(&disk, Some(medium));
     known().places.insert((flash.identity.clone(), disk), place);
@@ -187,15 +193,16 @@ pub(crate) fn explain(disk: &str, flash: &Medium, refusal: &HandoverError) -> St
     Place::find(disk, flash).explain(refusal)
 }
 
-/// Records that the operator has erased a flash, and so given up all dirty data of the caches that it had.
+/// Records that the operator has formatted a flash. Any dirty data on it is gone, so this clears
+/// `may_be_dirty` in every record that names the flash.
 pub(crate) fn note_formatted(flash: &str) -> io::Result<()> {
     let mut given_up =
         all_records().into_iter().filter(|(_, record)| record.flash == flash && record.may_be_dirty);
     given_up.try_for_each(|(place, record)| place.store(Record { may_be_dirty: false, ..record }))
 }
 
-/// Refuses a disk that a new cache would be refused for, since another may hold dirty data of it. The
-/// disk is the one at `path`, with this `disk_id`. It blocks, and needs no running target.
+/// Fails if another cache may hold dirty data of the disk at `path` with this `disk_id`, in which case a new
+/// cache would refuse the disk. It blocks, and needs no running target.
 pub fn check_fit_for_new_cache(path: &Path, disk_id: Option<&str>) -> Result<(), String> {
     let Ok(medium) = Medium::at(path.to_owned()) else { return Ok(()) };
     let place = Place::of(disk_id.unwrap_or(&medium.identity), Some(&medium));
@@ -207,8 +214,8 @@ pub fn check_fit_for_new_cache(path: &Path, disk_id: Option<&str>) -> Result<(),
     }
 }
 
-/// Takes back what this process has recorded about a flash or a disk that no host has written, and whose
-/// file is about to be removed. It blocks, and the target must have stopped.
+/// Undoes this process's changes to the records that involve the flash or disk at `path`. It is for a file
+/// that no host has written and that is about to be removed. It blocks, and the target must have stopped.
 pub fn forget_unused_file(path: &Path) -> io::Result<()> {
     let medium = Medium::at(path.to_owned())?;
     let originals = known().originals.clone();

@@ -1,8 +1,8 @@
 //! The zcache bdev module: the engine on SPDK's devices, and its RPCs.
 //!
-//! Three kinds of SPDK thread take part. The application thread serves RPCs, and opens and closes
-//! everything. Each cache has a thread for its keeper. Every thread that submits to a volume has a
-//! cache channel and a volume channel of its own, and never waits for the other two.
+//! Three kinds of SPDK thread take part. The application thread serves RPCs, and opens and closes everything.
+//! Each cache has a thread for its keeper. Every I/O thread that submits to a volume has a cache channel and
+//! a volume channel of its own, and never blocks on the other two kinds of thread.
 
 mod cache;
 mod channel;

@@ -1,7 +1,9 @@
-//! A listed volume's life: it follows its disk, and ends by a delete, a shutdown or the loss of the disk.
+//! The lifecycle of a volume in the registry: it grows with its disk, and ends on a delete, a shutdown or the
+//! removal of the disk.
 //!
-//! Invariants: however a volume ends, its bdev goes first, so that its channels are idle. Only a delete
-//! removes it from the cache. A shutdown or a lost disk releases it, and its dirty data stays on the flash.
+//! Invariants: however a volume ends, its bdev is unregistered first, so that its volume channels are idle.
+//! Only a delete removes it from the cache. A shutdown or a removed disk only releases it: it stays recorded
+//! in the cache, and its dirty data stays on the flash.
 
 use std::pin::pin;
 use std::rc::Rc;
@@ -16,13 +18,13 @@ use crate::registry::registry;
 use crate::volume::{Deletion, LiveVolume, Phase, Published};
 
 impl LiveVolume {
-    /// Refuses a change to a volume that is on its way out.
+    /// Refuses a change to a volume that is being deleted or released, and any change during a shutdown.
     pub(crate) fn check_serving(&self) -> Result<(), Error> {
         registry().check_running()?;
         if self.phase.get() == Phase::Serving { Ok(()) } else { Err(Error::Leaving(self.name().to_owned())) }
     }
 
-    /// Lists a published volume, and looks after it from now on.
+    /// Adds a volume whose bdev is registered to the registry, and spawns the task that supervises it.
     pub(crate) fn start(self: Rc<Self>, disk: Descriptor, changes: Changes, published: Published) {
         self.warn_of_power_loss();
         registry().add(Rc::clone(&self));
@@ -49,7 +51,8 @@ impl LiveVolume {
             .inspect_err(|_| self.frontend.volume.set_options(options))
     }
 
-    /// Cleans the volume while it serves, and lets no new dirty data in unless that fails.
+    /// Cleans the volume while it still serves I/O. A mode that writes back is first switched to
+    /// write-invalidate, so that no new dirty data arrives. If cleaning fails, the mode is restored.
     async fn drain(&self, options: VolumeOptions) -> Result<(), Error> {
         self.phase.set(Phase::Draining);
         let volume = self.engine();
@@ -68,7 +71,8 @@ impl LiveVolume {
         if !disk.opener().is_removed() {
             self.grow(disk);
         } else if !self.is_leaving() && registry().check_running().is_ok() {
-            // During a shutdown the bdev layer unregisters the volume, and must not find that begun.
+            // Skipped during a shutdown: the bdev layer then unregisters the volume itself, and must not find
+            // an unregistration already in progress.
             let (name, bdev) = (self.name(), &self.frontend.backing_bdev);
             log::warn!(
                 "the disk '{bdev}' was removed; the cache keeps the data of volume '{name}' for its return"
@@ -99,7 +103,8 @@ impl LiveVolume {
             let removed = removal.as_ref().map(Result::is_ok);
             let reply =
                 || deletion.zip(removal).map(|(deletion, removal)| drop(deletion.reply.send(removal)));
-            // A delete that fails this late has cost the volume its users, but not its bdev.
+            // If the delete failed after the bdev was unregistered, register the bdev again. Its users have
+            // already closed it, and must reopen it.
             let returns =
                 removed == Some(false) && registry().check_running().is_ok() && !disk.opener().is_removed();
             if returns && let Ok(again) = self.publish() {
@@ -114,7 +119,8 @@ impl LiveVolume {
                 self.cache.close().await;
                 *seated = None;
             }
-            // Whoever removes the disk or stops the target goes on from here, and finds all of it done.
+            // Closing the disk and dropping `destruction` let a pending disk removal or shutdown continue, so
+            // they come after the volume and the cache are dealt with.
             disk.close().await;
             registry().remove(&self);
             drop(destruction);

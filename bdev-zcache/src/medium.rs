@@ -1,6 +1,7 @@
 //! Finds the file or device beneath a bdev, and an identity for it that outlasts reboots and renames.
 //!
-//! Identities are stored on the flash and feed default UUIDs, so their wording must never change.
+//! Identities are stored on the flash, and default UUIDs are derived from them, so their text must never
+//! change.
 
 use std::fs::{self, Metadata};
 use std::io;
@@ -37,7 +38,7 @@ pub(crate) fn bottom_of(bdev: &BdevInfo) -> (BdevInfo, u64) {
     (bdev, offset)
 }
 
-/// Tells media apart while the machine runs.
+/// Identifies a medium until the next reboot, to detect two bdevs on the same file or device.
 #[derive(Clone, Debug, PartialEq)]
 enum Place {
     File { device: u64, inode: u64 },
@@ -50,7 +51,7 @@ enum Place {
 pub(crate) struct Medium {
     pub identity: String,
     pub change_stamp: Option<Stamp>,
-    /// Its data ends with the process.
+    /// Whether it is in memory, so that its data is lost when the process ends.
     pub is_volatile: bool,
     place: Place,
     offset: u64,
@@ -77,7 +78,8 @@ impl Medium {
             let is_volatile = matches!(&*bottom.module, "malloc" | "null");
             Self { identity, change_stamp: None, is_volatile, place: Place::Elsewhere, offset: 0, path: None }
         };
-        // Other parts of a split device have their own users, whose writes the kernel counts too.
+        // The kernel counts writes for the whole device, including those to its other splits, so the count
+        // says nothing about this split.
         if bottom.size_bytes != bdev.size_bytes && matches!(medium.change_stamp, Some(Stamp::Counted { .. }))
         {
             medium.change_stamp = None;
@@ -129,7 +131,8 @@ fn nanoseconds(time: SystemTime) -> Option<u64> {
     time.duration_since(UNIX_EPOCH).ok()?.as_nanos().try_into().ok()
 }
 
-/// Device numbers change at a reboot and inode numbers are reused, so the time of birth is needed.
+/// Identifies a file by its inode number and creation time, or by its path if it has no creation time. Device
+/// numbers can change at a reboot, and an inode number alone can be reused.
 fn file_identity(path: &Path, metadata: &Metadata) -> String {
     match metadata.created().ok().and_then(nanoseconds).filter(|&born_ns| born_ns > 0) {
         Some(born_ns) => format!("file inode {} born {born_ns}", metadata.ino()),

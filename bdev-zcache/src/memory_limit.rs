@@ -13,7 +13,7 @@ struct Controller {
     name: &'static str,
     limit: &'static str,
     usage: &'static str,
-    /// The lines of `memory.stat` for the page cache, which counts as usage but gives way.
+    /// The lines of `memory.stat` for the page cache, which counts as usage but can be reclaimed.
     page_cache: [&'static str; 2],
 }
 
@@ -37,7 +37,8 @@ pub(crate) async fn available_bytes() -> u64 {
     blocking::run(|| Ok(available_under(Path::new("/")))).await.unwrap_or(u64::MAX)
 }
 
-/// Refuses a write buffer that does not fit, in the place of one of `replaced_mib`.
+/// Refuses a write buffer of `mib` that does not fit in the available memory. It replaces a buffer of
+/// `replaced_mib`, whose memory counts as available.
 pub(crate) async fn check_write_buffer(mib: u32, replaced_mib: u32) -> Result<(), Error> {
     if mib <= replaced_mib {
         return Ok(());

@@ -1,7 +1,7 @@
 //! The parameters of the RPCs.
 //!
-//! Options travel as a map that is laid over the engine's own types, so that their names, values and
-//! defaults are declared only there.
+//! Options are passed as a JSON map and merged into the engine's own option types, so that their names,
+//! values and defaults are declared only in the engine.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -23,7 +23,7 @@ pub struct CreateParams {
     pub cache_bdev: String,
     /// The disk.
     pub backing_bdev: String,
-    /// The identity towards hosts; by default derived from the name and the disk's identity.
+    /// The UUID that hosts see; by default derived from the name and the disk's identity.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uuid: Option<Uuid>,
     /// The disk's identity, in place of the one that zcache finds.
@@ -32,7 +32,7 @@ pub struct CreateParams {
     /// Erases whatever the flash holds.
     #[serde(default, skip_serializing_if = "is_false")]
     pub format: bool,
-    /// Loads a damaged cache, and gives up the dirty blocks that cannot be placed.
+    /// Loads a damaged cache, and gives up the dirty blocks whose disk address is lost.
     #[serde(default, skip_serializing_if = "is_false")]
     pub salvage: bool,
     /// Vouches that this is the disk that the cache has recorded for the volume.
@@ -120,7 +120,7 @@ pub(crate) fn fields(value: &impl Serialize) -> Map<String, Value> {
     }
 }
 
-/// `base`, with those of its fields that `changes` has.
+/// `base`, with each field that `changes` names set to the value there. Other keys are ignored.
 fn overlay<T: Serialize + DeserializeOwned>(base: T, changes: &Map<String, Value>) -> Result<T, Error> {
     changes.iter().try_fold(base, |base, (key, value)| {
         let mut fields = fields(&base);
@@ -174,7 +174,8 @@ impl CreateParams {
         Ok(self.cache_options(CacheOptions::default())?.check()?)
     }
 
-    /// What becomes of dirty data that a change of flash has cut off from the disk.
+    /// Whether to keep or abandon dirty data that is stranded because the disk has moved between flash
+    /// devices.
     pub fn handover(&self) -> Result<Handover, Error> {
         match self.options.get("abandon_dirty") {
             None | Some(Value::Bool(false)) => Ok(Handover::KeepDirty),

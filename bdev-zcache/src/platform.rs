@@ -14,7 +14,7 @@ use zcache_engine::{
 use crate::holders;
 use crate::medium::Medium;
 
-/// One SPDK thread, at work for the cache on one flash.
+/// The engine's platform for one SPDK thread and one cache.
 pub(crate) struct Spdk {
     executor: Executor,
     flash: Medium,
@@ -110,7 +110,7 @@ unsafe impl Memory for Lent {
     }
 }
 
-/// One thread's path to the flash or to a disk.
+/// One thread's SPDK channel to the flash or to a disk.
 #[derive(Clone)]
 pub(crate) struct Device(pub spdk::Channel<Lent>);
 

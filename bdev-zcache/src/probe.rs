@@ -21,7 +21,7 @@ pub(crate) fn claim(key: &'static str, bdev: &str) -> Result<(Descriptor, Change
     open(key, bdev, Access::Claim(*MODULE))
 }
 
-/// What rules a bdev out as either device.
+/// Why a bdev can be neither a flash nor a disk, if there is such a reason.
 fn flaw(bdev: &BdevInfo) -> Option<String> {
     let BdevInfo { block_bytes, metadata_bytes, write_unit_blocks, .. } = bdev;
     if *metadata_bytes > 0 {
@@ -65,7 +65,8 @@ pub(crate) fn check_pair(disk: &BdevInfo, flash: &BdevInfo) -> Result<(), Error>
     }
 }
 
-/// The NVMe bdev completes FLUSH without sending it, unless it is told otherwise.
+/// Whether a FLUSH really makes writes durable. SPDK's NVMe bdev completes a FLUSH without sending it to the
+/// drive unless `enable_flush` is set, which matters if the drive has a volatile write cache.
 pub(crate) fn flush_reaches_medium(bdev: &BdevInfo) -> bool {
     let (bottom, _) = bottom_of(bdev);
     let sends_flush = || {
@@ -114,10 +115,11 @@ impl FlashProbe {
         Ok(Self { bdev: bdev.name, zoning: bdev.zoning, info })
     }
 
-    /// Opens this thread's channel, and reports the zones while it is open.
+    /// Opens this thread's SPDK channel to the flash, and gets the zone report while that channel is open.
     ///
-    /// A channel just for the report would close an NVMe queue, and the next would reuse its number at
-    /// once. Linux's NVMe-oF target refuses that until it has freed the old queue.
+    /// If the report had a channel of its own, closing it would delete an NVMe queue, and the next channel
+    /// would reuse the queue's ID at once. Linux's NVMe-oF target refuses that until it has freed the old
+    /// queue.
     pub(crate) async fn finish(self, flash: &Opener) -> Result<(Device, FlashInfo), Error> {
         let Self { bdev, zoning, mut info } = self;
         let channel = flash.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;

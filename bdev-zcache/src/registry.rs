@@ -29,7 +29,7 @@ pub(crate) fn registry() -> &'static Registry {
     REGISTRY.get()
 }
 
-/// Holds a name, and holds off a shutdown, while a volume is being created.
+/// Reserves a volume's name, and makes a shutdown wait, while the volume is being created.
 pub(crate) struct Reservation(String);
 
 impl Drop for Reservation {
@@ -83,8 +83,8 @@ impl Registry {
         if self.stopping.get() { Err(Error::Stopping) } else { Ok(()) }
     }
 
-    /// Refuses further changes, and waits for those under way. The bdev layer then finds each volume
-    /// registered or gone, and unregisters the former.
+    /// Refuses further changes, and waits for volumes that are being created or torn down. The bdev layer's
+    /// shutdown then finds each volume either fully registered or gone, and unregisters the former.
     pub(crate) async fn stop(&self) {
         self.stopping.set(true);
         let any_leaving = || self.volumes.borrow().iter().any(|volume| volume.is_leaving());

@@ -1,7 +1,7 @@
-//! The note that a volume's disk was written while its flash could not record it.
+//! The note that a flash is stale: a volume's disk was written while the flash could not record it.
 //!
-//! It is a file whose name the cache has on record. If the flash comes back, the note keeps its outdated copies
-//! from being served.
+//! The note is a file in the state folder, named after a UUID that the cache has recorded for the volume. If
+//! the flash comes back, the note keeps its outdated copies from being served.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -25,7 +25,8 @@ fn store(folder: &Path, note: Uuid, is_stale: bool) -> io::Result<()> {
     }
     state_folder::make(folder)?;
     let mut file = File::create(file_in(folder, note))?;
-    // The name is the note, so a full file system may do without the text.
+    // Only the file's existence matters, so a failure to write the text, as on a full file system, is
+    // ignored.
     let _ = file.write_all(b"This zcache volume's disk is newer than its flash. Do not delete this file.\n");
     file.sync_all()?;
     File::open(folder)?.sync_all()

@@ -1,8 +1,8 @@
 //! Change stamps: values that are recorded at a clean stop, and differ once the disk has been written.
 //!
-//! A file's stamp is its time of modification. A block device's is the kernel's count of the sectors that
-//! were written to it or discarded, under a tag for the boot and one for the device. The count starts from
-//! zero at a boot, and whenever the device is made anew.
+//! A file's stamp is its modification time. A block device's stamp is the kernel's count of sectors written
+//! or discarded, combined with one hash that identifies the boot and one that identifies the device instance.
+//! The count restarts from zero at each boot, and whenever the kernel creates the device again.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -23,7 +23,8 @@ pub(crate) enum Stamp {
     Modified(u64),
     Counted {
         tagged_count: u64,
-        /// A loop device keeps its count from one backing file to the next.
+        /// Whether the count began at zero for this medium. It is false for a loop device, which keeps its
+        /// count from one backing file to the next.
         started_at_zero: bool,
     },
 }
@@ -38,11 +39,13 @@ impl Stamp {
             counts.get(WRITTEN_SECTORS)?.wrapping_add(counts.get(DISCARDED_SECTORS).copied().unwrap_or(0));
         let whole_disk =
             if folder.join("partition").exists() { folder.join("..") } else { folder.to_owned() };
-        // sysfs gives the folder a new inode number whenever the device or the partition is made anew.
+        // Identifies this instance of the device: sysfs gives the folder a new inode number whenever the
+        // device or the partition is created again.
         let medium = fs::read_to_string(whole_disk.join("diskseq")).unwrap_or_default();
         let device = format!("{} {medium}", fs::metadata(folder).ok()?.ino());
         let tag = |text: &str| Uuid::new_v5(&Uuid::NAMESPACE_OID, text.as_bytes()).as_u64_pair().0;
-        // The modulus is prime, so that no write of a round length goes unseen.
+        // The modulus is prime, so that writes that add up to a round size, such as a power of two, cannot
+        // wrap the count back to the same value.
         let count = if sectors == 0 { 0 } else { 1 + sectors % (COUNT_MASK - 4) };
         Some(Self::Counted {
             tagged_count: tag(boot_id) & BOOT_MASK | tag(&device) & DEVICE_MASK | count,
@@ -57,8 +60,9 @@ impl Stamp {
 
     /// The value to compare with the `recorded` one, or `None` if a difference would mean nothing.
     ///
-    /// Two different counts can only raise a suspicion. That is enough to drop clean copies, but not to refuse
-    /// a volume that `has_dirty_data`.
+    /// Counts from different boots or device instances cannot prove that the disk was written. A write is
+    /// only suspected: if the device was created again within one boot, or has counted writes since a reboot.
+    /// That is enough to drop clean copies, but not to refuse a volume that `has_dirty_data`.
     pub(crate) fn comparable_with(self, recorded: u64, has_dirty_data: bool) -> Option<u64> {
         match self {
             Self::Counted { tagged_count, started_at_zero }

@@ -1,4 +1,5 @@
-//! The folder in which the target keeps what it must know without its flash.
+//! The folder for state that must be readable without the flash: which cache holds each disk, and the notes
+//! of stale flashes.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};

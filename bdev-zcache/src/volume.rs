@@ -14,7 +14,7 @@ use crate::frontend::Frontend;
 use crate::medium::Medium;
 use crate::{Error, MODULE, probe};
 
-/// Ends when the volume's bdev is gone.
+/// A future that completes when the volume's bdev has been unregistered.
 pub(crate) type Published = LocalBoxFuture<'static, Option<Destruction>>;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -22,11 +22,11 @@ pub(crate) enum Phase {
     Serving,
     /// Still serving, while a delete cleans it.
     Draining,
-    /// Its bdev is going or gone.
+    /// Its bdev is being unregistered, or has been.
     Leaving,
 }
 
-/// A delete that waits for the bdev to go.
+/// A delete that waits for the bdev to be unregistered.
 pub(crate) struct Deletion {
     pub force: bool,
     pub reply: oneshot::Sender<Result<(), Error>>,
@@ -78,7 +78,8 @@ impl LiveVolume {
         self.phase.get() == Phase::Leaving
     }
 
-    /// Says so if the volume's mode promises more than its devices can keep.
+    /// Logs a warning if the volume writes back but its flash or disk cannot flush, since writes may then be
+    /// lost in a power loss.
     pub(crate) fn warn_of_power_loss(&self) {
         let (name, mode) = (self.name(), self.frontend.volume.options().mode);
         let devices = [
@@ -127,7 +128,8 @@ impl LiveVolume {
         }
     }
 
-    /// Takes the volume off its disk, and leaves it recorded in the cache.
+    /// Detaches the volume from its disk but leaves it recorded in the cache, and records the disk's change
+    /// stamp for the next attach.
     pub(crate) async fn release(&self) {
         let volume = self.engine();
         self.cache.with_keeper(|keeper| async move { keeper.release(&volume).await }).await;

@@ -43,7 +43,7 @@ fn colour(index: usize) -> RGBColor {
     RGBColor(pale(red), pale(green), pale(blue))
 }
 
-/// XML has no way to write most control characters.
+/// Replaces the control characters in `text`, most of which XML cannot represent.
 fn label(text: &str) -> String {
     text.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}")
 }

@@ -8,9 +8,10 @@ use zcache_engine::{MAX_DISK_BYTES, VolumeId};
 
 use crate::trace::{MAX_REQUEST_BYTES, Op, Request, SECTOR_BYTES};
 
-/// How often the hot set of [`Pattern::ZipfShifting`] is a new one.
+/// The number of different hot sets in a run of [`Pattern::ZipfShifting`].
 const PHASES: u64 = 4;
-/// One scan of [`Pattern::Scan`] reads this part of the data's size, and twice as many requests precede it.
+/// One scan of [`Pattern::Scan`] reads the data's size divided by this. Twice as many Zipf requests come
+/// before each scan.
 const SCANS_PER_DATA: u64 = 4;
 
 /// Where requests go.
@@ -25,7 +26,7 @@ pub enum Pattern {
     ZipfShifting,
     /// All the data in order, again and again.
     Loop,
-    /// Scattered Zipf, of which a third gives way to scans of blocks that are never read again.
+    /// Scattered Zipf, with a third of the requests replaced by scans of blocks that are never read again.
     Scan,
 }
 
@@ -98,7 +99,8 @@ impl Workload {
 /// The place of `item` in shuffle number `round` of `0..items`.
 fn shuffle(mut item: u64, items: u64, round: u64) -> u64 {
     let bits = items.next_power_of_two().ilog2();
-    // Each step permutes the numbers of `bits` bits, so repeating them must lead back below `items`.
+    // Cycle walking: each pass permutes the numbers of `bits` bits, so repeating it must reach a number below
+    // `items` again.
     loop {
         for odd in [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9, 0x94d0_49bb_1331_11eb_u64] {
             item = (item + round + 1).wrapping_mul(odd) & ((1 << bits) - 1);

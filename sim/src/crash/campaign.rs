@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use super::history::History;
 use super::tally::Tally;
 
-/// A seed under which the engine did wrong.
+/// A seed for which the engine misbehaved.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "seed {seed}: {cause}\nreplay it with: cargo run -p zcache-sim --example crash-sim -- --replay {seed}"
@@ -19,7 +19,7 @@ pub struct Failure {
     pub cause: String,
 }
 
-/// Lives through the history of one seed.
+/// Simulates the whole history of one seed.
 pub fn run_seed(seed: u64) -> Result<Tally, Failure> {
     let panicked = |_| Err("a panic, whose message is above".to_owned());
     catch_unwind(|| History::new(seed).run())

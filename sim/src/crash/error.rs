@@ -13,16 +13,16 @@ pub enum Error {
     /// The cache was refused.
     #[error(transparent)]
     Open(#[from] OpenError),
-    /// A core's cache channel was refused.
+    /// A cache channel could not be opened.
     #[error(transparent)]
     Core(#[from] ChannelError),
     /// A disk was refused.
     #[error(transparent)]
     Attach(#[from] AttachError),
-    /// A disk was refused for its past on another cache.
+    /// A disk was refused because of its earlier use with another cache.
     #[error(transparent)]
     Handover(HandoverError),
-    /// Dirty data stayed behind.
+    /// Some dirty data could not be written to the disk.
     #[error(transparent)]
     Clean(#[from] CleanError),
     /// A request failed.

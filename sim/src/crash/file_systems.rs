@@ -1,4 +1,5 @@
-//! What file systems do to a disk, as far as the engine looks: they rewrite their superblocks.
+//! Imitates the only file system activity that the engine watches for: writes of superblocks and partition
+//! tables.
 
 use fastrand::Rng;
 use zcache_engine::BLOCK_BYTES;
@@ -38,7 +39,8 @@ pub(super) fn superblock_write(checked: &Checked, rng: &mut Rng) -> Action {
     Action::WriteBytes(offset, block)
 }
 
-/// Mounts the bare disk, and edits something on it. The file system is as old as the disk's first size.
+/// Imitates mounting the disk without the cache: writes some data and a superblock directly. The superblock
+/// is placed as if the file system had been made when the disk had its first size.
 pub(super) fn mount_and_edit(checked: &Checked, first_size_bytes: u64, rng: &mut Rng) {
     checked.write_directly(checked.random_extent(rng));
     let (offset, block) = superblock(first_size_bytes, 0, rng);

@@ -1,8 +1,8 @@
 //! Random machines and settings.
 //!
-//! Most have tiny zones, so that a short run evicts and wraps the journal. Some have zones that are long
-//! enough for summaries of several blocks and for the bound on a load's search, and some have a disk that
-//! is long enough for distant blocks to share a claim.
+//! Most have tiny zones, so that a short run evicts zones and wraps the journal. Some have zones that are
+//! long enough to need a summary of several blocks, and to reach the limit on how far a load searches a zone
+//! for records. Some have a disk that is large enough for distant blocks to share a claim bit.
 
 use fastrand::Rng;
 use strum::VariantArray;
@@ -31,7 +31,8 @@ pub(super) fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 
 pub(super) fn random_flash(rng: &mut Rng, has_long_zones: bool) -> Shape {
     let (zones, capacity_blocks) = match has_long_zones {
-        // Around one and two blocks of summary, and past the longest search.
+        // Capacities near those at which a summary needs another block, and beyond the distance that a load
+        // searches for records.
         true => (pick(rng, &[16, 17]), pick(rng, &[340, 341, 343, 681, 1100, 1500, 2801])),
         false => (pick(rng, &[16, 16, 17, 20, 24, 40]), pick(rng, &[16, 16, 16, 17, 25, 32, 64])),
     };

@@ -1,8 +1,9 @@
-//! The history of one machine: lives of the target, each ended by a crash or a stop.
+//! The history of one machine: a series of lives. A life is one run of the target, which ends in a crash or a
+//! clean stop.
 //!
-//! The last life has no fault and no crash. It reads everything and removes every volume, after
-//! which the disks alone must hold the data. If its load is refused, another follows, so no history ends
-//! unchecked.
+//! The last life has no fault and no crash. It reads everything and removes every volume, after which the
+//! disks alone must hold the data. If its load is refused, it is tried again, so that every history ends with
+//! this check.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -21,14 +22,15 @@ use super::trouble::Trouble;
 use crate::device::{Crash, Drive, Halt, Job};
 
 const LIVES: usize = 24;
-/// The tries of the last life: one for each way out of a refusal, and one that must succeed.
+/// The attempts at the last life: one for each remedy of a refused load (salvage and format), and one that
+/// must succeed.
 const LAST_LIVES: usize = 3;
-/// A zone with more blocks has a summary of several.
+/// A zone with more blocks than this needs more than one block for its summary.
 const SHORT_ZONE_BLOCKS: u32 = 339;
 /// About as many steps as a load and the attaches take.
 const RECOVERY_STEPS: u64 = 800;
 
-/// Lives are short, so the kind that learns quickest comes most often.
+/// The prefetch kinds to pick from. Lives are short, so the kind that learns quickest is listed twice.
 const PREFETCHES: [PrefetchKind; 4] =
     [PrefetchKind::Sequential, PrefetchKind::Sequential, PrefetchKind::Patterns, PrefetchKind::TopN];
 
@@ -39,7 +41,7 @@ pub(super) struct Known {
     pub may_be_dirty: Cell<bool>,
     /// Whether it has had a write buffer in DRAM, in this life.
     pub buffered: Cell<bool>,
-    /// Whether the bare disk was mounted since the volume was last attached.
+    /// Whether the disk was mounted without the cache since the volume was last attached.
     pub was_mounted: Cell<bool>,
     pub first_size_bytes: u64,
     modes: Vec<Mode>,
@@ -82,7 +84,8 @@ pub(super) struct World {
 }
 
 impl World {
-    /// Whether a request to a volume may fail. A volume without dirty data needs only its disk.
+    /// Whether an injected fault allows a request to this volume to fail. A fault of the flash does so only
+    /// if the volume may have dirty data; otherwise the volume must keep working from its disk.
     pub fn excuses(&self, disk: usize) -> bool {
         self.trouble.on_disk(disk) || (self.trouble.on_flash() && self.disks[disk].may_be_dirty.get())
     }
@@ -130,7 +133,7 @@ impl History {
                 was_mounted: Cell::new(false),
                 first_size_bytes: regions[usize::from(tag)][0].bytes,
                 modes,
-                // The rig makes four pages of each MiB, so that they fill.
+                // The rig scales write buffers down to four pages for each MiB, so that they fill up.
                 buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },
             });
         }
@@ -168,7 +171,7 @@ impl History {
         Err("the cache never loaded again".into())
     }
 
-    /// A life, and the time until the next. Returns whether it ended with a clean stop.
+    /// Runs one life and the downtime after it. Returns whether the life ended with a clean stop.
     fn run_life(&mut self, life: usize) -> Result<bool, Error> {
         let is_last = life >= LIVES;
         // A flash that has lost its only journal looks blank, and becomes another cache.
@@ -206,12 +209,13 @@ impl History {
         Ok(stopped)
     }
 
-    /// Lets the drives and the oracle suffer the end of a life, and ends its faults.
+    /// Applies the crash that ends a life to the drives and the oracle, and clears the injected faults.
     fn suffer(&mut self, crash: Crash) {
         let rescued = self.world.asked_to_clean.take() && self.world.trouble.flash_has_failed();
         self.rescued |= rescued;
-        // A known limit, which is left out: the operator rescues dirty data from a flash that cannot
-        // flush, and power fails before that ends. An unflushed block may then read old, and later new.
+        // Avoids a known limitation by making the flash's writes durable: if the operator cleans dirty data
+        // off a flash whose flushes fail, and power is lost before that ends, an unflushed block may first
+        // read as its old data and later as its new data.
         if rescued && self.rig.flash.lock().traffic.last_flush_failed {
             self.rig.flash.lock().drain_cache();
         }

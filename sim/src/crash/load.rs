@@ -14,7 +14,7 @@ use crate::device::{Crash, Host, SharedDrive, SimPlatform};
 pub enum Action {
     /// A read.
     Read(Extent),
-    /// A write of bytes that name their disk, their sector and the write.
+    /// A write of a pattern that identifies the disk, the sector and the request.
     Write {
         /// Where.
         extent: Extent,
@@ -31,7 +31,7 @@ pub enum Action {
     Flush,
 }
 
-/// A disk and the legal values of the volume on it. Clones share them, also between threads.
+/// A disk, and the oracle of the values that its volume may return. Clones share both, also between threads.
 #[derive(Clone)]
 pub struct Checked {
     disk: SharedDrive,
@@ -41,7 +41,7 @@ pub struct Checked {
 }
 
 impl Checked {
-    /// Fills `disk` with bytes that name their place. `tag` tells it from other disks.
+    /// Fills `disk` with a pattern that identifies each sector. `tag` distinguishes it from other disks.
     pub fn new(disk: &SharedDrive, tag: u8) -> Self {
         let size_bytes = disk.lock().shape().size_bytes;
         Self::in_regions(disk, tag, &[Extent { offset: 0, bytes: size_bytes }])
@@ -214,7 +214,8 @@ impl Checked {
         }
     }
 
-    /// Notes that the operator starts to give up the dirty data, so that what the disk holds may show.
+    /// Notes that the operator starts to give up the dirty data, so that reads may now return the disk's data
+    /// too.
     pub fn begin_giving_up(&self) {
         self.note_disk(Outcome::Advised);
     }
@@ -224,7 +225,8 @@ impl Checked {
         self.note_disk(Outcome::Durable);
     }
 
-    /// Lets the reads of `work` show older data, which then counts. Returns the number of such blocks.
+    /// Runs `work`, whose reads may return older data, as after a salvage. That data then becomes the
+    /// expected data. Returns the number of blocks that went back to older data.
     pub fn salvage<E>(&self, work: impl FnOnce() -> Result<(), E>) -> Result<u64, E> {
         self.disk.lock().drain_cache();
         self.oracle().salvaged_blocks = Some(BTreeSet::new());

@@ -10,8 +10,9 @@ use super::target::Target;
 use crate::device::SharedDrive;
 
 impl History {
-    /// Attaches a disk. A refusal passes only if docs/failures.md lists it for what has happened. The
-    /// operator then takes the way out that it names: always with `insist`, and otherwise now and then.
+    /// Attaches a disk. A refusal is accepted only if docs/failures.md lists it for what has happened in this
+    /// history. The operator then applies the remedy given there: always with `insist`, and otherwise now and
+    /// then.
     pub(super) fn attach(&mut self, target: &mut Target, disk: usize, insist: bool) -> Result<(), Error> {
         let world = std::rc::Rc::clone(&self.world);
         let known = &world.disks[disk];
@@ -130,7 +131,7 @@ impl History {
         Ok(())
     }
 
-    /// Makes a disk longer, under its volume if `target` has that.
+    /// Grows a disk. With a `target`, the volume that is attached to the disk grows too.
     pub(super) fn grow_disk(&mut self, target: Option<&Target>, disk: usize) {
         let size_bytes = self.world.disks[disk].checked.grow(self.rng.u64(1..10));
         log::debug!("disk{disk} grows to {size_bytes} bytes");
@@ -144,7 +145,8 @@ impl History {
         match self.rng.u8(..32) {
             0 => self.grow_disk(None, disk),
             1 => self.grow_flash(),
-            // A disk that has errors when it is attached is not watched.
+            // Only if disks never fail: the engine cannot watch the superblocks of a disk that has errors
+            // while it is being attached, and so could miss the mount.
             2..5 if !self.world.disks[disk].may_be_dirty.get() && self.world.trouble.spares_disks() => {
                 log::debug!("disk{disk} is mounted");
                 let known = &self.world.disks[disk];
@@ -157,7 +159,7 @@ impl History {
         }
     }
 
-    /// Enlarges an ordinary flash, as far as the size of its zones stays the same.
+    /// Grows an ordinary flash, unless that could change the size of the zones that zcache lays out on it.
     fn grow_flash(&mut self) {
         let mut flash = self.rig.flash.lock();
         let before_bytes = flash.shape().size_bytes;
@@ -169,7 +171,7 @@ impl History {
         }
     }
 
-    /// Puts the flash on the shelf, and takes the one from there or else a blank one.
+    /// Swaps the flash for the one that was set aside at the last swap, or for a blank one.
     fn change_flash(&mut self) {
         let other = self.shelved_flash.take().filter(|_| self.rng.u8(..8) != 0).unwrap_or_else(|| {
             let shape = random_flash(&mut self.rng, false);

@@ -2,11 +2,14 @@
 //!
 //! - A read may return the value of any write that had not been overwritten when the read began. A
 //!   write is overwritten once another, which began after it ended, is acknowledged.
-//! - A read that no write overlaps settles the sector: all other values count as overwritten.
-//! - A write that fails or is cut off by a crash, and an unmap, add a value and overwrite nothing.
-//! - A failed write leaves its sectors in doubt, so the next crash undoes their settling, once.
-//! - A power loss revives what was overwritten since the last flush began, unless a FUA write did it.
-//! - So does the loss of a write buffer, but it makes nothing durable: a later power loss may go back again.
+//! - A read that no write overlaps settles the sector: the other values are ruled out, as if overwritten.
+//! - An unmap, and a write that fails or is interrupted by a crash, add a legal value and overwrite nothing.
+//! - After a failed write, reads settle its sectors only until the next crash, which makes the values that
+//!   they ruled out legal again. Later crashes do not.
+//! - A power loss makes values legal again that were overwritten since the last flush began, unless a FUA
+//!   write overwrote them.
+//! - So does the loss of a write buffer. Unlike a power loss, it does not make the surviving value durable,
+//!   so a later power loss may roll the sector back again.
 //! - After a salvage, a sector may show any value that it has ever had. That value is then its durable one.
 //!
 //! Time is a counter that every event advances.
@@ -18,7 +21,7 @@ use zcache_engine::Extent;
 
 const NEVER: u64 = u64::MAX;
 
-/// Stands for a sector's bytes. A sector that repeats one word has that word as its value.
+/// A 64-bit fingerprint of a sector: the word itself if the sector repeats one word, and otherwise a hash.
 fn value_of(sector: &[u8]) -> u64 {
     match sector.split_first_chunk() {
         Some((word, rest)) if rest == &sector[..rest.len()] => u64::from_le_bytes(*word),
@@ -36,7 +39,7 @@ struct Version {
     began: u64,
     ended: u64,
     overwritten: u64,
-    /// From when on a read has ruled it out, in this life of the target.
+    /// The time from which a read has ruled this value out, in this life of the target.
     ruled_out: u64,
     failed: bool,
     /// Whether a FUA write overwrote it.
@@ -82,7 +85,7 @@ struct Sector {
 
 pub(super) struct Oracle {
     sector_bytes: usize,
-    /// In address order. Hosts keep off the gaps between them.
+    /// In address order. Hosts never access the gaps between them.
     regions: Vec<Region>,
     /// While it is `Some`, a read may show older data, and its block is noted here.
     pub salvaged_blocks: Option<BTreeSet<u64>>,
@@ -108,7 +111,7 @@ impl Oracle {
         oracle
     }
 
-    /// Adds sectors behind all others, which durably hold `data`.
+    /// Adds sectors that durably hold `data`. They must come after all existing sectors.
     pub fn add(&mut self, offset: u64, data: &[u8]) {
         if self.extents().last().is_none_or(|last| last.offset + last.bytes != offset) {
             self.regions.push(Region { offset, sectors: Vec::new() });
@@ -127,7 +130,7 @@ impl Oracle {
         self.regions.iter().map(extent).collect()
     }
 
-    /// A new moment, later than all before.
+    /// Advances the time, and returns it.
     pub fn tick(&mut self) -> u64 {
         self.now += 1;
         self.now
@@ -209,7 +212,8 @@ impl Oracle {
         self.flushed = self.flushed.max(began);
     }
 
-    /// Revives what a power loss would, while the drives keep their volatile caches.
+    /// Makes the values legal again that a power loss could bring back. The drives keep their volatile
+    /// caches, so nothing becomes durable.
     pub fn lose_unflushed(&mut self) {
         let flushed = self.flushed;
         self.crash(true);

@@ -1,11 +1,13 @@
-//! The loads that may be refused, and the way out of each. docs/failures.md lists the same ones.
+//! The cases in which a load may be refused, and the remedy for each. docs/failures.md lists the same ones.
 //!
-//! | Refusal | Only after | Way out |
+//! | Refusal | Only after | Remedy |
 //! |---|---|---|
-//! | The flash fails, or what it failed to read seems damaged | An error of the flash in this load | Load again |
-//! | Dirty blocks are lost | Rot, or a zone that went offline | Salvage; no more blocks than were reported read as older data |
+//! | The flash fails, or what it failed to read seems damaged | A flash error in this load | Load again |
+//! | Dirty blocks are lost | Rot, or a zone that went offline | Salvage |
 //! | The journal is damaged | A zone that went offline | Format, and give up the dirty data |
 //! | The flash holds data that is not a cache | Rot, or a zone that went offline | Format |
+//!
+//! After a salvage, no more blocks may read as older data than were reported lost.
 
 use std::rc::Rc;
 
@@ -16,7 +18,7 @@ use super::history::{History, failed};
 use crate::device::Crash;
 
 impl History {
-    /// Starts the next life's way out of a refused load, or fails if the refusal has no cause.
+    /// Arranges the remedy for a refused load. Fails if no injected fault explains the refusal.
     pub(super) fn answer_refusal(&mut self, refusal: OpenError) -> Result<(), Error> {
         let trouble = &self.world.trouble;
         match refusal {

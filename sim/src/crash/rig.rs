@@ -17,7 +17,7 @@ pub struct Rig {
     pub flash: SharedDrive,
     /// The disks. The volume named after position `n` is attached to the disk at that position.
     pub disks: Vec<SharedDrive>,
-    /// What is kept apart from the flash.
+    /// The state folder.
     pub notes: StateFolder,
     /// The cache's settings.
     pub options: CacheOptions,
@@ -29,7 +29,7 @@ pub struct Rig {
     pub salvage: bool,
     /// Whether the operator vouches for the disks.
     pub accept_disk: bool,
-    /// What becomes of dirty data that a change of flash has cut off.
+    /// Whether to keep or abandon dirty data that is stranded by a change of flash.
     pub handover: Handover,
     /// Whether disks have a change stamp, as files do.
     pub has_stamps: bool,
@@ -68,14 +68,14 @@ impl Rig {
         }
     }
 
-    /// The first core of a new process without tasks.
+    /// Creates a process without tasks, and returns the platform of its core 0.
     pub fn new_process(&mut self) -> SimPlatform {
         let executor = Executor::new(self.rng.u64(..), self.schedule, Arc::clone(&self.clock_ns));
         executor.halvings.set(self.halvings);
         SimPlatform { executor, core: 0, notes: self.notes.clone() }
     }
 
-    /// Lets the drives suffer the end of a target, after it was dropped.
+    /// Applies a crash to the drives. Call it after the target was dropped.
     pub fn crash(&self, crash: Crash) {
         self.disks.iter().chain([&self.flash]).for_each(|drive| drive.lock().crash(crash));
     }

@@ -87,7 +87,8 @@ impl History {
         for Extent { offset, bytes } in self.world.disks[disk].checked.regions() {
             let read =
                 |at| (0, Action::Read(Extent { offset: offset + at, bytes: piece_bytes.min(bytes - at) }));
-            // One long read of a slow disk would count as a hang.
+            // Read in batches, because the executor would report a single long wait for a slow disk as a
+            // hang.
             for steps in (0..bytes).step_by(piece_bytes as usize).map(read).collect::<Vec<_>>().chunks(64) {
                 let host = self.start_host(target, disk, steps.to_vec());
                 target.executor().join("a read of the whole volume", &host)?;
@@ -130,7 +131,8 @@ impl History {
     }
 }
 
-/// Reads that prefetch can foresee, with pauses that leave it the disk. They start where others write most.
+/// Reads at a fixed stride, which prefetch can predict, with pauses in which the disk is idle for prefetch.
+/// They start near the beginning of the disk, where other hosts write most.
 fn tour(checked: &Checked, rng: &mut Rng) -> Vec<Step> {
     let bytes = BLOCK_BYTES as u64;
     let (stride, pause_ns) = (pick(rng, &[1, 1, 3]), pick(rng, &[30_000, 3_000_000]));
@@ -139,7 +141,8 @@ fn tour(checked: &Checked, rng: &mut Rng) -> Vec<Step> {
     blocks.map(|block| (pause_ns, Action::Read(Extent { offset: block * bytes, bytes }))).collect()
 }
 
-/// A write of bytes copied from the flash. A zone begins with metadata, so they hold real headers.
+/// A host write of bytes copied from the start of a zone of the flash. A zone begins with metadata, so the
+/// data holds real headers, which the engine must not mistake for its own.
 fn forgery(flash: &Drive, checked: &Checked, rng: &mut Rng) -> Action {
     let block_bytes = BLOCK_BYTES as u64;
     let zone_bytes = flash.shape().zoning.map_or(64 << 10, |zoning| zoning.zone_bytes);

@@ -17,7 +17,7 @@ pub struct Tally {
     pub hit_blocks: u64,
     /// Dirty blocks found after a restart.
     pub recovered_dirty_blocks: u64,
-    /// Blocks that were cached on a guess.
+    /// Blocks that were prefetched.
     pub prefetched_blocks: u64,
     /// Zones evicted.
     pub evicted_zones: u64,
@@ -35,7 +35,7 @@ pub struct Tally {
     pub long_zones: u64,
     /// Starts with another flash than the last.
     pub flash_changes: u64,
-    /// Disks that were refused for their past on another cache.
+    /// Disks that were refused because of their earlier use with another cache.
     pub handover_refusals: u64,
     /// Times that dirty data was given up: by force, by forgetting a volume, or for another flash.
     pub give_ups: u64,
@@ -45,7 +45,7 @@ pub struct Tally {
     pub formats: u64,
     /// Times that a disk or a flash grew.
     pub growths: u64,
-    /// Times that a bare disk was mounted and edited.
+    /// Times that a disk was mounted and edited without the cache.
     pub direct_mounts: u64,
     /// Clean copies that a verify compared with the disk.
     pub verified_blocks: u64,

@@ -1,4 +1,5 @@
-//! One run of a simulated target: the keeper, cores and ports, wired as the bdev module wires them.
+//! One run of a simulated target: the keeper, cache channels and volume channels, wired as the bdev module
+//! wires them.
 //!
 //! Each method steps the executor until its work is done, so any of them can end in the planned
 //! crash. Dropping a target kills it.
@@ -49,7 +50,7 @@ impl Drop for KillOnDrop {
     }
 }
 
-/// A running target. Volumes go by the position of their disk in the [`Rig`].
+/// A running target. A volume is identified by the index of its disk in the [`Rig`].
 pub struct Target {
     process: KillOnDrop,
     /// The machine, with the settings that it had at the start.
@@ -119,7 +120,7 @@ impl Target {
         &self.volumes[&disk].volume
     }
 
-    /// The port of an attached volume on one of the I/O cores, and that core.
+    /// An attached volume's volume channel on one of the I/O cores, and that core's platform.
     pub fn port(&self, disk: usize, core: usize) -> (Rc<VolumeChannel<SimPlatform>>, SimPlatform) {
         (Rc::clone(&self.volumes[&disk].ports[core]), self.cores[core].0.clone())
     }

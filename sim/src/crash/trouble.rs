@@ -1,4 +1,5 @@
-//! The faults of a history, and which errors they excuse. No fault ever excuses wrong data.
+//! The faults that are injected in a history, and which errors they make acceptable. No fault ever makes
+//! wrong data acceptable.
 
 use std::cell::Cell;
 
@@ -27,7 +28,7 @@ enum Kind {
 pub(super) struct Trouble {
     rig: Rig,
     kinds: Vec<Kind>,
-    /// How something on a flash was lost for good.
+    /// The kind of permanent damage that the flash has suffered, if any.
     damage: Cell<Option<Kind>>,
     newly_damaged: Cell<bool>,
 }
@@ -53,7 +54,8 @@ impl Trouble {
             Kind::FlashErrors => randomise_rates(&mut flash.faults, rng),
             Kind::RepeatedAppends => {
                 flash.faults.repeat_rate = pick(rng, &[0.0, 0.03, 0.1, 0.3]);
-                // A slow finish leaves a zone that was hit unsealed for longer.
+                // A slow finish lengthens the time for which a zone that got a repeated append stays
+                // unsealed.
                 flash.faults.finish_delay_ns = pick(rng, &[0, 900_000_000]);
             }
             Kind::StateFolderErrors => self.rig.notes.holders().are_stuck = rng.bool(),
@@ -61,7 +63,8 @@ impl Trouble {
             Kind::FlashTakesNoWrites => flash.faults.takes_no_writes = rng.u8(..3) == 0,
             Kind::FlashRemoved => flash.faults.removed |= rng.u8(..4) == 0,
             Kind::DiskRemoved => disk.faults.removed |= rng.u8(..4) == 0,
-            // The format is built to outlast one loss at a time.
+            // The remaining kinds do permanent damage. The format is designed to survive one such loss, so a
+            // history gets at most one.
             _ if self.damage.get().is_some() || rng.u8(..3) != 0 => return,
             Kind::Rot => {
                 let offset = pick_victim(&flash, rng);
@@ -107,12 +110,12 @@ impl Trouble {
         self.rig.flash.lock().faults.removed
     }
 
-    /// Whether an operation of the flash has failed this process.
+    /// Whether the flash was removed, or an operation on it has failed, in this life.
     pub fn flash_has_failed(&self) -> bool {
         self.flash_is_removed() || self.rig.flash.lock().traffic.faults > 0
     }
 
-    /// Whether the flash has failed this process, or is damaged.
+    /// Whether the flash has failed in this life, or is permanently damaged.
     pub fn on_flash(&self) -> bool {
         self.damage.get().is_some() || self.flash_has_failed()
     }
@@ -127,7 +130,8 @@ impl Trouble {
         self.damage.get() == Some(Kind::OfflineZone)
     }
 
-    /// Whether a record may say "dirty" for longer than it need.
+    /// Whether writes to the state folder can fail, so that a disk's record may still say "may be dirty"
+    /// after the disk was cleaned.
     pub fn has_state_folder_errors(&self) -> bool {
         self.kinds.contains(&Kind::StateFolderErrors)
     }
@@ -137,13 +141,13 @@ impl Trouble {
         !self.kinds.iter().any(|kind| matches!(kind, Kind::DiskErrors | Kind::DiskRemoved))
     }
 
-    /// Whether a disk has failed this process.
+    /// Whether an operation on this disk has failed in this life.
     pub fn on_disk(&self, disk: usize) -> bool {
         self.rig.disks[disk].lock().traffic.faults > 0
     }
 }
 
-/// A byte of the flash; in half of all cases, one of metadata.
+/// The offset of a byte of the flash to damage; in half of all cases, a byte of metadata.
 fn pick_victim(flash: &Drive, rng: &mut Rng) -> u64 {
     let size_bytes = flash.shape().size_bytes;
     let metadata: Vec<u64> =

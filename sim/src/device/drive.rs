@@ -96,7 +96,7 @@ impl SharedDrive {
         Self { name: name.into(), drive: Arc::new(Mutex::new(drive)) }
     }
 
-    /// What tells it from other drives.
+    /// Its name, which also serves as a disk's identity.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -108,7 +108,7 @@ impl SharedDrive {
 }
 
 impl Drive {
-    /// What it is.
+    /// Its geometry and capabilities.
     pub fn shape(&self) -> &Shape {
         &self.shape
     }
@@ -129,14 +129,14 @@ impl Drive {
         self.zones.as_ref().map_or(0, Zones::active)
     }
 
-    /// Reads past the engine, without faults and without being counted.
+    /// Reads the medium directly, without faults and without counting the traffic.
     pub fn peek(&self, offset: u64, bytes: usize) -> Vec<u8> {
         let mut data = vec![0; bytes];
         self.medium.read(offset, &mut data);
         data
     }
 
-    /// Writes durably past the engine, while nothing is in flight.
+    /// Writes the medium directly and durably. No operation may be in flight.
     pub fn poke(&mut self, offset: u64, data: &[u8]) {
         self.medium.write(self.next_id, offset, data.len(), Some(data));
         self.next_id += 1;
@@ -167,7 +167,8 @@ impl Drive {
         self.medium.grow(size_bytes);
     }
 
-    /// Suffers the end of the process that used it, once that has abandoned its operations.
+    /// Applies a crash of the process that used the drive. That process must have abandoned its operations
+    /// first.
     pub fn crash(&mut self, crash: Crash) {
         (self.busy_until_ns, self.active_in_doubt, self.room_in_doubt) = (0, false, false);
         if crash == Crash::PowerLoss && self.shape.can_flush {
@@ -288,7 +289,8 @@ impl Drive {
         }
     }
 
-    /// Now and then plays the first try of an append, and aims the operation at the zone of its second.
+    /// Now and then simulates an append that the driver retries: the first try lands wholly, partly or not at
+    /// all, and the operation itself becomes the retry, which may go to another zone.
     fn repeat_append(&mut self, op: &mut InFlight, memory: &[u8]) {
         let (Some(zones), Some(zoning)) = (&mut self.zones, self.shape.zoning) else { return };
         let Faults { repeat_rate, removed, takes_no_writes, .. } = self.faults;
@@ -318,7 +320,7 @@ impl Drive {
         self.traffic.faults += 1;
     }
 
-    /// Settles an operation's fate, and its effect on the zones.
+    /// Decides whether an operation succeeds or fails, and applies its effect on the zones.
     fn decide(&mut self, op: &mut InFlight) -> Result<(), &'static str> {
         let Request { operation, offset, bytes } = op.request;
         let fate = op.fate.insert(self.faults.fate(op.request, &mut self.rng));
@@ -340,7 +342,8 @@ impl Drive {
                     return if self.room_in_doubt { Ok(()) } else { Err(rule) };
                 }
             },
-            // It has failed already, so it may as well find no room.
+            // A failed append still advances an emulated zone's write pointer. The append has failed already,
+            // so it does not matter if the zone has no room.
             Operation::Append if zoning.emulated => _ = zones.append(op.id, offset, bytes),
             Operation::Reset if *fate != Fate::Fails => {
                 zones.reset(op.id, offset);

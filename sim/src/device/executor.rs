@@ -17,9 +17,9 @@ const STEP_NS: u64 = 100;
 const LONGEST_JUMP_NS: u64 = 1_000_000_000;
 /// A wait that lasts this long in virtual time is a hang.
 const HANG_NS: u64 = 300_000_000_000;
-/// So are this many steps without an event, and this many looks at the clock within one step.
+/// This many steps without an event, or this many reads of the clock within one step, are a hang too.
 const HANG_COUNT: u64 = 5_000_000;
-/// A reactor ticks even while tasks keep it busy.
+/// Tickers run at least once in this many steps, as a real reactor polls them even while tasks keep it busy.
 const STEPS_PER_TICK: u64 = 256;
 
 /// Why a simulated process stopped running.
@@ -67,9 +67,9 @@ impl<T> Job<T> {
 
 /// Something that happens at a set time.
 pub(super) trait Event {
-    /// Its time has come.
+    /// Called when the event is due.
     fn fire(self: Box<Self>, executor: &Executor);
-    /// The process died first.
+    /// Called instead of `fire` if the process is killed first.
     fn abandon(self: Box<Self>) {}
 }
 
@@ -139,7 +139,7 @@ pub struct Executor {
     clock_reads: Cell<u64>,
     crash_step: Cell<u64>,
     failure: RefCell<Option<String>>,
-    /// What its platforms tell the engine.
+    /// The scaled-down sizes that this process's platforms report to the engine.
     pub(crate) halvings: Cell<Halvings>,
 }
 
@@ -377,7 +377,8 @@ impl Executor {
     fn tick_and_wait(&self) {
         let (woke, tickers) = (self.tick_each(), self.tickers.borrow());
         let rounds = self.idle_rounds.replace(self.idle_rounds.get() + 1);
-        // Waiters that wake at every tick must not hold the clock still, so the jumps grow.
+        // The jump doubles with each idle round, so that tasks that wake at every tick cannot keep the clock
+        // from advancing.
         let jump_ns = if woke || !self.queue.ready().is_empty() {
             (STEP_NS << rounds.min(30)).min(LONGEST_JUMP_NS)
         } else {

@@ -24,15 +24,15 @@ pub struct Faults {
     /// Appends report an address outside their zone.
     pub bad_address_rate: f32,
     /// Appends are sent a second time, as SPDK's NVMe bdev does after an error: mostly to zone 0. The first
-    /// try may have landed, wholly or in part. Emulated zones are spared.
+    /// try may have landed, wholly or in part. This does not apply to emulated zones.
     pub repeat_rate: f32,
     /// What a finish takes on top of its usual time.
     pub finish_delay_ns: u64,
     /// Everything but a read fails, and changes nothing.
     pub takes_no_writes: bool,
-    /// Bytes that no write can touch.
+    /// Writes that touch this range of bytes always fail.
     pub unwritable: Option<Range<u64>>,
-    /// Bytes that no read can touch.
+    /// Reads that touch this range of bytes always fail.
     pub unreadable: Option<Range<u64>>,
     /// Zones whose reset or finish always fails, by the offset at which they start.
     pub stuck_zones: Vec<u64>,

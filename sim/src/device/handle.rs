@@ -26,7 +26,7 @@ pub struct SimPlatform {
     pub executor: Rc<Executor>,
     /// The core's number.
     pub core: usize,
-    /// What is kept apart from the flash.
+    /// The state folder.
     pub notes: StateFolder,
 }
 

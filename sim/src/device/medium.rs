@@ -121,14 +121,15 @@ impl Medium {
         });
     }
 
-    /// Empties the volatile cache. `survival` judges an operation's version of the sector at an offset.
+    /// Empties the volatile cache. Given a sector's offset and an operation, `survival` says whether the
+    /// version that the operation wrote there may survive.
     pub fn lose_power(
         &mut self,
         sector_bytes: usize,
         rng: &mut Rng,
         survival: impl Fn(u64, OperationId) -> Survival,
     ) {
-        // Losing little, losing much and tearing each find faults that the others hide.
+        // Vary how much is lost and whether pages tear, since each setting exposes bugs that the others hide.
         let keep_rate = [0.0, 0.2, 0.5, 0.8, 0.95, 1.0][rng.usize(..6)];
         let tears = rng.bool();
         for (page, history) in std::mem::take(&mut self.unflushed) {

@@ -1,7 +1,7 @@
 //! Simulated hardware that holds real bytes, and a seeded executor that runs the engine on it.
 //!
-//! A [`Drive`] outlives the process that uses it; an [`Executor`] is that process. Each grants the
-//! engine what its interface promises and nothing more, and reports any use outside it.
+//! A [`Drive`] outlives the process that uses it; an [`Executor`] is that process. Both give the engine only
+//! the guarantees that its interface documents, and report any use that breaks the interface's rules.
 
 mod buffers;
 mod drive;

@@ -1,6 +1,6 @@
 //! The fixed properties of a simulated drive.
 
-/// What a drive is, from the factory on.
+/// A drive's geometry, capabilities and speed.
 #[derive(Clone, Debug)]
 pub struct Shape {
     /// 512 or 4096; also the unit in which writes tear.
@@ -38,7 +38,7 @@ pub struct Zoning {
 /// The time that an operation takes.
 #[derive(Clone, Copy, Debug)]
 pub struct Latency {
-    /// The mean, of an even spread from half to one and a half times this.
+    /// The mean. Latencies are uniformly distributed from half to one and a half times this.
     pub mean_ns: u64,
     /// The time for each KiB written. Writes queue for it, so it bounds the drive's bandwidth.
     pub write_kib_ns: u64,

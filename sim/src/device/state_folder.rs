@@ -23,7 +23,8 @@ pub struct Holders {
 }
 
 impl StateFolder {
-    /// The notes of the volumes whose disks were written while the flash could not record it.
+    /// The notes that mark a flash as stale for a volume: the disk was written while the flash could not
+    /// record it.
     pub fn lock(&self) -> MutexGuard<'_, BTreeSet<Uuid>> {
         self.notes.lock().unwrap_or_else(PoisonError::into_inner)
     }

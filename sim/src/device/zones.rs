@@ -80,7 +80,7 @@ impl Zones {
         self.zones.iter().map(report).collect()
     }
 
-    /// Whether an append to the zone would make one too many active.
+    /// Whether an append to the zone would exceed the limit on active zones.
     pub fn would_pass_limit(&self, zone_offset: u64) -> bool {
         self.zones[self.index(zone_offset)].state.written_bytes == 0
             && self.zoning.max_active_zones.is_some_and(|limit| self.active() >= limit)
@@ -138,7 +138,8 @@ impl Zones {
         }
     }
 
-    /// Rolls each zone back, and returns the judge of which bytes go with it.
+    /// Rolls each zone back. Returns a function that says whether the data that an operation wrote at an
+    /// offset may survive that rollback.
     pub fn lose_power(
         &mut self,
         sector_bytes: u64,
@@ -175,7 +176,8 @@ impl Zones {
         move |offset, id| {
             let index = before.index(offset);
             let zone = &before.zones[index];
-            // An append that is not listed was placed before one that is flushed.
+            // The operation is not in `unflushed`, because a later change of its zone was flushed. Its place
+            // in the zone is durable, but its data may not be.
             let Some(position) = zone.unflushed.iter().position(|change| change.id == id) else {
                 return Survival::Maybe;
             };

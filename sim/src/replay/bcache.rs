@@ -1,8 +1,9 @@
 //! A baseline in the manner of bcache: buckets of 1 MiB, several open at once, evicted whole by LRU.
 //!
-//! Data goes to the open bucket that it continues, or else to its task's. Traces name no tasks, so
-//! each request is dealt to one at random. As by default in bcache, an evicted bucket is not discarded.
-//! The index and the journal are left out, which flatters it.
+//! A block goes to the open bucket whose data it continues sequentially, or else to the bucket of the task
+//! that issued it. Traces name no tasks, so each request is assigned to one at random. As by default in
+//! bcache, an evicted bucket is not discarded. Writes of the index and the journal are not modelled, which
+//! favours bcache.
 
 use foldhash::HashMap;
 use hashlink::LinkedHashSet;
@@ -13,7 +14,7 @@ use super::ssd::Ssd;
 
 const BUCKET_BLOCKS: u64 = 256;
 const TASKS: usize = 8;
-/// The tables of the cache and of its SSD.
+/// The memory that the model's tables, for the cache and its SSD, take for each block.
 const BYTES_PER_BLOCK: u64 = 64;
 
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! Belady's optimum: every miss is cached, in place of the block whose next read is furthest away.
 //!
-//! It needs the future, so it only records until the trace ends.
+//! It needs to know future reads, so it records the accesses and replays them when the trace ends.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +12,7 @@ use super::{DiskCosts, Model, Outcome};
 use crate::trace::Request;
 
 const NEVER: u64 = u64::MAX;
-/// For the record, its time and a share of the maps.
+/// The memory for each access: its entry in the record, the time of its next read, and a share of the maps.
 const BYTES_PER_ACCESS: u64 = 32;
 
 /// A store that is told, before each access, when that block's copy is next read.
@@ -90,7 +90,7 @@ impl Model for Belady {
             let next_read = match access {
                 Access::Read => upcoming.insert(key, time as u64),
                 Access::Patch => upcoming.get(&key).copied(),
-                // A copy from before these is never read.
+                // A write or an unmap replaces the block, so a copy cached before it is never read again.
                 Access::Write | Access::Unmap => upcoming.remove(&key),
             };
             next_reads[time] = next_read.unwrap_or(NEVER);

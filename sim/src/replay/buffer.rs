@@ -1,4 +1,5 @@
-//! What a write buffer did, what that would cost on its papers' flash, and their set-up as a model.
+//! A write buffer's statistics, their cost in time on the flash of the policies' papers, and a model of the
+//! stand-alone buffer that those papers test.
 
 use std::ops::Range;
 
@@ -16,7 +17,7 @@ const READ_BLOCK_US: u64 = 25;
 const WRITE_US: u64 = 195;
 const WRITE_BLOCK_US: u64 = 55;
 
-/// What a write buffer did, with the last write-out of all its dirty pages.
+/// What a write buffer did, including the final write-out of all its dirty pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct BufferOutcome {
     /// Blocks that reads and writes touched.
@@ -27,7 +28,7 @@ pub struct BufferOutcome {
     pub missed_read_blocks: u64,
     /// Blocks that it wrote out.
     pub written_blocks: u64,
-    /// The writes that those made up.
+    /// The write requests in which it wrote those blocks.
     pub writes: u64,
 }
 
@@ -102,7 +103,7 @@ impl BufferAlone {
         self.outcome.buffer.writes += u64::from(written > 0);
     }
 
-    /// As in the engine, neighbours make one write.
+    /// Writes out all dirty pages. As in the engine, adjacent pages are merged into one write.
     fn flush(&mut self) {
         let mut dirty: Vec<u64> =
             self.pages.iter().filter(|(_, dirty)| **dirty).map(|(page, _)| *page).collect();

@@ -1,4 +1,4 @@
-//! Disks of unequal speed: what their misses cost, and how one trace is dealt to two of them.
+//! Disks of unequal speed: what their misses cost, and how one trace is split between two of them.
 
 use std::sync::Arc;
 
@@ -18,8 +18,8 @@ impl DiskCosts {
     }
 }
 
-/// Moves a request to the first of two disks if it starts in a fixed `percent` of all MiB, or else to
-/// the second.
+/// Assigns a request to one of two disks, by the 1 MiB region in which it starts. A fixed, pseudo-random
+/// `percent` of the regions belong to the first disk.
 pub fn deal(request: Request, percent: u8) -> Request {
     let region = (request.offset / REGION_BYTES) << 8 | u64::from(request.volume.0);
     Request { volume: VolumeId((fastrand::Rng::with_seed(region).u8(..100) >= percent).into()), ..request }

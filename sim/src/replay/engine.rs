@@ -1,4 +1,4 @@
-//! The real engine as a model: one core, one request at a time, and devices that are never the limit.
+//! The real engine as a model: one thread, one request at a time, and devices that complete at once.
 
 use std::pin::pin;
 use std::rc::Rc;
@@ -139,7 +139,8 @@ impl Engine {
         };
         let uuid = Uuid::from_u128(self.volumes.len() as u128 + 1);
         let (mut options, arm) = (self.volume_options.clone(), Rc::default());
-        // These disks take no time, so what a target would measure is given.
+        // These disks take no time, so the engine cannot measure their miss cost. Give it the configured cost
+        // instead.
         if options.miss_cost == MissCost::Measured {
             options.miss_cost = MissCost::Set(self.costs.of(VolumeId(self.volumes.len() as u8)));
         }

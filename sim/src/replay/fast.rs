@@ -1,7 +1,8 @@
 //! FAST (Lee and others, 2007), and the hybrid drive that Chang, Yoon and Kim build on it.
 //!
-//! FAST maps whole erase units, so a page has one place in its data unit. A rewrite goes to a log: one
-//! unit follows a rewrite that runs through a data unit from its start, and the others take any page.
+//! FAST maps whole erase units, so a page has one fixed place in its data unit. A rewrite goes to a log unit
+//! instead. One sequential log takes rewrites that run in order from the start of a data unit, and the random
+//! logs take all others.
 
 use std::collections::VecDeque;
 
@@ -12,23 +13,23 @@ use super::blocks::Store;
 use super::ssd::Ssd;
 
 const UNIT_PAGES: u64 = u64::BITS as u64;
-/// As in the paper, 64 of 512 MB.
+/// The share of log units is that of the paper: 64 MB of 512 MB.
 const UNITS_PER_LOG_UNIT: u64 = 8;
 const BYTES_PER_UNIT: u64 = 256;
 
-/// Sets of a data unit's pages.
+/// Bitmaps of a data unit's pages.
 #[derive(Clone, Copy, Default)]
 struct Unit {
-    /// They have data, in the unit or in a log.
+    /// The pages that have data, in the unit or in a log.
     written: u64,
-    /// Their latest copy is in a random log.
+    /// The pages whose latest copy is in a random log.
     logged: u64,
 }
 
 /// The FAST translation layer, with erase units of 64 pages.
 pub struct Fast {
     units: Vec<Unit>,
-    /// The unit that the sequential log follows, and the pages of it that the log has.
+    /// The data unit that the sequential log belongs to, and how many of its pages the log holds.
     sequential: Option<(usize, u64)>,
     /// The pages in the random logs, oldest first, and how many fit.
     log: VecDeque<u64>,
@@ -57,7 +58,7 @@ impl Fast {
         self.sequential.take_if(|&mut (followed, _)| followed == unit);
     }
 
-    /// Makes the sequential log its unit's data, with a copy of each page that it lacks.
+    /// Turns the sequential log into its data unit, by copying in each written page that the log lacks.
     fn merge_sequential(&mut self) {
         if let Some((unit, pages)) = self.sequential.take() {
             let rest = self.units[unit].written.checked_shr(pages as u32).unwrap_or(0);
@@ -168,7 +169,7 @@ mod tests {
 
     use super::*;
 
-    /// The pages that rewrites make a full drive of four units and one random log copy.
+    /// How many pages a full drive, of four data units and one random log, copies for these rewrites.
     fn copied(rewrites: impl IntoIterator<Item = u64>) -> u64 {
         let mut ssd = Fast::new(4, 1);
         (0..4 * UNIT_PAGES).chain(rewrites).for_each(|page| ssd.write(page));

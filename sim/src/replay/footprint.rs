@@ -1,4 +1,5 @@
-//! The distinct blocks that reads and writes touch, in about a bit for each where they lie together.
+//! Counts the distinct blocks that reads and writes touch, in a sparse bitmap: about one bit for each block
+//! where blocks are adjacent.
 
 use foldhash::HashMap;
 use zcache_engine::{BLOCK_BYTES, Key};

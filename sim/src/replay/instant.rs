@@ -31,7 +31,7 @@ impl HostBuffer for NoData {
 pub(super) struct Null {
     zone_bytes: u64,
     written_bytes: Rc<[Cell<u64>]>,
-    /// What times a disk's work, and whether this handle serves hosts.
+    /// For a disk: the model that adds up its busy time, and whether this handle serves host requests.
     arm: Option<(Rc<Arm>, bool)>,
 }
 
@@ -138,7 +138,7 @@ impl Thread {
         true
     }
 
-    /// Drops the tasks, which hold the thread alive.
+    /// Drops the tasks, whose references to this thread would otherwise keep it from being freed.
     pub fn stop(&self) {
         drop((self.tasks.take(), self.spawned.take()));
     }

@@ -115,7 +115,7 @@ pub struct Outcome {
     pub disk_busy_ns: u64,
     /// The part of that which was for hosts' requests, and not for prefetch or cleaning.
     pub disk_demand_ns: u64,
-    /// Blocks that were cached on a guess.
+    /// Blocks that were prefetched.
     pub prefetched_blocks: u64,
     /// Those of them that a read then found.
     pub prefetch_used_blocks: u64,

@@ -1,4 +1,4 @@
-//! Deals the cases to threads, and feeds each thread the same requests through a bounded queue.
+//! Distributes the cases over threads, and feeds each thread the same requests through a bounded queue.
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, sync_channel};
@@ -59,7 +59,7 @@ pub fn run_on<E: From<ReplayError>>(
             .unzip();
         loop {
             let batch: Arc<[Request]> = requests.by_ref().take(BATCH_REQUESTS).collect::<Result<_, E>>()?;
-            // A worker that has left has an error to tell.
+            // A send fails only if its worker has ended early; joining the worker below gives the cause.
             let failed = queues.iter().any(|queue| queue.send(Arc::clone(&batch)).is_err());
             if failed || batch.is_empty() {
                 break;
@@ -74,7 +74,8 @@ pub fn run_on<E: From<ReplayError>>(
     })
 }
 
-/// An empty batch ends the trace. If the queue closes without one, the run is off and nothing is returned.
+/// Replays the batches through `cases`. An empty batch ends the trace. If the queue closes without one, the
+/// run was aborted, and there are no results.
 fn work(
     cases: &[&Case],
     costs: &DiskCosts,

@@ -1,10 +1,11 @@
-//! A hard disk's time: a seek, half a turn, and the transfer. A request that continues the last one
-//! only transfers. There is no queue, so nothing is reordered.
+//! A model of a hard disk's service time: a seek, half a rotation, and the transfer. A request that starts
+//! where the last one ended takes only the transfer. There is no queue, so nothing is reordered.
 
 use std::cell::Cell;
 
 const SHORTEST_SEEK_NS: f64 = 1e6;
-/// What a seek over [`STROKE_BYTES`] or more adds. Shorter ones go by the root of their distance.
+/// What a seek over [`STROKE_BYTES`] or more adds. Shorter seeks scale with the square root of their
+/// distance.
 const STROKE_NS: f64 = 15e6;
 const STROKE_BYTES: f64 = 1e12;
 /// At 7200 turns a minute.

@@ -1,8 +1,8 @@
 //! The baseline of Park and Park: an LRU queue for each disk, and of their oldest blocks the one with
 //! the least timestamp times cost is evicted. The clock counts misses, and a hit renews the timestamp.
 //!
-//! A block of three times the cost outlives all cheap ones until the clock has tripled, which takes
-//! longer and longer. That is why the engine does not use this rule.
+//! A block of three times the cost outlives all cheap ones until the clock has tripled, which takes ever
+//! longer as the clock grows. That is why the engine does not use this rule.
 
 use hashlink::LinkedHashMap;
 use zcache_engine::{Key, VolumeId};

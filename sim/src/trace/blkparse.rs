@@ -53,7 +53,8 @@ pub(super) fn parse(text: &str, dialect: Dialect) -> Parsed<'_> {
             Ok(Some(Row { op, disk: device.into(), offset, bytes }))
         }
         _ if flags.starts_with('F') => Ok(Some(Row::flush(device))),
-        // No data, or a SCSI command that is passed through: its length, and then its bytes or its process.
+        // Skip an event without data, and a SCSI passthrough command, which shows its length and then its
+        // bytes or its process instead of sectors.
         _ if flags.contains('N') || rest.iter().take(2).any(|word| word.starts_with(['[', '('])) => Ok(None),
         (None, _) => Err(format!("{flags:?} is not a known operation")),
         (Some(_), _) => Err("the sectors are missing".into()),

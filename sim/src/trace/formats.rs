@@ -17,12 +17,13 @@ pub(super) fn parse(format: Format, text: &str, dialect: Dialect) -> Parsed<'_> 
     }
 }
 
-/// No line fits two formats.
+/// The format that can parse this line. No line is valid in two formats.
 pub(super) fn detect(text: &str, dialect: Dialect) -> Option<Format> {
     Format::VARIANTS.iter().copied().find(|&format| parse(format, text, dialect).is_ok())
 }
 
-/// The format of the first line of `start` that is a request in any. It explains a bad first row.
+/// The format of the first line of `start` that is a request in any format. If the first row is malformed,
+/// this is the format whose error is reported.
 pub(super) fn likely_format(start: &str, dialect: Dialect) -> Option<Format> {
     let of_request =
         |text| detect(text, dialect).filter(|&format| matches!(parse(format, text, dialect), Ok(Some(_))));

@@ -23,7 +23,7 @@ pub use fio::write_iolog;
 use lines::Lines;
 use row::{Dialect, Row};
 
-/// Every request starts and ends on a multiple of this. A trace's other ranges are widened.
+/// Every request starts and ends on a multiple of this. Unaligned ranges in a trace are rounded outwards.
 pub const SECTOR_BYTES: u64 = 512;
 /// The longest request.
 pub const MAX_REQUEST_BYTES: u64 = 4 << 30;

@@ -23,7 +23,7 @@ impl<'a> Row<'a> {
 /// A request, a line that holds none, or what is wrong.
 pub(super) type Parsed<'a> = Result<Option<Row<'a>>, String>;
 
-/// What a row does not say about itself.
+/// The settings that are needed to interpret a row, and that the row itself does not state.
 #[derive(Clone, Copy)]
 pub(super) struct Dialect {
     pub sector_bytes: u64,
@@ -31,7 +31,7 @@ pub(super) struct Dialect {
 }
 
 impl Dialect {
-    /// The bytes of a field that counts sectors. Too many saturate, and fail the later range check.
+    /// Converts a field that counts sectors to bytes. An overflow saturates, and fails the later range check.
     pub fn sectors(self, name: &str, field: &str) -> Result<u64, String> {
         Ok(number(name, field)?.saturating_mul(self.sector_bytes))
     }
@@ -91,7 +91,8 @@ pub(super) fn unknown_format() -> String {
     format!("this fits no known format; name one with --format ({names}) to learn why")
 }
 
-/// Whether a line before the first row is a title or the column names: every row has more numbers.
+/// Whether a line before the first row is a title or the column names. Such a line has fewer than two
+/// numbers, and every row has at least two.
 pub(super) fn is_heading(text: &str) -> bool {
     let is_number = |field: &&str| {
         field.contains(|c: char| c.is_ascii_digit()) && field.chars().all(|c| c.is_ascii_digit() || c == '.')

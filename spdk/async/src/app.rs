@@ -141,7 +141,8 @@ pub fn stop(code: i32) {
     if state.stop_code.is_none() {
         state.stop_code = Some(code);
         if state.phase == Phase::Running {
-            // SAFETY: every stop of a running application comes through here, so its thread lives.
+            // SAFETY: every stop of a running application goes through here, and this is the first, so the
+            // application thread still exists.
             unsafe { sys::spdk_app_stop(code) };
         }
     }

@@ -16,7 +16,7 @@ pub struct BdevInfo {
     pub name: String,
     /// The module that provides it.
     pub module: String,
-    /// Random on each start for many modules.
+    /// Its UUID. Many modules pick a new random one at each start.
     pub uuid: Uuid,
     /// The size of a logical block.
     pub block_bytes: u32,
@@ -53,7 +53,8 @@ pub struct Zoning {
     pub max_open_zones: Option<u32>,
     /// The most zones that are open or closed.
     pub max_active_zones: Option<u32>,
-    /// Whether a zone report is a raw NVMe command, which SPDK allows only to writers.
+    /// Whether zone reports are fetched by NVMe passthrough, which SPDK allows only on a descriptor that is
+    /// open for writing.
     pub reports_by_passthru: bool,
 }
 

@@ -9,7 +9,7 @@ use spdk_sys as sys;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Each caller awaits its job, so the queue is no longer than the list of tasks.
+/// The queue is unbounded, but each caller awaits its job, so it holds at most one job for each task.
 static JOBS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
     let (sender, jobs) = mpsc::channel::<Job>();
     if let Err(error) = spawn_thread("blocking", move || jobs.into_iter().for_each(|job| job())) {

@@ -1,4 +1,4 @@
-//! One thread's path to a bdev.
+//! One thread's I/O channel to a bdev.
 //!
 //! Invariant: SPDK's channel and the descriptor are held until the channel is closed or dropped and
 //! its last operation has completed.
@@ -44,7 +44,7 @@ pub enum Command {
 /// What a channel shares with its operations.
 pub(crate) struct Shared<M: Memory> {
     pub(crate) descriptor: *mut sys::spdk_bdev_desc,
-    /// Null once it is given back.
+    /// SPDK's channel; null once it has been released.
     pub(crate) raw: Cell<*mut sys::spdk_io_channel>,
     pub(crate) block_shift: u32,
     pub(crate) closed: Cell<bool>,
@@ -55,7 +55,7 @@ pub(crate) struct Shared<M: Memory> {
 }
 
 impl<M: Memory> Shared<M> {
-    /// Gives SPDK's channel and the descriptor back, unless an operation is in flight.
+    /// Releases SPDK's channel and the reference to the descriptor, unless an operation is in flight.
     #[cold]
     pub(crate) fn let_go_if_idle(&self) {
         if self.in_flight.get() == 0 && !self.raw.get().is_null() {
@@ -72,10 +72,11 @@ impl<M: Memory> Drop for Shared<M> {
     }
 }
 
-/// One thread's path to a bdev, for buffers of type `M`.
+/// One thread's I/O channel to a bdev, for buffers of type `M`.
 ///
-/// An operation starts when it is made. A shortage of SPDK's requests is waited out. Offsets and
-/// lengths are in bytes; one that is no multiple of the block size, or is out of range, fails.
+/// An operation is submitted when it is created, not when it is first polled. If SPDK has no free
+/// `spdk_bdev_io`, the operation waits for one. Offsets and lengths are in bytes; an operation fails if they
+/// are not multiples of the block size, or are out of range.
 pub struct Channel<M: Memory>(pub(crate) Rc<Shared<M>>);
 
 impl<M: Memory> Clone for Channel<M> {
@@ -186,8 +187,8 @@ impl<M: Memory> Channel<M> {
         }
     }
 
-    /// Fails every later operation, of every clone, with [`IoError::Removed`], and lets go of the bdev
-    /// once those in flight have completed.
+    /// Fails every later operation, of every clone, with [`IoError::Removed`], and releases the bdev once the
+    /// operations in flight have completed.
     pub fn close(&self) {
         self.0.closed.set(true);
         self.0.let_go_if_idle();

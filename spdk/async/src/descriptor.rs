@@ -1,7 +1,7 @@
 //! An open bdev.
 //!
 //! Invariant: SPDK's descriptor, and the claim with it, is closed on the application thread once the
-//! [`Descriptor`] is dropped and every [`Channel`] has let go.
+//! [`Descriptor`] is dropped and every [`Channel`] has released its reference.
 
 use std::ffi::{CString, c_void};
 use std::io;
@@ -21,9 +21,9 @@ use crate::{BdevInfo, Channel, Memory, Module};
 pub enum Access {
     /// Reading.
     Read,
-    /// Reading and writing, beside others.
+    /// Reading and writing, without excluding other writers.
     Write,
-    /// Being its only writer, in this module's name.
+    /// Reading and writing as the only writer, through a claim by this module.
     Claim(Module),
 }
 
@@ -52,7 +52,7 @@ impl OpenError {
     }
 }
 
-/// What SPDK's event callback reaches. It lives until the descriptor is closed.
+/// The context of SPDK's event callback. It lives until the descriptor is closed.
 struct Listener {
     removed: Arc<AtomicBool>,
     changed: mpsc::Sender<()>,
@@ -98,7 +98,7 @@ unsafe extern "C" fn on_event(
     if event == sys::SPDK_BDEV_EVENT_REMOVE {
         listener.removed.store(true, Ordering::Release);
     }
-    // A full queue already holds the news that something changed.
+    // If the queue is full, a notification is already pending, and one is enough.
     let _ = listener.changed.try_send(());
 }
 
@@ -154,7 +154,7 @@ impl Descriptor {
         &self.opener
     }
 
-    /// Waits until every channel has let go, and the bdev is closed and unclaimed.
+    /// Waits until every channel has released the descriptor, and the bdev is closed and unclaimed.
     pub async fn close(self) {
         drop(self.open);
         let _ = self.closed.await;

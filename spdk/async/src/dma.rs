@@ -1,4 +1,4 @@
-//! Memory that devices can transfer.
+//! Memory that devices can use for DMA.
 
 use std::ptr::{self, NonNull};
 
@@ -9,8 +9,8 @@ const ALIGN_BYTES: usize = 4096;
 /// An owner of memory that it can lend to a device.
 ///
 /// # Safety
-/// [`Self::region`] must stay valid and in place when the value moves, and nothing else may write it
-/// while the value is out of its owner's hands.
+/// [`Self::region`] must stay valid and in place when the value moves, and nothing but the device may write
+/// it while the value is lent to an operation.
 pub unsafe trait Memory: 'static {
     /// The memory.
     fn region(&self) -> *mut [u8];

@@ -1,8 +1,8 @@
 //! One poller for each SPDK thread, which runs that thread's tasks and tickers.
 //!
 //! Invariants:
-//! - Schedulers and task headers are reused but never freed. A waker is therefore a bare pointer
-//!   that needs no count, and a stale one causes at worst a needless poll.
+//! - Schedulers and task headers are reused but never freed. A waker is therefore a bare pointer without a
+//!   reference count, and one that outlives its task causes at worst a needless poll.
 //! - Only the SPDK thread named in `Scheduler::thread` touches the cells of a scheduler and of its
 //!   headers. Any other thread wakes a task through the two atomic flags.
 //! - The poller stays registered while an [`Executor`] or a task exists, which delays the thread's
@@ -22,9 +22,9 @@ use spdk_sys as sys;
 
 use crate::slab::{Body, TaskSlab};
 
-/// In place of a thread's address, while a scheduler waits to be reused.
+/// The value of `Scheduler::thread` while the scheduler has no thread and can be reused.
 const DETACHED: usize = 1;
-/// More tasks than this at once are unlikely to be in the processor's cache.
+/// With more ready tasks than this, their futures are unlikely to be in the CPU cache, so each is prefetched.
 const BURST_TASKS: usize = 24;
 
 static SCHEDULERS: Mutex<Vec<&'static Scheduler>> = Mutex::new(Vec::new());
@@ -174,7 +174,8 @@ unsafe extern "C" fn poll(scheduler: *mut c_void) -> c_int {
     if scheduler.woken_remotely.load(Relaxed) {
         scheduler.collect_remote_wakes();
     }
-    // A completion often brings the next request, and a ticker wakes tasks: both run in this poll.
+    // Tasks run before and after the tickers. A task that completes a request often causes the next to be
+    // submitted, which a ticker may start, and tickers wake tasks. Neither should wait for the next poll.
     let busy = scheduler.run_ready() | scheduler.run_tickers() | scheduler.run_ready();
     if scheduler.handles.get() == 0 {
         scheduler.detach();

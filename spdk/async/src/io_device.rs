@@ -14,7 +14,7 @@ use crate::logging::c_text;
 
 struct Registration<T> {
     make: Box<dyn Fn() -> Option<T> + Send + Sync>,
-    /// Dropped with the rest, after the last channel.
+    /// Dropped with the registration, after the last channel, which wakes [`IoDevice::close`].
     _alive: oneshot::Sender<()>,
 }
 

@@ -1,11 +1,11 @@
 //! Safe bdevs, channels, buffers and RPCs, and futures that run on SPDK threads.
 //!
-//! A type that is not `Send` belongs to the SPDK thread that made it. SPDK threads share and change
-//! system threads, so nothing here lives in a `thread_local`.
+//! A type that is not `Send` belongs to the SPDK thread that made it. Several SPDK threads can share one
+//! system thread, and can migrate to another, so nothing here lives in a `thread_local`.
 //!
-//! The I/O path allocates only while a pool grows to its high-water mark. It cannot complete a
-//! request twice, since [`Request::complete`] consumes it, and a dropped [`Operation`] leaves its
-//! memory with the device until the device is done.
+//! The I/O path allocates only while a pool grows to its high-water mark. It cannot complete a request twice,
+//! since [`Request::complete`] consumes it. If an [`Operation`] is dropped early, its memory stays allocated
+//! until the device has completed it.
 
 pub mod app;
 pub mod blocking;

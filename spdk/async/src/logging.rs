@@ -40,7 +40,7 @@ impl Log for SpdkLog {
     fn flush(&self) {}
 }
 
-/// `text` for C to show to a person, with any NUL spelled out.
+/// `text` as a C string for display, with any NUL escaped.
 pub(crate) fn c_text(text: &str) -> CString {
     CString::new(text.replace('\0', "\\0")).unwrap_or_default()
 }

@@ -7,7 +7,7 @@ use spdk_sys as sys;
 
 use crate::Executor;
 
-/// What a module does at the turning points of SPDK's life.
+/// A module's name, and its hook into SPDK's shutdown.
 pub trait ModuleHooks: 'static {
     /// The module's name.
     const NAME: &'static CStr;

@@ -1,7 +1,7 @@
-//! Zone reports straight from an NVMe namespace, for those that SPDK's own report cannot serve.
+//! Zone reports by NVMe passthrough, for namespaces on which SPDK's own zone report does not work.
 //!
-//! The NVMe bdev always asks for a report as long as the controller's longest transfer. Linux's TCP
-//! target states no limit, so that is 4 GiB, and the command never ends.
+//! The NVMe bdev always asks for a report of the controller's maximum transfer size. Linux's NVMe/TCP target
+//! states no limit, so it asks for 4 GiB, and the command never completes.
 
 use crate::operation::Verb;
 use crate::{DmaMemory, IoError, Opener, Zone, ZoneState, Zoning};

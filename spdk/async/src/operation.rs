@@ -49,7 +49,7 @@ pub(crate) enum Verb {
 #[derive(Clone, Copy)]
 pub(crate) struct Order {
     pub(crate) verb: Verb,
-    /// After an append, the place that the device picked.
+    /// The offset on the bdev. When an append completes, it becomes the offset that the device picked.
     pub(crate) offset: u64,
     pub(crate) bytes: u64,
     /// The memory; null if it is in the slot's vectors, or if there is none.
@@ -68,7 +68,7 @@ enum State {
 struct Slot<M: Memory> {
     state: Cell<State>,
     waker: Cell<Option<Waker>>,
-    /// Counted while the slot is out of the pool.
+    /// The slot holds a strong reference to this channel while it is out of the pool.
     channel: *const Shared<M>,
     request: Cell<Option<Hold>>,
     memory: Cell<Option<M>>,
@@ -154,7 +154,8 @@ impl<M: Memory> Slot<M> {
                     let (vectors, count) = vectors();
                     sys::spdk_bdev_readv_blocks(desc, ch, vectors, count, block, blocks, done, argument)
                 }
-                // Only the vectored call clears the NVMe flags that a reused request carries.
+                // Always the vectored call: only that one clears the NVMe flags that a reused `spdk_bdev_io`
+                // still has from its last use.
                 Verb::Write => {
                     let (vectors, count) = vectors();
                     sys::spdk_bdev_writev_blocks(desc, ch, vectors, count, block, blocks, done, argument)
@@ -221,7 +222,7 @@ impl<M: Memory> Slot<M> {
                     bdev,
                     cb_fn: Some(Self::on_retry),
                     cb_arg: slot.as_ptr().cast(),
-                    // Hosts' requests wait for this one, so it goes before new ones.
+                    // Host requests depend on this operation, so it is retried ahead of new ones.
                     dep_unblock: true,
                     ..Default::default()
                 });
@@ -287,7 +288,8 @@ impl<M: Memory> Slot<M> {
     /// Neither a device nor a future may use `slot` again.
     #[inline]
     unsafe fn recycle(slot: NonNull<Self>) {
-        // SAFETY: the slot is out of the pool, so it has a count to give up, which may free it.
+        // SAFETY: the slot is out of the pool, so it holds a strong reference to its channel. That is
+        // released last, since releasing it may free the pool and this slot.
         unsafe {
             let this = slot.as_ref();
             this.memory.take();

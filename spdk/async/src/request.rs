@@ -59,7 +59,7 @@ pub(crate) struct Context {
     status: Cell<Status>,
 }
 
-/// Keeps a request, and so its memory, from going back to the host.
+/// A counted reference that delays a request's completion, and so keeps its memory valid.
 pub(crate) struct Hold(NonNull<sys::spdk_bdev_io>);
 
 impl Hold {
@@ -172,7 +172,8 @@ impl Request {
         left_bytes == 0
     }
 
-    /// Ends the request. The host learns of it once no device uses its memory.
+    /// Sets the request's status. SPDK gets the completion once no device operation uses the request's
+    /// memory.
     #[inline]
     pub fn complete(self, status: Status) {
         self.hold.context().status.set(status);

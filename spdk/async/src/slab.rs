@@ -35,7 +35,8 @@ impl Body {
         }
     }
 
-    /// Starts loading the future. The compiler puts its first stages at the front, and its state at the end.
+    /// Prefetches the future into the CPU cache: its start, where the compiler puts the data of its first
+    /// stages, and its last byte, where the compiler puts its state.
     #[inline]
     pub(crate) fn prefetch(&self) {
         #[cfg(target_arch = "x86_64")]

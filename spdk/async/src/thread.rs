@@ -73,7 +73,7 @@ type Job<S> = Box<dyn FnOnce(Rc<S>, &Executor) + Send>;
 ///
 /// The thread exits once this is dropped and its calls have ended.
 pub struct Worker<S> {
-    /// Each caller awaits its job, so the queue is no longer than the list of tasks.
+    /// The queue is unbounded, but each caller awaits its job, so it holds at most one job for each task.
     jobs: mpsc::UnboundedSender<Job<S>>,
 }
 

@@ -28,7 +28,7 @@ pub trait Backend: Send + Sync + 'static {
     /// Makes the calling thread's state; `None` if that fails.
     fn open_channel(&self) -> Option<Self::Channel>;
 
-    /// Takes a request. A read has its memory.
+    /// Serves a request. A read already has its data buffer.
     fn submit(channel: &Self::Channel, request: Request);
 
     /// Whether hosts may send this kind.
@@ -37,7 +37,7 @@ pub trait Backend: Send + Sync + 'static {
     /// Its entry under `driver_specific` in `bdev_get_bdevs`.
     fn details(&self) -> Value;
 
-    /// The call, with `method` and `params`, that makes it again in `load_config`.
+    /// The RPC call, with `method` and `params`, that recreates the bdev in `load_config`.
     fn config(&self) -> Value;
 }
 
@@ -119,7 +119,8 @@ impl Vbdev {
             (*bdev).uuid.u.raw = spec.uuid.into_bytes();
             let code = sys::spdk_bdev_register(bdev);
             if code != 0 {
-                // A late failure has begun to unregister the bdev, which ends in `destruct`.
+                // Free the node only if registration failed early. After a late failure SPDK has begun to
+                // unregister the bdev, and `destruct` takes over the node.
                 if (*bdev).internal.status <= sys::SPDK_BDEV_STATUS_READY {
                     drop(Box::from_raw(node));
                 }
@@ -190,7 +191,8 @@ unsafe extern "C" fn destruct<B: Backend>(context: *mut c_void) -> c_int {
 unsafe extern "C" fn submit<B: Backend>(channel: *mut sys::spdk_io_channel, io: *mut sys::spdk_bdev_io) {
     // SAFETY: SPDK passes a pending request with this thread's channel of the bdev.
     unsafe {
-        // A reset gets here only if requests outlasted the wait, and they cannot be aborted.
+        // A reset gets here only if requests were still in flight after `RESET_DRAIN_SECONDS`. They cannot be
+        // aborted, so the reset fails.
         let Some(kind) = RequestKind::of((*io).type_.into()) else {
             return sys::spdk_bdev_io_complete(io, sys::SPDK_BDEV_IO_STATUS_FAILED);
         };
