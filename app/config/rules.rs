@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use zcache_engine::{CacheOptions, Mode, OptionError, VolumeOptions};
+use zcache_engine::{CacheOptions, OptionError, VolumeOptions};
 
 use super::nqn::check_nqn;
 use super::{Cache, Config, Cores, Fault, Subsystem, hint, options, require};
@@ -74,7 +74,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
                 "a null flash would serve garbage for this disk's data; pair it with `null_device` or `malloc`"
             );
             require!(
-                cache.flash.is_lasting() || !matches!(options.mode, Mode::WriteBack | Mode::WriteOnly),
+                cache.flash.is_lasting() || !options.mode.writes_back(),
                 format!("{at}.mode"),
                 "a malloc flash loses its dirty data when the target stops; use write-through, or a lasting flash"
             );

@@ -70,21 +70,19 @@ pub fn delete_unused(client: &Client, names: &[String]) -> bool {
 /// Refuses `format` for a flash that holds dirty data. A `format` that was left in the config file must not
 /// destroy data when the target is restarted automatically.
 fn refuse_if_dirty(client: &Client, flash: &str) -> Result<()> {
-    let volumes = match inspect(client, flash) {
-        Ok(CheckResult::Report(report)) => report.volumes,
-        Ok(CheckResult::Refused {
-            refusal: OpenErrorKind::DeviceFailed | OpenErrorKind::NoMemory,
-            message,
-        }) => {
+    let dirty_blocks = match inspect(client, flash)? {
+        CheckResult::Report(report) => {
+            report.lost_dirty_blocks + report.volumes.iter().map(|volume| volume.dirty_blocks).sum::<u64>()
+        }
+        CheckResult::Refused { refusal: OpenErrorKind::DeviceFailed | OpenErrorKind::NoMemory, message } => {
             bail!(
                 "cannot tell whether the flash holds dirty data: {message}. \
-                 The RPC bdev_zcache_create erases a flash without looking"
+             The RPC bdev_zcache_create erases a flash without looking"
             )
         }
-        // There is no cache that could be loaded, or the create will say what is wrong with the flash.
-        Ok(CheckResult::Refused { .. }) | Err(_) => Vec::new(),
+        // The flash holds no cache that this target could load, and `format` is the remedy for that.
+        CheckResult::Refused { .. } => 0,
     };
-    let dirty_blocks = volumes.iter().map(|volume| volume.dirty_blocks).sum();
     ensure!(
         dirty_blocks == 0,
         "the flash holds a cache with {} of dirty data; remove `format` to load it. \

@@ -187,7 +187,7 @@ impl<'a> Plan<'a> {
             return Err(Error::Parameter(rule));
         }
         let outran_cache = match note {
-            Some(note) => stale::is_noted(note).await,
+            Some(note) => stale::is_noted(note).await?,
             None => false,
         };
         let info = DiskInfo { outran_cache, change_stamp, ..self.disk_info.clone() };

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use async_spdk::blocking;
 use uuid::Uuid;
 
+use crate::Error;
 use crate::state_folder::{self, folder, is_absence};
 
 fn file_in(folder: &Path, note: Uuid) -> PathBuf {
@@ -44,14 +45,18 @@ pub(crate) fn note(note: Uuid, is_stale: bool) -> impl Future<Output = ()> {
     }
 }
 
-pub(crate) async fn is_noted(note: Uuid) -> bool {
+/// Fails if that cannot be told, since either guess could lose data.
+pub(crate) async fn is_noted(note: Uuid) -> Result<bool, Error> {
     match blocking::run(move || fs::metadata(file_in(&folder(), note))).await {
-        Ok(_) => true,
-        Err(error) => {
-            if !is_absence(&error) {
-                log::warn!("cannot look for {}: {error}", file_in(&folder(), note).display());
-            }
-            false
+        Ok(_) => Ok(true),
+        Err(error) if is_absence(&error) => Ok(false),
+        // A user who cannot enter the folder has left no note there either.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            log::warn!("cannot look for {}: {error}", file_in(&folder(), note).display());
+            Ok(false)
+        }
+        Err(cause) => {
+            Err(Error::System { action: format!("look for {}", file_in(&folder(), note).display()), cause })
         }
     }
 }

@@ -7,7 +7,8 @@
 //! Three rules keep the data right; `docs/architecture.md` explains them.
 //! 1. Whoever changes where a block lives, or fills it, holds the block's claim.
 //! 2. The disk is not written while a crash could revive a clean copy of the block.
-//! 3. A zone is not reset before the journal says that its copies are gone.
+//! 3. A zone is not reset before the journal says that its copies are gone. Only the journal itself may take
+//!    a clean zone sooner, and writes to the disks then wait for its next commit.
 //!
 //! `unsafe` is denied, except in the few modules that allow it by name.
 #![deny(unsafe_code)]
@@ -48,6 +49,6 @@ pub type Core<P> = CacheChannel<P>;
 /// The former name of [`VolumeChannel`].
 #[deprecated = "use VolumeChannel"]
 pub type Port<P> = VolumeChannel<P>;
-/// The former name of [`ChannelError`].
+// An enum's variants cannot be imported through a type alias, so this former name is a re-export.
 #[deprecated = "use ChannelError"]
-pub type CoreError = ChannelError;
+pub use device::error::ChannelError as CoreError;

@@ -92,6 +92,9 @@ impl<P: Platform> Keeper<P> {
     }
 
     /// Makes `disk` a volume of the cache, with the blocks that the cache holds for it.
+    ///
+    /// The caller must not let it overlap another attach, a [`Self::remove`] or a [`Self::forget`] of the same
+    /// disk or name.
     pub async fn attach(
         &self,
         disk: P::Device,

@@ -5,3 +5,4 @@ pub(crate) mod flash;
 pub(crate) mod format;
 pub(crate) mod geometry;
 pub(crate) mod platform;
+pub(crate) mod retries;

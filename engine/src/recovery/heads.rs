@@ -13,7 +13,7 @@ use crate::device::format::head::{HEAD_BLOCKS, Head};
 use crate::device::format::record::Header;
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
 use crate::device::platform::{Device, DeviceError, ZoneCondition};
-use crate::tables::summary_reader::READ_TRIES;
+use crate::device::retries::Retries;
 
 /// File systems and RAID keep their signatures within this many blocks of a device's ends.
 const SIGNATURE_BLOCKS: u32 = 256;
@@ -27,6 +27,8 @@ pub(crate) struct Heads {
     broken_head: Option<ZoneId>,
     first_data_offset: Option<u64>,
     first_unreadable: Option<FlashBlock>,
+    /// The zones in which neither place of a head could be read.
+    pub(super) unreadable: BTreeSet<ZoneId>,
 }
 
 fn is_zero(block: &[u8]) -> bool {
@@ -49,7 +51,8 @@ impl Heads {
             let known: BTreeSet<u64> = heads.found.iter().map(|(_, head)| head.cache_id.get()).collect();
             let mut pending: Vec<ZoneId> =
                 unexplained.drain(..).filter(|&zone| readable(zone) > offset).collect();
-            for _ in 0..READ_TRIES {
+            let mut retries = Retries::default();
+            while !pending.is_empty() && retries.go_on() {
                 for zones in std::mem::take(&mut pending).chunks(TRANSFER_BLOCKS) {
                     buffer.get_mut(0..zones.len() * BLOCK_BYTES).fill(0);
                     let read = |&zone| {
@@ -64,7 +67,7 @@ impl Heads {
                     };
                     for (zone, read) in zones.iter().map(read).collect::<ArrayVec<_, TRANSFER_BLOCKS>>() {
                         let (part, result) = read.await;
-                        if result.is_err() {
+                        if !retries.note(&result) {
                             pending.push(zone);
                         } else if !heads.explain(
                             flash.geometry,
@@ -80,9 +83,15 @@ impl Heads {
             }
             heads.first_unreadable =
                 heads.first_unreadable.or(pending.first().map(|&zone| FlashBlock { zone, offset }));
+            if offset == 0 {
+                heads.unreadable = pending.iter().copied().collect();
+            } else {
+                heads.unreadable =
+                    pending.iter().copied().filter(|zone| heads.unreadable.contains(zone)).collect();
+            }
             unexplained.append(&mut pending);
         }
-        if heads.found.is_empty() {
+        if heads.found.is_empty() && heads.first_unreadable.is_none() {
             heads.look_for_signatures(flash, readable, buffer).await;
         }
         heads

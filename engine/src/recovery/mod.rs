@@ -80,6 +80,8 @@ pub(crate) struct Loaded {
     /// The zones that were sealed after the journal's checkpoint, and so after the last load.
     pub newly_sealed: BTreeSet<ZoneId>,
     pub findings: Findings,
+    /// Why the journal that was read may not be the whole of it.
+    doubt: Option<OpenError>,
     /// The format version of the newest journal.
     pub version: u32,
 }
@@ -151,6 +153,7 @@ pub(crate) async fn load<P: Platform>(
             had_dirty: Vec::new(),
             newly_sealed: BTreeSet::new(),
             findings: Findings::default(),
+            doubt: None,
             version: newest.map_or(FORMAT_VERSION, |head| head.version.get()),
         };
         if newest.is_none() {
@@ -177,6 +180,12 @@ async fn fill_tables<P: Platform>(
     salvage: bool,
 ) -> Result<(), Stopped> {
     if replay::newest_journal(loaded, device, transfer_buffer(platform)?).await? {
+        match loaded.doubt.clone() {
+            Some(doubt) if !salvage => return Err(doubt.into()),
+            // The missing part may have dropped any of the clean copies.
+            Some(_) => loaded.volumes.values_mut().for_each(|volume| volume.flushed_sequence = 0),
+            None => {}
+        }
         let buffers = [transfer_buffer(platform)?, transfer_buffer(platform)?];
         zones::index_all(loaded, device, buffers, salvage).await?;
     }

@@ -6,10 +6,7 @@ use crate::basics::memory::Buffer;
 use crate::device::flash::Flash;
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{Device, ZoneCondition};
-/// How often the read of a single block is tried. The search for records treats a block that stays unreadable
-/// as part of a torn append, and discards the write that it belongs to. The count is high so that
-/// intermittent read errors are not mistaken for that.
-const READ_TRIES: usize = 24;
+use crate::device::retries::Retries;
 
 /// How many of a zone's first `most` blocks may hold something, by the device's report.
 pub(super) fn readable_blocks(condition: ZoneCondition, most: u32) -> u32 {
@@ -57,10 +54,11 @@ impl<'a, D: Device> Reader<'a, D> {
         buffer.get_mut(0..blocks * BLOCK_BYTES).fill(0);
         let (mut buffer, mut result) = self.flash.read(first, buffer, 0..blocks * BLOCK_BYTES).await;
         self.good = if result.is_ok() { mask(0..blocks) } else { 0 };
-        for _ in 0..READ_TRIES {
+        let mut retries = Retries::default();
+        while self.good != mask(0..blocks) && retries.go_on() {
             for at in ones(mask(0..blocks) & !self.good) {
                 (buffer, result) = self.flash.read(first.plus(at), buffer, block_bytes(at, 1)).await;
-                self.good |= u64::from(result.is_ok()) << at;
+                self.good |= u64::from(retries.note(&result)) << at;
             }
         }
         self.buffer = Some(buffer);

@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::reader::{Reader, readable_blocks};
-use super::{Findings, Loaded, Recorded};
+use super::{Findings, Heads, Loaded, Recorded};
 use crate::basics::address::{FlashBlock, VolumeId, ZoneId};
 use crate::basics::memory::Buffer;
 use crate::device::error::OpenError;
@@ -58,6 +58,7 @@ pub(super) async fn newest_journal<D: Device>(
                 replay.zones[zone.index()].content = Content::Nothing;
             }
             replay.note_single_copies();
+            loaded.doubt = replay.doubt(&loaded.journal, &loaded.conditions, &loaded.heads);
             (loaded.zones, loaded.volumes, loaded.findings) = (replay.zones, replay.volumes, replay.findings);
             loaded.newly_sealed = replay.newly_sealed;
             return Ok(true);
@@ -83,6 +84,9 @@ struct Replay<'a> {
     zones: Vec<ZoneRecord>,
     volumes: BTreeMap<VolumeId, Recorded>,
     checkpointed: bool,
+    checkpoint_frames: u64,
+    /// Where the frames of the zone that was read last end.
+    end_offset: u32,
     newly_sealed: BTreeSet<ZoneId>,
     next_frame: u64,
     /// Frames of the current write that were read before an earlier frame, and wait to be applied in order.
@@ -101,6 +105,8 @@ impl<'a> Replay<'a> {
             zones: vec![ZoneRecord::default(); cache.geometry.zones as usize],
             volumes: BTreeMap::new(),
             checkpointed: false,
+            checkpoint_frames: 0,
+            end_offset: 0,
             newly_sealed: BTreeSet::new(),
             next_frame: 0,
             early: BTreeMap::new(),
@@ -132,12 +138,19 @@ impl<'a> Replay<'a> {
                 }
             } else if let Some(frame) = block.and_then(|block| Frame::decode(block, head.salt())) {
                 let lost = FlashBlock { zone, offset: gap_start };
-                self.take(frame, zone).map_err(|what| OpenError::Damaged(format!("{what} (from {lost})")))?;
+                self.take(frame, zone).map_err(|what| match unreadable {
+                    0 => OpenError::Damaged(format!("{what} (from {lost})")),
+                    _ => OpenError::Device {
+                        action: format!("read the journal, from {lost}"),
+                        cause: DeviceError::Failed,
+                    },
+                })?;
                 (gap_start, unreadable) = (offset + 1, 0);
             } else {
                 unreadable += u32::from(block.is_none());
             }
         }
+        self.end_offset = gap_start;
         // The unreadable blocks could be both copies of a final frame. Loading without that frame could make
         // outdated copies look current.
         if unreadable >= 2 {
@@ -146,6 +159,29 @@ impl<'a> Replay<'a> {
             return Err(OpenError::Device { action, cause: DeviceError::Failed });
         }
         Ok(())
+    }
+
+    /// Why a later part of the journal may lie in a zone that cannot be read. No zone names its successor, so
+    /// the journal would otherwise seem to end where it was only interrupted.
+    fn doubt(&self, journal: &[ZoneId], conditions: &[ZoneCondition], heads: &Heads) -> Option<OpenError> {
+        const ADVICE: &str = "set salvage to true to load the cache without its clean blocks, and perhaps without \
+                              its latest writes";
+        let geometry = &self.cache.geometry;
+        if let Some(zone) = heads.unreadable.first().filter(|zone| zone.0 < geometry.zones) {
+            let action =
+                format!("read the start of {zone}, where the journal may go on (if that lasts, {ADVICE})");
+            return Some(OpenError::Device { action, cause: DeviceError::Failed });
+        }
+        // These are the conditions on which the journal's writer finishes a zone and goes on in another.
+        let was_extended = conditions[journal.last()?.index()] == ZoneCondition::Full
+            && self.end_offset + geometry.write_blocks as u32 > geometry.zone_blocks
+            && self.next_frame < 2 * self.checkpoint_frames;
+        let offline = conditions.iter().position(|&condition| condition == ZoneCondition::Offline)?;
+        was_extended.then(|| {
+            OpenError::Damaged(format!(
+                "the journal may go on in an offline zone, such as zone {offline}; {ADVICE}"
+            ))
+        })
     }
 
     fn take(&mut self, frame: &Frame, zone: ZoneId) -> Result<(), String> {
@@ -203,7 +239,7 @@ impl<'a> Replay<'a> {
             Fact::VolumeGone(id) => _ = self.volumes.remove(&id),
             Fact::FlushedSequence(id, sequence) => self.volumes.get_mut(&id)?.flushed_sequence = sequence,
             Fact::Superblocks(id, sectors) => self.volumes.get_mut(&id)?.superblocks = sectors,
-            Fact::CheckpointEnd => self.checkpointed = true,
+            Fact::CheckpointEnd => (self.checkpointed, self.checkpoint_frames) = (true, self.next_frame + 1),
         }
         Some(())
     }

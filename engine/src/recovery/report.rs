@@ -77,8 +77,9 @@ pub async fn inspect<P: Platform>(
     info: FlashInfo,
 ) -> Result<Report, OpenError> {
     let request = OpenRequest { salvage: true, ..OpenRequest::default() };
-    let Loaded { cache, zones, volumes, journal, interrupted, mut findings, version, .. } =
+    let Loaded { cache, zones, volumes, journal, interrupted, mut findings, version, doubt, .. } =
         load(platform, flash, &info, &request).await?;
+    doubt.map_or(Ok(()), Err)?;
     if journal.is_empty() {
         return Err(OpenError::Blank);
     }

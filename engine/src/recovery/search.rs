@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 
 use arrayvec::ArrayVec;
 
+use super::Findings;
 use super::reader::{Reader, readable_blocks};
 use crate::basics::address::{FlashBlock, Place, ZoneId};
 use crate::basics::cpu::crc32c;
@@ -49,6 +50,7 @@ pub(super) async fn search<D: Device>(
     zone: ZoneId,
     condition: ZoneCondition,
     salvage: bool,
+    findings: &mut Findings,
 ) -> Result<u32, OpenError> {
     let (generation, data_blocks) = (cache.index.generation(zone), cache.geometry.data_blocks);
     let (salt, readable) = (cache.salt(zone, generation), readable_blocks(condition, data_blocks));
@@ -60,16 +62,11 @@ pub(super) async fn search<D: Device>(
             ZoneCondition::Active { .. } => readable,
             _ => readable.min(written + MAX_HOLE_BLOCKS + MAX_BLOCKS as u32),
         };
-        if at.offset >= end {
+        if at.offset >= end || unreadable > MAX_BLOCKS && !salvage {
             break;
         }
         let block = reader.block(at, end).await;
         unreadable += usize::from(block.is_none());
-        if unreadable > MAX_BLOCKS && !salvage {
-            let action =
-                format!("read {at}, where the latest writes may be (set salvage to true to do without them)");
-            return Err(OpenError::Device { action, cause: DeviceError::Failed });
-        }
         let header = block
             .filter(|_| cache.block_states.state(at) == BlockState::Unknown)
             .and_then(|block| Header::decode(block, salt))
@@ -80,10 +77,25 @@ pub(super) async fn search<D: Device>(
             (header.sequence(), header.listings().collect::<ArrayVec<_, MAX_BLOCKS>>());
         let mut found =
             Found { first: at, blocks: 0, intact: 0, is_dirty: header.is_dirty(), is_journalled: false };
-        found.read_blocks(cache, reader, &listings, salt, readable).await;
+        unreadable += found.read_blocks(cache, reader, &listings, salt, readable).await;
         at = at.plus(found.blocks);
         written = written.max(at.offset);
         records.entry(sequence).or_default().push(found);
+    }
+    // One torn append can leave a record's worth of unreadable blocks. More than that is a failing device.
+    if unreadable > MAX_BLOCKS {
+        if !salvage {
+            let action = format!(
+                "read {zone}, where the latest writes may be (set salvage to true to do without them)"
+            );
+            return Err(OpenError::Device { action, cause: DeviceError::Failed });
+        }
+        findings.lost_dirty_blocks += unreadable as u64;
+    }
+    if unreadable > 0 {
+        findings.note(format!(
+            "{zone}: {unreadable} blocks cannot be read; unflushed writes in them are dropped"
+        ));
     }
     for copies in records.values() {
         let any_journalled =
@@ -97,7 +109,8 @@ pub(super) async fn search<D: Device>(
 }
 
 impl Found {
-    /// Follows the record to its end, or to where it was cut short.
+    /// Follows the record to its end, or to where it was cut short. Returns how many of its blocks could
+    /// not be read.
     async fn read_blocks<D: Device>(
         &mut self,
         cache: &Cache,
@@ -105,7 +118,8 @@ impl Found {
         listings: &[Listing],
         salt: Salt,
         readable: u32,
-    ) {
+    ) -> usize {
+        let mut unreadable = 0;
         for listing in listings {
             let at = self.first.plus(self.blocks);
             if cache.block_states.state(at) != BlockState::Unknown {
@@ -114,11 +128,14 @@ impl Found {
                 if crc32c(block) == listing.checksum {
                     self.intact |= 1 << self.blocks;
                 } else if Header::decode(block, salt).is_some() {
-                    return;
+                    break;
                 }
+            } else {
+                unreadable += usize::from(at.offset < readable);
             }
             self.blocks += 1;
         }
+        unreadable
     }
 
     /// Of its blocks without a state, makes the `live` ones dirty and the others dead.

@@ -35,7 +35,7 @@ pub(super) async fn index_all<D: Device>(
     for (zone, record) in cache.geometry.zone_ids().zip(zones.iter_mut()) {
         let condition = conditions[zone.index()];
         if record.content == Content::Growing {
-            let written_blocks = search(cache, &mut reader, zone, condition, salvage).await?;
+            let written_blocks = search(cache, &mut reader, zone, condition, salvage, findings).await?;
             record.content = Content::Sealed { written_blocks, summary_offset: None };
             interrupted.push(zone);
         }

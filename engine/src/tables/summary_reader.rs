@@ -13,14 +13,13 @@ use crate::device::flash::Flash;
 use crate::device::format::record::{self, Header, Listing};
 use crate::device::format::summary::{self, SLOTS_PER_BLOCK};
 use crate::device::platform::Device;
+use crate::device::retries::Retries;
 use crate::tables::block_states::BlockState;
 use crate::tables::cache::Cache;
 
 const BUFFER_BLOCKS: usize = 8;
 /// The least buffer that a [`SummaryReader`] takes.
 pub(crate) const SUMMARY_READER_BYTES: usize = BUFFER_BLOCKS * BLOCK_BYTES;
-/// How often a read of metadata is tried.
-pub(crate) const READ_TRIES: usize = 4;
 
 /// Lists a zone one window at a time.
 pub(crate) struct SummaryReader<'a, D> {
@@ -77,16 +76,13 @@ impl<'a, D: Device> SummaryReader<'a, D> {
             drop(part);
             self.buffer.reclaim();
         }
-        for _ in 0..READ_TRIES {
-            if self.read_missing_headers().await {
-                break;
-            }
-        }
+        let mut retries = Retries::default();
+        while !self.read_missing_headers(&mut retries).await && retries.go_on() {}
         damaged
     }
 
     /// Reads the headers of the live blocks that have no listing. Returns false if a read failed.
-    async fn read_missing_headers(&mut self) -> bool {
+    async fn read_missing_headers(&mut self, retries: &mut Retries) -> bool {
         let zone = self.first.zone;
         let mut headers: Vec<u32> = Vec::new();
         let mut latest_unknown = None;
@@ -115,10 +111,15 @@ impl<'a, D: Device> SummaryReader<'a, D> {
                 let (part, result) = read.await;
                 all_read &= result.is_ok();
                 let header = result.ok().and_then(|()| Header::decode(part.get(0..BLOCK_BYTES), salt));
+                // A damaged header is read again in every pass, so only a read that lists blocks is progress.
+                let mut listed = false;
                 for (offset, listing) in (offset + 1..).zip(header.into_iter().flat_map(Header::listings)) {
                     if let Some(slot) = self.slot(offset) {
-                        *slot = Some(listing);
+                        listed |= slot.replace(listing).is_none();
                     }
+                }
+                if listed || result.is_err() {
+                    retries.note(&result);
                 }
             }
             self.buffer.reclaim();

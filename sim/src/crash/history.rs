@@ -43,6 +43,11 @@ pub(super) struct Known {
     pub buffered: Cell<bool>,
     /// Whether the disk was mounted without the cache since the volume was last attached.
     pub was_mounted: Cell<bool>,
+    /// Whether the operator has asked for a clean of it, in this life.
+    pub asked_to_clean: Cell<bool>,
+    /// Whether its dirty data may have been written to the disk while the journal could not record that, since
+    /// the volume was last attached.
+    pub rescued: Cell<bool>,
     pub first_size_bytes: u64,
     modes: Vec<Mode>,
     buffer_sizes_mib: &'static [u32],
@@ -79,8 +84,6 @@ pub(super) struct World {
     pub disks: Vec<Known>,
     pub trouble: Trouble,
     pub requests: Cell<u64>,
-    /// Whether the operator has asked for a clean, in this life.
-    pub asked_to_clean: Cell<bool>,
 }
 
 impl World {
@@ -101,8 +104,6 @@ pub(super) struct History {
     pub shelved_flash: Option<Drive>,
     /// Whether a disk may have been held by another cache than the present one.
     pub changed_flash: bool,
-    /// Whether dirty data may have been written to a disk while the journal could not record it.
-    pub rescued: bool,
     pub needs_salvage: bool,
     recovering: bool,
 }
@@ -131,18 +132,15 @@ impl History {
                 may_be_dirty: Cell::new(false),
                 buffered: Cell::new(false),
                 was_mounted: Cell::new(false),
+                asked_to_clean: Cell::new(false),
+                rescued: Cell::new(false),
                 first_size_bytes: regions[usize::from(tag)][0].bytes,
                 modes,
                 // The rig scales write buffers down to four pages for each MiB, so that they fill up.
                 buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },
             });
         }
-        let world = Rc::new(World {
-            disks,
-            trouble: Trouble::new(&rig, &mut rng),
-            requests: Cell::new(0),
-            asked_to_clean: Cell::new(false),
-        });
+        let world = Rc::new(World { disks, trouble: Trouble::new(&rig, &mut rng), requests: Cell::new(0) });
         Self {
             swaps_flashes: rng.u8(..6) == 0,
             rng,
@@ -152,7 +150,7 @@ impl History {
             has_long_zones,
             shelved_flash: None,
             changed_flash: false,
-            rescued: false,
+
             needs_salvage: false,
             recovering: false,
         }
@@ -211,8 +209,13 @@ impl History {
 
     /// Applies the crash that ends a life to the drives and the oracle, and clears the injected faults.
     fn suffer(&mut self, crash: Crash) {
-        let rescued = self.world.asked_to_clean.take() && self.world.trouble.flash_has_failed();
-        self.rescued |= rescued;
+        let mut rescued = false;
+        for known in &self.world.disks {
+            if known.asked_to_clean.take() && self.world.trouble.flash_has_failed() {
+                known.rescued.set(true);
+                rescued = true;
+            }
+        }
         // Avoids a known limitation by making the flash's writes durable: if the operator cleans dirty data
         // off a flash whose flushes fail, and power is lost before that ends, an unflushed block may first
         // read as its old data and later as its new data.

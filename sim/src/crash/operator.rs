@@ -17,12 +17,17 @@ impl History {
         let world = std::rc::Rc::clone(&self.world);
         let known = &world.disks[disk];
         let could_be_dirty = known.may_be_dirty.get();
-        let rescued = self.rescued || world.asked_to_clean.get() && world.trouble.flash_has_failed();
+        let rescued = known.rescued.get() || known.asked_to_clean.get() && world.trouble.flash_has_failed();
         let (options, mut gives_up) = (known.random_options(&mut self.rng), false);
         (target.rig.accept_disk, target.rig.handover) = (false, Handover::KeepDirty);
         while let Err(refusal) = target.attach(disk, options.clone()) {
             match refusal {
                 Error::Attach(AttachError::FlashFailed) if world.trouble.flash_has_failed() && !insist => {
+                    return Ok(());
+                }
+                Error::Attach(AttachError::Unsuitable(_))
+                    if world.trouble.on_disk(disk) && could_be_dirty =>
+                {
                     return Ok(());
                 }
                 Error::Handover(HandoverError::StateFolder(_)) if target.rig.notes.holders().are_stuck => {
@@ -52,6 +57,7 @@ impl History {
                 known.checked.begin_giving_up();
             }
         }
+        known.rescued.set(false);
         if gives_up {
             self.tally.give_ups += 1;
             known.checked.end_giving_up();
@@ -81,7 +87,7 @@ impl History {
     }
 
     pub(super) fn clean(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
-        self.world.asked_to_clean.set(true);
+        self.world.disks[disk].asked_to_clean.set(true);
         match target.clean(disk) {
             Err(Error::Clean(_)) if self.world.excuses(disk) => Ok(()),
             Err(error) => Err(error),
@@ -93,7 +99,7 @@ impl History {
     }
 
     pub(super) fn remove(&mut self, target: &mut Target, disk: usize) -> Result<(), Error> {
-        self.world.asked_to_clean.set(true);
+        self.world.disks[disk].asked_to_clean.set(true);
         match target.remove(disk, false) {
             Err(Error::Clean(_)) if self.world.excuses(disk) || self.world.trouble.on_flash() => {
                 return Ok(());

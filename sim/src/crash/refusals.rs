@@ -2,12 +2,10 @@
 //!
 //! | Refusal | Only after | Remedy |
 //! |---|---|---|
-//! | The flash fails, or what it failed to read seems damaged | A flash error in this load | Load again |
-//! | Dirty blocks are lost | Rot, or a zone that went offline | Salvage |
-//! | The journal is damaged | A zone that went offline | Format, and give up the dirty data |
-//! | The flash holds data that is not a cache | Rot, or a zone that went offline | Format |
-//!
-//! After a salvage, no more blocks may read as older data than were reported lost.
+//! | The flash fails | An error of the flash in this load | Load again |
+//! | Dirty blocks are lost | Rot, or a zone that went offline; once | Salvage; no more blocks than were reported read as older data |
+//! | The journal is damaged, or may go on elsewhere | A zone of the journal that went offline; any offline zone | Format, and give up the dirty data |
+//! | The flash holds data that is not a cache | Rot, or a zone of the journal that went offline; once | Format |
 
 use std::rc::Rc;
 
@@ -17,19 +15,28 @@ use super::error::Error;
 use super::history::{History, failed};
 use crate::device::Crash;
 
+/// The most blocks that one header names.
+const RECORD_BLOCKS: u64 = 63;
+
 impl History {
     /// Arranges the remedy for a refused load. Fails if no injected fault explains the refusal.
     pub(super) fn answer_refusal(&mut self, refusal: OpenError) -> Result<(), Error> {
         let trouble = &self.world.trouble;
         match refusal {
-            OpenError::DirtyLost { .. } if trouble.may_have_lost_a_header() => self.needs_salvage = true,
+            OpenError::DirtyLost { .. } if trouble.may_have_lost_a_header() && self.tally.salvages == 0 => {
+                self.needs_salvage = true
+            }
+            OpenError::Damaged(cause) if trouble.has_offline_zone() && cause.contains("may go on") => {
+                self.format_next()
+            }
             OpenError::Damaged(_) | OpenError::Foreign { .. } if trouble.may_have_lost_the_journal() => {
                 self.format_next();
             }
             // Rot makes a blank flash look as if it held someone else's data.
-            OpenError::Foreign { .. } if trouble.may_have_lost_a_header() => self.format_next(),
-            OpenError::Device { .. } | OpenError::Damaged(_) | OpenError::DirtyLost { .. }
-                if trouble.flash_has_failed() => {}
+            OpenError::Foreign { .. } if trouble.may_have_lost_a_header() && self.tally.formats == 0 => {
+                self.format_next()
+            }
+            OpenError::Device { .. } if trouble.flash_has_failed() => {}
             refusal => return Err(refusal.into()),
         }
         Ok(())
@@ -44,6 +51,9 @@ impl History {
     pub(super) fn salvage(&mut self) -> Result<(), Error> {
         let lost_blocks = self.rig.inspect()?.lost_dirty_blocks;
         log::debug!("a salvage gives up {lost_blocks} blocks");
+        if lost_blocks > RECORD_BLOCKS && !self.world.trouble.has_offline_zone() {
+            return Err(failed(format!("one rotten block cost {lost_blocks} dirty blocks")));
+        }
         (self.rig.salvage, self.rig.crash_after_steps) = (true, u64::MAX);
         let mut target = self.rig.start()?;
         self.rig.salvage = false;

@@ -121,7 +121,7 @@ impl History {
             8 if self.rng.u8(..4) == 0 => self.grow_disk(Some(target), disk),
             8 => target.keeper.start_verify(target.volume(disk)),
             0 => {
-                self.world.asked_to_clean.set(true);
+                self.world.disks[disk].asked_to_clean.set(true);
                 target.keeper.start_clean(target.volume(disk));
             }
             1 | 2 => target.volume(disk).set_options(self.world.disks[disk].random_options(&mut self.rng)),

@@ -31,6 +31,8 @@ pub(super) struct Trouble {
     /// The kind of permanent damage that the flash has suffered, if any.
     damage: Cell<Option<Kind>>,
     newly_damaged: Cell<bool>,
+    /// Whether a zone went offline while it started with a head of the journal.
+    lost_a_head: Cell<bool>,
 }
 
 impl Trouble {
@@ -41,7 +43,13 @@ impl Trouble {
         let has_real_zones = rig.flash.lock().shape().zoning.is_some_and(|zoning| !zoning.emulated);
         kinds.extend((has_real_zones && rng.u8(..6) == 0).then_some(Kind::RepeatedAppends));
         log::debug!("kinds of fault: {kinds:?}");
-        Self { rig: rig.clone(), kinds, damage: Cell::new(None), newly_damaged: Cell::new(false) }
+        Self {
+            rig: rig.clone(),
+            kinds,
+            damage: Cell::new(None),
+            newly_damaged: Cell::new(false),
+            lost_a_head: Cell::new(false),
+        }
     }
 
     /// Starts or ends a fault, if this history has any.
@@ -78,6 +86,8 @@ impl Trouble {
                     if kind == Kind::OfflineZone { ZoneCondition::Offline } else { ZoneCondition::ReadOnly };
                 let zone = (pick_victim(&flash, rng) / (flash.shape().size_bytes / zones)) as usize;
                 log::debug!("zone {zone} is {condition:?}");
+                let start = zone as u64 * (flash.shape().size_bytes / zones);
+                self.lost_a_head.set(kind == Kind::OfflineZone && flash.peek(start, 8) == b"ZCACHHED");
                 flash.break_zone(zone, condition);
                 self.damage.set(Some(kind));
                 self.newly_damaged.set(kind == Kind::OfflineZone);
@@ -127,6 +137,10 @@ impl Trouble {
 
     /// Whether both copies of a part of the journal may be gone.
     pub fn may_have_lost_the_journal(&self) -> bool {
+        self.lost_a_head.get()
+    }
+
+    pub fn has_offline_zone(&self) -> bool {
         self.damage.get() == Some(Kind::OfflineZone)
     }
 

@@ -156,12 +156,60 @@ fn an_inspection_writes_nothing_and_reports_damage() {
 fn a_load_from_a_flash_that_fails_some_reads_keeps_the_latest_writes() {
     let mut rig = rig(zns());
     let mut target = start(&mut rig, Mode::WriteBack);
-    for version in 1..=12 {
+    for version in 1..=24 {
         write(&target, 0..100, version);
         crash(target, Crash::Kill);
         rig.flash.lock().faults.read_rate = 0.3;
-        target = (0..100).find_map(|_| try_start(&mut rig, Mode::WriteBack).ok()).expect("no load succeeded");
+        target = start(&mut rig, Mode::WriteBack);
         rig.flash.lock().faults.read_rate = 0.0;
         assert_eq!(read(&target, 0..100, version), 100);
     }
+}
+
+#[test]
+fn a_zone_whose_start_cannot_be_read_may_hide_a_newer_journal() {
+    let mut rig = rig(zns());
+    let target = start(&mut rig, Mode::WriteThrough);
+    write(&target, 0..16, 1);
+    stop(target);
+    let old_zone = find_on_flash(&rig, |block| block.starts_with(b"ZCACHHED"))[0];
+    rig.flash.lock().faults.stuck_zones = vec![old_zone];
+    let target = start(&mut rig, Mode::WriteInvalidate);
+    write(&target, 0..16, 2);
+    stop(target);
+    let heads = find_on_flash(&rig, |block| block.starts_with(b"ZCACHHED"));
+    assert_eq!(heads.len(), 4, "the old journal must have outlived the new one's checkpoint");
+    let new_zone = *heads.iter().find(|&&offset| offset.abs_diff(old_zone) > BLOCK).unwrap();
+
+    rig.flash.lock().faults.unreadable = Some(new_zone..new_zone + 2 * BLOCK);
+    assert!(refusal(rig.start()).contains("where the journal may go on"));
+    assert!(refusal(rig.inspect()).contains("where the journal may go on"));
+    rig.salvage = true;
+    let target = rig.start().unwrap();
+    assert_eq!(target.keeper.absent_volumes()[0].cached_blocks, 0);
+}
+
+#[test]
+fn unreadable_data_of_the_latest_writes_is_reported_and_much_of_it_refuses_the_load() {
+    let mut rig = rig(Shape::zns(16, 4 * MIB));
+    let target = start(&mut rig, Mode::WriteBack);
+    write(&target, 0..100, 1);
+    crash(target, Crash::Kill);
+    let place = |block: u64| find_on_flash(&rig, |found| found == data(block..block + 1, 1))[0];
+    let (first, last) = (place(5), place(99));
+
+    rig.flash.lock().faults.unreadable = Some(first..first + BLOCK);
+    assert!(rig.inspect().unwrap().damage[0].contains("1 blocks cannot be read"));
+    rig.flash.lock().faults.unreadable = Some(first..last);
+    assert!(rig.inspect().unwrap().lost_dirty_blocks > 63);
+    assert!(refusal(rig.start()).contains("where the latest writes may be"));
+}
+
+#[test]
+fn a_load_gives_up_on_a_dead_flash_after_a_few_reads_for_each_zone() {
+    let mut rig = rig(Shape::ssd(16 * MIB));
+    stop(start(&mut rig, Mode::WriteBack));
+    rig.flash.lock().faults.read_rate = 1.0;
+    assert!(refusal(rig.start()).contains("cannot read"));
+    assert_eq!(rig.flash.lock().traffic.faults, 2 * 32);
 }

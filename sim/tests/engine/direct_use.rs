@@ -89,3 +89,20 @@ fn a_partition_that_a_host_has_just_made_is_watched() {
     rig.disks[0].lock().poke(256 * BLOCK, &superblock(2));
     assert_eq!(stats(&start(&mut rig, Mode::WriteInvalidate)).cached_blocks, 0);
 }
+
+#[test]
+fn a_disk_that_cannot_be_checked_for_a_mount_is_not_taken_for_unchanged() {
+    for mode in [Mode::WriteThrough, Mode::WriteBack] {
+        let mut rig = rig(zns());
+        let target = start(&mut rig, mode);
+        write(&target, 100..116, 1);
+        stop(target);
+        rig.disks[0].lock().faults.unreadable = Some(0..BLOCK);
+        let dirty_blocks = if mode == Mode::WriteBack { 16 } else { 0 };
+        if dirty_blocks > 0 {
+            assert!(refusal(try_start(&mut rig, mode)).contains("cannot tell whether it was mounted"));
+            rig.accept_disk = true;
+        }
+        assert_eq!(read(&start(&mut rig, mode), 100..116, 1), dirty_blocks);
+    }
+}

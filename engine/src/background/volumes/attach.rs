@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use uuid::Uuid;
 
 use super::Volumes;
+use super::direct_use::Verdict;
 use super::holder::Handover;
 use super::partitions::SectorReader;
 use crate::background::roster::Attached;
@@ -150,17 +151,11 @@ impl<P: Platform> Volumes<P> {
             let why = if past.is_superseded { "on another flash" } else { "while its flash had failed" };
             log::warn!("volume '{}' went on {why}; its cached blocks are dropped", request.name);
             self.purge(id, Copies::All).await;
-        } else if let Some(recorded) = &recorded
-            && !self.is_unchanged(&mut reader, id, recorded, info).await
-        {
-            if dirty_blocks > 0 && !request.accept_disk {
-                return Err(AttachError::Changed { dirty_blocks }.into());
+        } else if let Some(recorded) = &recorded {
+            let verdict = self.look_for_direct_use(&mut reader, id, recorded, info).await;
+            if refuse_or_warn(verdict, &request.name, if request.accept_disk { 0 } else { dirty_blocks })? {
+                self.purge(id, Copies::Clean).await;
             }
-            log::warn!(
-                "the disk of volume '{}' was used without its cache; its clean blocks are dropped",
-                request.name
-            );
-            self.purge(id, Copies::Clean).await;
         }
         // The new record will declare that the cached copies match this disk, so the removal of the outdated
         // copies must be durable first.
@@ -203,4 +198,23 @@ impl<P: Platform> Volumes<P> {
         }
         Ok(disk)
     }
+}
+
+/// Refuses a disk that may have changed under `dirty_blocks` that the operator has not vouched for. Otherwise
+/// returns whether the volume's clean copies must be dropped.
+fn refuse_or_warn(verdict: Verdict, volume: &str, dirty_blocks: u64) -> Result<bool, AttachError> {
+    let why = match verdict {
+        Verdict::Unchanged => return Ok(false),
+        Verdict::Changed if dirty_blocks > 0 => return Err(AttachError::Changed { dirty_blocks }),
+        Verdict::Unreadable(offset) if dirty_blocks > 0 => {
+            return Err(AttachError::Unsuitable(format!(
+                "its sector at byte {offset} cannot be read, so zcache cannot tell whether it was mounted without \
+                 its {dirty_blocks} dirty blocks; try again, or set accept_disk to true if it was not"
+            )));
+        }
+        Verdict::Changed => "was used without its cache",
+        Verdict::Unreadable(_) => "cannot be checked for use without its cache",
+    };
+    log::warn!("the disk of volume '{volume}' {why}; its clean blocks are dropped");
+    Ok(true)
 }

@@ -24,23 +24,33 @@ use crate::tables::superblocks::fingerprint;
 const SAMPLES: usize = 24;
 const HEAD_BLOCKS: u64 = 1024;
 
+/// Whether a disk still holds what it held when it was last cached, as far as that can be told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Unchanged,
+    Changed,
+    /// The watched sector at this offset cannot be read, so a mount would go unnoticed.
+    Unreadable(u64),
+}
+
 impl<P: Platform> Volumes<P> {
-    /// Whether the disk still holds what it held when it was last cached, as far as that can be told.
-    pub(super) async fn is_unchanged(
+    pub(super) async fn look_for_direct_use(
         &self,
         reader: &mut SectorReader<'_, P::Device>,
         id: VolumeId,
         recorded: &Recorded,
         info: &DiskInfo,
-    ) -> bool {
+    ) -> Verdict {
         let stamps = recorded.record.stamp.zip(info.change_stamp);
         if recorded.record.identity != info.identity || stamps.is_some_and(|(before, now)| before != now) {
-            return false;
+            return Verdict::Changed;
         }
         for watched in recorded.superblocks.iter().filter(|_| !Bug::IgnoreSuperblocks.is_planted()) {
-            let found = reader.sector(watched.offset).await.map(|sector| fingerprint(&sector));
-            if found.is_some_and(|found| !watched.fingerprints.contains(&found)) {
-                return false;
+            let Some(sector) = reader.sector(watched.offset).await else {
+                return Verdict::Unreadable(watched.offset);
+            };
+            if !watched.fingerprints.contains(&fingerprint(&sector)) {
+                return Verdict::Changed;
             }
         }
         // Compare samples even if the stamps match: a stamp does not show another machine's writes to a
@@ -48,11 +58,11 @@ impl<P: Platform> Volumes<P> {
         if self.cache.options.verify_checksums {
             for (key, checksum) in self.sample_clean_blocks(id).await {
                 if reader.block(key.block()).await.is_some_and(|block| crc32c(block) != checksum) {
-                    return false;
+                    return Verdict::Changed;
                 }
             }
         }
-        true
+        Verdict::Unchanged
     }
 
     /// Starts watching the superblocks of a disk that has no I/O yet.

@@ -8,11 +8,12 @@ use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64};
 use crate::basics::memory::Buffer;
 use crate::device::platform::{Device, Platform, Transfer};
 use crate::tables::disk::Disk;
-use crate::tables::summary_reader::READ_TRIES;
 use crate::tables::superblocks::{
     GPT_MAGIC, GPT_OFFSETS, MBR_MAGIC, SECTOR_BYTES, SUPERBLOCK_OFFSETS, Sector, has_magic,
 };
 
+/// A hard disk retries by itself, and can take seconds over each read that fails.
+const READ_TRIES: usize = 4;
 const MBR_ENTRIES: std::ops::Range<usize> = 446..510;
 const MBR_ENTRY_BYTES: usize = 16;
 const UNUSED_TYPE: u8 = 0;
