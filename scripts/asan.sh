@@ -5,6 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 RUSTC_WORKSPACE_WRAPPER=$PWD/scripts/asan-rustc.sh cargo build --locked --target-dir target/asan
+cargo build --locked --target-dir target/asan -p zcache-hdd
 
 reports=$PWD/target/asan/reports
 rm -rf "$reports"

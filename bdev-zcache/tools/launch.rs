@@ -15,11 +15,12 @@ macro_rules! launch {
             }
 
             let terminated = std::env::args_os().filter_map(|argument| CString::new(argument.into_vec()).ok());
-            let mut arguments: Vec<_> = terminated.map(CString::into_raw).collect();
+            let mut texts: Vec<Vec<u8>> = terminated.map(CString::into_bytes_with_nul).collect();
+            let mut arguments: Vec<*mut c_char> = texts.iter_mut().map(|text| text.as_mut_ptr().cast()).collect();
             let count = arguments.len() as c_int;
             arguments.push(std::ptr::null_mut());
             bdev_zcache::register();
-            // SAFETY: these are the arguments of a C `main`: writable, terminated, and never freed.
+            // SAFETY: these are the arguments of a C `main`: writable, terminated, and alive until it returns.
             let code = unsafe { $main(count, arguments.as_mut_ptr()) };
             std::process::ExitCode::from(if code == 0 { 0 } else { (code as u8).max(1) })
         }
