@@ -115,7 +115,7 @@ def test_a_format_left_in_the_config_does_not_erase_a_flash_that_cannot_be_read(
 
 
 def test_the_rpc_gives_the_kind_of_a_refusal_only_when_asked(make_rig):
-    rig = make_rig(replace(FILES, faulty=True, zone_bytes=None))
+    rig = make_rig(replace(FILES, faulty=True, zone_bytes=None), create=False)
 
     def kind():
         return rig.rpc("bdev_zcache_check", cache_bdev=rig.flash, refusal_as_result=True)["refusal"]

@@ -38,10 +38,17 @@ def test_byte_counts_agree_with_the_lower_bdevs(make_rig, zone_bytes, mode):
             for now, old, ours in zip(counted_below(), before, counted_by_zcache(), strict=True)
         ]
 
+    # A commit can come between the readings, so the last one is kept, and not taken again.
+    readings = []
+
+    def agree():
+        readings.append(difference())
+        return not any(readings[-1])
+
     try:
-        wait_until(lambda: not any(difference()), "the last records to be written", 20)
+        wait_until(agree, "the last records to be written", 20)
     finally:
-        assert difference() == [0, 0, 0]
+        assert readings[-1] == [0, 0, 0]
     assert all(counted_by_zcache())
 
 
