@@ -10,7 +10,7 @@ VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-k
 	--errors-for-leak-kinds=definite --fair-sched=yes
 UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 
-.PHONY: build run check test test-hardware crash-test fuzz memcheck asan-test lint bench deb spdk python
+.PHONY: build run check test test-hardware crash-test fuzz memcheck asan-test lint bench bench-disk deb hdd spdk python
 
 build: spdk
 	cargo build --release --locked
@@ -26,7 +26,7 @@ check: spdk python
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/python scripts/check_imports.py
 
-test: build python
+test: build hdd python
 	cargo test --workspace --locked
 	RUSTFLAGS="--cfg loom" cargo test -p zcache-engine --lib loom --target-dir target/loom
 	$(VENV)/bin/pytest tests $(ARGS)
@@ -60,11 +60,18 @@ lint: check
 	$(VENV)/bin/mypy
 	shellcheck $(SHELL_SCRIPTS)
 
-bench: build python
+bench: build hdd python
 	$(VENV)/bin/python bench/run.py $(ARGS)
+	$(if $(ARGS),,$(MAKE) bench-disk)
+
+bench-disk: build hdd python
+	$(VENV)/bin/python bench/hard_disk.py $(ARGS)
 
 deb: build
 	packaging/build-deb.sh target/release target/debian
+
+hdd:
+	cargo build --release --locked -p zcache-hdd
 
 spdk:
 	@scripts/packages.sh $(BUILD_PACKAGES)

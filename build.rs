@@ -11,6 +11,10 @@ const PROGRAMS: [(&str, &str); 2] =
 
 const PRELUDE: &str = "bdev-zcache/tools/lcores.h";
 
+/// The functions that `async_spdk::share_transport_buffers!` stands in for.
+const WRAPPED: [&str; 3] =
+    ["spdk_nvmf_request_get_buffers", "spdk_nvmf_request_free_buffers", "nvmf_request_get_buffers_abort"];
+
 fn compile(name: &str, source: &str) -> Result<(), String> {
     let tree = env::var_os("DEP_SPDK_SOURCE").map(PathBuf::from);
     let tree =
@@ -37,6 +41,9 @@ fn compile(name: &str, source: &str) -> Result<(), String> {
 fn main() {
     println!("cargo::rerun-if-changed={PRELUDE}");
     println!("cargo::rustc-link-search=native={}", env::var("OUT_DIR").expect("cargo sets OUT_DIR"));
+    for function in WRAPPED {
+        println!("cargo::rustc-link-arg-bin=zcache=-Wl,--wrap={function}");
+    }
     for (name, source) in PROGRAMS {
         println!("cargo::rustc-check-cfg=cfg({name}_main)");
         match compile(name, source) {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde::Deserialize;
 use serde_json::json;
-use zcache_engine::{CacheStats, Mode, VerifyStats, VolumeReport, VolumeStats};
+use zcache_engine::{BackgroundStats, CacheStats, Mode, VolumeReport, VolumeStats};
 use zcache_text::size;
 
 use crate::BLOCK_BYTES;
@@ -19,7 +19,7 @@ pub struct Stats {
     #[serde(flatten)]
     pub volume: VolumeStats,
     #[serde(flatten)]
-    pub verify: VerifyStats,
+    pub background: BackgroundStats,
     #[serde(flatten)]
     pub cache: CacheStats,
     #[serde(default)]
@@ -44,7 +44,7 @@ impl Stats {
             format!("{} blocks not cleaned", self.volume.clean_failed_blocks)
         } else if self.volume.cleaning {
             "cleaning".into()
-        } else if self.verify.verifying {
+        } else if self.background.verifying {
             "verifying".into()
         } else if errors > 0 {
             format!("{errors} errors")

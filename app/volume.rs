@@ -63,14 +63,14 @@ pub fn clean(args: NameArgs) -> Result<()> {
 
 pub fn verify(args: NameArgs) -> Result<()> {
     let NameArgs { volume, client } = args;
-    let Stats { verify: before, volume: held, .. } = Stats::of(&client, &volume)?;
+    let Stats { background: before, volume: held, .. } = Stats::of(&client, &volume)?;
     client.call("bdev_zcache_verify", json!({"name": volume}))?;
-    let after = progress::follow(&client, &volume, "Verifying", |Stats { verify: stats, .. }| {
+    let after = progress::follow(&client, &volume, "Verifying", |Stats { background: stats, .. }| {
         let done_blocks = stats.verified_blocks.saturating_sub(before.verified_blocks);
         let left_blocks = held.cached_blocks.saturating_sub(held.dirty_blocks + done_blocks);
         Progress { is_running: stats.verifying, done_blocks, left_blocks }
     })?
-    .verify;
+    .background;
     let compared = blocks(after.verified_blocks.saturating_sub(before.verified_blocks));
     let outcome = match after.verify_dropped_blocks.saturating_sub(before.verify_dropped_blocks) {
         0 => "nothing differed".to_owned(),

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use zcache_engine::{CacheOptions, OptionError, VolumeOptions};
+use zcache_engine::{CacheSettings, OptionError, VolumeOptions};
 
 use super::nqn::check_nqn;
 use super::{Cache, Config, Cores, Fault, Subsystem, hint, options, require};
@@ -29,7 +29,7 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
 fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Result<(), Fault> {
     // Check the options first. A mistyped key is parsed as an option, and "unknown key" is a more useful
     // error than the one for the key that is then missing.
-    let options: CacheOptions =
+    let CacheSettings { options, .. } =
         options::read(at, &mut cache.options, &["name", "flash", "volumes", "format", "salvage"])?;
     options.check().map_err(|error| out_of_range(at, &error))?;
     check_name(at, &cache.name, names)?;

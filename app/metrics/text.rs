@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::Value;
-use zcache_engine::{CacheStats, VolumeStats};
+use zcache_engine::{BackgroundStats, CacheStats, VolumeStats};
 
 use crate::config::options::{Options, defaults};
 
@@ -31,7 +31,7 @@ pub fn render(volumes: &[Options]) -> String {
     }
     text += &families(
         "volume",
-        defaults::<VolumeStats>(),
+        defaults::<VolumeStats>().into_iter().chain(defaults::<BackgroundStats>()).collect(),
         volumes.iter().map(|stats| (of_volume(stats), stats)).collect(),
     );
     text + &families(

@@ -25,6 +25,8 @@ use self::startup::Startup;
 use crate::config::Cores;
 use crate::rpc::Client;
 
+async_spdk::share_transport_buffers!();
+
 /// How to start SPDK.
 pub struct Launch {
     pub rpc_socket: PathBuf,
@@ -72,6 +74,7 @@ pub fn run<T: Send + 'static>(
     })?;
 
     bdev_zcache::register();
+    async_spdk::advertise_command_limits();
     let options = AppOptions {
         name: "zcache".into(),
         cores: launch.cores.0.iter().map(|core| *core as u32).collect(),

@@ -56,6 +56,7 @@ CACHE_OPTIONS = [
     value("sampler_kib", "the size of a chunk sampler", int),
     value("eviction", "how the zone to evict is picked"),
     value("admission", "which misses are cached"),
+    value("compaction", "auto or off: whether dirty blocks are copied to free a zone"),
     switch("verify_checksums", "check blocks read from the flash; null devices need it off"),
 ]
 METHODS: dict[str, tuple[str, list[Parameter]]] = {

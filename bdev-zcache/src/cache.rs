@@ -9,9 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use async_spdk::{Changes, Descriptor, Executor, IoDevice, Opener, Ticker, Worker, blocking};
+use async_spdk::{Changes, Descriptor, Executor, IoDevice, NonBlocking, Opener, Ticker, Worker, blocking};
 use futures_util::lock::Mutex;
-use zcache_engine::{Cache, CacheChannel, CacheOptions, Keeper, OpenRequest};
+use zcache_engine::{Cache, CacheChannel, CacheOptions, CacheSettings, Keeper, OpenRequest};
 
 use crate::medium::Medium;
 use crate::platform::{Device, Spdk};
@@ -113,12 +113,16 @@ pub(crate) struct LiveCache {
     opener: Opener,
     /// The flash's descriptor; `None` once the flash is removed or the cache is closed.
     flash: Cell<Option<Descriptor>>,
+    /// It holds the flash's file open, so it goes when the descriptor does.
+    non_blocking: Cell<Option<NonBlocking>>,
 }
 
 impl LiveCache {
     /// Claims the flash, and loads or formats its cache. On failure the flash is unclaimed again.
     pub(crate) async fn open(bdev: &str, medium: Medium, params: &CreateParams) -> Result<Rc<Self>, Error> {
+        let wear = params.cache_settings(CacheSettings::default())?.wear;
         let (flash, changes) = probe::claim("cache_bdev", bdev)?;
+        let non_blocking = probe::keep_from_blocking(&flash.info()).await;
         let keeper = match Self::start_keeper(bdev, &flash, medium.clone(), params).await {
             Ok(keeper) => keeper,
             Err(error) => {
@@ -133,6 +137,7 @@ impl LiveCache {
             }
         }
         let shared = keeper.call(|thread| async move { Arc::clone(thread.keeper.cache()) }).await;
+        shared.set_wear_options(wear);
         let (opener, open_channels) = (flash.opener().clone(), Arc::new(AtomicUsize::new(0)));
         let for_channels = (Arc::clone(&shared), opener.clone(), medium.clone(), Arc::clone(&open_channels));
         let open_channel =
@@ -146,6 +151,7 @@ impl LiveCache {
             keeper,
             opener,
             flash: Cell::new(Some(flash)),
+            non_blocking: Cell::new(non_blocking),
         });
         Executor::current().spawn(Rc::clone(&cache).watch_flash(changes));
         Ok(cache)
@@ -180,7 +186,7 @@ impl LiveCache {
             if self.is_flash_removed() {
                 log::error!("the flash '{}' was removed; only volumes without dirty data go on", self.bdev);
                 self.shared.flash_removed();
-                drop(self.flash.take());
+                drop((self.flash.take(), self.non_blocking.take()));
                 return;
             }
         }
@@ -217,5 +223,6 @@ impl LiveCache {
         if let Some(flash) = self.flash.take() {
             flash.close().await;
         }
+        self.non_blocking.set(None);
     }
 }

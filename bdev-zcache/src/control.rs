@@ -19,7 +19,7 @@ async fn stats_of(volume: &LiveVolume) -> Value {
     let mut stats = volume.frontend.params();
     stats.insert("size_bytes".to_owned(), volume.frontend.volume.size_bytes().into());
     stats.extend(fields(&volume.frontend.volume.stats()));
-    stats.extend(fields(&volume.frontend.volume.verify_stats()));
+    stats.extend(fields(&volume.frontend.volume.background_stats()));
     stats.extend(fields(&volume.cache.shared.stats()));
     stats.insert("absent_volumes".to_owned(), absent.iter().map(fields).collect());
     stats.into()

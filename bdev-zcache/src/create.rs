@@ -118,8 +118,8 @@ impl<'a> Plan<'a> {
     /// Refuses to add a volume to a running cache if its flash was removed, or if the call asks for a format
     /// or for other cache options than the running ones.
     fn check_joinable(&self, cache: &LiveCache) -> Result<(), Error> {
-        let running = fields(cache.shared.options());
-        let wanted = fields(&self.params.cache_options(cache.shared.options().clone())?);
+        let running = fields(&cache.shared.settings());
+        let wanted = fields(&self.params.cache_settings(cache.shared.settings())?);
         let cause = if cache.is_flash_removed() {
             "it was removed while its cache ran; delete the volumes of that cache first".to_owned()
         } else if self.params.format {
@@ -146,17 +146,20 @@ impl<'a> Plan<'a> {
                 Rc::clone(seated.insert(cache))
             }
         };
+        let non_blocking = probe::keep_from_blocking(&self.disk).await;
         let frontend = Frontend {
             volume: self.attach(&cache, disk).await?,
             cache: Arc::clone(&cache.shared),
             channels: Arc::clone(&cache.channels),
             disk: disk.opener().clone(),
             can_unmap: self.disk.can_unmap,
+            physical_block_bytes: if self.disk_medium.has_4k_sectors { 4096 } else { self.disk.block_bytes },
             cache_bdev: self.flash.name,
             backing_bdev: self.disk.name.clone(),
             disk_id: self.params.disk_id.clone(),
         };
-        let volume = LiveVolume::new(frontend, cache, Rc::clone(seat), self.disk_medium, &self.disk);
+        let volume =
+            LiveVolume::new(frontend, cache, Rc::clone(seat), self.disk_medium, &self.disk, non_blocking);
         match volume.publish() {
             Ok(published) => Ok((volume, published)),
             Err(error) => {

@@ -20,6 +20,7 @@ pub(crate) struct Frontend {
     pub channels: Arc<IoDevice<ThreadChannel>>,
     pub disk: Opener,
     pub can_unmap: bool,
+    pub physical_block_bytes: u32,
     pub cache_bdev: String,
     pub backing_bdev: String,
     pub disk_id: Option<String>,
@@ -35,7 +36,10 @@ impl Frontend {
             backing_bdev: self.backing_bdev.clone(),
             uuid: Some(self.volume.uuid()),
             disk_id: self.disk_id.clone(),
-            options: fields(&self.volume.options()).into_iter().chain(fields(self.cache.options())).collect(),
+            options: fields(&self.volume.options())
+                .into_iter()
+                .chain(fields(&self.cache.settings()))
+                .collect(),
             ..CreateParams::default()
         })
     }
@@ -57,6 +61,10 @@ impl Backend for Frontend {
 
     fn supports(&self, kind: RequestKind) -> bool {
         kind != RequestKind::Unmap || self.can_unmap
+    }
+
+    fn physical_block_bytes(&self) -> Option<u32> {
+        Some(self.physical_block_bytes)
     }
 
     fn details(&self) -> Value {

@@ -53,6 +53,9 @@ pub(crate) struct Medium {
     pub change_stamp: Option<Stamp>,
     /// Whether it is in memory, so that its data is lost when the process ends.
     pub is_volatile: bool,
+    /// Its physical sectors have 4 KiB or more, and start at multiples of 4 KiB. The cache too stores an aligned
+    /// 4 KiB whole or not at all, but nothing larger.
+    pub has_4k_sectors: bool,
     place: Place,
     offset: u64,
     path: Option<PathBuf>,
@@ -76,7 +79,15 @@ impl Medium {
                 _ => format!("uuid {}", bottom.uuid),
             };
             let is_volatile = matches!(&*bottom.module, "malloc" | "null");
-            Self { identity, change_stamp: None, is_volatile, place: Place::Elsewhere, offset: 0, path: None }
+            Self {
+                identity,
+                change_stamp: None,
+                is_volatile,
+                has_4k_sectors: bottom.physical_block_bytes().is_some_and(|bytes| bytes >= 4096),
+                place: Place::Elsewhere,
+                offset: 0,
+                path: None,
+            }
         };
         // The kernel counts writes for the whole device, including those to its other splits, so the count
         // says nothing about this split.
@@ -86,6 +97,7 @@ impl Medium {
         }
         if offset > 0 {
             medium.offset = offset;
+            medium.has_4k_sectors &= offset.is_multiple_of(4096);
             medium.identity += &format!(" from byte {offset}");
         }
         Ok(medium)
@@ -93,11 +105,13 @@ impl Medium {
 
     pub(crate) fn at(path: PathBuf) -> io::Result<Self> {
         let metadata = fs::metadata(&path)?;
+        let mut has_4k_sectors = false;
         let (identity, place, change_stamp) = if metadata.file_type().is_block_device() {
             let device = metadata.rdev();
             let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
             let identity =
                 device_identity(Path::new(&folder)).unwrap_or_else(|| format!("path {}", path.display()));
+            has_4k_sectors = has_aligned_4k_sectors(Path::new(&folder));
             let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
             let stamp = boot_id.and_then(|boot_id| Stamp::of_device(Path::new(&folder), &boot_id));
             (identity, Place::BlockDevice(device), stamp)
@@ -106,7 +120,15 @@ impl Medium {
             let stamp = metadata.modified().ok().and_then(nanoseconds).map(Stamp::Modified);
             (file_identity(&path, &metadata), place, stamp)
         };
-        Ok(Self { identity, change_stamp, is_volatile: false, place, offset: 0, path: Some(path) })
+        Ok(Self {
+            identity,
+            change_stamp,
+            is_volatile: false,
+            has_4k_sectors,
+            place,
+            offset: 0,
+            path: Some(path),
+        })
     }
 
     /// Whether the identity outlasts restarts. A path or a bdev's UUID may not.
@@ -125,6 +147,22 @@ impl Medium {
         let now = blocking::run(|| Self::at(path)).await.ok().filter(|now| now.place == self.place)?;
         now.change_stamp.map(Stamp::value)
     }
+}
+
+/// Of the block device with this folder in sysfs. A stacked device states the largest size of its members,
+/// so each of those is asked too.
+fn has_aligned_4k_sectors(folder: &Path) -> bool {
+    let number = |name: &str| fs::read_to_string(folder.join(name)).ok()?.trim().parse::<u64>().ok();
+    let physical_bytes =
+        number("queue/physical_block_size").or_else(|| number("../queue/physical_block_size"));
+    let mut members = ["slaves", "../slaves"]
+        .into_iter()
+        .flat_map(|name| fs::read_dir(folder.join(name)))
+        .flatten()
+        .flatten();
+    physical_bytes >= Some(4096)
+        && number("alignment_offset") == Some(0)
+        && members.all(|member| has_aligned_4k_sectors(&member.path()))
 }
 
 fn nanoseconds(time: SystemTime) -> Option<u64> {
@@ -180,6 +218,18 @@ mod tests {
         let touched = UNIX_EPOCH + std::time::Duration::from_secs(1000);
         fs::File::open(&renamed).unwrap().set_modified(touched).unwrap();
         assert_eq!(Medium::at(renamed).unwrap().change_stamp, Some(Stamp::Modified(1_000_000_000_000)));
+    }
+
+    #[test]
+    fn only_an_aligned_part_of_a_disk_with_large_sectors_has_them() {
+        let sysfs = tempfile::tempdir().unwrap();
+        let (disk, partition) = (sysfs.path(), sysfs.path().join("sda1"));
+        fs::create_dir(disk.join("queue")).and(fs::create_dir(&partition)).unwrap();
+        for (physical_bytes, offset, expected) in [(4096, 0, true), (4096, 512, false), (512, 0, false)] {
+            fs::write(disk.join("queue/physical_block_size"), format!("{physical_bytes}\n")).unwrap();
+            fs::write(partition.join("alignment_offset"), format!("{offset}\n")).unwrap();
+            assert_eq!(has_aligned_4k_sectors(&partition), expected);
+        }
     }
 
     #[test]

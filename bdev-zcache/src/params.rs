@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
-use zcache_engine::{CacheOptions, Handover, VolumeOptions};
+use zcache_engine::{CacheOptions, CacheSettings, Handover, VolumeOptions};
 
 use crate::Error;
 
@@ -38,7 +38,7 @@ pub struct CreateParams {
     /// Vouches that this is the disk that the cache has recorded for the volume.
     #[serde(default, skip_serializing_if = "is_false")]
     pub accept_disk: bool,
-    /// Fields of [`VolumeOptions`] and [`CacheOptions`], and `abandon_dirty`. Any other key is refused.
+    /// Fields of [`VolumeOptions`] and [`CacheSettings`], and `abandon_dirty`. Any other key is refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
 }
@@ -160,7 +160,7 @@ impl CreateParams {
             "accept_disk",
             "abandon_dirty",
         ];
-        let options = [fields(&VolumeOptions::default()), fields(&CacheOptions::default())];
+        let options = [fields(&VolumeOptions::default()), fields(&CacheSettings::default())];
         let valid =
             own.map(str::to_owned).into_iter().chain(options.into_iter().flatten().map(|(key, _)| key));
         refuse_unknown(&self.options, valid.collect())?;
@@ -171,7 +171,7 @@ impl CreateParams {
         }
         self.handover()?;
         self.volume_options()?.check()?;
-        Ok(self.cache_options(CacheOptions::default())?.check()?)
+        Ok(self.cache_settings(CacheSettings::default())?.options.check()?)
     }
 
     /// Whether to keep or abandon dirty data that is stranded because the disk has moved between flash
@@ -193,12 +193,18 @@ impl CreateParams {
     pub fn cache_options(&self, base: CacheOptions) -> Result<CacheOptions, Error> {
         overlay(base, &self.options)
     }
+
+    /// Like [`Self::cache_options`], for every setting of the cache.
+    pub fn cache_settings(&self, base: CacheSettings) -> Result<CacheSettings, Error> {
+        overlay(base, &self.options)
+    }
 }
 
 impl SetOptionsParams {
     /// `current`, with the changes.
     pub fn apply(&self, current: VolumeOptions) -> Result<VolumeOptions, Error> {
-        if let Some(key) = fields(&CacheOptions::default()).keys().find(|key| self.options.contains_key(*key))
+        if let Some(key) =
+            fields(&CacheSettings::default()).keys().find(|key| self.options.contains_key(*key))
         {
             return Err(Error::Parameter(format!(
                 "{key} is an option of the cache, and cannot change while it runs; give it when the cache is next loaded"

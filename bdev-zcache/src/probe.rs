@@ -1,6 +1,6 @@
 //! Opens the lower bdevs, refuses unsuitable ones, and describes the flash to the engine.
 
-use async_spdk::{Access, BdevInfo, Changes, Descriptor, Opener, Zone, ZoneState, Zoning};
+use async_spdk::{Access, BdevInfo, Changes, Descriptor, NonBlocking, Opener, Zone, ZoneState, Zoning};
 use zcache_engine::{FlashInfo, OpenError, ZoneCondition, ZoneReport, ZonedInfo};
 
 use crate::medium::bottom_of;
@@ -19,6 +19,15 @@ pub(crate) fn open(key: &'static str, bdev: &str, access: Access) -> Result<(Des
 
 pub(crate) fn claim(key: &'static str, bdev: &str) -> Result<(Descriptor, Changes), Error> {
     open(key, bdev, Access::Claim(*MODULE))
+}
+
+/// Keeps the AIO bdev beneath `bdev`, if it has one, from blocking reactors while the result lives.
+pub(crate) async fn keep_from_blocking(bdev: &BdevInfo) -> Option<NonBlocking> {
+    let (bottom, _) = bottom_of(bdev);
+    NonBlocking::start(&bottom).await.unwrap_or_else(|error| {
+        log::warn!("every flush of '{}' will pause all I/O on its core: {error}", bottom.name);
+        None
+    })
 }
 
 /// Why a bdev can be neither a flash nor a disk, if there is such a reason.

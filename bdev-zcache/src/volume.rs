@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use async_spdk::{BdevInfo, Descriptor, Destruction, Vbdev, VbdevSpec};
+use async_spdk::{BdevInfo, Descriptor, Destruction, NonBlocking, Vbdev, VbdevSpec};
 use futures_channel::oneshot;
 use futures_util::future::LocalBoxFuture;
 use zcache_engine::Volume;
@@ -40,6 +40,7 @@ pub(crate) struct LiveVolume {
     pub seat: Rc<Seat>,
     block_bytes: u32,
     disk_can_flush: bool,
+    _non_blocking: Option<NonBlocking>,
     bdev: RefCell<Option<Vbdev>>,
     pub phase: Cell<Phase>,
     pub deletion: Cell<Option<Deletion>>,
@@ -52,6 +53,7 @@ impl LiveVolume {
         seat: Rc<Seat>,
         medium: Medium,
         disk: &BdevInfo,
+        non_blocking: Option<NonBlocking>,
     ) -> Rc<Self> {
         Rc::new(Self {
             frontend: Arc::new(frontend),
@@ -60,6 +62,7 @@ impl LiveVolume {
             seat,
             block_bytes: disk.block_bytes,
             disk_can_flush: probe::flush_reaches_medium(disk),
+            _non_blocking: non_blocking,
             bdev: RefCell::default(),
             phase: Cell::new(Phase::Serving),
             deletion: Cell::default(),

@@ -1,6 +1,7 @@
 //! Simulations that run the real engine without SPDK.
 
 pub mod crash;
+pub mod dataless;
 pub mod device;
 pub mod plot;
 pub mod replay;

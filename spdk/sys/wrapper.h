@@ -2,4 +2,6 @@
 #include "spdk/bdev_module.h"
 #include "spdk/env.h"
 #include "spdk/event.h"
+#include "spdk/fd.h"
+#include "spdk/nvmf_transport.h"
 #include "spdk/rpc.h"

@@ -55,11 +55,17 @@ class Host:
         self._queues.append(Queue(self._export.port))
         return self._run(Command(_FABRICS, _CONNECT, dwords, data), self._queues[-1])
 
-    def identify(self) -> None:
-        """Learns the namespace's size and block size."""
+    def identify(self) -> bytes:
+        """Learns the namespace's size and block size, and returns all that it says of itself."""
         data = self._run(Command(_IDENTIFY, _NAMESPACE, read_bytes=4096), self._queues[0]).data
         self.block_bytes: int = 1 << data[130 + 4 * (data[26] & 0xF)]
         self.size_bytes: int = struct.unpack_from("<Q", data)[0] * self.block_bytes
+        return bytes(data)
+
+    def identify_command_set(self) -> bytes:
+        """What the controller says of its NVM command set, such as its limits on long commands."""
+        command = Command(_IDENTIFY, 0, struct.pack("<I", 6), read_bytes=4096)
+        return bytes(self._run(command, self._queues[0]).data)
 
     def _range(self, offset: int, size: int, flags: int = 0) -> bytes:
         assert size > 0 and offset % self.block_bytes == size % self.block_bytes == 0

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::basics::task::NEVER;
 use crate::device::flash::Flash;
-use crate::device::platform::Platform;
+use crate::device::platform::{DeviceError, Platform};
 use crate::staging::{CacheChannel, VolumeIo};
 use crate::tables::cache::Cache;
 use crate::tables::claims::{BlockSet, Claim};
@@ -95,6 +95,11 @@ impl<P: Platform> Context<P> {
         while !done() && self.now_ns() < deadline_ns {
             self.parking.park(Until::Notified(self.parking.notifications()), deadline_ns).await;
         }
+    }
+
+    /// Flushes a disk, unless every write of a host is flushed already.
+    pub async fn flush_host_writes(&self, disk: &Disk<P::Device>) -> Result<(), DeviceError> {
+        disk.flush_host_writes(&self.cache, &self.parking).await
     }
 
     /// Waits for the claim on some blocks. The caller must hold no other.

@@ -31,6 +31,7 @@ pub(super) async fn run<P: Platform>(
         volumes.beat().await;
         status.request_commit(status.ticket());
         zones.observe_next().await;
+        zones.survey();
         zones.wake_supplier();
     }
 }

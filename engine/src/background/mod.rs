@@ -5,7 +5,7 @@
 //! | `roster` | The attached volumes, and the records of all volumes | |
 //! | `zones` | Each zone's phase, and the ranking for eviction | `roster` |
 //! | `journal` | The journal's place on the flash, and whether the cache is degraded | `zones`, `roster` |
-//! | `cleaner`, `buffer`, `prefetch` | One volume's task each | `zones`, `roster` |
+//! | `cleaner`, `compactor`, `buffer`, `prefetch` | One volume's task each | `zones`, `roster` |
 //! | `volumes` | The attaching and detaching of disks, and their tasks | All of these but `journal` |
 //!
 //! A part requests a journal commit through the cache's shared status, as a cache channel does. The parts
@@ -13,7 +13,9 @@
 
 mod buffer;
 mod cleaner;
+mod compactor;
 mod context;
+mod dirty_copies;
 mod heartbeat;
 mod journal;
 mod keeper;

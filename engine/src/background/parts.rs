@@ -43,7 +43,8 @@ impl<P: Platform> Parts<P> {
         let sealer_buffers =
             (0..SEALERS).map(|_| allocate(SUMMARY_READER_BYTES)).collect::<Result<Vec<_>, _>>()?;
 
-        let (context, epoch) = (Context::new(loaded.cache, platform, flash), loaded.heads.latest_epoch());
+        let epoch = loaded.epoch();
+        let context = Context::new(loaded.cache, platform, flash);
         let roster =
             Roster::new(context.cache.clone(), loaded.volumes, request.seed ^ epoch.rotate_right(16));
         let zones = Zones::new(Rc::clone(&context), Rc::clone(&roster), &loaded.zones, request.seed);
@@ -61,7 +62,7 @@ impl<P: Platform> Parts<P> {
         let journal =
             Journal::start(Rc::clone(&context), Rc::clone(&zones), Rc::clone(&roster), start).await?;
         zones.wipe_discarded().await;
-        zones.update_pressure();
+        zones.survey();
 
         let volumes = Volumes::new(Rc::clone(&context), Rc::clone(&zones), Rc::clone(&roster));
         let (commit_wanted, early_tasks, late_tasks) =

@@ -15,6 +15,7 @@ use crate::basics::memory::Buffer;
 use crate::basics::options::{PrefetchKind, VolumeOptions};
 use crate::basics::planted::Bug;
 use crate::basics::task::yield_now;
+use crate::device::format::record::CopyInfo;
 use crate::device::platform::{Device, Platform, Transfer};
 use crate::policy::prefetch::{Fates, Guess, Judge, Predictor, REGION_BLOCKS, predictor};
 use crate::staging::VolumeIo;
@@ -214,7 +215,11 @@ async fn fetch<P: Platform>(io: &VolumeIo<P>, blocks: Range<u64>, buffer: Buffer
         return (buffer, BlockMask::NONE);
     }
     let stage = |&at: &usize| {
-        let copy = |block: &mut [u8]| copy_with_crc32c(buffer.get(block_bytes(at - span.start, 1)), block);
+        let kind = io.volume().disk_writes.kind_of_fill(first.plus(at).block());
+        let copy = |block: &mut [u8]| CopyInfo {
+            checksum: copy_with_crc32c(buffer.get(block_bytes(at - span.start, 1)), block),
+            kind,
+        };
         io.channel.stage_fill(&claim, first.plus(at), Class::Prefetched, copy)
     };
     let staged = wanted.positions().filter(stage).collect();

@@ -60,4 +60,5 @@ pub(crate) struct VolumeCounters {
     pub verified_blocks: Counter,
     pub verify_dropped_blocks: Counter,
     pub verify_unreadable_blocks: Counter,
+    pub compacted_blocks: Counter,
 }

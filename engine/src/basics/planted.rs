@@ -34,6 +34,13 @@ pub enum Bug {
     ForgetReplacedNote,
     /// A failing journal evicts a zone although its last successful commit still shows dirty blocks there.
     EvictUnsettledZone,
+    /// A write goes to the disk without waiting for the journal to learn that the cleaner dropped the block's
+    /// partial copy.
+    RevivePartialCopy,
+    /// Every fill is marked as a copy of data that the disk has flushed.
+    MarkEveryFillFlushed,
+    /// A whole block is written to the disk while a crash could still lay its partial copy over it.
+    TearOverPartialCopy,
 }
 
 #[cfg(feature = "planted-bugs")]

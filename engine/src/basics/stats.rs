@@ -71,11 +71,11 @@ pub struct VolumeStats {
     pub clean_failed_offsets: Vec<u64>,
 }
 
-/// What the verifies of a volume have done since it was attached.
+/// What verifies and compaction have done for a volume since it was attached.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct VerifyStats {
+pub struct BackgroundStats {
     /// Whether a verify is under way.
     pub verifying: bool,
     /// Clean copies that a verify compared with the disk.
@@ -84,6 +84,8 @@ pub struct VerifyStats {
     pub verify_dropped_blocks: u64,
     /// Clean copies that a verify kept without a comparison, because the disk could not be read.
     pub verify_unreadable_blocks: u64,
+    /// Dirty blocks that compaction copied to another zone.
+    pub compacted_blocks: u64,
 }
 
 /// The statistics of a cache, counted since it was loaded.

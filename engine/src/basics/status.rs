@@ -49,6 +49,8 @@ pub(crate) struct Conditions {
     /// No block was missed or written to the flash since the keeper's last heartbeat, so the placement needs
     /// only a sample of the hits.
     pub quiet: Flag,
+    /// Compaction is about to free a zone, so a writer at the limit on dirty data should wait for that.
+    pub compacting: Flag,
     /// How hard writers are slowed, from 0 to [`FULL_PRESSURE`].
     pub pressure: AtomicU32,
 }
@@ -75,6 +77,21 @@ impl Outcome {
 /// Identifies the first round of a keeper's job that starts after the ticket was taken.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(u64);
+
+/// The latest of the tickets that any thread has noted.
+#[derive(Default)]
+pub(crate) struct LatestTicket(AtomicU64);
+
+impl LatestTicket {
+    pub fn note(&self, ticket: Ticket) {
+        self.0.fetch_max(ticket.0, SeqCst);
+    }
+
+    /// If none was noted, a ticket whose round counts as having succeeded.
+    pub fn get(&self) -> Ticket {
+        Ticket(self.0.load(SeqCst))
+    }
+}
 
 /// Numbers the rounds of a job such as the journal's commit. One round serves every request that was made
 /// before it started.

@@ -6,8 +6,12 @@
 /// At an error rate of 30%, a run of this length has a chance of less than one in 10^12.
 const MOST_FAILURES_IN_A_ROW: u32 = 24;
 
+/// Each missing block gets at least this many tries, so that one short burst of errors does not end them.
+const LEAST_PASSES: u32 = 4;
+
 #[derive(Default)]
 pub(crate) struct Retries {
+    passes: u32,
     failures_in_a_row: u32,
 }
 
@@ -19,7 +23,8 @@ impl Retries {
     }
 
     /// Whether the blocks that are still missing should be tried once more.
-    pub fn go_on(&self) -> bool {
-        self.failures_in_a_row < MOST_FAILURES_IN_A_ROW
+    pub fn go_on(&mut self) -> bool {
+        self.passes += 1;
+        self.passes <= LEAST_PASSES || self.failures_in_a_row < MOST_FAILURES_IN_A_ROW
     }
 }

@@ -10,6 +10,8 @@ use crate::basics::address::BLOCK_BYTES;
 use crate::basics::bits::BlockMask;
 use crate::basics::cpu::{Crc32c, copy_with_crc32c, crc32c};
 use crate::basics::memory::Buffer;
+use crate::device::format::partial::{Sectors, pack};
+use crate::device::format::record::{CopyInfo, CopyKind};
 use crate::device::platform::{Device, DeviceError, HostBuffer, Platform, Transfer};
 use crate::staging::{VolumeIo, WritableDisk};
 
@@ -24,28 +26,86 @@ pub(super) struct Blocks<'a, P: Platform> {
     pub piece: Piece,
     /// `None` for a request without data.
     host: Option<&'a P::Host>,
-    /// For the first block and for the last.
-    edges: [Option<Buffer>; 2],
+    /// For the first block, for the last, and a spare one for reading partial copies.
+    edges: [Option<Buffer>; 3],
+    /// The sectors of the first and of the last block that are known, apart from those of the request.
+    known: [Sectors; 2],
     has_edges: bool,
+    /// The blocks that go through the edge buffers, once there are any.
+    buffered: BlockMask,
 }
 
 impl<'a, P: Platform> Blocks<'a, P> {
     #[inline]
     pub fn new(io: &'a VolumeIo<P>, piece: Piece, host: Option<&'a P::Host>) -> Self {
-        Self { io, piece, host, edges: [None, None], has_edges: false }
+        Self {
+            io,
+            piece,
+            host,
+            edges: [None, None, None],
+            known: [Sectors::ALL; 2],
+            has_edges: false,
+            buffered: BlockMask::NONE,
+        }
     }
 
     /// Waits for buffers for the edges. Call it before taking the claim: requests that hold buffers may be
     /// waiting for that claim.
     pub async fn take_edge_buffers(&mut self) {
-        self.edges = self.io.take_edge_pair().await.map(Some);
-        self.has_edges = true;
+        self.edges = self.io.take_edge_set().await.map(Some);
+        (self.has_edges, self.buffered) = (true, self.piece.partial());
+    }
+
+    /// Makes the first and the last block go through the edge buffers if they are `wanted`, even if the request
+    /// covers them whole. Returns those of `wanted` that do.
+    pub fn treat_as_edges(&mut self, wanted: BlockMask) -> BlockMask {
+        let ends = wanted & (BlockMask::FIRST | BlockMask::one(self.piece.blocks - 1));
+        self.buffered |= ends;
+        ends
+    }
+
+    /// Copies an edge as it was read, without looking at the host's memory.
+    pub fn copy_edge(&self, at: usize, block: &mut [u8]) -> CopyInfo {
+        CopyInfo::plain(copy_with_crc32c(self.edge_bytes(at).expect("the edge has been read"), block))
+    }
+
+    #[inline]
+    pub fn has_edge_buffers(&self) -> bool {
+        self.has_edges
+    }
+
+    /// Lends the spare buffer, which must come back through [`Self::return_spare`].
+    pub fn take_spare(&mut self) -> Buffer {
+        self.edges[2]
+            .take()
+            .expect("a request that meets a partial copy has buffers, and reads one at a time")
+    }
+
+    pub fn return_spare(&mut self, spare: Buffer) {
+        self.edges[2] = Some(spare);
+    }
+
+    /// Says that only these sectors of edge `at` are in its buffer.
+    pub fn know_only(&mut self, at: usize, sectors: Sectors) {
+        self.known[usize::from(at > 0)] = sectors;
+    }
+
+    /// Lays some sectors of `block` over block `at`, in its edge buffer or in the host's memory.
+    pub fn put_sectors(&mut self, at: usize, block: &[u8], sectors: Sectors) {
+        for run in sectors.runs() {
+            if let Some(buffer) = self.edge(at).and_then(|edge| self.edges[edge].as_mut()) {
+                buffer.get_mut(run.clone()).copy_from_slice(&block[run]);
+            } else {
+                let start = self.piece.in_host(at..at + 1).start;
+                copy_to_host(self.host(), start + run.start..start + run.end, &block[run]);
+            }
+        }
     }
 
     /// The buffer of block `at`, if that is an edge.
     #[inline]
     fn edge(&self, at: usize) -> Option<usize> {
-        (self.has_edges && self.piece.partial().contains(at)).then_some(usize::from(at > 0))
+        self.buffered.contains(at).then_some(usize::from(at > 0))
     }
 
     fn start_edge(
@@ -125,13 +185,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
     }
 
     fn give_host(&self, at: usize, block: &[u8]) {
-        let mut rest = &block[self.piece.in_block(at)];
         if let Some(host) = self.host {
-            host.pieces_mut(self.piece.in_host(at..at + 1), |bytes| {
-                let (front, back) = rest.split_at(bytes.len());
-                bytes.copy_from_slice(front);
-                rest = back;
-            });
+            copy_to_host(host, self.piece.in_host(at..at + 1), &block[self.piece.in_block(at)]);
         }
     }
 
@@ -139,7 +194,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
     #[inline]
     pub fn deliver_edges(&self, read: BlockMask) {
         if self.has_edges {
-            for at in (read & self.piece.partial()).positions() {
+            for at in (read & self.buffered).positions() {
                 self.edge_bytes(at).into_iter().for_each(|block| self.give_host(at, block));
             }
         }
@@ -154,14 +209,18 @@ impl<'a, P: Platform> Blocks<'a, P> {
         self.overlay(at, block);
     }
 
-    /// Like [`Self::copy_to`], and returns the block's checksum.
+    /// Like [`Self::copy_to`], for the flash. An edge of which some sectors are unknown becomes a partial copy.
     #[inline]
-    pub fn copy_block_with_checksum(&self, at: usize, block: &mut [u8]) -> u32 {
-        match self.host.filter(|_| self.edge(at).is_none()) {
-            Some(host) => copy_block(host, self.piece.in_host(at..at + 1), block),
-            None => {
-                self.copy_to(at, block);
-                crc32c(block)
+    pub fn copy_for_flash(&self, at: usize, block: &mut [u8]) -> CopyInfo {
+        if let Some(host) = self.host.filter(|_| self.edge(at).is_none()) {
+            return CopyInfo::plain(copy_block(host, self.piece.in_host(at..at + 1), block));
+        }
+        self.copy_to(at, block);
+        match self.known[usize::from(at > 0)] | Sectors::of(self.piece.in_block(at)) {
+            Sectors::ALL => CopyInfo::plain(crc32c(block)),
+            sectors => {
+                pack(block, sectors);
+                CopyInfo { checksum: crc32c(block), kind: CopyKind::Partial }
             }
         }
     }
@@ -221,6 +280,14 @@ pub(super) fn copy_block(host: &impl HostBuffer, block: Range<usize>, into: &mut
     })
 }
 
+fn copy_to_host(host: &impl HostBuffer, range: Range<usize>, mut rest: &[u8]) {
+    host.pieces_mut(range, |bytes| {
+        let (front, back) = rest.split_at(bytes.len());
+        bytes.copy_from_slice(front);
+        rest = back;
+    });
+}
+
 #[inline]
 fn copy_from(host: &impl HostBuffer, range: Range<usize>, into: &mut [u8]) {
     let mut start = 0;
@@ -234,9 +301,9 @@ impl<P: Platform> Drop for Blocks<'_, P> {
     #[inline]
     fn drop(&mut self) {
         if self.has_edges
-            && let [Some(first), Some(last)] = std::mem::take(&mut self.edges)
+            && let [Some(first), Some(last), Some(spare)] = std::mem::take(&mut self.edges)
         {
-            self.io.return_edge_pair([first, last]);
+            self.io.return_edge_set([first, last, spare]);
         }
     }
 }

@@ -3,6 +3,8 @@
 //! A write that bypasses the buffer still updates the pages of any blocks that are buffered, so the buffer
 //! never holds older data than the cache.
 
+use std::ops::Range;
+
 use super::VolumeChannel;
 use super::blocks::Blocks;
 use crate::basics::address::Direction;
@@ -122,6 +124,21 @@ impl<P: Platform> VolumeChannel<P> {
         if self.volume().buffer.in_use.get() {
             self.with_buffer(|buffer| blocks.for_each(|block| buffer.discard(claim, block, outcome)));
         }
+    }
+
+    /// Like [`Self::discard_buffered`], with work that is bounded by the size of the buffer.
+    pub(super) fn discard_buffered_range(&self, claim: &impl Claimed, blocks: Range<u64>, outcome: Outcome) {
+        self.with_buffer(|buffer| {
+            let discard = |block| buffer.discard(claim, block, outcome);
+            if blocks.end - blocks.start > buffer.capacity() as u64 {
+                buffer
+                    .blocks_in(0..buffer.capacity())
+                    .filter(|block| blocks.contains(block))
+                    .for_each(discard);
+            } else {
+                blocks.for_each(discard);
+            }
+        });
     }
 
     /// Has the keeper write out every dirty page.

@@ -8,6 +8,7 @@ use std::cell::Cell;
 
 use crate::basics::address::Direction;
 use crate::device::platform::Extent;
+use crate::policy::loose_streams::{LooseStreams, RecentRegions};
 use crate::policy::streams::Streams;
 
 /// A stream stays cached while more than one byte is read again for every `REREAD_WEIGHT` bytes that it
@@ -26,6 +27,7 @@ pub(super) enum Stream {
 
 pub(super) struct Cutoff {
     streams: Streams,
+    recent: RecentRegions,
     /// The offset at which the watched stream's latest request ended.
     watched_offset: Cell<u64>,
     /// The bytes of the watched stream that were read again, times `REREAD_WEIGHT`, minus the bytes that it
@@ -35,12 +37,23 @@ pub(super) struct Cutoff {
 
 impl Cutoff {
     pub fn new() -> Self {
-        Self { streams: Streams::new(), watched_offset: Cell::new(0), credit_bytes: Cell::new(0) }
+        Self {
+            streams: Streams::new(),
+            recent: RecentRegions::new(),
+            watched_offset: Cell::new(0),
+            credit_bytes: Cell::new(0),
+        }
     }
 
     /// Notes a request, and returns whether it continues a stream of more than `cutoff_bytes`.
     #[inline]
-    pub fn is_passed(&self, request: Extent, direction: Direction, cutoff_bytes: u64) -> bool {
+    pub fn is_passed(
+        &self,
+        request: Extent,
+        direction: Direction,
+        cutoff_bytes: u64,
+        loose: &LooseStreams,
+    ) -> bool {
         let stream_bytes = self.streams.extend(request);
         if stream_bytes > request.bytes {
             if stream_bytes > cutoff_bytes / 2 {
@@ -50,16 +63,24 @@ impl Cutoff {
         } else if direction == Direction::Read
             && (1..=cutoff_bytes).contains(&self.watched_offset.get().wrapping_sub(request.offset))
         {
-            self.note_reread(request.bytes);
+            self.note_reread(request.bytes, loose);
         }
         stream_bytes > cutoff_bytes
     }
 
-    fn note_reread(&self, bytes: u64) {
+    /// Like [`Self::is_passed`], for the streams that it cannot see. It is called only for requests that do not
+    /// hit, since it may write to memory that all threads share.
+    #[inline]
+    pub fn is_loosely_passed(&self, request: Extent, cutoff_bytes: u64, loose: &LooseStreams) -> bool {
+        self.recent.may_be_in_a_stream(request) && loose.is_passed(request, cutoff_bytes)
+    }
+
+    fn note_reread(&self, bytes: u64, loose: &LooseStreams) {
         // One read earns at most a quarter of the credit needed, so a single long one cannot reset the
         // stream.
         self.credit_bytes.update(|credit| credit + (REREAD_WEIGHT * bytes).min(CONVINCING_BYTES / 4));
         if self.credit_bytes.get() >= CONVINCING_BYTES {
+            loose.forget(self.watched_offset.get());
             self.streams.forget(self.watched_offset.take());
             self.credit_bytes.set(0);
         }
@@ -74,9 +95,14 @@ mod tests {
 
     /// How many blocks of a stream bypass the cache, if the request `other(block)` follows each of them.
     fn bypassed(mut other: impl FnMut(u64) -> (u64, Direction)) -> u64 {
-        let cutoff = Cutoff::new();
+        let (cutoff, loose) = (Cutoff::new(), LooseStreams::default());
         let passes = |block: u64, direction| {
-            cutoff.is_passed(Extent { offset: block * 4096, bytes: 4096 }, direction, CUTOFF_BLOCKS * 4096)
+            cutoff.is_passed(
+                Extent { offset: block * 4096, bytes: 4096 },
+                direction,
+                CUTOFF_BLOCKS * 4096,
+                &loose,
+            )
         };
         let step = |block: u64| {
             let (passed, (other_block, direction)) = (passes(block, Direction::Read), other(block));

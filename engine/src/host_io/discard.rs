@@ -1,46 +1,90 @@
 //! Unmap and write-zeroes: changes of the disk that carry no data, and can be very long.
+//!
+//! A long one is done in steps, so that the requests within its range and the disk's other work get their turns.
+
+use std::cell::Cell;
 
 use super::VolumeChannel;
 use super::blocks::Blocks;
 use super::piece::Piece;
 use crate::basics::address::{BLOCK_BYTES_U64, Key};
 use crate::basics::status::Outcome;
-use crate::basics::task::NEVER;
 use crate::device::error::IoError;
 use crate::device::platform::{Command, Device, DeviceError, Extent, Platform};
 use crate::staging::{Leftovers, WritableDisk};
 use crate::tables::cache::Copies;
-use crate::tables::parking::Until;
 
-/// One command to the disk stays within an aligned range of this size, so it holds at most a sixteenth of the
-/// volume's claim bits.
+/// The step of a write-zeroes, and the shortest step of an unmap.
 const STEP_BYTES: u64 = 64 << 20;
-const TURN_RETRY_NS: u64 = 50_000;
+/// A disk may take next to no time over an unmap, or as long as over writing zeroes. So the step of an unmap
+/// doubles while the disk needs less than this for one, and halves when it needs four times as much.
+const QUICK_STEP_NS: u64 = 25_000_000;
+/// While the disk has other work, a write-zeroes takes steps of this size, one in each period. That leaves the
+/// other work more than half of a hard disk's time. The pace is fixed, since a disk's write cache hides what a
+/// step costs.
+const SHARED_STEP_BYTES: u64 = 4 << 20;
+const SHARED_PERIOD_NS: u64 = 80_000_000;
+/// How long the disk counts as having other work, after some was seen.
+const SHARING_NS: u64 = 1_000_000_000;
+const RETRY_NS: u64 = 50_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Discard {
+    Unmap,
+    WriteZeroes,
+}
+
+impl Discard {
+    fn command(self, extent: Extent) -> Command {
+        match self {
+            Self::Unmap => Command::Unmap(extent),
+            Self::WriteZeroes => Command::WriteZeroes(extent),
+        }
+    }
+}
+
+/// What a volume channel remembers from one step to the next.
+#[derive(Default)]
+pub(super) struct Steps {
+    unmap_bytes: Cell<u64>,
+    shares_until_ns: Cell<u64>,
+    next_shared_ns: Cell<u64>,
+}
 
 impl<P: Platform> VolumeChannel<P> {
-    pub(super) async fn discard(
-        &self,
-        extent: Extent,
-        command: fn(Extent) -> Command,
-    ) -> Result<(), IoError> {
+    pub(super) async fn discard(&self, extent: Extent, kind: Discard) -> Result<(), IoError> {
         let (mut offset, end) = (extent.offset, extent.offset + extent.bytes);
         while offset < end {
-            let whole_blocks_end =
-                (end - end % BLOCK_BYTES_U64).min((offset + 1).next_multiple_of(STEP_BYTES));
-            let wide =
-                offset.is_multiple_of(BLOCK_BYTES_U64) && whole_blocks_end > offset + 64 * BLOCK_BYTES_U64;
-            let rest = Extent { offset, bytes: end - offset };
-            let piece = Piece::first_of(self.volume(), rest);
-            let step =
-                Extent { offset, bytes: if wide { whole_blocks_end - offset } else { piece.bytes as u64 } };
-            if wide {
-                self.discard_wide(piece.first, step, command(step)).await?;
+            let whole_bytes = (end - end % BLOCK_BYTES_U64).saturating_sub(offset);
+            let piece = Piece::first_of(self.volume(), Extent { offset, bytes: end - offset });
+            if offset.is_multiple_of(BLOCK_BYTES_U64) && whole_bytes > 64 * BLOCK_BYTES_U64 {
+                let step = Extent { offset, bytes: self.next_step(kind, whole_bytes).await };
+                self.discard_wide(piece.first, step, kind).await?;
+                offset += step.bytes;
             } else {
-                self.discard_piece(piece, command(step)).await?;
+                self.discard_piece(piece, kind.command(piece.extent())).await?;
+                offset += piece.bytes as u64;
             }
-            offset += step.bytes;
         }
         Ok(())
+    }
+
+    /// Waits until the next step is due, and returns its length.
+    async fn next_step(&self, kind: Discard, left_bytes: u64) -> u64 {
+        let (steps, now_ns) = (&self.discard_steps, self.io.channel.now_ns());
+        if kind == Discard::Unmap {
+            return left_bytes.min(steps.unmap_bytes.get().max(STEP_BYTES));
+        }
+        if self.volume().disk_depth() > u64::from(self.volume().tables.claims.has_wide_claim()) {
+            steps.shares_until_ns.set(now_ns + SHARING_NS);
+        }
+        if now_ns >= steps.shares_until_ns.get() {
+            return left_bytes.min(STEP_BYTES);
+        }
+        let (bytes, due_ns) = (left_bytes.min(SHARED_STEP_BYTES), steps.next_shared_ns.get().max(now_ns));
+        steps.next_shared_ns.set(due_ns + SHARED_PERIOD_NS * bytes / SHARED_STEP_BYTES);
+        self.io.channel.sleep_until(due_ns).await;
+        bytes
     }
 
     async fn discard_piece(&self, piece: Piece, command: Command) -> Result<(), IoError> {
@@ -50,7 +94,7 @@ impl<P: Platform> VolumeChannel<P> {
         }
         let claim = self.io.claim(piece.set(piece.all())).await;
         self.patch_buffer(&claim, &blocks, piece.partial());
-        let edges = self.read_claimed(&claim, &mut blocks, piece.partial(), Copies::Dirty).await?;
+        let edges = self.read_whole_edges(&claim, &mut blocks, Copies::Dirty).await?;
         self.prepare_piece(&blocks, edges.dirty).await?;
         let change = async |disk: &WritableDisk<'_, P::Device>| {
             self.save_edges(disk, &mut blocks, edges.dirty).await?;
@@ -65,21 +109,34 @@ impl<P: Platform> VolumeChannel<P> {
         result.map(drop)
     }
 
-    async fn discard_wide(&self, first: Key, extent: Extent, command: Command) -> Result<(), IoError> {
-        let blocks = extent.bytes / BLOCK_BYTES_U64;
+    async fn discard_wide(&self, first: Key, extent: Extent, kind: Discard) -> Result<(), IoError> {
+        let (channel, count) = (&self.io.channel, extent.bytes / BLOCK_BYTES_U64);
+        debug_assert!(extent.bytes.is_multiple_of(BLOCK_BYTES_U64), "a wide claim covers whole blocks");
+        let blocks = first.block()..first.block() + count;
         let mut claim = loop {
-            match self.volume().tables.claims.try_wide(first.block()) {
+            match self.volume().tables.claims.try_wide(blocks.clone()) {
                 Some(claim) => break claim,
-                None => self.io.channel.sleep_until(self.io.channel.now_ns() + TURN_RETRY_NS).await,
+                None => channel.sleep_until(channel.now_ns() + RETRY_NS).await,
             }
         };
-        while let Err(held) = claim.try_grow(first.block() + blocks) {
-            self.io.channel.parking.park(Until::Unclaimed(first.volume(), held), NEVER).await;
+        while !claim.is_exclusive() {
+            channel.sleep_until(channel.now_ns() + RETRY_NS).await;
         }
         self.io.prepare_change(extent, |_, _zeroes| {}).await?;
-        let change = async |disk: &WritableDisk<'_, P::Device>| run(disk, command).await;
-        let result = self.io.change_disk(&claim, first, blocks as usize, Leftovers::Nothing, change).await;
-        self.discard_buffered(&claim, first.block()..first.block() + blocks, Outcome::of(&result));
+        let change = async |disk: &WritableDisk<'_, P::Device>| {
+            let began_ns = channel.now_ns();
+            run(disk, kind.command(extent)).await?;
+            if kind == Discard::Unmap {
+                self.discard_steps.unmap_bytes.update(|step| match channel.now_ns() - began_ns {
+                    ..QUICK_STEP_NS => step.max(2 * extent.bytes),
+                    took_ns if took_ns > 4 * QUICK_STEP_NS => step.min(count / 2 * BLOCK_BYTES_U64),
+                    _ => step,
+                });
+            }
+            Ok(())
+        };
+        let result = self.io.change_disk(&claim, first, count as usize, Leftovers::Nothing, change).await;
+        self.discard_buffered_range(&claim, blocks, Outcome::of(&result));
         result.map(drop)
     }
 }

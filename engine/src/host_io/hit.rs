@@ -36,7 +36,7 @@ pub(super) struct Found {
 }
 
 impl<P: Platform> VolumeChannel<P> {
-    /// Reads those of the `wanted` blocks that are cached. Without their claims it may overlook some.
+    /// Reads those of the `wanted` blocks that are cached whole. Without their claims it may overlook some.
     #[inline]
     pub(super) async fn read_cached(
         &self,
@@ -96,7 +96,7 @@ impl<P: Platform> VolumeChannel<P> {
         let (cache, piece) = (self.cache(), blocks.piece);
         let lookup = |at: usize| {
             let entry = cache.index.get(piece.first.plus(at))?;
-            copies.include(entry.location).then_some(entry)
+            (copies.include(entry.location) && !cache.is_partial(entry.location)).then_some(entry)
         };
         while let Some(at) = wanted.positions().next() {
             let Some(entry) = lookup(at) else {

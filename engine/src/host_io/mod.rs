@@ -7,6 +7,7 @@ mod discard;
 mod hit;
 mod miss_cost;
 mod modes;
+mod partial;
 mod payload;
 mod piece;
 mod read;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use blocks::Blocks;
 use cutoff::{Cutoff, Stream};
+use discard::{Discard, Steps};
 use miss_cost::MissClock;
 use modes::{Paths, WritePath};
 use piece::{Piece, blocks_of};
@@ -27,7 +29,7 @@ use single::Route;
 use crate::basics::address::{BLOCK_BYTES_U64, Direction, Key};
 use crate::basics::counters::VolumeCounters;
 use crate::device::error::IoError;
-use crate::device::platform::{Command, Extent, HostBuffer, Platform};
+use crate::device::platform::{DeviceError, Extent, HostBuffer, Platform};
 use crate::policy::prefetch::Read;
 use crate::staging::{CacheChannel, VolumeIo};
 use crate::tables::cache::{Cache, Copies};
@@ -45,6 +47,7 @@ pub struct VolumeChannel<P: Platform> {
     io: VolumeIo<P>,
     cutoff: Cutoff,
     miss_clock: MissClock,
+    discard_steps: Steps,
 }
 
 impl<P: Platform> VolumeChannel<P> {
@@ -54,6 +57,7 @@ impl<P: Platform> VolumeChannel<P> {
             io: VolumeIo::new(channel, volume, Rc::new(disk)),
             cutoff: Cutoff::new(),
             miss_clock: MissClock::new(),
+            discard_steps: Steps::default(),
         }
     }
 
@@ -99,10 +103,34 @@ impl<P: Platform> VolumeChannel<P> {
     #[inline]
     fn stream_of(&self, extent: Extent, direction: Direction) -> Stream {
         let cutoff_bytes = self.volume().sequential_cutoff_bytes();
-        if cutoff_bytes != 0 && self.cutoff.is_passed(extent, direction, cutoff_bytes) {
+        if cutoff_bytes != 0 && self.cutoff.is_passed(extent, direction, cutoff_bytes, &self.volume().streams)
+        {
             Stream::Bypasses
         } else {
             Stream::Cached
+        }
+    }
+
+    /// Like [`Self::stream_of`], for a request that the cache cannot serve. It also finds the streams that are
+    /// spread over threads, or out of order.
+    #[inline]
+    fn loose_stream_of(&self, extent: Extent, exact: Stream) -> Stream {
+        let cutoff_bytes = self.volume().sequential_cutoff_bytes();
+        let is_passed = || {
+            cutoff_bytes != 0 && self.cutoff.is_loosely_passed(extent, cutoff_bytes, &self.volume().streams)
+        };
+        if exact == Stream::Bypasses || is_passed() { Stream::Bypasses } else { Stream::Cached }
+    }
+
+    #[inline]
+    fn stream_of_write(&self, extent: Extent, path: WritePath) -> Stream {
+        let exact = self.stream_of(extent, Direction::Write);
+        if matches!(path, WritePath::Flash)
+            && self.volume().log.is_log(extent.bytes, self.volume().sequential_cutoff_bytes())
+        {
+            Stream::Cached
+        } else {
+            self.loose_stream_of(extent, exact)
         }
     }
 
@@ -131,6 +159,9 @@ impl<P: Platform> VolumeChannel<P> {
             }
             _ => Route::General,
         };
+        if matches!(route, Route::Miss(_)) && self.loose_stream_of(extent, stream) == Stream::Bypasses {
+            return ReadPlan { offset: extent.offset, stream: Stream::Bypasses, route: Route::General };
+        }
         ReadPlan { offset: extent.offset, stream, route }
     }
 
@@ -162,7 +193,8 @@ impl<P: Platform> VolumeChannel<P> {
     #[inline]
     pub async fn write(&self, offset: u64, host: &P::Host, fua: bool) -> Result<(), IoError> {
         let extent = self.check(Extent { offset, bytes: host.bytes() as u64 })?;
-        let (paths, stream) = (Paths::of(self.volume().mode()), self.stream_of(extent, Direction::Write));
+        let paths = Paths::of(self.volume().mode());
+        let stream = self.stream_of_write(extent, paths.write);
         self.counters().writes.add(1);
         self.counters().write_blocks.add(blocks_of(extent));
         if matches!(paths.write, WritePath::Flash)
@@ -188,6 +220,7 @@ impl<P: Platform> VolumeChannel<P> {
 
     /// Makes every write that has been acknowledged survive power loss.
     pub async fn flush(&self) -> Result<(), IoError> {
+        self.volume().log.note_flush();
         if self.volume().buffer.in_use.get() {
             self.flush_buffer().await?;
         }
@@ -197,7 +230,11 @@ impl<P: Platform> VolumeChannel<P> {
         if concerns_flash {
             self.cache().status.request_commit(ticket);
         }
-        self.io.disk.flush_host_writes().await?;
+        let flushed = self.io.flush_disk().await;
+        if self.volume().disk_writes.take_unreported_failure() {
+            return Err(DeviceError::Failed.into());
+        }
+        flushed?;
         if concerns_flash {
             self.io.require(self.io.channel.parking.committed(self.cache(), ticket).await)
         } else {
@@ -207,12 +244,12 @@ impl<P: Platform> VolumeChannel<P> {
 
     /// Deallocates a range, on the disk and in the cache.
     pub async fn unmap(&self, extent: Extent) -> Result<(), IoError> {
-        self.discard(self.check(extent)?, Command::Unmap).await
+        self.discard(self.check(extent)?, Discard::Unmap).await
     }
 
     /// Zeroes a range.
     pub async fn write_zeroes(&self, extent: Extent) -> Result<(), IoError> {
-        self.discard(self.check(extent)?, Command::WriteZeroes).await
+        self.discard(self.check(extent)?, Discard::WriteZeroes).await
     }
 
     /// Reports a read to the keeper's prefetcher.

@@ -10,6 +10,7 @@ use super::piece::Piece;
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
 use crate::basics::bits::BlockMask;
 use crate::device::error::IoError;
+use crate::device::format::record::CopyInfo;
 use crate::device::platform::{Device, Extent, Platform};
 use crate::staging::Leftovers;
 use crate::tables::claims::Claim;
@@ -19,8 +20,8 @@ pub(super) trait Payload<P: Platform> {
 
     fn blocks(&self) -> usize;
 
-    /// Copies block `at` whole, and returns its checksum.
-    fn copy_with_checksum(&self, at: usize, block: &mut [u8]) -> u32;
+    /// Copies block `at` as the flash is to store it.
+    fn copy_for_flash(&self, at: usize, block: &mut [u8]) -> CopyInfo;
 
     /// Gives the host its bytes of the `missing` blocks from the disk, and reads those `to_fill` whole.
     fn read_disk(
@@ -50,8 +51,8 @@ impl<P: Platform> Payload<P> for Blocks<'_, P> {
     }
 
     #[inline]
-    fn copy_with_checksum(&self, at: usize, block: &mut [u8]) -> u32 {
-        self.copy_block_with_checksum(at, block)
+    fn copy_for_flash(&self, at: usize, block: &mut [u8]) -> CopyInfo {
+        Blocks::copy_for_flash(self, at, block)
     }
 
     #[inline]
@@ -94,8 +95,8 @@ impl<P: Platform> Payload<P> for OneBlock<'_, P> {
     }
 
     #[inline(always)]
-    fn copy_with_checksum(&self, _: usize, block: &mut [u8]) -> u32 {
-        copy_block(self.host, 0..BLOCK_BYTES, block)
+    fn copy_for_flash(&self, _: usize, block: &mut [u8]) -> CopyInfo {
+        CopyInfo::plain(copy_block(self.host, 0..BLOCK_BYTES, block))
     }
 
     #[inline(always)]
@@ -106,7 +107,7 @@ impl<P: Platform> Payload<P> for OneBlock<'_, P> {
         _: BlockMask,
     ) -> Result<(), IoError> {
         let disk = &channel.io.disk;
-        let _busy = disk.busy(1);
+        let _busy = channel.io.queue_read().await;
         let result = disk.device.read_host(self.key.disk_offset(), self.host, 0..BLOCK_BYTES).await;
         Ok(disk.was_read(result, BLOCK_BYTES)?)
     }

@@ -16,6 +16,7 @@ use crate::basics::bits::BlockMask;
 use crate::basics::options::AdmissionKind;
 use crate::basics::planted::Bug;
 use crate::device::error::IoError;
+use crate::device::format::record::CopyInfo;
 use crate::device::platform::Platform;
 use crate::policy::cost::Access;
 use crate::tables::cache::Copies;
@@ -42,7 +43,9 @@ impl<P: Platform> VolumeChannel<P> {
         self.deliver_hits(blocks, found);
         match piece.all() - buffered - found.read {
             BlockMask::NONE => Ok(()),
-            missing => self.read_misses(blocks, missing, paths, stream).await,
+            missing => {
+                self.read_misses(blocks, missing, paths, self.loose_stream_of(piece.extent(), stream)).await
+            }
         }
     }
 
@@ -61,13 +64,22 @@ impl<P: Platform> VolumeChannel<P> {
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
         let mut claim = self.io.claim(piece.set(missing)).await;
+        if !blocks.has_edge_buffers() && !self.partial_among(&claim, blocks, missing).is_empty() {
+            claim.release();
+            blocks.take_edge_buffers().await;
+            claim = self.io.claim(piece.set(missing)).await;
+        }
         let found = self.read_claimed(&claim, blocks, missing & piece.cacheable, paths.reads).await?;
         self.deliver_hits(blocks, found);
-        let missing = missing - found.read;
+        let partial = self.partial_among(&claim, blocks, missing);
+        let missing = missing - found.read - partial;
         let fills = paths.fills_misses && stream == Stream::Cached && !self.cache().is_failed();
         let to_fill = (missing & piece.cacheable).only_if(fills);
         if stream == Stream::Bypasses {
             self.counters().bypassed_blocks.add(missing.count());
+        }
+        if !partial.is_empty() {
+            return self.read_around_partial(&claim, blocks, missing, to_fill, partial).await;
         }
         // A read that fills nothing needs no claim, so writers need not wait for its disk read.
         if to_fill.is_empty() || Bug::UnclaimedFill.is_planted() {
@@ -93,9 +105,8 @@ impl<P: Platform> VolumeChannel<P> {
         Ok(())
     }
 
-    /// Reads claimed blocks from the cache. An unreadable clean copy is dropped, and an unreadable dirty one
-    /// fails the request. So the disk has the current data of every wanted block that is not returned as
-    /// read.
+    /// Reads claimed blocks from the cache. Of each block that it does not read, either the disk has the right
+    /// data, or the cache has a partial copy, which the caller must look for.
     #[inline]
     pub(super) async fn read_claimed(
         &self,
@@ -130,7 +141,10 @@ impl<P: Platform> VolumeChannel<P> {
         edges: BlockMask,
     ) -> Result<(), IoError> {
         let (piece, disk) = (blocks.piece, &self.io.disk);
-        let _busy = disk.busy(1);
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let _busy = self.io.queue_read().await;
         let first_edge = edges & BlockMask::FIRST;
         let mut pending =
             [first_edge, wanted - edges, edges - first_edge].into_iter().flat_map(BlockMask::runs);
@@ -182,8 +196,11 @@ impl<P: Platform> VolumeChannel<P> {
             if !selective || verdict.frequent || were_cached.contains(at) {
                 let class =
                     cache.open_zones.plan().clean(verdict.temperature, self.volume().groups[access].level());
-                let staged =
-                    channel.stage_fill(claim, key, class, |block| payload.copy_with_checksum(at, block));
+                let kind = self.volume().disk_writes.kind_of_fill(key.block());
+                let staged = channel.stage_fill(claim, key, class, |block| CopyInfo {
+                    kind,
+                    ..payload.copy_for_flash(at, block)
+                });
                 if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
             }
         }

@@ -48,7 +48,7 @@ impl<P: Platform> VolumeChannel<P> {
     pub(super) fn route_single(&self, key: Key, fills: bool) -> Route {
         let cache = self.cache();
         match cache.index.get(key).map(|entry| entry.location) {
-            Some(Location::Flash { place, .. }) => {
+            Some(location @ Location::Flash { place, .. }) if !cache.is_partial(location) => {
                 prefetch(cache.checksum(place.block));
                 Route::Hit(Hit { key, place, is_shown: self.shows_hits() })
             }

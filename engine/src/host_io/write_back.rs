@@ -32,7 +32,7 @@ impl<P: Platform> VolumeChannel<P> {
         let claim = self.io.claim(piece.set(piece.all())).await;
         self.patch_buffer(&claim, blocks, piece.all());
         if !piece.partial().is_empty() {
-            self.read_edges(&claim, blocks, piece.partial()).await?;
+            self.read_cached_edges(&claim, blocks).await?;
         }
         self.store_dirty(&claim, blocks).await
     }
@@ -46,7 +46,7 @@ impl<P: Platform> VolumeChannel<P> {
     ) -> Result<(), IoError> {
         let first = payload.first();
         let keys = (0..payload.blocks()).map(move |at| first.plus(at));
-        let copy = |at, block: &mut [u8]| payload.copy_with_checksum(at, block);
+        let copy = |at, block: &mut [u8]| payload.copy_for_flash(at, block);
         if self.io.append_dirty(claim, keys, copy, Grouping::Shared).await {
             return Ok(());
         }
@@ -61,7 +61,24 @@ impl<P: Platform> VolumeChannel<P> {
         edges: BlockMask,
     ) -> Result<(), IoError> {
         let missing = edges - self.read_claimed(claim, blocks, edges, Copies::All).await?.read;
-        self.read_disk(blocks, missing, missing).await
+        self.read_disk(blocks, missing, missing).await?;
+        self.overlay_partial(claim, blocks, self.partial_among(claim, blocks, missing)).await
+    }
+
+    /// Reads what the cache has of a write's edges. The disk is not read: an edge that the write does not
+    /// complete becomes a partial copy.
+    async fn read_cached_edges(&self, claim: &Claim<'_>, blocks: &mut Blocks<'_, P>) -> Result<(), IoError> {
+        let edges = blocks.piece.partial();
+        // A flash that returns no data could not say which sectors a partial copy has.
+        if !self.cache().options.verify_checksums {
+            return self.read_edges(claim, blocks, edges).await;
+        }
+        let missing = edges - self.read_claimed(claim, blocks, edges, Copies::All).await?.read;
+        for at in missing.positions() {
+            let sectors = self.read_partial(claim, blocks, at).await?;
+            blocks.know_only(at, sectors);
+        }
+        Ok(())
     }
 
     fn has_dirty(&self, blocks: &Blocks<'_, P>) -> bool {

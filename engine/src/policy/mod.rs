@@ -12,6 +12,8 @@ mod evict_lfu;
 mod evict_lru;
 mod evict_random;
 mod frequent;
+pub(crate) mod log_detector;
+pub(crate) mod loose_streams;
 mod lru;
 mod marks;
 mod mbf;

@@ -3,15 +3,15 @@
 //! | Copy | Survives if |
 //! |---|---|
 //! | Dirty | No dirty copy has a higher sequence number |
-//! | Clean | There is no dirty copy, and its record is within the volume's flushed sequence |
+//! | Clean | There is no dirty copy, and it is of flushed data or within the volume's flushed sequence |
 
 use std::collections::BTreeMap;
 
 use super::Recorded;
 use crate::basics::address::{FlashBlock, Place, VolumeId};
 use crate::basics::planted::Bug;
-use crate::basics::sync::Relaxed;
-use crate::device::format::record::Listing;
+
+use crate::device::format::record::{CopyInfo, CopyKind, Listing};
 use crate::tables::block_states::BlockState;
 use crate::tables::cache::{Cache, Copies};
 use crate::tables::claims::Loading;
@@ -44,7 +44,10 @@ impl<'a> Survivors<'a> {
         let (cache, key) = (self.cache, listing.key);
         self.highest_sequence = self.highest_sequence.max(listing.sequence);
         let trusted = |volume: &Recorded| {
-            listing.sequence <= volume.flushed_sequence || Bug::TrustUnflushedDisk.is_planted()
+            // A flushed sequence of 0 vouches for no copy at all.
+            listing.sequence <= volume.flushed_sequence
+                || listing.kind == CopyKind::OfFlushedData && volume.flushed_sequence > 0
+                || Bug::TrustUnflushedDisk.is_planted()
         };
         let wanted = self.volumes.get(&key.volume()).is_some_and(|volume| dirty || trusted(volume));
         if !wanted
@@ -61,7 +64,7 @@ impl<'a> Survivors<'a> {
         }
         let location = Location::Flash { place, dirty };
         cache.drop_copy(&Loading, key, Copies::All);
-        cache.checksum(place.block).store(listing.checksum, Relaxed);
+        cache.describe(place.block, CopyInfo { checksum: listing.checksum, kind: listing.kind });
         cache.count(key.volume(), place, Count::of(1, dirty));
         if cache.insert(&Loading, key, location).is_some() {
             return Ok(());

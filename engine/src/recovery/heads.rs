@@ -1,6 +1,6 @@
 //! Reads the start of every zone to find the journal heads (superblocks), or to diagnose why there are none.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arrayvec::ArrayVec;
 
@@ -24,11 +24,11 @@ pub(crate) struct Heads {
     pub found: Vec<(ZoneId, Head)>,
     /// A zone that starts with a record, of any cache.
     pub first_record: Option<ZoneId>,
-    broken_head: Option<ZoneId>,
+    broken_heads: BTreeSet<ZoneId>,
     first_data_offset: Option<u64>,
     first_unreadable: Option<FlashBlock>,
-    /// The zones in which neither place of a head could be read.
-    pub(super) unreadable: BTreeSet<ZoneId>,
+    /// The zones in which neither place of a head could be read, or only one, which holds a damaged head.
+    pub unreadable: BTreeSet<ZoneId>,
 }
 
 fn is_zero(block: &[u8]) -> bool {
@@ -44,6 +44,7 @@ impl Heads {
         let mut heads = Self::default();
         let readable = |zone: ZoneId| readable_blocks(conditions[zone.index()], flash.geometry.zone_blocks);
         let mut unexplained: Vec<ZoneId> = flash.geometry.zone_ids().collect();
+        let mut failures = BTreeMap::<ZoneId, u32>::new();
         for offset in 0..HEAD_BLOCKS {
             // A zone's second block can be host data that imitates a head. So it is read only if the first
             // block is neither a head nor a record header. And if any heads were found in first blocks, which
@@ -83,14 +84,13 @@ impl Heads {
             }
             heads.first_unreadable =
                 heads.first_unreadable.or(pending.first().map(|&zone| FlashBlock { zone, offset }));
-            if offset == 0 {
-                heads.unreadable = pending.iter().copied().collect();
-            } else {
-                heads.unreadable =
-                    pending.iter().copied().filter(|zone| heads.unreadable.contains(zone)).collect();
-            }
+            pending.iter().for_each(|&zone| *failures.entry(zone).or_default() += 1);
             unexplained.append(&mut pending);
         }
+        let is_in_doubt = |zone: &ZoneId| {
+            failures.get(zone).is_some_and(|&count| count == HEAD_BLOCKS || heads.broken_heads.contains(zone))
+        };
+        heads.unreadable = unexplained.into_iter().filter(is_in_doubt).collect();
         if heads.found.is_empty() && heads.first_unreadable.is_none() {
             heads.look_for_signatures(flash, readable, buffer).await;
         }
@@ -111,7 +111,7 @@ impl Heads {
             return true;
         }
         if Head::resembles(block) {
-            self.broken_head.get_or_insert(at.zone);
+            self.broken_heads.insert(at.zone);
         } else if !is_zero(block) {
             self.first_data_offset.get_or_insert(geometry.offset(at));
         }
@@ -167,7 +167,8 @@ impl Heads {
             .first_unreadable
             .map(|at| OpenError::Device { action: format!("read {at}"), cause: DeviceError::Failed });
         let broken = self
-            .broken_head
+            .broken_heads
+            .first()
             .map(|zone| format!("both copies of the superblock at the start of {zone} are bad"));
         let headless = self.first_record.map(|zone| {
             format!(

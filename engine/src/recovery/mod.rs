@@ -86,6 +86,15 @@ pub(crate) struct Loaded {
     pub version: u32,
 }
 
+impl Loaded {
+    /// The epoch that the next journal must exceed. A zone that could not be read may hold a later journal
+    /// than any that was found, which must not win if it becomes readable again.
+    pub fn epoch(&self) -> u64 {
+        let may_hide_one = self.doubt.is_some() || !self.heads.unreadable.is_empty();
+        self.heads.latest_epoch().saturating_add(u64::from(may_hide_one) << 16)
+    }
+}
+
 /// Why rebuilding the tables stopped.
 enum Stopped {
     Refused(OpenError),

@@ -84,7 +84,7 @@ struct Replay<'a> {
     zones: Vec<ZoneRecord>,
     volumes: BTreeMap<VolumeId, Recorded>,
     checkpointed: bool,
-    checkpoint_frames: u64,
+
     /// Where the frames of the zone that was read last end.
     end_offset: u32,
     newly_sealed: BTreeSet<ZoneId>,
@@ -105,7 +105,7 @@ impl<'a> Replay<'a> {
             zones: vec![ZoneRecord::default(); cache.geometry.zones as usize],
             volumes: BTreeMap::new(),
             checkpointed: false,
-            checkpoint_frames: 0,
+
             end_offset: 0,
             newly_sealed: BTreeSet::new(),
             next_frame: 0,
@@ -172,10 +172,9 @@ impl<'a> Replay<'a> {
                 format!("read the start of {zone}, where the journal may go on (if that lasts, {ADVICE})");
             return Some(OpenError::Device { action, cause: DeviceError::Failed });
         }
-        // These are the conditions on which the journal's writer finishes a zone and goes on in another.
+        // These are the conditions on which the journal's writer leaves a zone, to go on in another or to begin anew.
         let was_extended = conditions[journal.last()?.index()] == ZoneCondition::Full
-            && self.end_offset + geometry.write_blocks as u32 > geometry.zone_blocks
-            && self.next_frame < 2 * self.checkpoint_frames;
+            && self.end_offset + geometry.write_blocks as u32 > geometry.zone_blocks;
         let offline = conditions.iter().position(|&condition| condition == ZoneCondition::Offline)?;
         was_extended.then(|| {
             OpenError::Damaged(format!(
@@ -239,7 +238,7 @@ impl<'a> Replay<'a> {
             Fact::VolumeGone(id) => _ = self.volumes.remove(&id),
             Fact::FlushedSequence(id, sequence) => self.volumes.get_mut(&id)?.flushed_sequence = sequence,
             Fact::Superblocks(id, sectors) => self.volumes.get_mut(&id)?.superblocks = sectors,
-            Fact::CheckpointEnd => (self.checkpointed, self.checkpoint_frames) = (true, self.next_frame + 1),
+            Fact::CheckpointEnd => self.checkpointed = true,
         }
         Some(())
     }

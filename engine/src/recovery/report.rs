@@ -79,7 +79,11 @@ pub async fn inspect<P: Platform>(
     let request = OpenRequest { salvage: true, ..OpenRequest::default() };
     let Loaded { cache, zones, volumes, journal, interrupted, mut findings, version, doubt, .. } =
         load(platform, flash, &info, &request).await?;
-    doubt.map_or(Ok(()), Err)?;
+    match doubt {
+        // The report must still tell of the dirty data, which `salvage` can load.
+        Some(OpenError::Damaged(cause)) => findings.notes.insert(0, cause),
+        other => other.map_or(Ok(()), Err)?,
+    }
     if journal.is_empty() {
         return Err(OpenError::Blank);
     }

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use arrayvec::ArrayVec;
 
@@ -19,6 +19,7 @@ use crate::basics::task::NEVER;
 use crate::device::format::record::{Header, MAX_BLOCKS};
 use crate::device::platform::{DeviceError, Platform};
 use crate::tables::block_states::BlockState;
+use crate::tables::cache::Copies;
 use crate::tables::claims::HeldByWriter;
 use crate::tables::classes::Class;
 use crate::tables::index::Location;
@@ -97,7 +98,7 @@ impl<P: Platform> CacheChannel<P> {
     }
 
     async fn append_record(&self, batch: &Batch, record: Range<usize>, class: Class, room: Reservation) {
-        let (cache, dirty) = (&self.cache, class == Class::Dirty);
+        let (cache, dirty) = (&self.cache, class.is_dirty());
         let generation = cache.index.generation(room.zone);
         let mut buffer =
             batch.content.borrow_mut().buffer.take().expect("a batch is appended one record at a time");
@@ -106,7 +107,7 @@ impl<P: Platform> CacheChannel<P> {
             cache.salt(room.zone, generation),
             cache.status.sequence.fetch_add(1, SeqCst) + 1,
             dirty,
-            batch.content.borrow().blocks[record.clone()].iter().map(|block| (block.key, block.checksum)),
+            batch.content.borrow().blocks[record.clone()].iter().map(|block| (block.key, block.copy)),
         );
         let expected = FlashBlock { zone: room.zone, offset: room.offset };
         let bytes = block_bytes(record.start, 1 + record.len());
@@ -121,7 +122,7 @@ impl<P: Platform> CacheChannel<P> {
         }
         if let Ok(header) = landed {
             let first = Place { block: FlashBlock { zone: room.zone, offset: header + 1 }, generation };
-            self.publish(&batch.content.borrow().blocks[record.clone()], first, dirty);
+            self.publish(&batch.content.borrow().blocks[record.clone()], first, class);
         }
         if cache.open_zones.complete(room, Outcome::of(&landed)) {
             cache.status.attention.set(true);
@@ -153,8 +154,8 @@ impl<P: Platform> CacheChannel<P> {
         }
     }
 
-    fn publish(&self, blocks: &[Staged], first: Place, dirty: bool) {
-        let cache = &self.cache;
+    fn publish(&self, blocks: &[Staged], first: Place, class: Class) {
+        let (cache, dirty) = (&self.cache, class.is_dirty());
         self.shared.flash_counters.payload_bytes.add(blocks.len() as u64 * BLOCK_BYTES_U64);
         let prefetch =
             |at: usize| blocks.get(at).filter(|_| dirty).inspect(|block| cache.index.prefetch(block.key));
@@ -163,7 +164,7 @@ impl<P: Platform> CacheChannel<P> {
             cache.count(run[0].key.volume(), first, Count::of(run.len(), dirty));
         }
         for (at, block) in blocks.iter().enumerate() {
-            cache.checksum(first.block.plus(at)).store(block.checksum, Release);
+            cache.describe(first.block.plus(at), block.copy);
         }
         // Dirty blocks get their state first, before the copies that they replace are marked dead. Clean
         // blocks get theirs last, after those that a write cancelled are marked dead. So a commit in between
@@ -187,6 +188,10 @@ impl<P: Platform> CacheChannel<P> {
             }
         }
         dead.iter().for_each(|&(volume, location)| cache.kill(volume, location));
+        if class == Class::Dirty {
+            let replaced = dead.iter().filter(|&&(_, location)| Copies::Dirty.include(location));
+            self.shared.rewritten_blocks.add(replaced.count() as u64);
+        }
         if !dirty {
             cache.block_states.mark(first, blocks.len(), BlockState::Clean);
         }

@@ -28,7 +28,8 @@ use crate::tables::classes::Class;
 use crate::tables::parking::Parking;
 
 /// How many requests of one cache channel can work on partial blocks at once.
-const EDGE_PAIRS: usize = 48;
+const EDGE_SETS: usize = 48;
+const LATE_BUFFERS: usize = 8;
 /// The most writers that a commit waits for. Shared by this many, its two blocks add less than a tenth to
 /// what they write.
 const COMMIT_GROUP: u32 = 24;
@@ -43,7 +44,9 @@ pub struct CacheChannel<P: Platform> {
     staging: Staging,
     completions: WriteCompletions,
     /// Whole blocks for the two ends of requests that cover them only in part.
-    edge_buffers: RefCell<Vec<[Buffer; 2]>>,
+    edge_buffers: RefCell<Vec<[Buffer; 3]>>,
+    /// Blocks for requests that already hold a claim. A holder never waits for another claim.
+    late_buffers: RefCell<Vec<Buffer>>,
     /// The writers that wait for a commit which has not been requested yet.
     commit_group: RefCell<(Ticket, GroupCommit)>,
     closing: Cell<bool>,
@@ -62,8 +65,9 @@ impl<P: Platform> CacheChannel<P> {
         platform: Rc<P>,
         flash: Rc<P::Device>,
     ) -> Result<Rc<Self>, ChannelError> {
-        let mut edges = platform.allocate(EDGE_PAIRS * 2 * BLOCK_BYTES).ok_or(ChannelError::Buffers)?;
-        let edge_buffers = (0..EDGE_PAIRS).map(|_| [(); 2].map(|()| edges.take_front(BLOCK_BYTES))).collect();
+        let mut edges =
+            platform.allocate((EDGE_SETS * 3 + LATE_BUFFERS) * BLOCK_BYTES).ok_or(ChannelError::Buffers)?;
+        let edge_buffers = (0..EDGE_SETS).map(|_| [(); 3].map(|()| edges.take_front(BLOCK_BYTES))).collect();
         let shared = cache.channels.join(&cache.geometry, |bytes| platform.allocate(bytes))?;
         let core = Rc::new(Self {
             staging: Staging::new(&shared),
@@ -75,6 +79,7 @@ impl<P: Platform> CacheChannel<P> {
             parking: Parking::new(),
             completions: WriteCompletions::new(),
             edge_buffers: RefCell::new(edge_buffers),
+            late_buffers: RefCell::new((0..LATE_BUFFERS).map(|_| edges.take_front(BLOCK_BYTES)).collect()),
             closing: Cell::new(false),
             appenders: Cell::new(BATCHES),
         });

@@ -12,7 +12,7 @@ use super::{CacheChannel, WriteCompletion};
 use crate::basics::address::{Key, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::basics::task::{NEVER, Signal};
-use crate::device::format::record::MAX_BLOCKS;
+use crate::device::format::record::{CopyInfo, MAX_BLOCKS};
 use crate::device::platform::Platform;
 use crate::tables::channels::{BATCHES, ChannelShared};
 use crate::tables::claims::Claimed;
@@ -40,7 +40,7 @@ pub(super) enum Owner {
 #[derive(Clone, Copy)]
 pub(super) struct Staged {
     pub key: Key,
-    pub checksum: u32,
+    pub copy: CopyInfo,
     pub owner: Owner,
 }
 
@@ -93,7 +93,7 @@ impl Staging {
     fn open_batch(&self, class: Class, now_ns: impl Fn() -> u64) -> Option<u8> {
         self.open[class.index()].get().or_else(|| {
             let mut free = self.free.borrow_mut();
-            if class != Class::Dirty {
+            if !class.is_dirty() {
                 if free.len() <= RESERVED_BATCHES {
                     return None;
                 }
@@ -140,7 +140,7 @@ impl Staging {
 }
 
 impl<P: Platform> CacheChannel<P> {
-    /// Adds a block to the class's open batch. `copy` writes the block and returns its checksum. `owner` gets
+    /// Adds a block to the class's open batch. `copy` writes the block and describes it. `owner` gets
     /// the block's slot and returns its owner. Returns `None` if no batch is free, or if `owner` returns
     /// `None`.
     #[inline]
@@ -148,16 +148,16 @@ impl<P: Platform> CacheChannel<P> {
         &self,
         key: Key,
         class: Class,
-        copy: impl FnOnce(&mut [u8]) -> u32,
+        copy: impl FnOnce(&mut [u8]) -> CopyInfo,
         owner: impl FnOnce(StagedAt) -> Option<Owner>,
     ) -> Option<()> {
         let batch = self.staging.open_batch(class, || self.now_ns())?;
         let mut content = self.staging.batches[usize::from(batch)].content.borrow_mut();
         let slot = content.blocks.len();
         let block = content.buffer.as_mut()?.get_mut(block_bytes(1 + slot, 1));
-        let checksum = copy(block);
+        let copy = copy(block);
         let owner = owner(StagedAt { channel: self.shared.number, batch, slot: slot as u8 })?;
-        content.blocks.push(Staged { key, checksum, owner });
+        content.blocks.push(Staged { key, copy, owner });
         drop(content);
         if slot + 1 == self.cache.geometry.record_blocks() {
             self.staging.send(class.index());
@@ -172,7 +172,7 @@ impl<P: Platform> CacheChannel<P> {
         claim: &impl Claimed,
         key: Key,
         class: Class,
-        copy: impl FnOnce(&mut [u8]) -> u32,
+        copy: impl FnOnce(&mut [u8]) -> CopyInfo,
     ) -> bool {
         let index = |at| self.cache.insert(claim, key, Location::Staged(at)).map(Owner::Index);
         let staged = self.stage(key, class, copy, index).is_some();
@@ -183,8 +183,8 @@ impl<P: Platform> CacheChannel<P> {
     }
 
     /// Sends the staged writes without waiting for more.
-    pub(crate) fn send_writes(&self) {
-        self.staging.send(Class::Dirty.index());
+    pub(crate) fn send_writes(&self, class: Class) {
+        self.staging.send(class.index());
     }
 
     /// Sends a new version of a claimed block to the flash. Returns false if every batch is busy.
@@ -193,16 +193,19 @@ impl<P: Platform> CacheChannel<P> {
         &self,
         claim: &(impl Claimed + ?Sized),
         key: Key,
+        class: Class,
         completion: &WriteCompletion,
-        copy: impl FnOnce(&mut [u8]) -> u32,
+        copy: impl FnOnce(&mut [u8]) -> CopyInfo,
     ) -> bool {
         claim.check(key);
         let join = |_| {
             self.completions.add_block(completion);
-            self.shared.dirtied_blocks.add(1);
-            self.staging.writes.borrow_mut().join();
+            if class == Class::Dirty {
+                self.shared.dirtied_blocks.add(1);
+                self.staging.writes.borrow_mut().join();
+            }
             Some(Owner::Writer(completion.0))
         };
-        self.stage(key, Class::Dirty, copy, join).is_some()
+        self.stage(key, class, copy, join).is_some()
     }
 }

@@ -4,6 +4,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
+use crate::basics::options::{CacheSettings, Compaction, WearOptions};
+use crate::basics::sync::Release;
+use crate::device::format::record::{CopyInfo, CopyKind};
+use crate::tables::partial_copies::PartialCopies;
+use arc_swap::ArcSwap;
+
 use crate::basics::address::{FlashBlock, Key, MAX_VOLUMES, Place, VolumeId, ZoneId};
 use crate::basics::counters::FlashCounters;
 use crate::basics::memory::Table;
@@ -56,6 +62,8 @@ pub struct Cache {
     pub(crate) geometry: Geometry,
     pub(crate) options: CacheOptions,
     pub(crate) halvings: Halvings,
+    wear: ArcSwap<WearOptions>,
+    pub(crate) partial_copies: PartialCopies,
     pub(crate) index: Index,
     checksums: Table<AtomicU32>,
     pub(crate) block_states: BlockStates,
@@ -82,6 +90,7 @@ impl Cache {
         Index::memory_bytes(geometry)
             + geometry.positions() as u64 * 4
             + BlockStates::memory_bytes(geometry)
+            + PartialCopies::memory_bytes(geometry)
             + policy::placement_memory_bytes(options, geometry.capacity_blocks())
             + policy::eviction_memory_bytes(geometry.zones as usize, geometry.data_blocks)
             + u64::from(geometry.zones) * zone_bytes
@@ -113,6 +122,8 @@ impl Cache {
         Self {
             id,
             halvings,
+            wear: ArcSwap::default(),
+            partial_copies: PartialCopies::new(&geometry),
             index,
             checksums,
             block_states,
@@ -136,6 +147,34 @@ impl Cache {
     /// The settings that it was opened with.
     pub fn options(&self) -> &CacheOptions {
         &self.options
+    }
+
+    /// All of its settings.
+    pub fn settings(&self) -> CacheSettings {
+        CacheSettings { options: self.options.clone(), wear: WearOptions::clone(&self.wear.load()) }
+    }
+
+    /// Changes the settings that a cache is not opened with. They start at their defaults.
+    pub fn set_wear_options(&self, options: WearOptions) {
+        self.wear.store(Arc::new(options));
+    }
+
+    pub(crate) fn may_compact(&self) -> bool {
+        self.wear.load().compaction == Compaction::Auto
+    }
+
+    /// Whether a copy holds only some sectors of its block.
+    #[inline]
+    pub(crate) fn is_partial(&self, location: Location) -> bool {
+        matches!(location, Location::Flash { place, dirty: true }
+            if self.partial_copies.contains(self.geometry.position(place.block)))
+    }
+
+    /// Records what a header or summary says of a copy, before the index shows it.
+    #[inline]
+    pub(crate) fn describe(&self, block: FlashBlock, copy: CopyInfo) {
+        self.checksum(block).store(copy.checksum, Release);
+        self.partial_copies.set(self.geometry.position(block), copy.kind == CopyKind::Partial);
     }
 
     /// Tells the cache that its flash is gone for good.

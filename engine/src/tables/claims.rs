@@ -2,15 +2,19 @@
 //!
 //! A claim is a bit in a small table, so distant blocks sometimes share one. Taking a claim never
 //! blocks: it succeeds whole or not at all, and a request that fails is parked and tried again.
-//! To avoid deadlock, a request waits for a claim only while it holds none. The one exception is the holder
-//! of the volume's [`WideClaim`], which waits while it grows its range.
+//! To avoid deadlock, a request waits for a claim only while it holds none.
+//!
+//! A [`WideClaim`] holds a range of any length without taking bits, so it delays no request outside that range.
+//! It publishes the range, which makes later claims within it fail, and then waits for the earlier ones to end.
 
 use std::ops::Range;
 
 use crate::basics::address::Key;
 use crate::basics::bits::BlockMask;
 use crate::basics::planted::Bug;
-use crate::basics::sync::{AcqRel, Acquire, AtomicBool, Relaxed, Release, Words};
+use crate::basics::sync::{
+    Acquire, AtomicBool, AtomicU64, Relaxed, Release, SeqCst, Words, write_before_read,
+};
 
 const WORD_BITS: u32 = if cfg!(loom) { 1 } else { 12 };
 const WORDS: u64 = 1 << WORD_BITS;
@@ -56,13 +60,21 @@ pub fn first_block_sharing_a_claim() -> u64 {
 pub(crate) struct Claims {
     words: Words,
     wide_turn: AtomicBool,
+    /// The range of the wide claim. Its end is 0 while there is none.
+    wide_start: AtomicU64,
+    wide_end: AtomicU64,
 }
 
 impl Claims {
     pub const MEMORY_BYTES: u64 = WORDS * 8;
 
     pub fn new() -> Self {
-        Self { words: Words::new(WORDS as usize), wide_turn: AtomicBool::new(false) }
+        Self {
+            words: Words::new(WORDS as usize),
+            wide_turn: AtomicBool::new(false),
+            wide_start: AtomicU64::new(0),
+            wide_end: AtomicU64::new(0),
+        }
     }
 
     #[inline]
@@ -70,15 +82,26 @@ impl Claims {
         crate::basics::cpu::prefetch(&self.words[BlockSet::one(block).parts()[0].0]);
     }
 
+    #[inline]
+    fn meets_wide_claim(&self, set: BlockSet) -> bool {
+        let end = self.wide_end.load(SeqCst);
+        end != 0
+            && set.mask.span().is_some_and(|span| {
+                set.first + (span.start as u64) < end
+                    && set.first + span.end as u64 > self.wide_start.load(SeqCst)
+            })
+    }
+
     pub fn are_free(&self, set: BlockSet) -> bool {
-        set.parts().iter().all(|&(word, bits)| self.words[word].load(Relaxed) & bits == 0)
+        !self.meets_wide_claim(set)
+            && set.parts().iter().all(|&(word, bits)| self.words[word].load(Relaxed) & bits == 0)
     }
 
     #[inline]
     fn take(&self, (word, bits): (usize, u64)) -> bool {
         bits == 0
             || self.words[word]
-                .fetch_update(AcqRel, Relaxed, |held| (held & bits == 0).then_some(held | bits))
+                .fetch_update(SeqCst, Relaxed, |held| (held & bits == 0).then_some(held | bits))
                 .is_ok()
     }
 
@@ -99,13 +122,25 @@ impl Claims {
             self.give_back(low);
             return None;
         }
-        Some(Claim { claims: self, set })
+        write_before_read();
+        Some(Claim { claims: self, set }).filter(|_| !self.meets_wide_claim(set))
     }
 
-    /// Starts an empty wide claim at `first`. Returns `None` if another request has one: a volume allows one
-    /// at a time.
-    pub fn try_wide(&self, first: u64) -> Option<WideClaim<'_>> {
-        (!self.wide_turn.swap(true, Acquire)).then(|| WideClaim { claims: self, held: first..first })
+    pub fn has_wide_claim(&self) -> bool {
+        self.wide_end.load(SeqCst) != 0
+    }
+
+    /// Starts claiming a range. Returns `None` if another request has a wide claim: a volume allows one at a time.
+    pub fn try_wide(&self, blocks: Range<u64>) -> Option<WideClaim<'_>> {
+        if self.wide_turn.swap(true, Acquire) {
+            return None;
+        }
+        self.wide_start.store(blocks.start, SeqCst);
+        self.wide_end.store(blocks.end, SeqCst);
+        write_before_read();
+        // A range that is longer than the table touches every bit, as the table's first blocks do.
+        let unchecked = if blocks.end - blocks.start < WORDS * 64 { blocks.clone() } else { 0..WORDS * 64 };
+        Some(WideClaim { claims: self, blocks, unchecked, seen_free: [0; 2] })
     }
 }
 
@@ -176,36 +211,45 @@ impl Drop for Claim<'_> {
     }
 }
 
-/// Holds a growing range of blocks, which must stay within an aligned GiB.
+/// Holds a range of blocks, once [`Self::is_exclusive`] has returned true.
 pub(crate) struct WideClaim<'a> {
     claims: &'a Claims,
-    held: Range<u64>,
+    blocks: Range<u64>,
+    /// The blocks whose bits an earlier claim may still hold.
+    unchecked: Range<u64>,
+    /// Those bits of the first 64 of them that have been seen free.
+    seen_free: [u64; 2],
 }
 
 impl WideClaim<'_> {
-    /// Grows the claim to `end`. On a conflict it keeps what it has, and returns the set that it could not
-    /// claim.
-    pub fn try_grow(&mut self, end: u64) -> Result<(), BlockSet> {
-        while self.held.end < end {
-            let set = BlockSet::run(self.held.end..end);
-            std::mem::forget(self.claims.try_claim(set).ok_or(set)?);
-            self.held.end += set.mask.count();
+    /// Whether every earlier claim within the range has ended. Each bit need be seen free only once, since no
+    /// later claim within the range can succeed.
+    pub fn is_exclusive(&mut self) -> bool {
+        while !self.unchecked.is_empty() {
+            let set = BlockSet::run(self.unchecked.clone());
+            let mut held = 0;
+            for (seen_free, (word, bits)) in self.seen_free.iter_mut().zip(set.parts()) {
+                *seen_free |= !self.claims.words[word].load(SeqCst);
+                held |= bits & !*seen_free;
+            }
+            if held != 0 {
+                return false;
+            }
+            (self.unchecked.start, self.seen_free) = (self.unchecked.start + set.mask.count(), [0; 2]);
         }
-        Ok(())
+        true
     }
 }
 
 impl Claimed for WideClaim<'_> {
     fn covers(&self, block: u64) -> bool {
-        self.held.contains(&block)
+        self.unchecked.is_empty() && self.blocks.contains(&block)
     }
 }
 
 impl Drop for WideClaim<'_> {
     fn drop(&mut self) {
-        for first in self.held.clone().step_by(64) {
-            drop(Claim { claims: self.claims, set: BlockSet::run(first..self.held.end) });
-        }
+        self.claims.wide_end.store(0, SeqCst);
         self.claims.wide_turn.store(false, Release);
     }
 }
@@ -223,6 +267,39 @@ mod tests {
         assert!(claims.are_free(BlockSet { first: 6, mask: BlockMask::range(0..64) }));
         drop(held);
         assert!(claims.try_claim(BlockSet { first: 10, mask: BlockMask::range(0..64) }).is_some());
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_wide_claim_waits_for_claims_within_it_and_delays_none_outside() {
+        for end in [1000, 1 << 33] {
+            let claims = Claims::new();
+            let earlier = claims.try_claim(BlockSet::one(end - 1)).unwrap();
+            let mut wide = claims.try_wide(100..end).unwrap();
+            assert!(!wide.is_exclusive() && claims.try_wide(0..1).is_none());
+            drop(earlier);
+            assert!(wide.is_exclusive());
+            let claimable =
+                [99, 100, end - 1, end].map(|block| claims.try_claim(BlockSet::one(block)).is_some());
+            assert_eq!(claimable, [true, false, false, true]);
+            drop(wide);
+            assert!(claims.are_free(BlockSet::one(100)));
+        }
+    }
+
+    #[cfg(loom)]
+    #[test]
+    fn loom_a_wide_claim_and_a_claim_within_it_exclude_each_other() {
+        loom::model(|| {
+            let claims = loom::sync::Arc::new(Claims::new());
+            let theirs = loom::sync::Arc::clone(&claims);
+            let other = loom::thread::spawn(move || {
+                theirs.try_claim(BlockSet::one(5)).map(std::mem::forget).is_some()
+            });
+            let mut wide = claims.try_wide(0..10).unwrap();
+            let is_exclusive = wide.is_exclusive();
+            assert!(!(other.join().unwrap() && is_exclusive));
+        });
     }
 
     #[cfg(loom)]

@@ -13,6 +13,8 @@ const MOST_CLEAN_CLASSES: usize = 6;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Class {
     Dirty,
+    /// Dirty blocks that compaction has copied. They have outlived their neighbours, and so tend to last.
+    Compacted,
     /// Copies that no host has asked for yet.
     Prefetched,
     /// Copies of what the disk holds, with their temperature and the level of their cost.
@@ -23,14 +25,20 @@ pub(crate) enum Class {
 }
 
 impl Class {
-    pub const COUNT: usize = 2 + MAX_LEVELS * MAX_TEMPERATURES;
+    pub const COUNT: usize = 3 + MAX_LEVELS * MAX_TEMPERATURES;
     pub const COLD: Self = Self::Clean { temperature: 0, level: 0 };
+
+    #[inline]
+    pub fn is_dirty(self) -> bool {
+        matches!(self, Self::Dirty | Self::Compacted)
+    }
 
     #[inline]
     pub fn index(self) -> usize {
         match self {
             Self::Dirty => 0,
             Self::Prefetched => 1,
+            Self::Compacted => Self::COUNT - 1,
             Self::Clean { temperature, level } => {
                 2 + usize::from(level).min(MAX_LEVELS - 1) * MAX_TEMPERATURES
                     + usize::from(temperature).min(MAX_TEMPERATURES - 1)
@@ -42,7 +50,7 @@ impl Class {
     /// that the eviction policy keeps its statistics apart from those of cold data.
     pub fn temperature(self) -> Option<u8> {
         match self {
-            Self::Dirty => None,
+            Self::Dirty | Self::Compacted => None,
             Self::Prefetched => Some(MAX_TEMPERATURES as u8 - 1),
             Self::Clean { temperature, .. } => Some(temperature),
         }
@@ -52,6 +60,7 @@ impl Class {
         match index {
             0 => Self::Dirty,
             1 => Self::Prefetched,
+            _ if index == Self::COUNT - 1 => Self::Compacted,
             _ => Self::Clean {
                 temperature: ((index - 2) % MAX_TEMPERATURES) as u8,
                 level: ((index - 2) / MAX_TEMPERATURES) as u8,
@@ -67,6 +76,13 @@ pub(crate) struct Bounds {
     zones: usize,
     temperatures: usize,
     cores: usize,
+}
+
+/// The classes that get a stream only while they are in use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Extras {
+    pub prefetched: bool,
+    pub compacted: bool,
 }
 
 impl Bounds {
@@ -85,20 +101,21 @@ impl Bounds {
 
     /// Assigns classes to streams. If there are too few streams, temperatures are merged first, then levels
     /// of cost, and last prefetched data shares the stream of cold data.
-    pub fn plan(self, levels: usize, prefetches: bool) -> Plan {
+    pub fn plan(self, levels: usize, wanted: Extras) -> Plan {
         // An open zone is half empty on average, so a cache of few zones opens few.
         let room = self.streams.min(self.zones / 4);
-        let prefetched = usize::from(prefetches && room >= 3);
-        let clean =
-            (room - 1 - prefetched).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
+        let prefetched = wanted.prefetched && room >= 3;
+        let compacted = wanted.compacted && room >= 3 + usize::from(prefetched);
+        let extras = usize::from(prefetched) + usize::from(compacted);
+        let clean = (room - 1 - extras).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
         let levels = levels.min(clean).max(1);
         let temperatures = self.temperatures.min(clean / levels);
-        let lanes = (self.streams - prefetched).min(self.zones / 16) / (1 + levels * temperatures);
+        let lanes = (self.streams - extras).min(self.zones / 16) / (1 + levels * temperatures);
         Plan {
             lanes: lanes.min(self.cores).clamp(1, u8::MAX.into()) as u8,
             levels: levels as u8,
             temperatures: temperatures as u8,
-            prefetched: prefetched == 1,
+            extras: Extras { prefetched, compacted },
         }
     }
 }
@@ -111,18 +128,24 @@ pub(crate) struct Plan {
     levels: u8,
     /// The temperatures of each level; 0 if clean data shares the stream of dirty data.
     temperatures: u8,
-    prefetched: bool,
+    extras: Extras,
 }
 
 impl Plan {
     pub fn to_bits(self) -> u32 {
-        u32::from_le_bytes([self.lanes, self.levels, self.temperatures, self.prefetched.into()])
+        let extras = u8::from(self.extras.prefetched) | u8::from(self.extras.compacted) << 1;
+        u32::from_le_bytes([self.lanes, self.levels, self.temperatures, extras])
     }
 
     #[inline]
     pub fn from_bits(bits: u32) -> Self {
-        let [lanes, levels, temperatures, prefetched] = bits.to_le_bytes();
-        Self { lanes, levels, temperatures, prefetched: prefetched != 0 }
+        let [lanes, levels, temperatures, extras] = bits.to_le_bytes();
+        Self {
+            lanes,
+            levels,
+            temperatures,
+            extras: Extras { prefetched: extras & 1 != 0, compacted: extras & 2 != 0 },
+        }
     }
 
     /// The class of a fill.
@@ -135,9 +158,10 @@ impl Plan {
     /// The number of the stream to which the cache channel numbered `core` appends a class.
     pub fn stream(self, core: usize, class: Class) -> usize {
         let class = match class {
-            Class::Prefetched if self.prefetched => return class.index(),
+            Class::Prefetched if self.extras.prefetched => return class.index(),
+            Class::Compacted if self.extras.compacted => return class.index(),
             _ if self.temperatures == 0 => Class::Dirty,
-            Class::Dirty => Class::Dirty,
+            Class::Dirty | Class::Compacted => Class::Dirty,
             Class::Prefetched => Class::COLD,
             Class::Clean { temperature, level } => self.clean(temperature, level),
         };
@@ -160,7 +184,9 @@ mod tests {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 1 << 20, 1 << 20) };
             let bounds = Bounds::new(&geometry, 3, 16);
-            for plan in (1..=MAX_LEVELS).flat_map(|levels| [false, true].map(|on| bounds.plan(levels, on))) {
+            let extras =
+                [0, 1, 2, 3].map(|bits| Extras { prefetched: bits & 1 != 0, compacted: bits & 2 != 0 });
+            for plan in (1..=MAX_LEVELS).flat_map(|levels| extras.map(|extras| bounds.plan(levels, extras))) {
                 let used = (0..bounds.stream_numbers()).filter(|&stream| plan.uses(stream)).count();
                 assert!(used as u32 <= (limit - 3).max(1) && used <= zones / 4, "{plan:?} for {limit}");
                 for (core, class) in (0..20).flat_map(|core| (0..Class::COUNT).map(move |at| (core, at))) {
@@ -174,7 +200,7 @@ mod tests {
     #[test]
     fn levels_outlast_temperatures() {
         let geometry = Geometry { active_limit: Some(6), ..Geometry::for_test(64, 1 << 20, 1 << 20) };
-        let plan = Bounds::new(&geometry, 3, 1).plan(2, false);
+        let plan = Bounds::new(&geometry, 3, 1).plan(2, Extras::default());
         assert_eq!((plan.levels, plan.temperatures), (2, 1));
     }
 }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::basics::counters::{Counter, VolumeCounters};
+use crate::basics::task::NEVER;
 use crate::device::platform::{Command, Device, DeviceError, Extent};
+use crate::tables::cache::Cache;
+use crate::tables::parking::{Parking, Until};
 use crate::tables::superblocks::{SECTOR_BYTES, Sector, fingerprint};
 use crate::tables::volume::Volume;
 
@@ -93,14 +96,40 @@ impl<D: Device> Disk<D> {
     pub async fn flush(&self) -> Result<(), DeviceError> {
         let _busy = self.busy(1);
         let ended = self.volume.disk_writes.ended.load(SeqCst);
-        self.was_written(self.device.command(Command::Flush).await, 0).inspect_err(|_| self.doubt())?;
+        self.was_written(self.device.command(Command::Flush).await, 0).inspect_err(|_| {
+            self.doubt();
+            let writes = &self.volume.disk_writes;
+            if !writes.are_flushed() {
+                writes.doubtful.fetch_max(writes.ended.load(SeqCst), SeqCst);
+            }
+            writes.failed_flushes.fetch_add(1, SeqCst);
+        })?;
         self.volume.disk_writes.flushed.fetch_max(ended, SeqCst);
         Ok(())
     }
 
-    /// Flushes unless every write of a host is flushed already.
-    pub async fn flush_host_writes(&self) -> Result<(), DeviceError> {
+    /// Flushes the disk, unless every write of a host is flushed already. Only one such flush is in flight at a
+    /// time. Callers that arrive meanwhile wait for it, and share the next if it does not cover their writes.
+    pub async fn flush_host_writes(&self, cache: &Cache, parking: &Parking) -> Result<(), DeviceError> {
         let writes = &self.volume.disk_writes;
-        if writes.ended.load(SeqCst) > writes.flushed.load(SeqCst) { self.flush().await } else { Ok(()) }
+        let (ended, failures) = (writes.ended.load(SeqCst), writes.failed_flushes.load(SeqCst));
+        loop {
+            let pulse = cache.status.pulse();
+            // A disk may drop its cache when a flush fails, so a later success does not make up for that.
+            if writes.failed_flushes.load(SeqCst) != failures {
+                return Err(DeviceError::Failed);
+            }
+            if writes.flushed.load(SeqCst) >= ended {
+                return Ok(());
+            }
+            if !writes.is_flushing.swap(true, SeqCst) {
+                let result = self.flush().await;
+                writes.is_flushing.store(false, SeqCst);
+                cache.status.announce();
+                result?;
+            } else {
+                parking.park(Until::Announced(pulse), NEVER).await;
+            }
+        }
     }
 }

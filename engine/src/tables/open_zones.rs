@@ -15,7 +15,7 @@ use crate::basics::address::ZoneId;
 use crate::basics::status::{Flag, Outcome};
 use crate::basics::sync::{AtomicU32, AtomicU64, SeqCst, write_before_read};
 use crate::device::geometry::Geometry;
-use crate::tables::classes::{Bounds, Class, Plan};
+use crate::tables::classes::{Bounds, Class, Extras, Plan};
 
 /// The most blocks in flight to one zone. A crash can leave a gap that long between records, so it is also
 /// the longest gap that a load searches across.
@@ -89,7 +89,7 @@ impl OpenZones {
         Self {
             streams: (0..bounds.stream_numbers()).map(|_| CachePadded::new(AtomicU64::new(UNUSED))).collect(),
             bounds,
-            plan: AtomicU32::new(bounds.plan(1, false).to_bits()),
+            plan: AtomicU32::new(bounds.plan(1, Extras::default()).to_bits()),
             data_blocks: geometry.data_blocks,
             near_end: geometry.data_blocks.saturating_sub(lead_blocks),
             offered: ArrayQueue::new(MAX_OFFERED),
@@ -114,8 +114,8 @@ impl OpenZones {
     /// Makes a new plan for `levels` of cost, and closes the streams that it does not use. Returns whether
     /// any of those was open. A channel that still saw the old plan may open one again, so the keeper calls
     /// this repeatedly.
-    pub fn replan(&self, levels: usize, prefetches: bool) -> bool {
-        let plan = self.bounds.plan(levels, prefetches);
+    pub fn replan(&self, levels: usize, extras: Extras) -> bool {
+        let plan = self.bounds.plan(levels, extras);
         self.plan.store(plan.to_bits(), SeqCst);
         let is_surplus = |&stream: &usize| !plan.uses(stream) && self.streams[stream].load(SeqCst) < OPENING;
         let surplus: Vec<usize> = (0..self.streams.len()).filter(is_surplus).collect();
@@ -162,7 +162,7 @@ impl OpenZones {
         }
         let Some(zone) = self.offered.pop() else {
             self.streams[stream].store(word.min(STARTING), SeqCst);
-            if word == FULL && class == Class::Dirty {
+            if word == FULL && class.is_dirty() {
                 self.note_ran_dry();
             }
             return Err(NoRoom::NoZone);

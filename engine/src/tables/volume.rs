@@ -11,26 +11,21 @@ use uuid::Uuid;
 use crate::basics::address::{MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
 use crate::basics::counters::{Counter, VolumeCounters};
 use crate::basics::options::{Mode, VolumeOptions};
-use crate::basics::stats::{VerifyStats, VolumeStats};
+use crate::basics::stats::{BackgroundStats, VolumeStats};
+use crate::basics::status::LatestTicket;
 use crate::basics::status::{Flag, Rounds};
 use crate::device::platform::DiskInfo;
 use crate::policy::cost::{Access, Groups};
+use crate::policy::log_detector::LogDetector;
+use crate::policy::loose_streams::LooseStreams;
 use crate::policy::prefetch::Feed;
 use crate::tables::cache::VolumeTables;
+use crate::tables::disk_writes::DiskWrites;
 use crate::tables::superblocks::Superblocks;
 use crate::tables::write_buffer::{BufferSlot, WriteBuffer};
 
 /// The most disk offsets that are reported for blocks which a clean could not write.
 pub(crate) const NAMED_FAILURES: usize = 16;
-
-/// The writes that went straight to the disk, and how many of them a flush has covered.
-#[derive(Default)]
-pub(crate) struct DiskWrites {
-    pub ended: AtomicU64,
-    pub flushed: AtomicU64,
-    /// Writes and flushes that failed, and so left the disk's content in doubt.
-    pub failures: AtomicU64,
-}
 
 /// The state and progress of the volume's cleaner.
 #[derive(Default)]
@@ -71,6 +66,16 @@ pub struct Volume {
     pub(crate) feed: Feed,
     pub(crate) groups: Groups,
     pub(crate) disk_writes: CachePadded<DiskWrites>,
+    /// The commit that records the last partial copy that the cleaner dropped. Until it has succeeded, a crash
+    /// could revive the copy, and a writer cannot tell which block had one. So every write to the disk waits
+    /// for it.
+    pub(crate) partial_drop: LatestTicket,
+    /// Hosts have read from the disk within the last seconds.
+    pub(crate) has_readers: Flag,
+    /// Until when the cleaner has the disk to itself, or 0.
+    pub(crate) cleaner_turn_ns: AtomicU64,
+    pub(crate) streams: LooseStreams,
+    pub(crate) log: CachePadded<LogDetector>,
     pub(crate) cleaning: CachePadded<Cleaning>,
     channel_counters: Box<[OnceLock<Arc<VolumeCounters>>]>,
     pub(crate) keeper_counters: Arc<VolumeCounters>,
@@ -84,7 +89,7 @@ impl Volume {
         disk: &DiskInfo,
         tables: Arc<VolumeTables>,
     ) -> Self {
-        let volume = Self {
+        Self {
             id,
             name,
             uuid,
@@ -102,14 +107,16 @@ impl Volume {
             dirty_notices: Rounds::default(),
             superblocks: Superblocks::new(),
             verifying: Flag::default(),
-            disk_writes: CachePadded::default(),
+            disk_writes: CachePadded::new(DiskWrites::new()),
+            partial_drop: LatestTicket::default(),
+            has_readers: Flag::default(),
+            cleaner_turn_ns: AtomicU64::new(0),
+            streams: LooseStreams::default(),
+            log: CachePadded::default(),
             cleaning: CachePadded::default(),
             channel_counters: (0..MAX_CHANNELS).map(|_| OnceLock::new()).collect(),
             keeper_counters: Arc::default(),
-        };
-        // A killed target may have left writes in the disk's volatile cache.
-        volume.disk_writes.ended.store(1, SeqCst);
-        volume
+        }
     }
 
     /// Its name.
@@ -236,14 +243,15 @@ impl Volume {
         }
     }
 
-    /// The progress and the findings of its verifies.
-    pub fn verify_stats(&self) -> VerifyStats {
-        VerifyStats {
+    /// The statistics of its verifies and of compaction.
+    pub fn background_stats(&self) -> BackgroundStats {
+        BackgroundStats {
             // Read first: once this is false, the counts below include all that the verify did.
             verifying: self.verifying.get(),
             verified_blocks: self.total(|counters| &counters.verified_blocks),
             verify_dropped_blocks: self.total(|counters| &counters.verify_dropped_blocks),
             verify_unreadable_blocks: self.total(|counters| &counters.verify_unreadable_blocks),
+            compacted_blocks: self.total(|counters| &counters.compacted_blocks),
         }
     }
 

@@ -10,7 +10,9 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::{BufferPolicyKind, MissCost, Mode, PrefetchKind, VolumeOptions, ZoneState};
+use zcache_engine::{
+    BufferPolicyKind, Compaction, MissCost, Mode, PrefetchKind, VolumeOptions, WearOptions, ZoneState,
+};
 
 use super::error::Error;
 use super::hardware::{Machine, pick, random_machine, vary_settings};
@@ -238,6 +240,9 @@ impl History {
         self.recovering = true;
         let mut target = self.rig.start()?;
         self.rig.format = false;
+        let mut wear = WearOptions::default();
+        wear.compaction = if self.rng.u8(..8) == 0 { Compaction::Off } else { Compaction::Auto };
+        target.keeper.cache().set_wear_options(wear);
         if self.has_long_zones {
             let zones = target.keeper.zones().into_iter().filter(|zone| zone.state == ZoneState::Full);
             self.tally.long_zones +=
@@ -255,12 +260,13 @@ impl History {
         self.tally.hit_blocks +=
             attached.iter().map(|disk| target.volume(*disk).stats().read_hit_blocks).sum::<u64>();
         for volume in attached.iter().map(|disk| target.volume(*disk)) {
-            let (stats, verified) = (volume.stats(), volume.verify_stats());
+            let (stats, background) = (volume.stats(), volume.background_stats());
             self.tally.lost_buffer_blocks +=
                 if result.is_err() { stats.write_buffer_dirty_blocks } else { 0 };
             self.tally.prefetched_blocks += stats.prefetched_blocks;
-            self.tally.verified_blocks += verified.verified_blocks;
-            if let blocks @ 1.. = verified.verify_dropped_blocks {
+            self.tally.compacted_blocks += background.compacted_blocks;
+            self.tally.verified_blocks += background.verified_blocks;
+            if let blocks @ 1.. = background.verify_dropped_blocks {
                 return Err(failed(format!(
                     "a verify found {blocks} clean copies that differ from the disk"
                 )));

@@ -49,6 +49,8 @@ pub struct Tally {
     pub direct_mounts: u64,
     /// Clean copies that a verify compared with the disk.
     pub verified_blocks: u64,
+    /// Dirty blocks that compaction copied.
+    pub compacted_blocks: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -76,5 +78,6 @@ impl std::ops::AddAssign for Tally {
         self.growths += other.growths;
         self.direct_mounts += other.direct_mounts;
         self.verified_blocks += other.verified_blocks;
+        self.compacted_blocks += other.compacted_blocks;
     }
 }

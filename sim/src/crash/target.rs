@@ -192,7 +192,7 @@ impl Target {
     /// Compares a volume's clean copies with its disk.
     pub fn verify(&self, disk: usize) -> Result<(), Error> {
         self.keeper.start_verify(self.volume(disk));
-        Ok(self.executor().run_until("a verify", || !self.volume(disk).verify_stats().verifying)?)
+        Ok(self.executor().run_until("a verify", || !self.volume(disk).background_stats().verifying)?)
     }
 
     /// Stops cleanly, and checks that no task is left.

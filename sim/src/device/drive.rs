@@ -113,6 +113,11 @@ impl Drive {
         &self.shape
     }
 
+    /// Changes how long later operations take.
+    pub fn set_latency(&mut self, latency: super::Latency) {
+        self.shape.latency = latency;
+    }
+
     /// What it says about itself as a cache device.
     pub fn flash_info(&self) -> FlashInfo {
         let Shape { block_bytes, size_bytes, can_flush, can_unmap, max_write_bytes, zoning, .. } = self.shape;

@@ -12,9 +12,10 @@ use zcache_engine::{
     ZoneReport, ZonedInfo,
 };
 
-use super::instant::{Instant, NoData, Null, Thread};
+use super::instant::{Instant, Null};
 use super::seek::Arm;
 use super::{DiskCosts, Flash, Model, Outcome};
+use crate::dataless::{NoData, Thread};
 use crate::trace::{Op, Request, SECTOR_BYTES};
 
 /// The virtual time of a request: short, so that records fill before they time out.
@@ -31,7 +32,7 @@ const MOST_ZONES: u64 = 1 << 24;
 pub(super) struct Engine {
     platform: Instant,
     keeper: Keeper<Instant>,
-    core: Rc<CacheChannel<Instant>>,
+    channel: Rc<CacheChannel<Instant>>,
     volume_options: VolumeOptions,
     /// The memory that further write buffers may take.
     spare_bytes: u64,
@@ -90,13 +91,13 @@ impl Engine {
             OpenRequest { options, format: true, memory_limit_bytes: memory_bytes, ..Default::default() };
         let opening = Keeper::open(platform.clone(), device.clone(), flash_info(flash), request);
         let keeper = drive(&platform.0, || true, opening)?.map_err(|error| error.to_string())?;
-        let core = CacheChannel::new(Arc::clone(keeper.cache()), platform.clone(), device)
+        let channel = CacheChannel::new(Arc::clone(keeper.cache()), platform.clone(), device)
             .map_err(|error| error.to_string())?;
         let spare_bytes = memory_bytes.saturating_sub(keeper.cache().stats().metadata_memory_bytes);
         Ok(Self {
             platform,
             keeper,
-            core,
+            channel,
             volume_options: volume.clone(),
             spare_bytes,
             volumes: Vec::new(),
@@ -107,7 +108,7 @@ impl Engine {
     }
 
     fn tick(&self) -> bool {
-        self.core.tick() | self.keeper.tick()
+        self.channel.tick() | self.keeper.tick()
     }
 
     fn drive<T, E: ToString>(&self, future: impl Future<Output = Result<T, E>>) -> Result<T, String> {
@@ -149,9 +150,10 @@ impl Engine {
         // What an attach reads is no part of the trace.
         self.attach_read_bytes += volume.stats().backing_read_bytes;
         arm.busy_ns.set(0);
-        let port = VolumeChannel::new(Rc::clone(&self.core), Arc::clone(&volume), Null::disk(&arm, true));
+        let volume_channel =
+            VolumeChannel::new(Rc::clone(&self.channel), Arc::clone(&volume), Null::disk(&arm, true));
         self.arms.push(arm);
-        self.volumes.push((volume, port));
+        self.volumes.push((volume, volume_channel));
         self.settle(REQUEST_NS);
         Ok(())
     }
@@ -163,20 +165,20 @@ impl Model for Engine {
         while self.volumes.len() <= usize::from(volume.0) {
             self.attach()?;
         }
-        let (port, host) = (&self.volumes[usize::from(volume.0)].1, NoData(bytes as usize));
+        let (volume_channel, host) = (&self.volumes[usize::from(volume.0)].1, NoData(bytes as usize));
         match op {
-            Op::Read => self.drive(port.read(offset, &host)),
-            Op::Write => self.drive(port.write(offset, &host, false)),
-            Op::Unmap => self.drive(port.unmap(Extent { offset, bytes })),
-            Op::Flush => self.drive(port.flush()),
+            Op::Read => self.drive(volume_channel.read(offset, &host)),
+            Op::Write => self.drive(volume_channel.write(offset, &host, false)),
+            Op::Unmap => self.drive(volume_channel.unmap(Extent { offset, bytes })),
+            Op::Flush => self.drive(volume_channel.flush()),
         }?;
         self.settle(REQUEST_NS);
         Ok(())
     }
 
     fn prefetch(&self, request: Request) {
-        if let Some((_, port)) = self.volumes.get(usize::from(request.volume.0)) {
-            port.prefetch(request.offset);
+        if let Some((_, volume_channel)) = self.volumes.get(usize::from(request.volume.0)) {
+            volume_channel.prefetch(request.offset);
         }
     }
 
@@ -205,7 +207,7 @@ impl Model for Engine {
     /// Dirty data is cleaned, so that the disk traffic of all modes can be compared.
     fn finish(&mut self) -> Result<(), String> {
         self.volumes.iter().try_for_each(|(volume, _)| self.drive(self.keeper.clean(volume)))?;
-        drive(&self.platform.0, || self.tick(), self.core.close())
+        drive(&self.platform.0, || self.tick(), self.channel.close())
     }
 }
 

@@ -1,30 +1,15 @@
 //! A platform whose devices hold no data and complete at once, with its tasks on one thread.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::future::{Ready, ready};
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Wake, Waker};
 
 use uuid::Uuid;
-use zcache_engine::{Buffer, Command, Device, DeviceError, HostBuffer, Platform, Task, Transfer};
+use zcache_engine::{Buffer, Command, Device, DeviceError, Platform, Task, Transfer};
 
 use super::seek::Arm;
-
-/// A host's request of this many bytes, with nothing in it.
-pub(super) struct NoData(pub usize);
-
-impl HostBuffer for NoData {
-    fn bytes(&self) -> usize {
-        self.0
-    }
-
-    fn pieces(&self, _: Range<usize>, _: impl FnMut(&[u8])) {}
-
-    fn pieces_mut(&self, _: Range<usize>, _: impl FnMut(&mut [u8])) {}
-}
+use crate::dataless::{NoData, Thread};
 
 /// A disk, or a zoned flash that keeps only its write pointers.
 #[derive(Clone, Default)]
@@ -93,57 +78,6 @@ impl Device for Null {
     }
 }
 
-struct Signal {
-    woken: AtomicBool,
-    any_woken: Arc<AtomicBool>,
-}
-
-impl Wake for Signal {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        self.woken.store(true, Relaxed);
-        self.any_woken.store(true, Relaxed);
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Thread {
-    pub now_ns: Cell<u64>,
-    spawned: RefCell<Vec<Task>>,
-    tasks: RefCell<Vec<(Task, Arc<Signal>, Waker)>>,
-    any_woken: Arc<AtomicBool>,
-}
-
-impl Thread {
-    /// Polls each task that was woken or spawned, once. Returns whether there was any.
-    pub fn poll_tasks(&self) -> bool {
-        if !self.any_woken.load(Relaxed) {
-            return false;
-        }
-        self.any_woken.store(false, Relaxed);
-        let mut tasks = self.tasks.borrow_mut();
-        tasks.extend(self.spawned.take().into_iter().map(|task| {
-            let signal =
-                Arc::new(Signal { woken: AtomicBool::new(true), any_woken: Arc::clone(&self.any_woken) });
-            (task, Arc::clone(&signal), Waker::from(signal))
-        }));
-        tasks.retain_mut(|(task, signal, waker)| {
-            let woken = signal.woken.load(Relaxed);
-            signal.woken.store(false, Relaxed);
-            !woken || task.as_mut().poll(&mut Context::from_waker(waker)).is_pending()
-        });
-        true
-    }
-
-    /// Drops the tasks, whose references to this thread would otherwise keep it from being freed.
-    pub fn stop(&self) {
-        drop((self.tasks.take(), self.spawned.take()));
-    }
-}
-
 #[derive(Clone, Default)]
 pub(super) struct Instant(pub Rc<Thread>);
 
@@ -156,8 +90,7 @@ impl Platform for Instant {
     }
 
     fn spawn(&self, task: Task) {
-        self.0.spawned.borrow_mut().push(task);
-        self.0.any_woken.store(true, Relaxed);
+        self.0.spawn(task);
     }
 
     fn allocate(&self, bytes: usize) -> Option<Buffer> {

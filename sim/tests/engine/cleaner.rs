@@ -25,18 +25,48 @@ fn a_clean_writes_in_address_order_and_merges_neighbours() {
 }
 
 #[test]
-fn the_cleaner_waits_for_an_idle_disk() {
+fn the_cleaner_waits_for_the_writers_and_then_uses_the_gaps_between_reads() {
     let mut rig = rig(zns());
     let target = start(&mut rig, Mode::WriteBack);
     write(&target, 0..500, 1);
-    for block in 1000..1200 {
-        read(&target, block..block + 1, 0);
-        pause(&target, 100 * MILLISECOND);
-    }
+    let read_slowly = |blocks: std::ops::Range<u64>| {
+        for block in blocks {
+            read(&target, block..block + 1, 0);
+            pause(&target, 100 * MILLISECOND);
+        }
+    };
+    read_slowly(1000..1040);
     assert_eq!(stats(&target).dirty_blocks, 500);
-    pause(&target, 10 * SECOND);
+    read_slowly(1040..1070);
     assert_eq!(stats(&target).dirty_blocks, 0);
     assert!(disk_holds(&rig, 0..500, 1));
+}
+
+#[test]
+fn the_cleaner_leaves_a_busy_disk_alone_until_it_must() {
+    let mut rig = Rig::new(1, zns(), [Shape::disk(4096, 256 * MIB)]);
+    let checked = Checked::new(&rig.disks[0], 0);
+    let target = start(&mut rig, Mode::WriteOnly);
+    Load::random_writes(&target, &checked, 8, 500, 0..1000).finish(&target);
+    let miss = |rng: &mut fastrand::Rng| rng.u64(1000..65_000);
+    Load::start(&target, &checked, 2, 20_000, move |rng| Action::Read(extent_of(miss(rng)))).finish(&target);
+    assert!(target.executor().now_ns() > 8 * SECOND);
+    assert_eq!(stats(&target).cleaned_blocks, 0);
+}
+
+#[test]
+fn a_slow_disk_is_swept_in_address_order_across_all_zones() {
+    let mut disk = Shape::disk(4096, 256 * MIB);
+    disk.latency.write_kib_ns = 50_000;
+    let mut rig = Rig::new(1, Shape::zns(64, MIB), [disk]);
+    let checked = Checked::new(&rig.disks[0], 0);
+    let target = start(&mut rig, Mode::WriteBack);
+    let log =
+        disk_log(&rig, || _ = Load::random_writes(&target, &checked, 32, 40_000, 0..65_536).finish(&target));
+    let writes: Vec<_> = log.iter().filter(|request| request.operation == Operation::Write).collect();
+    let passes = 1 + writes.windows(2).filter(|pair| pair[1].offset < pair[0].offset).count();
+    assert!(writes.len() > 10_000 && passes <= 3, "{} writes in {passes} passes", writes.len());
+    verify_and_remove(target, &checked);
 }
 
 #[test]
@@ -47,6 +77,7 @@ fn writers_are_slowed_smoothly_to_the_pace_of_the_disk() {
     rig.cores = 1;
     let checked = Checked::new(&rig.disks[0], 0);
     let target = start(&mut rig, Mode::WriteBack);
+    turn_off_compaction(&target);
     let early_ns = Load::random_writes(&target, &checked, 32, 8000, 0..65_536).finish(&target);
     assert_eq!((stats(&target).throttled_writes, stats(&target).backing_write_bytes), (0, 0));
     assert!(early_ns.iter().all(|&latency_ns| latency_ns < 2 * MILLISECOND));
@@ -153,4 +184,14 @@ fn a_flood_of_writes_leaves_room_for_what_is_read() {
     }
     assert!(stats(&target).cleaned_blocks > 8192);
     assert!(least_hits >= 960, "{least_hits}");
+}
+
+#[test]
+fn a_clean_ends_although_each_commit_takes_seconds() {
+    let mut rig = rig(zns());
+    let target = start(&mut rig, Mode::WriteBack);
+    write(&target, 100..116, 1);
+    rig.flash.lock().set_latency(zcache_sim::device::Latency { mean_ns: 3 * SECOND, write_kib_ns: 0 });
+    target.clean(0).unwrap();
+    assert!(disk_holds(&rig, 100..116, 1));
 }

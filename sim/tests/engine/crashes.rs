@@ -24,7 +24,7 @@ fn thousands_of_crashes_lose_nothing() {
         "{tally:?}"
     );
     assert!(tally.flash_changes > 50 && tally.handover_refusals > 50 && tally.give_ups > 50, "{tally:?}");
-    assert!(tally.growths > 100 && tally.direct_mounts > 30, "{tally:?}");
+    assert!(tally.growths > 100 && tally.direct_mounts > 30 && tally.compacted_blocks > 200, "{tally:?}");
 }
 
 #[test]
@@ -39,7 +39,10 @@ fn every_planted_bug_is_caught() {
     for &bug in Bug::VARIANTS {
         let symptom = match bug {
             // These need a rare order of events, which tests of their own bring about.
-            Bug::ReviveRepeatedRecord | Bug::ForgetReplacedNote => continue,
+            Bug::ReviveRepeatedRecord
+            | Bug::ForgetReplacedNote
+            | Bug::RevivePartialCopy
+            | Bug::TearOverPartialCopy => continue,
             Bug::IgnoreSuperblocks => "although it was mounted",
             Bug::EvictUnsettledZone => "dirty blocks are lost",
             _ => "but must be one of",

@@ -211,5 +211,5 @@ fn a_load_gives_up_on_a_dead_flash_after_a_few_reads_for_each_zone() {
     stop(start(&mut rig, Mode::WriteBack));
     rig.flash.lock().faults.read_rate = 1.0;
     assert!(refusal(rig.start()).contains("cannot read"));
-    assert_eq!(rig.flash.lock().traffic.faults, 2 * 32);
+    assert_eq!(rig.flash.lock().traffic.faults, 2 * 4 * 32);
 }

@@ -121,10 +121,19 @@ fn a_stream_of_misses_writes_at_most_105_percent_to_the_flash() {
 
 #[test]
 fn random_writes_at_depth_32_write_at_most_115_percent_to_the_flash() {
-    for mode in [Mode::WriteBack, Mode::WriteThrough] {
+    for (mode, is_disk_slow) in
+        [(Mode::WriteBack, true), (Mode::WriteBack, false), (Mode::WriteThrough, true)]
+    {
         let (mut rig, checked) = roomy_rig();
         rig.cores = 1;
         let target = start(&mut rig, mode);
+        if is_disk_slow {
+            turn_off_compaction(&target);
+        } else {
+            rig.disks[0]
+                .lock()
+                .set_latency(zcache_sim::device::Latency { mean_ns: 200_000, write_kib_ns: 0 });
+        }
         Load::random_writes(&target, &checked, 32, 40_000, 0..65_536).finish(&target);
         pause(&target, SECOND);
         let ratio = rig.flash.lock().traffic.write_bytes as f64 / (40_000 * BLOCK) as f64;

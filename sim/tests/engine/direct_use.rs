@@ -49,7 +49,7 @@ fn a_verify_drops_exactly_the_copies_that_differ_and_for_good() {
     }
     rig.disks[0].lock().faults.unreadable = Some(2501 * BLOCK..2502 * BLOCK);
     target.verify(0).unwrap();
-    let found = target.volume(0).verify_stats();
+    let found = target.volume(0).background_stats();
     assert_eq!(
         (found.verified_blocks, found.verify_dropped_blocks, found.verify_unreadable_blocks),
         (998, 3, 1)

@@ -159,11 +159,15 @@ fn a_dirty_cache_goes_to_pass_through_and_back_without_a_stall() {
     let target = start(&mut rig, Mode::WriteBack);
     for mode in [Mode::WriteBack, Mode::PassThrough].repeat(3) {
         target.volume(0).set_options(options(mode));
-        let latencies_ns = Load::random_writes(&target, &checked, 16, 3000, 0..4096).finish(&target);
-        assert!(latencies_ns.iter().all(|&latency_ns| latency_ns < 200 * MILLISECOND), "{mode}");
+        let latencies_ns = Load::random_writes(&target, &checked, 16, 8000, 0..4096).finish(&target);
+        assert!(
+            latencies_ns.iter().all(|&latency_ns| latency_ns < 200 * MILLISECOND),
+            "{mode}: {:?}",
+            latencies_ns.iter().max()
+        );
         let dirty_blocks = stats(&target).dirty_blocks;
         assert!(
-            if mode == Mode::WriteBack { dirty_blocks > 300 } else { dirty_blocks == 0 },
+            if mode == Mode::WriteBack { dirty_blocks > 150 } else { dirty_blocks == 0 },
             "{mode}: {dirty_blocks}"
         );
     }

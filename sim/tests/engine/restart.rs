@@ -252,3 +252,20 @@ fn a_load_places_every_dirty_block_in_a_full_index() {
         read(&target, first..first + 1500, 1);
     }
 }
+
+#[test]
+fn a_head_that_was_torn_in_one_format_does_not_spoil_the_next() {
+    let flash = Shape { block_bytes: 512, keeps_old_bytes: true, ..zns() };
+    for seed in 0..400 {
+        let mut rig = Rig::new(seed, flash.clone(), [Shape::disk(4096, MIB)]);
+        rig.crash_after_steps = 30 + seed / 4;
+        drop(rig.start());
+        rig.crash(Crash::PowerLoss);
+        (rig.crash_after_steps, rig.format) = (u64::MAX, true);
+        let target = start(&mut rig, Mode::WriteBack);
+        write(&target, 0..8, 1);
+        crash(target, Crash::Kill);
+        rig.format = false;
+        assert_eq!(read(&start(&mut rig, Mode::WriteBack), 0..8, 1), 8, "seed {seed}");
+    }
+}

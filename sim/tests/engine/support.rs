@@ -6,9 +6,9 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use zcache_engine::planted::{Bug, plant};
-use zcache_engine::{Extent, Mode, VolumeOptions, VolumeStats, ZoneState};
+use zcache_engine::{Compaction, Extent, Mode, VolumeOptions, VolumeStats, WearOptions, ZoneState};
 use zcache_sim::crash::{Action, Checked, Error, Rig, Target};
-use zcache_sim::device::{Crash, Job, Shape};
+use zcache_sim::device::{Crash, Job, Request, Shape};
 
 pub const BLOCK: u64 = 4096;
 pub const MIB: u64 = 1 << 20;
@@ -42,6 +42,19 @@ pub fn try_start(rig: &mut Rig, mode: Mode) -> Result<Target, Error> {
 
 pub fn start(rig: &mut Rig, mode: Mode) -> Target {
     try_start(rig, mode).unwrap()
+}
+
+pub fn turn_off_compaction(target: &Target) {
+    let mut wear = WearOptions::default();
+    wear.compaction = Compaction::Off;
+    target.keeper.cache().set_wear_options(wear);
+}
+
+/// The operations that the first disk is given while `work` runs.
+pub fn disk_log(rig: &Rig, work: impl FnOnce()) -> Vec<Request> {
+    rig.disks[0].lock().traffic.log = Some(Vec::new());
+    work();
+    rig.disks[0].lock().traffic.log.take().unwrap()
 }
 
 pub fn crash(target: Target, crash: Crash) {
@@ -87,6 +100,10 @@ pub fn zones_in(target: &Target, state: ZoneState) -> Vec<usize> {
 
 pub fn extent(blocks: Range<u64>) -> Extent {
     Extent { offset: blocks.start * BLOCK, bytes: (blocks.end - blocks.start) * BLOCK }
+}
+
+pub fn extent_of(block: u64) -> Extent {
+    extent(block..block + 1)
 }
 
 /// Bytes that differ for each block and version. Version 0 is the blank disk.

@@ -113,6 +113,20 @@ impl BdevInfo {
         }
     }
 
+    /// The size of a physical block, as the bdev states it; `None` once the bdev is gone.
+    ///
+    /// # Panics
+    /// Unless called on the application thread.
+    pub fn physical_block_bytes(&self) -> Option<u32> {
+        assert_app_thread();
+        let name = crate::logging::c_text(&self.name);
+        // SAFETY: bdevs are destroyed on the application thread, so this one outlives the call.
+        unsafe {
+            let bdev = sys::spdk_bdev_get_by_name(name.as_ptr());
+            (!bdev.is_null()).then(|| sys::spdk_bdev_get_physical_block_size(bdev))
+        }
+    }
+
     /// The calls that `save_config` would record for the bdev's module as a whole, as an array.
     ///
     /// # Panics

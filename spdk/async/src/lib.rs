@@ -9,11 +9,14 @@
 
 pub mod app;
 pub mod blocking;
+pub mod buffer_shares;
 pub mod logging;
 pub mod rpc;
 
+mod aio;
 mod bdev;
 mod channel;
+mod command_limits;
 mod descriptor;
 mod dma;
 mod executor;
@@ -28,8 +31,10 @@ mod thread;
 mod vbdev;
 mod zone;
 
+pub use aio::NonBlocking;
 pub use bdev::{BdevInfo, Zoning};
 pub use channel::{Channel, Command, Transfer};
+pub use command_limits::advertise_command_limits;
 pub use descriptor::{Access, Changes, Descriptor, OpenError, Opener};
 pub use dma::{DmaMemory, Memory};
 pub use executor::{Executor, Ticker, yield_now};

@@ -34,6 +34,12 @@ pub trait Backend: Send + Sync + 'static {
     /// Whether hosts may send this kind.
     fn supports(&self, kind: RequestKind) -> bool;
 
+    /// The size of an aligned write that survives power loss whole or not at all, if that is more than a logical
+    /// block. Hosts take it as the physical block size.
+    fn physical_block_bytes(&self) -> Option<u32> {
+        None
+    }
+
     /// Its entry under `driver_specific` in `bdev_get_bdevs`.
     fn details(&self) -> Value;
 
@@ -90,6 +96,7 @@ impl Vbdev {
                 product_name: spec.product.as_ptr().cast_mut(),
                 module: spec.module.raw(),
                 blocklen: spec.block_bytes,
+                phys_blocklen: backend.physical_block_bytes().unwrap_or(spec.block_bytes),
                 blockcnt: spec.size_bytes / u64::from(spec.block_bytes),
                 write_cache: 1,
                 reset_io_drain_timeout: RESET_DRAIN_SECONDS,

@@ -3,6 +3,7 @@
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
 use crate::basics::cpu::copy_with_crc32c;
 use crate::basics::status::{FULL_PRESSURE, Outcome};
+use crate::device::format::record::CopyInfo;
 use crate::device::platform::{Device, Extent, Platform, Transfer};
 use crate::staging::{Grouping, Leftovers, VolumeIo, WritableDisk};
 use crate::tables::claims::Claim;
@@ -41,7 +42,7 @@ pub(super) async fn write<P: Platform>(
     let mut leftovers = Leftovers::Nothing;
     if destination == Destination::Flash && !pages.is_empty() {
         let claims: Vec<&Claim> = pages.iter().map(|page| page.claim).collect();
-        let copy = |at: usize, into: &mut [u8]| copy_with_crc32c(pages[at].bytes, into);
+        let copy = |at: usize, into: &mut [u8]| CopyInfo::plain(copy_with_crc32c(pages[at].bytes, into));
         if io.append_dirty(&claims[..], pages.iter().map(|page| page.key), copy, Grouping::Alone).await {
             return vec![Outcome::Succeeded; pages.len()];
         }
@@ -55,10 +56,11 @@ async fn write_to_disk<P: Platform>(io: &VolumeIo<P>, page: &DirtyPage<'_>, left
     let content = |offset: u64, sector: &mut Sector| {
         sector.copy_from_slice(&page.bytes[(offset - extent.offset) as usize..][..SECTOR_BYTES]);
     };
+    io.retire_partial_copy(page.claim, page.key, leftovers).await;
     if io.prepare_change(extent, content).await.is_err() {
         return Outcome::Failed;
     }
-    let [mut buffer, other] = io.take_edge_pair().await;
+    let [mut buffer, second, third] = io.take_edge_set().await;
     buffer.get_mut(0..BLOCK_BYTES).copy_from_slice(page.bytes);
     let mut lent = Some(buffer);
     let write = async |disk: &WritableDisk<'_, P::Device>| {
@@ -71,6 +73,6 @@ async fn write_to_disk<P: Platform>(io: &VolumeIo<P>, page: &DirtyPage<'_>, left
         Ok(())
     };
     let result = io.change_disk(page.claim, page.key, 1, leftovers, write).await;
-    io.return_edge_pair([lent.expect("the disk gives its buffer back"), other]);
+    io.return_edge_set([lent.expect("the disk gives its buffer back"), second, third]);
     Outcome::of(&result)
 }

@@ -4,35 +4,33 @@
 //! 2. Write them to the disk, and flush it.
 //! 3. Commit again, so that the older copies which they replaced are durably dead, and then mark them clean.
 
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::collect::DirtyBlocks;
-use super::round::{ROUND_BYTES, Round};
+use super::round::{ROUND_BYTES, Rounds};
 use super::{Cleaner, Reason};
 use crate::background::context::Context;
 use crate::basics::address::{Key, Place};
 use crate::basics::memory::Buffer;
-use crate::basics::planted::Bug;
-use crate::basics::task::yield_now;
+use crate::basics::task::{in_slices, yield_now};
 use crate::device::platform::{Device, Platform};
+use crate::tables::cache::Copies;
+use crate::tables::claims::Claim;
+use crate::tables::index::Location;
 use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader};
 use crate::tables::volume::NAMED_FAILURES;
 
-/// Written blocks are flushed and marked clean at least this often.
+/// Written blocks are marked clean at least this often...
 const SETTLE_NS: u64 = 1_000_000_000;
-/// The target duration of one round. Writers of the round's blocks, and other I/O on the disk, may have to
-/// wait this long.
-const ROUND_NS: u64 = 100_000_000;
-const IDLE_ROUND_NS: u64 = 25_000_000;
-const MARKS_AT_ONCE: usize = 128;
+/// ...and at least once for each such part of the cache, so that zones become free at an even rate.
+const GROUP_DIVISOR: u64 = 16;
+const LOOKUPS_AT_ONCE: usize = 128;
 const PREFETCH_DISTANCE: usize = 8;
 
-/// A cleaner's buffers and timing estimate. They are dropped while the volume is idle.
+/// What a cleaner works with.
 pub(super) struct Tools<'a, D> {
     pub summaries: SummaryReader<'a, D>,
     buffer: Buffer,
-    /// A moving average of the time for one write to the disk.
-    run_ns: u64,
 }
 
 impl<'a, D: Device> Tools<'a, D> {
@@ -42,7 +40,7 @@ impl<'a, D: Device> Tools<'a, D> {
             context.flash(),
             context.platform.allocate(SUMMARY_READER_BYTES)?,
         );
-        Some(Self { summaries, buffer: context.platform.allocate(ROUND_BYTES)?, run_ns: ROUND_NS / 8 })
+        Some(Self { summaries, buffer: context.platform.allocate(ROUND_BYTES)? })
     }
 }
 
@@ -68,55 +66,80 @@ impl Outcome {
 }
 
 impl<P: Platform> Cleaner<P> {
+    /// Cleans the blocks of `keys`, which ascend, while `reason` holds. Leaves those that it did not get to.
     pub(super) async fn clean_batch(
         &self,
         tools: &mut Tools<'_, P::Device>,
-        blocks: DirtyBlocks,
+        keys: &mut VecDeque<Key>,
         reason: Reason,
         outcome: &mut Outcome,
     ) {
-        // A requested clean goes on even if the commit fails, so that it can rescue dirty data from a flash
-        // that can no longer be written.
-        if blocks.is_empty() || !self.context.commit().await && reason != Reason::Request {
-            return;
-        }
         let volume = self.attached.volume();
-        let mut blocks = blocks.into_iter().peekable();
-        while blocks.peek().is_some() && self.still_holds(reason) {
-            let (started_ns, failures) = (self.context.now_ns(), volume.disk_writes.failures.load(SeqCst));
-            let mut round = Round::new(&self.context, &self.attached);
-            while blocks.peek().is_some()
-                && self.still_holds(reason)
-                && self.context.now_ns() < started_ns + SETTLE_NS
-            {
-                let round_started_ns = self.context.now_ns();
-                let round_ns = if reason == Reason::Idle { IDLE_ROUND_NS } else { ROUND_NS };
-                let runs = round
-                    .clean(&mut blocks, &mut tools.buffer, (round_ns / tools.run_ns.max(1)).max(2) as usize)
-                    .await;
-                tools.run_ns =
-                    (tools.run_ns + (self.context.now_ns() - round_started_ns) / runs.max(1) as u64) / 2;
+        while !keys.is_empty() && self.still_holds(reason) {
+            let (mut started_ns, failures) =
+                (self.context.now_ns(), volume.disk_writes.failures.load(SeqCst));
+            let (group, looked_up) = self.look_up_group(keys).await;
+            // A requested clean goes on without the commit, to rescue dirty data from a flash that takes no
+            // more writes.
+            if !group.is_empty() && !self.context.commit().await && reason != Reason::Request {
+                return;
             }
-            outcome.skipped += round.skipped;
-            outcome.busy = round.busy.or(outcome.busy);
-            outcome.fail(&round.failed);
-            volume.cleaning.progressing.set(!round.written.is_empty() || round.failed.is_empty());
-            if !round.written.is_empty() {
-                self.settle(&round.written, failures, outcome).await;
-                volume
-                    .cleaning
-                    .block_ns
-                    .store((self.context.now_ns() - started_ns) / round.written.len() as u64, Relaxed);
+            let (mut rounds, mut rest, mut is_flushed) =
+                (Rounds::new(&self.context, &self.attached), &group[..], true);
+            // The commit may have taken long, on a dying flash.
+            let settle_ns = self.context.now_ns() + SETTLE_NS;
+            while !rest.is_empty() && self.context.now_ns() < settle_ns {
+                let waiting_ns = self.context.now_ns();
+                let goes_on = self.give_way(reason).await;
+                if reason == Reason::Spare {
+                    // The wait for spare time says nothing about the pace under pressure.
+                    started_ns += self.context.now_ns() - waiting_ns;
+                }
+                if !goes_on {
+                    break;
+                }
+                is_flushed &= self.take_turn(&mut rounds, &mut rest, &mut tools.buffer, reason).await;
+                if volume.cleaning.block_ns.load(Relaxed) == 0 {
+                    // The throttle needs a first measurement soon.
+                    break;
+                }
+            }
+            let done = rest.first().map_or(looked_up, |(next, _)| keys.partition_point(|key| key < next));
+            keys.drain(..done);
+            outcome.skipped += rounds.skipped + (done - (group.len() - rest.len())) as u64;
+            outcome.busy = rounds.busy.or(outcome.busy);
+            outcome.fail(&rounds.failed);
+            volume.cleaning.progressing.set(!rounds.written.is_empty() || rounds.failed.is_empty());
+            if !is_flushed {
+                outcome.fail(&rounds.written);
+            } else if !rounds.written.is_empty() {
+                self.settle(&rounds.written, failures, outcome).await;
+                let block_ns = (self.context.now_ns() - started_ns) / rounds.written.len() as u64;
+                volume.cleaning.block_ns.store(block_ns.max(1), Relaxed);
+                self.zones.survey();
             }
         }
     }
 
-    /// Flushes the disk, commits, and marks the written blocks clean. `failures` is the disk's failure count
-    /// from before the writes. If it has changed, the writes may be lost, and the blocks stay dirty.
+    /// The present dirty copies of the first keys, which hosts or compaction may have moved since they were
+    /// found. Also returns how many keys that covers.
+    async fn look_up_group(&self, keys: &VecDeque<Key>) -> (Vec<(Key, Place)>, usize) {
+        let (index, mut group) = (&self.cache.index, Vec::new());
+        let most = (self.cache.geometry.capacity_blocks() / GROUP_DIVISOR).clamp(1 << 10, 1 << 15);
+        let count = keys.len().min(most as usize);
+        in_slices(count, LOOKUPS_AT_ONCE, |slice| {
+            keys.range(slice.clone()).for_each(|&key| index.prefetch(key));
+            group.extend(keys.range(slice).filter_map(|&key| match index.get(key)?.location {
+                Location::Flash { place, dirty: true } => Some((key, place)),
+                _ => None,
+            }));
+        })
+        .await;
+        (group, count)
+    }
+
+    /// Marks written and flushed blocks clean, unless the disk's count of failures has risen above `failures`.
     async fn settle(&self, written: &[(Key, Place)], failures: u64, outcome: &mut Outcome) {
-        if !Bug::DropCleanerFlush.is_planted() && self.attached.disk.flush().await.is_err() {
-            return outcome.fail(written);
-        }
         self.context.commit().await;
         let (cache, volume) = (&self.cache, self.attached.volume());
         for (at, &(key, place)) in written.iter().enumerate() {
@@ -126,16 +149,30 @@ impl<P: Platform> Cleaner<P> {
             let claim = cache.try_claim(key);
             outcome.busy = claim.is_none().then_some(key).or(outcome.busy);
             let claim = claim.filter(|_| volume.disk_writes.failures.load(SeqCst) == failures);
-            if claim.as_ref().is_some_and(|claim| cache.mark_cleaned(claim, key, place)) {
+            if claim.is_some_and(|claim| self.mark_cleaned(&claim, key, place)) {
                 self.attached.disk.counters.cleaned_blocks.add(1);
                 outcome.cleaned += 1;
             } else {
                 outcome.skipped += 1;
             }
-            drop(claim);
-            if (at + 1).is_multiple_of(MARKS_AT_ONCE) {
+            if (at + 1).is_multiple_of(LOOKUPS_AT_ONCE) {
                 yield_now().await;
             }
         }
+    }
+
+    /// Returns false if the block's copy is no longer the one at `place`. A partial copy cannot serve as a clean
+    /// one, and is dropped.
+    fn mark_cleaned(&self, claim: &Claim<'_>, key: Key, place: Place) -> bool {
+        let (cache, location) = (&self.cache, Location::Flash { place, dirty: true });
+        if !cache.is_partial(location) {
+            return cache.mark_cleaned(claim, key, place);
+        }
+        let is_current = cache.index.get(key).is_some_and(|entry| entry.location == location);
+        if is_current {
+            cache.drop_copy(claim, key, Copies::All);
+            self.attached.volume().partial_drop.note(cache.status.ticket());
+        }
+        is_current
     }
 }

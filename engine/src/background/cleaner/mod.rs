@@ -2,15 +2,21 @@
 //!
 //! | Reason | Blocks | Pace |
 //! |---|---|---|
-//! | A request | All | Flat out |
-//! | Too many zones are pinned by dirty blocks | Those of the oldest zones | Flat out |
-//! | The mode no longer writes back | All | Flat out |
-//! | The disk is idle, and writes have paused or dirty data has waited long | All | A little at a time |
+//! | A request | All, from the start of the disk | Flat out |
+//! | Too many zones are pinned, and the disk is quick or nothing else can free one | Those of the oldest zones | Flat out |
+//! | Much data is dirty, and the disk is slow | A sweep | Flat out |
+//! | The mode no longer writes back | A sweep | Flat out |
+//! | Writes have paused, or dirty data has waited long | A sweep | In the disk's spare time |
+//!
+//! Even flat out, the cleaner takes turns with the hosts that use a slow disk.
 
 mod batch;
 mod collect;
 mod oldest;
+mod pace;
 mod round;
+mod sweep;
+mod turns;
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -18,12 +24,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use batch::{Outcome, Tools};
-use collect::Scope;
+use pace::Pace;
+use sweep::Sweep;
 
 use super::context::Context;
 use super::roster::Attached;
 use super::zones::Zones;
-use crate::basics::address::Key;
+
+use crate::basics::address::MAX_VOLUMES;
 use crate::basics::task::NEVER;
 use crate::device::error::CleanError;
 use crate::device::platform::Platform;
@@ -31,12 +39,14 @@ use crate::tables::cache::Cache;
 use crate::tables::claims::BlockSet;
 use crate::tables::volume::{NAMED_FAILURES, Volume};
 
-/// The disk is idle after this long without a host's I/O.
-const DISK_IDLE_NS: u64 = 1_000_000_000;
-/// Idle cleaning waits until host writes have paused this long, so that a block which is rewritten repeatedly
+/// Hosts count as writing, and as reading from the disk, for this long after they last did.
+const ACTIVE_NS: u64 = 1_000_000_000;
+/// The disk counts as shared with hosts for this long after they last used it.
+const SHARED_NS: u64 = 10_000_000_000;
+/// Spare cleaning waits until host writes have paused this long, so that a block which is rewritten repeatedly
 /// goes to the disk only once.
 const WRITE_PAUSE_NS: u64 = 5_000_000_000;
-/// Once dirty data has waited this long, idle cleaning no longer waits for host writes to pause.
+/// Once dirty data has waited this long, spare cleaning no longer waits for host writes to pause.
 const MOST_PATIENCE_NS: u64 = 30_000_000_000;
 /// The minimum pause after a pass that cleaned nothing.
 const PAUSE_NS: u64 = 1_000_000;
@@ -49,8 +59,9 @@ const MOST_PASSES: usize = 8;
 enum Reason {
     Request,
     Pressure,
+    Backlog,
     Mode,
-    Idle,
+    Spare,
 }
 
 /// A count, and when it last changed.
@@ -71,7 +82,11 @@ pub(super) struct Cleaner<P: Platform> {
     /// The last requested clean could not write out the write buffer.
     left_buffered: Cell<bool>,
     disk_traffic: Cell<Activity>,
+    disk_reads: Cell<Activity>,
     writes: Cell<Activity>,
+    pace: Pace,
+    /// Until when spare cleaning pauses.
+    rest_until_ns: Cell<u64>,
     /// Since when dirty data has waited for a pass.
     waiting_since_ns: Cell<u64>,
     retry_ns: Cell<u64>,
@@ -80,13 +95,10 @@ pub(super) struct Cleaner<P: Platform> {
     stuck_until_seal: Cell<u64>,
 }
 
-fn disk_traffic(volume: &Volume) -> u64 {
-    volume.sum_of_channels(|counters| &counters.backing_read_bytes) + volume.disk_writes.ended.load(SeqCst)
-}
-
 impl<P: Platform> Cleaner<P> {
     pub fn new(context: Rc<Context<P>>, zones: Rc<Zones<P>>, attached: Rc<Attached<P>>) -> Self {
-        let activity = Cell::new(Activity { count: 0, at_ns: context.now_ns() });
+        let (activity, never) =
+            (Activity { count: 0, at_ns: context.now_ns() }, Activity { count: 0, at_ns: 0 });
         Self {
             cache: Arc::clone(&context.cache),
             context,
@@ -95,8 +107,11 @@ impl<P: Platform> Cleaner<P> {
             requests: Cell::new(0),
             answered: Cell::new(0),
             left_buffered: Cell::new(false),
-            disk_traffic: activity.clone(),
-            writes: activity,
+            disk_traffic: Cell::new(never),
+            disk_reads: Cell::new(never),
+            writes: Cell::new(activity),
+            pace: Pace::new(),
+            rest_until_ns: Cell::new(0),
             waiting_since_ns: Cell::new(NEVER),
             retry_ns: Cell::new(0),
             stuck_until_seal: Cell::new(0),
@@ -105,18 +120,38 @@ impl<P: Platform> Cleaner<P> {
 
     /// Samples the volume's I/O counters to detect idleness, and wakes the cleaner. Called on each heartbeat.
     pub fn note_beat(&self) {
-        let (volume, now_ns) = (self.attached.volume(), self.context.now_ns());
-        let writes = volume.sum_of_channels(|counters| &counters.writes);
-        for (activity, count) in [(&self.disk_traffic, disk_traffic(volume)), (&self.writes, writes)] {
-            activity
-                .update(|seen| if seen.count == count { seen } else { Activity { count, at_ns: now_ns } });
-        }
+        self.note_traffic();
+        let reads = self.disk_reads.get();
+        self.attached
+            .volume()
+            .has_readers
+            .set(reads.count > 0 && self.context.now_ns() < reads.at_ns + ACTIVE_NS);
         self.attached.signals.cleaner.raise();
     }
 
-    fn disk_is_idle(&self, volume: &Volume, now_ns: u64) -> bool {
-        let seen = self.disk_traffic.get();
-        seen.count == disk_traffic(volume) && now_ns >= seen.at_ns + DISK_IDLE_NS
+    fn note_traffic(&self) {
+        let (volume, now_ns) = (self.attached.volume(), self.context.now_ns());
+        let reads = volume.sum_of_channels(|counters| &counters.backing_read_bytes);
+        let traffic = reads + volume.sum_of_channels(|counters| &counters.backing_write_bytes);
+        let writes = volume.sum_of_channels(|counters| &counters.writes);
+        for (activity, count) in
+            [(&self.disk_traffic, traffic), (&self.disk_reads, reads), (&self.writes, writes)]
+        {
+            activity
+                .update(|seen| if seen.count == count { seen } else { Activity { count, at_ns: now_ns } });
+        }
+        if volume.sum_of_channels(|counters| &counters.disk_depth) > 0 {
+            self.disk_traffic.update(|seen| Activity { at_ns: now_ns, ..seen });
+        }
+    }
+
+    fn disk_is_shared(&self) -> bool {
+        let seen_ns = self.disk_traffic.get().at_ns;
+        seen_ns > 0 && self.context.now_ns() < seen_ns + SHARED_NS
+    }
+
+    fn hosts_write(&self) -> bool {
+        self.context.now_ns() < self.writes.get().at_ns + ACTIVE_NS
     }
 
     /// Starts writing all of the volume's dirty data to its disk.
@@ -143,13 +178,18 @@ impl<P: Platform> Cleaner<P> {
     pub async fn run(&self) {
         let volume = self.attached.volume();
         // An idle volume holds no buffers.
-        let mut tools = None;
+        let (mut tools, mut sweep) = (None, Sweep::default());
         while !self.attached.is_leaving() {
             let Some(reason) = self.reason_to_clean() else {
-                if !self.zones.is_under_pressure() || volume.cleaning.failed_blocks.load(SeqCst) > 0 {
+                if !(self.zones.is_under_pressure() || self.cache.status.pressure() > 0)
+                    || volume.cleaning.failed_blocks.load(SeqCst) > 0
+                {
                     volume.cleaning.progressing.set(false);
                 }
-                tools.take_if(|_| self.context.now_ns() >= self.writes.get().at_ns + DISK_IDLE_NS);
+                tools.take_if(|_| !self.hosts_write());
+                if volume.dirty_blocks() == 0 {
+                    sweep = Sweep::default();
+                }
                 self.attached.signals.cleaner.wait().await;
                 continue;
             };
@@ -161,7 +201,7 @@ impl<P: Platform> Cleaner<P> {
             let outcome = match reason {
                 Reason::Request => self.clean_on_request(tools).await,
                 Reason::Pressure => self.clean_oldest_zones(tools).await,
-                Reason::Mode | Reason::Idle => self.clean_all(tools, reason).await,
+                Reason::Backlog | Reason::Mode | Reason::Spare => self.sweep(&mut sweep, tools, reason).await,
             };
             if outcome.cleaned == 0 && reason != Reason::Request {
                 // A pass can raise the cleaner's own signal, so without this pause, passes that clean nothing
@@ -193,8 +233,11 @@ impl<P: Platform> Cleaner<P> {
         if !volume.wrote_back.get() || self.cache.is_failed() || now_ns < self.retry_ns.get() {
             return None;
         }
-        if self.zones.is_under_pressure() && self.pins_a_zone() {
+        if self.must_free_a_zone() {
             return Some(Reason::Pressure);
+        }
+        if self.has_backlog(false) {
+            return Some(Reason::Backlog);
         }
         if volume.dirty_blocks() == 0 {
             self.waiting_since_ns.set(NEVER);
@@ -204,8 +247,27 @@ impl<P: Platform> Cleaner<P> {
         self.waiting_since_ns.update(|since_ns| since_ns.min(now_ns));
         let due_ns =
             (self.writes.get().at_ns + WRITE_PAUSE_NS).min(self.waiting_since_ns.get() + MOST_PATIENCE_NS);
-        let idle = now_ns >= due_ns && self.disk_is_idle(volume, now_ns);
-        if volume.mode().writes_back() { idle.then_some(Reason::Idle) } else { Some(Reason::Mode) }
+        if volume.mode().writes_back() {
+            (now_ns >= due_ns).then_some(Reason::Spare)
+        } else {
+            Some(Reason::Mode)
+        }
+    }
+
+    /// A slow disk cleans one zone's scattered blocks far more slowly than it sweeps, so that is a last resort.
+    fn must_free_a_zone(&self) -> bool {
+        let is_urgent = match self.pace.is_slow() {
+            Some(true) => self.zones.is_stuck(),
+            _ => self.zones.is_under_pressure(),
+        };
+        is_urgent && self.pins_a_zone()
+    }
+
+    fn has_backlog(&self, is_sweeping: bool) -> bool {
+        self.pace.is_slow() != Some(false)
+            && self.zones.needs_sweep(is_sweeping)
+            // Each pass scans the index, which is not worth it for a volume with hardly any of the dirty data.
+            && (is_sweeping || self.attached.volume().dirty_blocks() > self.zones.pinned_dirty_blocks() / MAX_VOLUMES as u64)
     }
 
     /// Whether a pass that began for `reason` should go on.
@@ -214,11 +276,14 @@ impl<P: Platform> Cleaner<P> {
         !self.attached.is_leaving()
             && match reason {
                 Reason::Request => true,
-                Reason::Pressure => !requested,
-                Reason::Mode => !requested && !self.attached.volume().mode().writes_back(),
-                Reason::Idle => {
-                    let pressed = self.zones.is_under_pressure() && self.pins_a_zone();
-                    !requested && !pressed && self.disk_is_idle(self.attached.volume(), self.context.now_ns())
+                _ if requested => false,
+                Reason::Pressure => true,
+                Reason::Backlog => self.has_backlog(true) && !self.must_free_a_zone(),
+                Reason::Mode => !self.attached.volume().mode().writes_back(),
+                Reason::Spare => {
+                    self.attached.volume().mode().writes_back()
+                        && !self.has_backlog(false)
+                        && !self.must_free_a_zone()
                 }
             }
     }
@@ -238,7 +303,7 @@ impl<P: Platform> Cleaner<P> {
             if let Some(key) = outcome.busy {
                 drop(self.context.claim(volume, BlockSet::one(key.block())).await);
             }
-            outcome = self.clean_all(tools, Reason::Request).await;
+            outcome = self.sweep(&mut Sweep::default(), tools, Reason::Request).await;
         }
         report_failures(volume, &outcome);
         // Commit before answering, so that a crash cannot turn blocks dirty again after the operator was told
@@ -247,23 +312,6 @@ impl<P: Platform> Cleaner<P> {
         self.answered.set(request);
         volume.cleaning.requested.set(self.requests.get() > request);
         self.context.parking.notify();
-        outcome
-    }
-
-    /// One pass over the disk, from its first block to its last.
-    async fn clean_all(&self, tools: &mut Tools<'_, P::Device>, reason: Reason) -> Outcome {
-        let mut outcome = Outcome::default();
-        let mut from = Some(Key::new(self.attached.volume().id, 0));
-        while let Some(first) = from.filter(|_| self.still_holds(reason)) {
-            let (blocks, rest) = self.scan_for_dirty(Scope { first, zones: None }).await;
-            self.clean_batch(tools, blocks, reason, &mut outcome).await;
-            from = rest;
-        }
-        if self.still_holds(reason) {
-            self.waiting_since_ns.set(NEVER);
-            report_failures(self.attached.volume(), &outcome);
-        }
-        self.zones.observe_all().await;
         outcome
     }
 }

@@ -29,8 +29,8 @@ impl<P: Platform> Cleaner<P> {
         let zones: Vec<ZoneId> = oldest.iter().map(|&(_, zone)| zone).collect();
         let mut outcome = Outcome::default();
         self.attached.volume().cleaning.progressing.set(true);
-        let blocks = self.dirty_blocks_of(self.attached.volume().id, &zones, &mut tools.summaries).await;
-        self.clean_batch(tools, blocks, Reason::Pressure, &mut outcome).await;
+        let mut blocks = self.dirty_blocks_of(self.attached.volume().id, &zones, &mut tools.summaries).await;
+        self.clean_batch(tools, &mut blocks, Reason::Pressure, &mut outcome).await;
         if let Some(&(seal, _)) = oldest.last().filter(|_| outcome.failed > 0) {
             stuck.set(seal);
             super::report_failures(self.attached.volume(), &outcome);

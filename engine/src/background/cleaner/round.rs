@@ -1,37 +1,44 @@
 //! Copies dirty blocks from the flash to the disk, a bufferful at a time.
 //!
-//! The writes go out in address order, with adjacent blocks merged. Each block stays claimed until its write
-//! has completed, so that it cannot land on top of a newer write. A transfer that fails is repeated block by
-//! block.
+//! The writes go out in address order, with neighbours merged. Each block stays claimed until its write has
+//! ended, so that the write cannot overtake a newer one. A transfer that fails is repeated block by block.
 
-use std::iter::Peekable;
-use std::sync::atomic::Ordering::Acquire;
+use std::ops::Range;
 
 use crate::background::context::Context;
+use crate::background::dirty_copies::{self, DirtyCopy, Passed};
 use crate::background::roster::Attached;
-use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, Place, block_bytes};
-use crate::basics::cpu::crc32c;
+use crate::basics::address::{BLOCK_BYTES, Key, Place, block_bytes};
 use crate::basics::memory::Buffer;
+use crate::device::format::partial::{Sectors, unpack};
+use crate::device::format::record::CopyKind;
 use crate::device::platform::{Device, Extent, Platform, Transfer};
-use crate::tables::claims::Claim;
-use crate::tables::index::Location;
 use crate::tables::superblocks::{SECTOR_BYTES, Sector};
 
-const ROUND_BLOCKS: usize = 128;
+pub(super) const ROUND_BLOCKS: usize = 128;
 pub(super) const ROUND_BYTES: usize = ROUND_BLOCKS * BLOCK_BYTES;
 /// The longest write to the disk.
 const RUN_BLOCKS: usize = 64;
 
-struct Picked<'a> {
-    key: Key,
-    place: Place,
-    claim: Option<Claim<'a>>,
-    /// No step of copying this block has failed so far.
-    sound: bool,
+/// Bytes of the buffer that go to the disk in one write.
+struct Run {
+    bytes: Range<usize>,
+    disk_offset: u64,
 }
 
-/// The results of rounds since the last flush of the disk.
-pub(super) struct Round<'a, P: Platform> {
+impl Run {
+    fn extent(&self) -> Extent {
+        Extent { offset: self.disk_offset, bytes: self.bytes.len() as u64 }
+    }
+
+    /// The positions of the copies that it has bytes of.
+    fn copies(&self) -> Range<usize> {
+        self.bytes.start / BLOCK_BYTES..self.bytes.end.div_ceil(BLOCK_BYTES)
+    }
+}
+
+/// The results of the rounds since blocks were last marked clean.
+pub(super) struct Rounds<'a, P: Platform> {
     context: &'a Context<P>,
     attached: &'a Attached<P>,
     pub written: Vec<(Key, Place)>,
@@ -39,133 +46,127 @@ pub(super) struct Round<'a, P: Platform> {
     pub skipped: u64,
     /// The last block that was skipped because someone else had its claim.
     pub busy: Option<Key>,
+    /// The time spent waiting for the disk.
+    pub disk_ns: u64,
 }
 
-impl<'a, P: Platform> Round<'a, P> {
+impl<'a, P: Platform> Rounds<'a, P> {
     pub fn new(context: &'a Context<P>, attached: &'a Attached<P>) -> Self {
-        Self { context, attached, written: Vec::new(), failed: Vec::new(), skipped: 0, busy: None }
+        Self {
+            context,
+            attached,
+            written: Vec::new(),
+            failed: Vec::new(),
+            skipped: 0,
+            busy: None,
+            disk_ns: 0,
+        }
     }
 
-    /// Copies the next blocks, up to `most_runs` runs of adjacent ones. Returns the number of runs.
-    pub async fn clean(
-        &mut self,
-        blocks: &mut Peekable<impl Iterator<Item = (Key, Place)>>,
-        buffer: &mut Buffer,
-        most_runs: usize,
-    ) -> usize {
-        let mut next: Vec<(Key, Place)> = Vec::with_capacity(ROUND_BLOCKS);
-        let mut runs = 0;
-        while let Some(&(key, _)) = blocks.peek().filter(|_| next.len() < ROUND_BLOCKS) {
-            let adjoins = next.last().is_some_and(|(last, _)| last.plus(1) == key);
-            if !adjoins && runs == most_runs {
-                break;
-            }
-            runs += usize::from(!adjoins);
-            self.context.cache.index.prefetch(key);
-            next.extend(blocks.next());
-        }
-        let again = self.copy(next, buffer, RUN_BLOCKS).await;
-        let failed = self.copy(again, buffer, 1).await;
+    /// Copies up to [`ROUND_BLOCKS`] blocks.
+    pub async fn clean(&mut self, blocks: &[(Key, Place)], buffer: &mut Buffer) {
+        blocks.iter().for_each(|&(key, _)| self.context.cache.index.prefetch(key));
+        let again = self.copy(blocks, buffer, RUN_BLOCKS).await;
+        let failed = self.copy(&again, buffer, 1).await;
         self.failed.extend(failed);
-        runs
     }
 
     /// Copies blocks in transfers of up to `longest`. Returns those that failed.
     async fn copy(
         &mut self,
-        blocks: Vec<(Key, Place)>,
+        blocks: &[(Key, Place)],
         buffer: &mut Buffer,
         longest: usize,
     ) -> Vec<(Key, Place)> {
-        let cache = &self.context.cache;
         let claim = |&(key, place): &(Key, Place)| {
-            let Some(claim) = cache.try_claim(key) else {
-                self.busy = Some(key);
-                return None;
-            };
-            let current = cache.index.get(key)?.location == Location::Flash { place, dirty: true };
-            current.then_some(Picked { key, place, claim: Some(claim), sound: true })
+            let copy = DirtyCopy::claim(&self.context.cache, key, place);
+            self.busy = matches!(copy, Err(Passed::Busy)).then_some(key).or(self.busy);
+            copy.ok()
         };
-        let mut picked: Vec<Picked<'a>> = blocks.iter().filter_map(claim).collect();
-        self.skipped += (blocks.len() - picked.len()) as u64;
-        self.read(&mut picked, buffer, longest).await;
-        self.expect_superblocks(&mut picked, buffer).await;
-        self.write(&mut picked, buffer, longest).await;
-        let (written, failed): (Vec<_>, Vec<_>) = picked.iter().partition(|block| block.sound);
-        self.written.extend(written.iter().map(|block| (block.key, block.place)));
-        failed.iter().map(|block| (block.key, block.place)).collect()
-    }
-
-    async fn read(&self, picked: &mut [Picked<'a>], buffer: &mut Buffer, longest: usize) {
-        let (cache, flash) = (&self.context.cache, self.context.flash());
-        let extents = picked
-            .chunk_by_mut(|a, b| a.place.plus(1) == b.place)
-            .flat_map(|extent| extent.chunks_mut(longest));
-        let start = |extent: &[Picked<'a>], buffer: &mut Buffer| {
-            let bytes = extent.len() * BLOCK_BYTES;
-            flash.read(extent[0].place.block, buffer.take_front(bytes), 0..bytes)
-        };
-        for (read, extent) in extents.map(|extent| (start(extent, buffer), extent)).collect::<Vec<_>>() {
-            let (part, result) = read.await;
-            for (at, block) in extent.iter_mut().enumerate() {
-                let checksum = cache.checksum(block.place.block).load(Acquire);
-                let wrong = result.is_ok()
-                    && cache.options.verify_checksums
-                    && crc32c(part.get(block_bytes(at, 1))) != checksum;
-                self.attached.disk.counters.checksum_errors.add((wrong && longest == 1).into());
-                block.sound = result.is_ok() && !wrong;
+        let mut copies: Vec<DirtyCopy<'a>> = blocks.iter().filter_map(claim).collect();
+        self.skipped += (blocks.len() - copies.len()) as u64;
+        let wrong_checksums = dirty_copies::read(self.context, &mut copies, buffer, longest).await;
+        self.attached.disk.counters.checksum_errors.add(if longest == 1 { wrong_checksums } else { 0 });
+        let mut runs = Vec::new();
+        for run in lay_out(&copies, buffer, longest) {
+            if self.expect_superblocks(&run, buffer).await {
+                runs.push(run);
+            } else {
+                copies[run.copies()].iter_mut().for_each(|copy| copy.is_sound = false);
             }
         }
-        buffer.reclaim();
+        self.write(&mut copies, runs, buffer).await;
+        let (written, failed): (Vec<_>, Vec<_>) = copies.iter().partition(|copy| copy.is_sound);
+        self.written.extend(written.iter().map(|copy| (copy.key, copy.place)));
+        failed.iter().map(|copy| (copy.key, copy.place)).collect()
     }
 
-    /// Journals the fingerprints of any watched superblocks among the blocks, before they are written to the
-    /// disk. `buffer` holds the blocks' data in the order of `picked`.
-    async fn expect_superblocks(&self, picked: &mut [Picked<'a>], buffer: &Buffer) {
+    /// Puts on record the superblocks within a run. Returns whether the run may be written.
+    async fn expect_superblocks(&self, run: &Run, buffer: &Buffer) -> bool {
         let (disk, cache) = (&self.attached.disk, &self.context.cache);
-        for (at, block) in picked.iter_mut().enumerate().filter(|(_, block)| block.sound) {
-            let extent = Extent { offset: block.key.disk_offset(), bytes: BLOCK_BYTES_U64 };
-            if disk.volume.superblocks.within(extent).next().is_none() {
-                continue;
-            }
-            let content = |offset: u64, sector: &mut Sector| {
-                let start = at * BLOCK_BYTES + (offset - extent.offset) as usize;
-                sector.copy_from_slice(buffer.get(start..start + SECTOR_BYTES));
-            };
-            block.sound = match disk.expect_superblocks(extent, content).await {
-                Ok(false) if !cache.status.conditions.journal_behind.get() => true,
-                // A requested clean goes on even if the commit fails, so that it can rescue dirty data from a
-                // flash that can no longer be written.
-                Ok(_) => self.context.commit().await || disk.volume.cleaning.requested.get(),
-                Err(_) => false,
-            };
+        if disk.volume.superblocks.within(run.extent()).next().is_none() {
+            return true;
+        }
+        let content = |offset: u64, sector: &mut Sector| {
+            let start = run.bytes.start + (offset - run.disk_offset) as usize;
+            sector.copy_from_slice(buffer.get(start..start + SECTOR_BYTES));
+        };
+        match disk.expect_superblocks(run.extent(), content).await {
+            Ok(false) if !cache.status.conditions.journal_behind.get() => true,
+            // A requested clean goes on without the commit, to rescue dirty data from a flash that takes no
+            // more writes.
+            Ok(_) => self.context.commit().await || disk.volume.cleaning.requested.get(),
+            Err(_) => false,
         }
     }
 
-    async fn write(&self, picked: &mut [Picked<'a>], buffer: &mut Buffer, longest: usize) {
-        let disk = &self.attached.disk;
-        let adjoin = |a: &Picked<'a>, b: &Picked<'a>| a.key.plus(1) == b.key && a.sound == b.sound;
-        let mut writes = Vec::new();
-        for run in picked.chunk_by_mut(adjoin).flat_map(|run| run.chunks_mut(longest)) {
-            let bytes = run.len() * BLOCK_BYTES;
-            let part = buffer.take_front(bytes);
-            if run[0].sound {
-                writes.push((
-                    disk.device.transfer(Transfer::Write, run[0].key.disk_offset(), part, 0..bytes),
-                    run,
-                ));
-            }
-        }
-        let _busy = disk.busy(writes.len() as u64);
+    async fn write(&mut self, copies: &mut [DirtyCopy<'a>], runs: Vec<Run>, buffer: &mut Buffer) {
+        let (disk, began_ns, mut taken_bytes) = (&self.attached.disk, self.context.now_ns(), 0);
+        let start = |run: Run| {
+            let part = buffer.take_front(run.bytes.end - taken_bytes);
+            let within = run.bytes.start - taken_bytes..part.bytes();
+            taken_bytes = run.bytes.end;
+            (disk.device.transfer(Transfer::Write, run.disk_offset, part, within), run)
+        };
+        let writes: Vec<_> = runs.into_iter().map(start).collect();
+        let (_busy, mut released) = (disk.busy(writes.len() as u64), 0);
         for (write, run) in writes {
-            let bytes = run.len() * BLOCK_BYTES;
-            let sound = disk.was_written(write.await.1, bytes).is_ok();
-            if sound {
-                let extent = Extent { offset: run[0].key.disk_offset(), bytes: bytes as u64 };
-                disk.volume.superblocks.note_written(extent);
+            // The last copy of the run before may have more sectors in this one.
+            copies[released..run.copies().start].iter_mut().for_each(|copy| copy.claim.release());
+            released = run.copies().start;
+            if disk.was_written(write.await.1, run.bytes.len()).is_ok() {
+                disk.volume.superblocks.note_written(run.extent());
+            } else {
+                copies[run.copies()].iter_mut().for_each(|copy| copy.is_sound = false);
             }
-            run.iter_mut().for_each(|block| (block.sound, block.claim) = (sound, None));
         }
+        self.disk_ns += self.context.now_ns() - began_ns;
         buffer.reclaim();
     }
+}
+
+/// Unpacks the partial ones of the copies in `buffer`, and merges what is contiguous on the disk into runs of up
+/// to `longest` blocks.
+fn lay_out(copies: &[DirtyCopy<'_>], buffer: &mut Buffer, longest: usize) -> Vec<Run> {
+    let mut runs = Vec::<Run>::new();
+    for (at, copy) in copies.iter().enumerate().filter(|(_, copy)| copy.is_sound) {
+        let block = block_bytes(at, 1);
+        let is_partial = copy.info.kind == CopyKind::Partial;
+        let sectors = if is_partial { unpack(buffer.get_mut(block.clone())) } else { Sectors::ALL };
+        for part in sectors.runs() {
+            let bytes = block.start + part.start..block.start + part.end;
+            let disk_offset = copy.key.disk_offset() + part.start as u64;
+            match runs.last_mut() {
+                Some(run)
+                    if run.bytes.end == bytes.start
+                        && run.disk_offset + run.bytes.len() as u64 == disk_offset
+                        && run.copies().len() < longest =>
+                {
+                    run.bytes.end = bytes.end;
+                }
+                _ => runs.push(Run { bytes, disk_offset }),
+            }
+        }
+    }
+    runs
 }

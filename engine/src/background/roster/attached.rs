@@ -22,6 +22,7 @@ pub(in crate::background) struct Signals {
     pub buffer: Signal,
     pub prefetcher: Signal,
     pub cleaner: Signal,
+    pub compactor: Signal,
 }
 
 pub(in crate::background) struct Attached<P: Platform> {
@@ -29,6 +30,10 @@ pub(in crate::background) struct Attached<P: Platform> {
     pub disk_identity: String,
     pub signals: Signals,
     pub tasks: TaskGroup,
+    /// Whether the disk is so slow that the order of the cleaner's writes matters; `None` until the cleaner knows.
+    pub is_slow: Cell<Option<bool>>,
+    /// Whether compaction has recently copied its blocks, and so needs a stream of its own.
+    pub compacts: Cell<bool>,
     departure: Cell<Option<Departure>>,
 }
 
@@ -39,6 +44,8 @@ impl<P: Platform> Attached<P> {
             disk_identity,
             signals: Signals::default(),
             tasks: TaskGroup::default(),
+            is_slow: Cell::new(None),
+            compacts: Cell::new(false),
             departure: Cell::new(None),
         }
     }
@@ -58,7 +65,7 @@ impl<P: Platform> Attached<P> {
     /// Tells its tasks to end.
     pub fn leave(&self, departure: Departure) {
         self.departure.set(Some(departure));
-        let Signals { flusher, buffer, prefetcher, cleaner } = &self.signals;
-        [flusher, buffer, prefetcher, cleaner].into_iter().for_each(Signal::raise);
+        let Signals { flusher, buffer, prefetcher, cleaner, compactor } = &self.signals;
+        [flusher, buffer, prefetcher, cleaner, compactor].into_iter().for_each(Signal::raise);
     }
 }

@@ -11,19 +11,21 @@ use crate::basics::address::ZoneId;
 use crate::basics::options::{EvictionKind, PrefetchKind};
 use crate::device::platform::Platform;
 use crate::policy::cost::{Access, assess};
-use crate::tables::classes::Class;
+use crate::tables::classes::{Class, Extras};
 
 impl<P: Platform> Roster<P> {
     /// Recomputes the miss costs, their levels and the plan of the open zones from the volumes' options and
     /// measured miss times.
     pub fn plan_classes(&self) {
         let volumes = self.volumes();
-        let (mut settings, mut prefetches) = (Vec::with_capacity(volumes.len()), false);
+        let mut settings = Vec::with_capacity(volumes.len());
+        let mut extras =
+            Extras { prefetched: false, compacted: volumes.iter().any(|attached| attached.compacts.get()) };
         for volume in volumes.iter().map(|attached| attached.volume()) {
             let block_ns = Access::BOTH.map(|access| volume.groups[access].block_ns.load(Relaxed));
             let options = volume.options();
             settings.push((options.miss_cost, block_ns));
-            prefetches |= options.prefetch != PrefetchKind::Off;
+            extras.prefetched |= options.prefetch != PrefetchKind::Off;
         }
         let found = assess(&settings, self.cost_levels.get());
         for (attached, groups) in volumes.iter().zip(found.groups) {
@@ -34,7 +36,7 @@ impl<P: Platform> Roster<P> {
         // Only LFU scores can be weighted by cost. The other policies' scores are just ranks.
         let levels = if self.cache.options.eviction == EvictionKind::Lfu { found.levels } else { 1 };
         self.cost_levels.set(levels);
-        if self.cache.open_zones.replan(levels, prefetches) {
+        if self.cache.open_zones.replan(levels, extras) {
             self.cache.status.attention.set(true);
         }
     }

@@ -19,7 +19,7 @@ impl<P: Platform> Volumes<P> {
         if volume.superblocks.repartitioned.take() {
             self.watch_new_partitions(&attached.disk).await;
         }
-        if attached.disk.flush_host_writes().await.is_ok() {
+        if self.context.flush_host_writes(&attached.disk).await.is_ok() {
             // The disk is flushed and gets no more writes, so every clean copy is valid after a crash. That
             // includes fills that are still staged and have no sequence number yet.
             self.roster.catalog_mut().set_flushed_sequence(volume.id, u64::MAX);
@@ -45,7 +45,7 @@ impl<P: Platform> Volumes<P> {
             }
         }
         self.dismiss(&attached, departure).await;
-        let _ = attached.disk.flush_host_writes().await;
+        let _ = self.context.flush_host_writes(&attached.disk).await;
         self.erase(volume.id).await;
         self.strike_off(volume.id);
         Ok(())

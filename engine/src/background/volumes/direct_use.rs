@@ -71,7 +71,7 @@ impl<P: Platform> Volumes<P> {
         disk: &Disk<P::Device>,
         reader: &mut SectorReader<'_, P::Device>,
     ) {
-        let mut all_watched = disk.flush_host_writes().await.is_ok();
+        let mut all_watched = self.context.flush_host_writes(disk).await.is_ok();
         if all_watched {
             for offset in sectors_to_watch(reader).await {
                 all_watched &= watch(disk, reader, offset).await;

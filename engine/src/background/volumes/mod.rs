@@ -19,6 +19,7 @@ use holder::Holders;
 
 use super::buffer::BufferKeeper;
 use super::cleaner::Cleaner;
+use super::compactor::Compactor;
 use super::context::Context;
 use super::prefetch::Prefetcher;
 use super::roster::{Attached, Roster};
@@ -70,6 +71,13 @@ impl<P: Platform> Volumes<P> {
         });
         context.spawn(&attached.tasks, async move { tasks.cleaner.run().await });
         context.spawn(&attached.tasks, BufferKeeper::new(Rc::clone(context), Rc::clone(attached)).run());
+        let compactor = Compactor::new(
+            Rc::clone(context),
+            Rc::clone(zones),
+            Rc::clone(&self.roster),
+            Rc::clone(attached),
+        );
+        context.spawn(&attached.tasks, compactor.run());
         let prefetcher = Prefetcher::new(
             Rc::clone(context),
             Rc::clone(zones),
@@ -124,6 +132,7 @@ impl<P: Platform> Volumes<P> {
             attached.signals.flusher.raise();
             attached.signals.buffer.raise();
             attached.signals.prefetcher.raise();
+            attached.signals.compactor.raise();
             tasks.cleaner.note_beat();
             beating.push(tasks);
         });

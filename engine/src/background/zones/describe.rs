@@ -26,7 +26,7 @@ impl ZoneTable {
         let class =
             zone.class.filter(|_| matches!(state, ZoneState::Open | ZoneState::Full)).map(
                 |class| match class {
-                    Class::Dirty => "dirty",
+                    Class::Dirty | Class::Compacted => "dirty",
                     Class::Prefetched => "prefetched",
                     Class::Clean { temperature, .. } => {
                         TEMPERATURES

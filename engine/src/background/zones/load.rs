@@ -25,8 +25,17 @@ impl<P: Platform> Zones<P> {
         heads
             .found
             .iter()
-            .filter(|(zone, _)| zone.index() < conditions.len())
-            .for_each(|&(zone, _)| table.note_head(zone));
+            .map(|(zone, _)| zone)
+            .chain(&heads.unreadable)
+            .filter(|zone| zone.index() < conditions.len())
+            .for_each(|&zone| table.note_head(zone));
+        // A first block that a crash tore cannot be read yet. Once the zone is finished it can, and since a head is
+        // mostly zeroes, it may then pass for a whole one.
+        for (zone, condition) in self.cache.geometry.zone_ids().zip(conditions) {
+            if matches!(condition, ZoneCondition::Active { written_bytes: ..BLOCK_BYTES_U64 }) {
+                table.note_head(zone);
+            }
+        }
         let mut sealed: Vec<ZoneId> = self.cache.geometry.zone_ids().collect();
         sealed.retain(|&zone| !table.sort(&self.cache, zone, conditions[zone.index()], journal));
         table.order_free_by_wear();

@@ -10,6 +10,7 @@ mod pressure;
 mod reserve;
 mod seal;
 mod supply;
+mod survey;
 mod table;
 mod unmap;
 
@@ -19,6 +20,8 @@ use std::sync::Arc;
 
 use evict::Ranking;
 pub(super) use seal::SEALERS;
+use survey::Survey;
+pub(super) use survey::{BUSY_REST_NS, FAILED_REST_NS};
 pub(super) use table::JournalNeeds;
 use table::ZoneTable;
 use unmap::UnmapBudget;
@@ -45,6 +48,9 @@ pub(super) struct Zones<P: Platform> {
     /// How many missed blocks the placement policy's history has been aged by so far.
     aged_blocks: Cell<u64>,
     unmap_budget: UnmapBudget,
+    survey: RefCell<Survey>,
+    /// How many popular zones the limit on dirty data leaves out.
+    set_aside: Cell<usize>,
 }
 
 impl<P: Platform> Zones<P> {
@@ -65,6 +71,8 @@ impl<P: Platform> Zones<P> {
             sealers: Default::default(),
             aged_blocks: Cell::new(0),
             unmap_budget: UnmapBudget::default(),
+            survey: RefCell::default(),
+            set_aside: Cell::new(0),
         })
     }
 

@@ -92,6 +92,6 @@ impl<P: Platform> Zones<P> {
     pub fn observe_pins(&self, zones: &[ZoneId]) {
         let now_blocks = self.now_blocks();
         zones.iter().for_each(|&zone| _ = self.observe(zone, now_blocks));
-        self.update_pressure();
+        self.survey();
     }
 }

@@ -166,6 +166,36 @@ impl CacheOptions {
     }
 }
 
+choice! {
+    /// Whether dirty blocks are copied within the flash.
+    Compaction {
+        /// When the disks cannot keep up, the dirty blocks of the emptiest zones are copied to a new one.
+        Auto,
+        /// Never. Only cleaning frees a zone that has dirty blocks.
+        Off,
+    }
+}
+
+/// The settings of a cache that trade flash writes for speed. None is stored on the flash.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct WearOptions {
+    /// Whether dirty blocks are copied within the flash.
+    pub compaction: Compaction,
+}
+
+/// Every setting of a cache, as one flat set of keys.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheSettings {
+    /// Those that a cache is opened with.
+    #[serde(flatten)]
+    pub options: CacheOptions,
+    /// Those that [`crate::Cache::set_wear_options`] takes.
+    #[serde(flatten)]
+    pub wear: WearOptions,
+}
+
 /// The settings of a volume. All of them can change while I/O runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VolumeOptions {

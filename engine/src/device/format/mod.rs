@@ -7,6 +7,7 @@
 pub(crate) mod frame;
 pub(crate) mod head;
 pub(crate) mod line;
+pub(crate) mod partial;
 pub(crate) mod record;
 pub(crate) mod summary;
 #[cfg(all(test, not(loom)))]

@@ -31,11 +31,52 @@ impl Body for Header {
     const MAGIC: Magic = *b"ZCACHREC";
 }
 
+/// What is special about a copy. It is stored in the two bits above the key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum CopyKind {
+    #[default]
+    Plain = 0,
+    /// Dirty, and holds only some sectors of its block. See [`super::partial`].
+    Partial = 1,
+    /// Clean, and the disk had flushed the same data before the copy was made. So it survives a crash
+    /// without waiting for the volume's flushed sequence.
+    OfFlushedData = 2,
+}
+
+impl CopyKind {
+    /// The stored form of a key of this kind.
+    #[inline]
+    pub fn with_key(self, key: Key) -> u64 {
+        (self as u64) << Key::BITS | key.bits()
+    }
+
+    /// The kind in the stored form of a key.
+    #[inline]
+    pub fn beside_key(stored: u64) -> Self {
+        [Self::Plain, Self::Partial, Self::OfFlushedData, Self::Plain][(stored >> Key::BITS) as usize % 4]
+    }
+}
+
+/// What a header says of a copy, apart from its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CopyInfo {
+    pub checksum: u32,
+    pub kind: CopyKind,
+}
+
+impl CopyInfo {
+    #[inline]
+    pub fn plain(checksum: u32) -> Self {
+        Self { checksum, kind: CopyKind::Plain }
+    }
+}
+
 /// What the flash says about one cached block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Listing {
     pub key: Key,
     pub checksum: u32,
+    pub kind: CopyKind,
     /// The sequence number of its record. Of two dirty copies, the one with the higher number is the newer.
     pub sequence: u64,
 }
@@ -47,13 +88,13 @@ impl Header {
         salt: Salt,
         sequence: u64,
         dirty: bool,
-        blocks: impl Iterator<Item = (Key, u32)>,
+        blocks: impl Iterator<Item = (Key, CopyInfo)>,
     ) {
         Self::write(block, salt, |header| {
             header.sequence = sequence.into();
             header.dirty = u16::from(dirty).into();
-            for (named, (key, checksum)) in header.blocks.iter_mut().zip(blocks) {
-                *named = Named { key: key.bits().into(), checksum: checksum.into() };
+            for (named, (key, copy)) in header.blocks.iter_mut().zip(blocks) {
+                *named = Named { key: copy.kind.with_key(key).into(), checksum: copy.checksum.into() };
                 header.count += 1;
             }
         });
@@ -84,6 +125,7 @@ impl Header {
         self.blocks.iter().take(self.len()).map(|named| Listing {
             key: Key::from_bits(named.key.get()),
             checksum: named.checksum.get(),
+            kind: CopyKind::beside_key(named.key.get()),
             sequence: self.sequence(),
         })
     }

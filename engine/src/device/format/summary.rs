@@ -3,7 +3,7 @@
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::record::Listing;
+use super::record::{CopyKind, Listing};
 use super::{BODY_BYTES, Body, Magic, Salt};
 use crate::basics::address::Key;
 
@@ -52,7 +52,7 @@ pub(crate) fn encode(block: &mut [u8], salt: Salt, number: u32, listings: &[Opti
         summary.sequence = sequence_at(0).unwrap_or(0).into();
         for (at, (slot, listing)) in summary.slots.iter_mut().zip(listings).enumerate() {
             let (value, checksum) = match listing {
-                Some(listing) => (KEY << KIND_SHIFT | listing.key.bits(), listing.checksum),
+                Some(listing) => (KEY << KIND_SHIFT | listing.kind.with_key(listing.key), listing.checksum),
                 None => (sequence_at(at + 1).map_or(0, |sequence| SEQUENCE << KIND_SHIFT | sequence), 0),
             };
             *slot = Slot { value: value.into(), checksum: checksum.into() };
@@ -71,8 +71,12 @@ pub(crate) fn decode(block: &[u8], salt: Salt, number: u32, listings: &mut [Opti
         match value >> KIND_SHIFT {
             SEQUENCE => sequence = value & ((1 << KIND_SHIFT) - 1),
             KEY => {
-                *listing =
-                    Some(Listing { key: Key::from_bits(value), checksum: slot.checksum.get(), sequence })
+                *listing = Some(Listing {
+                    key: Key::from_bits(value),
+                    checksum: slot.checksum.get(),
+                    kind: CopyKind::beside_key(value),
+                    sequence,
+                })
             }
             _ => {}
         }

@@ -57,7 +57,9 @@ fn header_block(blocks: &[(u64, u32)], sequence: u64) -> Vec<u8> {
         salt(),
         sequence,
         true,
-        blocks.iter().map(|&(key, sum)| (Key::from_bits(key), sum)),
+        blocks.iter().map(|&(key, sum)| {
+            (Key::from_bits(key), record::CopyInfo { checksum: sum, kind: record::CopyKind::beside_key(key) })
+        }),
     );
     block
 }

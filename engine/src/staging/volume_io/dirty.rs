@@ -3,8 +3,10 @@
 use super::VolumeIo;
 use crate::basics::address::Key;
 use crate::basics::task::NEVER;
+use crate::device::format::record::CopyInfo;
 use crate::device::platform::Platform;
 use crate::tables::claims::Claimed;
+use crate::tables::classes::Class;
 use crate::tables::parking::Until;
 
 /// Whether a write waits a moment for other writers to share its record.
@@ -12,6 +14,8 @@ use crate::tables::parking::Until;
 pub(crate) enum Grouping {
     Shared,
     Alone,
+    /// As `Alone`, and into a zone apart from those of the hosts' writes.
+    Compacted,
 }
 
 impl<P: Platform> VolumeIo<P> {
@@ -21,12 +25,13 @@ impl<P: Platform> VolumeIo<P> {
         &self,
         claim: &(impl Claimed + ?Sized),
         keys: impl Iterator<Item = Key>,
-        copy: impl Fn(usize, &mut [u8]) -> u32,
+        copy: impl Fn(usize, &mut [u8]) -> CopyInfo,
         grouping: Grouping,
     ) -> bool {
         if !self.volume().wrote_back.get() && !self.announce_dirty_data().await {
             return false;
         }
+        let class = if grouping == Grouping::Compacted { Class::Compacted } else { Class::Dirty };
         let completion = self.channel.parking.until(|| self.channel.try_completion()).await;
         for (at, key) in keys.enumerate() {
             if at > 0 {
@@ -35,12 +40,14 @@ impl<P: Platform> VolumeIo<P> {
             self.channel
                 .parking
                 .until(|| {
-                    self.channel.stage_write(claim, key, &completion, |block| copy(at, block)).then_some(())
+                    self.channel
+                        .stage_write(claim, key, class, &completion, |block| copy(at, block))
+                        .then_some(())
                 })
                 .await;
         }
-        if grouping == Grouping::Alone {
-            self.channel.send_writes();
+        if grouping != Grouping::Shared {
+            self.channel.send_writes(class);
         }
         // If the flash has failed meanwhile, the keeper may have seen no dirty data for this volume and set
         // its stale note. A load would then drop these blocks, so the caller must write them to the disk.

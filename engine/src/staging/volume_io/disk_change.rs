@@ -9,7 +9,7 @@ use super::VolumeIo;
 use crate::basics::address::Key;
 use crate::basics::bits::BlockMask;
 use crate::basics::planted::Bug;
-use crate::basics::task::yield_now;
+use crate::basics::task::in_slices;
 use crate::device::error::IoError;
 use crate::device::platform::{Device, DeviceError, Extent, Platform};
 use crate::tables::cache::Copies;
@@ -23,6 +23,8 @@ use crate::tables::superblocks::Sector;
 const BUSY_DISK_WAIT_NS: u64 = 20_000_000;
 /// The index lookups after which the task yields to the thread's other work.
 const LOOKUPS_AT_ONCE: usize = 256;
+/// Scanning a full bucket of the index costs about as much as this many lookups.
+const LOOKUPS_PER_BUCKET: usize = 4;
 const PREFETCH_DISTANCE: usize = 8;
 
 /// What the blocks may have on the flash that the index does not show.
@@ -89,41 +91,67 @@ impl<P: Platform> VolumeIo<P> {
         // live.
         let commits = leftovers != Leftovers::Nothing
             || had.on_flash
+            || self.may_revive_a_partial_copy()
             || self.cache().status.conditions.journal_behind.get();
         if commits && !Bug::DropInvalidation.is_planted() {
             self.commit_invalidation().await?;
         }
-        self.writes_on_disk.update(|writes| writes + 1);
-        let busy = self.disk.busy(1);
+        let slot = self.queue_write().await;
+        let failed_flushes = || self.volume().disk_writes.failed_flushes.load(SeqCst);
+        let failed_before = failed_flushes();
         let result = change(&WritableDisk(&self.disk)).await;
-        drop(busy);
-        self.writes_on_disk.update(|writes| writes - 1);
-        self.channel.parking.notify();
+        drop(slot);
+        self.volume().disk_writes.note_changed(first.block(), blocks as u64);
         if had.dirty {
             result.inspect_err(|_| self.disk.doubt())?;
-            self.disk.flush().await?;
+            self.flush_disk().await?;
+            // Someone else's flush may have failed, and lost a part of the change.
+            if failed_flushes() != failed_before {
+                return Err(DeviceError::Failed.into());
+            }
             self.drop_copies(claim, first, blocks, Copies::All).await;
             self.commit_invalidation().await?;
         }
         Ok(result.map(|()| had.cached)?)
     }
 
+    fn may_revive_a_partial_copy(&self) -> bool {
+        self.cache().status.outcome(self.volume().partial_drop.get()) != Some(true)
+            && !Bug::RevivePartialCopy.is_planted()
+    }
+
+    /// Drops the `copies` of claimed blocks. It looks each block up, unless a scan of the index is less work.
     async fn drop_copies(&self, claim: &impl Claimed, first: Key, blocks: usize, copies: Copies) -> Had {
-        let mut had = Had::default();
-        for at in 0..blocks {
-            if at + PREFETCH_DISTANCE < blocks {
-                self.cache().index.prefetch(first.plus(at + PREFETCH_DISTANCE));
+        let (index, mut had) = (&self.cache().index, Had::default());
+        let mut drop_copy = |key: Key| {
+            let Some(location) = self.cache().drop_copy(claim, key, copies) else { return };
+            if let at @ ..64 = key.block() - first.block() {
+                had.cached |= BlockMask::one(at as usize);
             }
-            if let Some(location) = self.cache().drop_copy(claim, first.plus(at), copies) {
-                if at < 64 {
-                    had.cached |= BlockMask::one(at);
+            had.on_flash |= matches!(location, Location::Flash { .. });
+            had.dirty |= Copies::Dirty.include(location);
+        };
+        if blocks > index.buckets() * LOOKUPS_PER_BUCKET {
+            // A scan can miss only an entry that moves, and the entries of claimed blocks do not.
+            let is_claimed = |key: &Key| key.bits().wrapping_sub(first.bits()) < blocks as u64;
+            in_slices(index.buckets(), LOOKUPS_AT_ONCE / LOOKUPS_PER_BUCKET, |buckets| {
+                index
+                    .scan(buckets)
+                    .map(|entry| index.key_of(entry.slot))
+                    .filter(is_claimed)
+                    .for_each(&mut drop_copy);
+            })
+            .await;
+        } else {
+            in_slices(blocks, LOOKUPS_AT_ONCE, |slice| {
+                for at in slice {
+                    if at + PREFETCH_DISTANCE < blocks {
+                        index.prefetch(first.plus(at + PREFETCH_DISTANCE));
+                    }
+                    drop_copy(first.plus(at));
                 }
-                had.on_flash |= matches!(location, Location::Flash { .. });
-                had.dirty |= Copies::Dirty.include(location);
-            }
-            if (at + 1).is_multiple_of(LOOKUPS_AT_ONCE) {
-                yield_now().await;
-            }
+            })
+            .await;
         }
         had
     }

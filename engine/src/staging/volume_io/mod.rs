@@ -5,6 +5,8 @@
 
 mod dirty;
 mod disk_change;
+mod disk_queue;
+mod partial_copy;
 mod throttle;
 
 use std::cell::Cell;
@@ -15,7 +17,7 @@ use std::sync::Arc;
 pub(crate) use dirty::Grouping;
 pub(crate) use disk_change::{Leftovers, WritableDisk};
 
-use super::{CacheChannel, EDGE_PAIRS};
+use super::{CacheChannel, EDGE_SETS};
 use crate::basics::address::{BLOCK_BYTES_U64, Key};
 use crate::basics::bits::BlockMask;
 use crate::basics::memory::Buffer;
@@ -29,8 +31,9 @@ use crate::tables::volume::Volume;
 pub(crate) struct VolumeIo<P: Platform> {
     pub channel: Rc<CacheChannel<P>>,
     pub disk: Disk<P::Device>,
-    /// The pairs of the channel's edge buffers that this volume holds.
-    edge_pairs: Cell<usize>,
+    /// The sets of the channel's edge buffers, and its late buffers, that this volume holds.
+    edge_sets: Cell<usize>,
+    late_buffers: Cell<usize>,
     writes_on_disk: Cell<u32>,
     writes_before_commit: Cell<u32>,
     /// When the throttle lets the next write go.
@@ -44,7 +47,8 @@ impl<P: Platform> VolumeIo<P> {
         Self {
             channel,
             disk: Disk { device, volume, counters },
-            edge_pairs: Cell::new(0),
+            edge_sets: Cell::new(0),
+            late_buffers: Cell::new(0),
             writes_on_disk: Cell::new(0),
             writes_before_commit: Cell::new(0),
             next_write_ns: Cell::new(0),
@@ -82,21 +86,21 @@ impl<P: Platform> VolumeIo<P> {
         absent.map(|block| (block - first) as usize).collect()
     }
 
-    /// Waits for two buffers of one block each.
-    pub async fn take_edge_pair(&self) -> [Buffer; 2] {
+    /// Waits for three buffers of one block each.
+    pub async fn take_edge_set(&self) -> [Buffer; 3] {
         // One volume may hold only two thirds of the buffers, so that a hung disk does not block the others.
         let take = || {
-            (self.edge_pairs.get() < EDGE_PAIRS * 2 / 3)
+            (self.edge_sets.get() < EDGE_SETS * 2 / 3)
                 .then(|| self.channel.edge_buffers.borrow_mut().pop())?
         };
-        let pair = self.channel.parking.until(take).await;
-        self.edge_pairs.update(|pairs| pairs + 1);
-        pair
+        let set = self.channel.parking.until(take).await;
+        self.edge_sets.update(|sets| sets + 1);
+        set
     }
 
-    pub fn return_edge_pair(&self, pair: [Buffer; 2]) {
-        self.channel.edge_buffers.borrow_mut().push(pair);
-        self.edge_pairs.update(|pairs| pairs - 1);
+    pub fn return_edge_set(&self, set: [Buffer; 3]) {
+        self.channel.edge_buffers.borrow_mut().push(set);
+        self.edge_sets.update(|sets| sets - 1);
         self.channel.parking.notify();
     }
 }

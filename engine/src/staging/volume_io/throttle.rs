@@ -14,6 +14,10 @@ use crate::tables::parking::Until;
 const LONGEST_DELAY_NS: u64 = 500_000_000;
 /// How long a write waits at the limit for the cleaner, before it goes to the disk itself.
 const LIMIT_WAIT_NS: u64 = 50_000_000;
+/// The same while compaction is freeing a zone, which takes about a second if the zone is large.
+const COMPACTION_WAIT_NS: u64 = 3_000_000_000;
+/// The time to clean a block, until the cleaner has measured it.
+const ASSUMED_BLOCK_NS: u64 = 200_000;
 
 impl<P: Platform> VolumeIo<P> {
     /// Waits for a write's turn. Returns false if the flash may take no more dirty data.
@@ -21,14 +25,17 @@ impl<P: Platform> VolumeIo<P> {
     pub async fn admit(&self, blocks: usize) -> bool {
         let (status, cleaning) = (&self.cache().status, &self.volume().cleaning);
         let pressure = status.pressure();
-        // Waiting helps only a volume whose own cleaner is making room.
-        if pressure == 0 || !cleaning.progressing.get() {
+        // Waiting helps only if this volume's own cleaner, or compaction, is making room.
+        let is_paced = cleaning.progressing.get();
+        if pressure == 0 || !(is_paced || pressure == FULL_PRESSURE && status.conditions.compacting.get()) {
             return pressure < FULL_PRESSURE;
         }
         self.disk.counters.throttled_writes.add(1);
         let now_ns = self.channel.now_ns();
         if pressure < FULL_PRESSURE {
-            let cost_ns = cleaning.block_ns.load(Relaxed) * blocks as u64;
+            let block_ns =
+                Some(cleaning.block_ns.load(Relaxed)).filter(|&ns| ns > 0).unwrap_or(ASSUMED_BLOCK_NS);
+            let cost_ns = block_ns * blocks as u64;
             let delay_ns = cost_ns * u64::from(pressure) / u64::from(FULL_PRESSURE - pressure);
             self.next_write_ns
                 .update(|next_ns| (next_ns.max(now_ns) + delay_ns).min(now_ns + LONGEST_DELAY_NS));
@@ -41,9 +48,11 @@ impl<P: Platform> VolumeIo<P> {
             self.channel.sleep_until(self.next_write_ns.get() / period_ns * period_ns).await;
             self.throttled_writers.update(|writers| writers - 1);
         }
-        let deadline_ns = self.channel.now_ns() + LIMIT_WAIT_NS;
+        let began_ns = self.channel.now_ns();
         loop {
             let pulse = status.pulse();
+            let deadline_ns = began_ns
+                + if status.conditions.compacting.get() { COMPACTION_WAIT_NS } else { LIMIT_WAIT_NS };
             if status.pressure() < FULL_PRESSURE || self.channel.now_ns() >= deadline_ns {
                 return status.pressure() < FULL_PRESSURE;
             }

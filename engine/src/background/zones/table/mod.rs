@@ -64,6 +64,12 @@ pub(super) struct Zone {
     pub swept: [u32; 2],
 }
 
+impl Zone {
+    pub fn is_pinned(&self) -> bool {
+        self.pinned.is_some()
+    }
+}
+
 /// A zone whose copies are gone, so that it may be reset.
 #[must_use]
 pub(in crate::background) struct Vacated(ZoneId);

@@ -1,0 +1,164 @@
+//! Frees a zone that a few dirty blocks pin, by copying them to another zone.
+//!
+//! A copy is written like a host's write of the same data: under the block's claim, into a record with a higher
+//! sequence number. So a crash at any point leaves the old copy or the new one. Clean blocks are never copied.
+//! The zone goes on serving them until it is evicted.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::context::Context;
+use super::dirty_copies::{self, DirtyCopy, Passed};
+use super::roster::{Attached, Roster};
+use super::zones::{BUSY_REST_NS, FAILED_REST_NS, Zones};
+use crate::basics::address::{BLOCK_BYTES, Key, Place, ZoneId, block_bytes};
+use crate::basics::memory::Buffer;
+use crate::basics::task::NEVER;
+use crate::device::format::frame::Content;
+use crate::device::platform::Platform;
+use crate::staging::{Grouping, VolumeIo};
+use crate::tables::block_states::BlockState;
+use crate::tables::claims::Claim;
+use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader};
+
+/// The most blocks that are claimed and copied at once.
+const STEP_BLOCKS: usize = 128;
+/// A zone whose last blocks stay busy for this long counts as failed. Their disk may hang.
+const MOST_BUSY_NS: u64 = 500_000_000;
+/// After this long without work, compaction gives up its buffers and its open zone.
+const IDLE_NS: u64 = 60_000_000_000;
+
+/// One volume's compaction.
+pub(super) struct Compactor<P: Platform> {
+    context: Rc<Context<P>>,
+    zones: Rc<Zones<P>>,
+    roster: Rc<Roster<P>>,
+    attached: Rc<Attached<P>>,
+}
+
+struct Tools<'a, P: Platform> {
+    io: VolumeIo<P>,
+    summaries: SummaryReader<'a, P::Device>,
+    buffer: Buffer,
+}
+
+impl<P: Platform> Compactor<P> {
+    pub fn new(
+        context: Rc<Context<P>>,
+        zones: Rc<Zones<P>>,
+        roster: Rc<Roster<P>>,
+        attached: Rc<Attached<P>>,
+    ) -> Self {
+        Self { context, zones, roster, attached }
+    }
+
+    /// Moves the volume's blocks out of each victim, until the volume leaves.
+    pub async fn run(self) {
+        let (mut tools, mut idle_ns, mut retry_ns) = (None, NEVER, None);
+        let mut busy_since_ns = BTreeMap::new();
+        while !self.attached.is_leaving() {
+            let Some(zone) = self.zones.victim().filter(|&zone| self.dirty_blocks_in(zone) > 0) else {
+                if let Some(retry_ns) = retry_ns.take() {
+                    self.context.wait_for(retry_ns, || self.attached.is_leaving()).await;
+                    self.zones.survey();
+                    continue;
+                }
+                if self.context.now_ns() >= idle_ns {
+                    (tools, idle_ns) = (None, NEVER);
+                    self.attached.compacts.set(false);
+                }
+                self.attached.signals.compactor.wait().await;
+                continue;
+            };
+            if !self.attached.compacts.replace(true) {
+                self.roster.plan_classes();
+            }
+            tools = tools.or_else(|| self.tools());
+            let may_succeed = match &mut tools {
+                Some(tools) => self.empty(zone, tools).await,
+                None => false,
+            };
+            let now_ns = self.context.now_ns();
+            idle_ns = now_ns + IDLE_NS;
+            let since_ns = busy_since_ns.remove(&zone).unwrap_or(now_ns);
+            busy_since_ns.retain(|_, &mut since_ns| now_ns < since_ns + FAILED_REST_NS);
+            match self.dirty_blocks_in(zone) {
+                0 => self.zones.observe_pins(&[zone]),
+                _ if may_succeed && now_ns < since_ns + MOST_BUSY_NS => {
+                    busy_since_ns.insert(zone, since_ns);
+                    self.zones.rest(zone, BUSY_REST_NS);
+                    retry_ns = Some(now_ns + BUSY_REST_NS);
+                }
+                _ => self.zones.rest(zone, FAILED_REST_NS),
+            }
+            self.zones.wake_supplier();
+        }
+    }
+
+    fn dirty_blocks_in(&self, zone: ZoneId) -> u64 {
+        self.attached.volume().tables.zone_counts.of_zone(zone).dirty
+    }
+
+    fn tools(&self) -> Option<Tools<'_, P>> {
+        let (context, platform) = (&self.context, &self.context.platform);
+        let summaries =
+            SummaryReader::new(&context.cache, context.flash(), platform.allocate(SUMMARY_READER_BYTES)?);
+        let buffer = platform.allocate(STEP_BLOCKS * BLOCK_BYTES)?;
+        Some(Tools { io: context.volume_io(&self.attached.disk)?, summaries, buffer })
+    }
+
+    /// Copies the volume's dirty blocks out of a zone. Returns false if any could not be read or stored.
+    async fn empty(&self, zone: ZoneId, tools: &mut Tools<'_, P>) -> bool {
+        let (record, volume) = (self.zones.record(zone), self.attached.volume().id);
+        let Content::Sealed { written_blocks, summary_offset } = record.content else { return false };
+        let (mut blocks, mut all_listed) = (Vec::new(), true);
+        for window in tools.summaries.windows(written_blocks) {
+            tools.summaries.load(zone, window, summary_offset).await;
+            for (block, _, listing) in
+                tools.summaries.live().filter(|(_, state, _)| *state == BlockState::Dirty)
+            {
+                all_listed &= listing.is_some();
+                let key = listing.map(|listing| listing.key).filter(|key| key.volume() == volume);
+                blocks.extend(key.map(|key| (key, Place { block, generation: record.generation })));
+            }
+            let Some(busy) = self.copy_all(std::mem::take(&mut blocks), tools).await else { return false };
+            blocks = busy;
+        }
+        // Most claims are short, so the blocks that were busy get one more try.
+        self.copy_all(blocks, tools).await.is_some() && all_listed
+    }
+
+    /// Returns the blocks that were busy, or `None` after a failure.
+    async fn copy_all(
+        &self,
+        blocks: Vec<(Key, Place)>,
+        tools: &mut Tools<'_, P>,
+    ) -> Option<Vec<(Key, Place)>> {
+        let (cache, mut busy) = (&self.context.cache, Vec::new());
+        let record_blocks = cache.geometry.record_blocks();
+        let mut claimed = blocks.into_iter().filter_map(|(key, place)| {
+            let copy = DirtyCopy::claim(cache, key, place);
+            busy.extend(matches!(copy, Err(Passed::Busy)).then_some((key, place)));
+            copy.ok()
+        });
+        loop {
+            let mut copies: Vec<_> =
+                claimed.by_ref().take(STEP_BLOCKS / record_blocks * record_blocks).collect();
+            if copies.is_empty() || self.attached.is_leaving() {
+                return Some(busy);
+            }
+            dirty_copies::read(&self.context, &mut copies, &mut tools.buffer, record_blocks).await;
+            if cache.is_failed() || copies.iter().any(|copy| !copy.is_sound) {
+                return None;
+            }
+            let claims: Vec<&Claim> = copies.iter().map(|copy| &copy.claim).collect();
+            let store = |at: usize, block: &mut [u8]| {
+                block.copy_from_slice(tools.buffer.get(block_bytes(at, 1)));
+                copies[at].info
+            };
+            let keys = copies.iter().map(|copy| copy.key);
+            tools.io.append_dirty(&claims[..], keys, store, Grouping::Compacted).await.then_some(())?;
+            self.attached.disk.counters.compacted_blocks.add(copies.len() as u64);
+        }
+    }
+}

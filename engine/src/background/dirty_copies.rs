@@ -1,0 +1,72 @@
+//! Claims dirty copies and reads them from the flash, for the cleaner and for compaction.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use super::context::Context;
+use crate::basics::address::{BLOCK_BYTES, Key, Place, block_bytes};
+use crate::basics::cpu::crc32c;
+use crate::basics::memory::Buffer;
+use crate::device::format::record::{CopyInfo, CopyKind};
+use crate::device::platform::Platform;
+use crate::tables::cache::Cache;
+use crate::tables::claims::Claim;
+use crate::tables::index::Location;
+
+/// The current dirty copy of a block.
+pub(super) struct DirtyCopy<'a> {
+    pub key: Key,
+    pub place: Place,
+    pub info: CopyInfo,
+    /// Keeps the copy current.
+    pub claim: Claim<'a>,
+    /// Whether every step so far has worked for it.
+    pub is_sound: bool,
+}
+
+/// Why a copy was not claimed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Passed {
+    /// Someone else has the claim.
+    Busy,
+    /// The copy has been replaced, cleaned or dropped.
+    Outdated,
+}
+
+impl<'a> DirtyCopy<'a> {
+    pub fn claim(cache: &'a Cache, key: Key, place: Place) -> Result<Self, Passed> {
+        let (claim, location) =
+            (cache.try_claim(key).ok_or(Passed::Busy)?, Location::Flash { place, dirty: true });
+        cache.index.get(key).filter(|entry| entry.location == location).ok_or(Passed::Outdated)?;
+        let kind = if cache.is_partial(location) { CopyKind::Partial } else { CopyKind::Plain };
+        let info = CopyInfo { checksum: cache.checksum(place.block).load(Acquire), kind };
+        Ok(Self { key, place, info, claim, is_sound: true })
+    }
+}
+
+/// Reads the copies into `buffer` in their order, in transfers of up to `longest` blocks. Marks those that
+/// cannot be read as not sound, and returns how many of them had a wrong checksum.
+pub(super) async fn read<P: Platform>(
+    context: &Context<P>,
+    copies: &mut [DirtyCopy<'_>],
+    buffer: &mut Buffer,
+    longest: usize,
+) -> u64 {
+    let (flash, verifies, mut wrong_checksums) = (context.flash(), context.cache.options.verify_checksums, 0);
+    let extents =
+        copies.chunk_by_mut(|a, b| a.place.plus(1) == b.place).flat_map(|extent| extent.chunks_mut(longest));
+    let start = |extent: &[DirtyCopy<'_>], buffer: &mut Buffer| {
+        let bytes = extent.len() * BLOCK_BYTES;
+        flash.read(extent[0].place.block, buffer.take_front(bytes), 0..bytes)
+    };
+    for (read, extent) in extents.map(|extent| (start(extent, buffer), extent)).collect::<Vec<_>>() {
+        let (part, result) = read.await;
+        for (at, copy) in extent.iter_mut().enumerate() {
+            let is_wrong =
+                result.is_ok() && verifies && crc32c(part.get(block_bytes(at, 1))) != copy.info.checksum;
+            wrong_checksums += u64::from(is_wrong);
+            copy.is_sound = result.is_ok() && !is_wrong;
+        }
+    }
+    buffer.reclaim();
+    wrong_checksums
+}

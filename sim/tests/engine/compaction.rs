@@ -1,0 +1,92 @@
+//! Write-back in front of a disk that cannot keep up.
+
+use std::ops::Range;
+
+use zcache_engine::Mode;
+use zcache_sim::crash::{Action, Checked, Rig, Target};
+use zcache_sim::device::{Crash, Shape};
+
+use crate::support::*;
+
+const CACHE_BLOCKS: u64 = 64 * 256;
+
+/// 64 zones of 1 MiB, before a disk that writes 250 blocks a second.
+fn slow_rig() -> (Rig, Checked) {
+    let mut disk = Shape::disk(4096, 128 * MIB);
+    disk.latency.write_kib_ns = MILLISECOND;
+    let mut rig = Rig::new(1, Shape::zns(64, MIB), [disk]);
+    rig.cores = 1;
+    let checked = Checked::new(&rig.disks[0], 0);
+    (rig, checked)
+}
+
+/// Rewrites random blocks, and returns the flash's bytes for each of the host's once the cache is full.
+fn wear(target: &Target, checked: &Checked, blocks: Range<u64>) -> f64 {
+    Load::random_writes(target, checked, 32, 2 * CACHE_BLOCKS, blocks.clone()).finish(target);
+    let before = target.rig.flash.lock().traffic.write_bytes;
+    Load::random_writes(target, checked, 32, CACHE_BLOCKS, blocks).finish(target);
+    (target.rig.flash.lock().traffic.write_bytes - before) as f64 / (CACHE_BLOCKS * BLOCK) as f64
+}
+
+#[test]
+fn rewrites_are_absorbed_at_a_bounded_cost_in_flash_writes() {
+    for (percent, most_wear) in [(30, 1.4), (60, 2.2)] {
+        let (mut rig, checked) = slow_rig();
+        let target = start(&mut rig, Mode::WriteBack);
+        let wear = wear(&target, &checked, 0..CACHE_BLOCKS * percent / 100);
+        let (elapsed_ns, throttled) = (target.executor().now_ns(), stats(&target).throttled_writes);
+        println!("{percent}%: wear {wear:.2}, {elapsed_ns} ns, {throttled} throttled");
+        assert!(wear <= most_wear && elapsed_ns < SECOND, "{percent}%: {wear}, {elapsed_ns} ns");
+        assert!(target.volume(0).background_stats().compacted_blocks > 0);
+        crash(target, Crash::Kill);
+        checked.crash(Crash::Kill);
+        verify_and_remove(start(&mut rig, Mode::WriteBack), &checked);
+    }
+}
+
+#[test]
+fn without_compaction_nothing_is_copied_and_writers_wait_for_the_disk() {
+    let (mut rig, checked) = slow_rig();
+    let target = start(&mut rig, Mode::WriteBack);
+    turn_off_compaction(&target);
+    let wear = wear(&target, &checked, 0..CACHE_BLOCKS * 3 / 10);
+    assert!(wear < 1.2 && stats(&target).throttled_writes > 0, "{wear}");
+    assert_eq!(target.volume(0).background_stats().compacted_blocks, 0);
+}
+
+#[test]
+fn most_popular_reads_stay_cached_and_do_not_slow_rewrites() {
+    const READ: Range<u64> = 20_000..20_000 + CACHE_BLOCKS * 4 / 10;
+    let (mut rig, checked) = slow_rig();
+    let target = start(&mut rig, Mode::WriteBack);
+    let read_all = || {
+        let before = stats(&target).read_hit_blocks;
+        let mut offsets = READ.step_by(64);
+        let next = move |_: &mut fastrand::Rng| {
+            offsets.next().map(|first| Action::Read(extent(first..READ.end.min(first + 64)))).unwrap()
+        };
+        Load::start(&target, &checked, 1, (READ.end - READ.start).div_ceil(64), next).finish(&target);
+        stats(&target).read_hit_blocks - before
+    };
+    (0..4).for_each(|_| _ = read_all());
+    pause(&target, SECOND);
+    let round = |_| {
+        Load::random_writes(&target, &checked, 32, CACHE_BLOCKS / 4, 0..CACHE_BLOCKS * 3 / 10)
+            .finish(&target);
+        read_all()
+    };
+    let hits: Vec<u64> = (0..12).map(round).collect();
+    assert!(hits.iter().sum::<u64>() > 12 * (READ.end - READ.start) * 8 / 10, "{hits:?}");
+    assert_eq!(stats(&target).throttled_writes, 0);
+}
+
+#[test]
+fn a_flood_of_new_blocks_is_hardly_copied() {
+    let mut disk = Shape::disk(4096, 1024 * MIB);
+    disk.latency.write_kib_ns = 50_000;
+    let mut rig = Rig::new(1, Shape::zns(64, MIB), [disk]);
+    rig.cores = 1;
+    let checked = Checked::new(&rig.disks[0], 0);
+    let wear = wear(&start(&mut rig, Mode::WriteBack), &checked, 0..16 * CACHE_BLOCKS);
+    assert!(wear <= 1.5, "{wear}");
+}

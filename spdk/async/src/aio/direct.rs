@@ -1,0 +1,54 @@
+//! Says which transfers a reactor can submit itself, without the risk of sleeping in the kernel.
+//!
+//! | The file is | A reactor submits |
+//! |---|---|
+//! | In memory | All: none waits for a device |
+//! | A block device with a request queue | All, with `RWF_NOWAIT`, which fails when the queue is full |
+//! | On such a device | A few. File systems sleep for room in the queue despite `RWF_NOWAIT` |
+//! | Anything else, such as MD or device mapper | None. These sleep too, and some kernels' MD mishandles the flag |
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+
+/// A file's transfers may take this part of its device's queue. The kernel may split each into several.
+const QUEUE_DIVISOR: usize = 4;
+
+pub(super) struct Direct {
+    /// A reactor submits a transfer itself if no more than this many are in flight.
+    pub most_in_flight: usize,
+    pub flags: i32,
+}
+
+impl Direct {
+    pub fn of(file: &File) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        let most_in_flight = if metadata.file_type().is_block_device() {
+            queue_slots(metadata.rdev()).map_or(0, |_| usize::MAX)
+        } else if is_on_tmpfs(file) {
+            // It does not take `RWF_NOWAIT`.
+            return Ok(Self { most_in_flight: usize::MAX, flags: 0 });
+        } else {
+            queue_slots(metadata.dev()).map_or(0, |slots| slots / QUEUE_DIVISOR)
+        };
+        Ok(Self { most_in_flight, flags: libc::RWF_NOWAIT })
+    }
+}
+
+/// The room in the request queue of a device, or of the disk that it is a partition of.
+fn queue_slots(device: u64) -> Option<usize> {
+    let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
+    let disk = [format!("{folder}/."), format!("{folder}/..")]
+        .into_iter()
+        .find(|disk| fs::metadata(format!("{disk}/mq")).is_ok())?;
+    fs::read_to_string(format!("{disk}/queue/nr_requests")).ok()?.trim().parse().ok()
+}
+
+fn is_on_tmpfs(file: &File) -> bool {
+    // SAFETY: the structure holds only integers, and the kernel fills it.
+    unsafe {
+        let mut file_system: libc::statfs = std::mem::zeroed();
+        libc::fstatfs(file.as_raw_fd(), &raw mut file_system) == 0 && file_system.f_type == libc::TMPFS_MAGIC
+    }
+}

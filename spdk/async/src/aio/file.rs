@@ -1,0 +1,187 @@
+//! An AIO bdev's open file, and the system threads that make its blocking calls.
+//!
+//! Transfers, flushes and range commands have a thread each, so that none waits for another kind.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::FileTypeExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::thread::{self, Thread};
+
+use crossbeam_queue::ArrayQueue;
+use spdk_sys as sys;
+
+use super::direct::Direct;
+use super::kernel::{Context, DEPTH, Transfer};
+use crate::blocking::spawn_thread;
+
+/// The most jobs that wait for one thread.
+const MOST_JOBS: usize = 1024;
+
+/// What a channel shares with the threads.
+pub(super) struct Inbox {
+    pub context: Context,
+    /// The requests that a thread has ended: each one's tag, and 0 or a negated `errno`.
+    pub ended: ArrayQueue<(u64, i64)>,
+}
+
+impl Inbox {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self { context: Context::new()?, ended: ArrayQueue::new(DEPTH) })
+    }
+
+    fn end(&self, tag: u64, errno: i32) {
+        // A channel has no more requests in flight than this queue holds.
+        let _ = self.ended.push((tag, -i64::from(errno)));
+    }
+}
+
+/// A transfer whose memory is the kernel's to use until its end has been reported.
+pub(super) struct LentTransfer(pub Transfer);
+
+// SAFETY: the channel leaves the vectors and their memory alone while the transfer is in flight.
+unsafe impl Send for LentTransfer {}
+
+/// A call of `fallocate`.
+pub(super) struct RangeCommand {
+    pub tag: u64,
+    pub mode: i32,
+    pub offset: u64,
+    pub bytes: u64,
+}
+
+type Jobs<T> = ArrayQueue<(Arc<Inbox>, T)>;
+
+struct Shared<T> {
+    jobs: Jobs<T>,
+    is_working: AtomicBool,
+    is_dropped: AtomicBool,
+}
+
+/// A thread and its jobs. The thread ends when this is dropped.
+pub(super) struct Helper<T> {
+    shared: Arc<Shared<T>>,
+    thread: Thread,
+}
+
+impl<T: Send + 'static> Helper<T> {
+    /// `work` must take at least one job, and is called only if there is one.
+    fn start(name: &str, file: &Arc<File>, work: fn(&File, &Jobs<T>)) -> io::Result<Self> {
+        let shared = Arc::new(Shared {
+            jobs: Jobs::new(MOST_JOBS),
+            is_working: false.into(),
+            is_dropped: false.into(),
+        });
+        let (theirs, file) = (Arc::clone(&shared), Arc::clone(file));
+        let run = move || {
+            while !theirs.is_dropped.load(Ordering::Acquire) {
+                let has_work = !theirs.jobs.is_empty();
+                theirs.is_working.store(has_work, Ordering::Relaxed);
+                if has_work { work(&file, &theirs.jobs) } else { thread::park() }
+            }
+        };
+        Ok(Self { shared, thread: spawn_thread(name, run)?.thread().clone() })
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.shared.jobs.is_empty() && !self.shared.is_working.load(Ordering::Relaxed)
+    }
+
+    /// Returns false if too many jobs are waiting.
+    pub fn send(&self, inbox: &Arc<Inbox>, job: T) -> bool {
+        let is_queued = self.shared.jobs.push((Arc::clone(inbox), job)).is_ok();
+        self.thread.unpark();
+        is_queued
+    }
+}
+
+impl<T> Drop for Helper<T> {
+    fn drop(&mut self) {
+        self.shared.is_dropped.store(true, Ordering::Release);
+        self.thread.unpark();
+    }
+}
+
+pub(super) struct OpenFile {
+    pub bdev: String,
+    file: Arc<File>,
+    is_device: bool,
+    pub direct: Direct,
+    /// The requests of all channels.
+    pub in_flight: AtomicUsize,
+    /// The file has refused `RWF_NOWAIT`, so every transfer goes through the thread.
+    pub needs_helper: AtomicBool,
+    pub is_removed: AtomicBool,
+    pub transfers: Helper<LentTransfer>,
+    /// Each job is the tag of a flush.
+    pub flushes: Helper<u64>,
+    pub ranges: Helper<RangeCommand>,
+}
+
+impl OpenFile {
+    pub fn start(file: File, bdev: String) -> io::Result<Arc<Self>> {
+        let (direct, is_device) = (Direct::of(&file)?, file.metadata()?.file_type().is_block_device());
+        let file = Arc::new(file);
+        Ok(Arc::new(Self {
+            bdev,
+            direct,
+            is_device,
+            in_flight: AtomicUsize::new(0),
+
+            needs_helper: AtomicBool::new(false),
+            is_removed: AtomicBool::new(false),
+            transfers: Helper::start("aio_submit", &file, submit_transfer)?,
+            flushes: Helper::start("aio_flush", &file, flush)?,
+            ranges: Helper::start("aio_range", &file, run_range_command)?,
+            file,
+        }))
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.file.as_raw_fd()
+    }
+
+    /// Whether the file has no size, which is how a device shows that it was detached.
+    pub fn is_gone(&self) -> bool {
+        if self.is_device {
+            // SAFETY: the descriptor is open. Unlike a seek to the end, this does not wait for a `fallocate`.
+            unsafe { sys::spdk_fd_get_size(self.descriptor()) == 0 }
+        } else {
+            self.file.metadata().is_ok_and(|metadata| metadata.len() == 0)
+        }
+    }
+}
+
+fn errno_of(result: io::Result<()>) -> i32 {
+    result.map_or_else(|error| error.raw_os_error().unwrap_or(libc::EIO), |()| 0)
+}
+
+/// The transfer ends in the channel's own context, so many can be in flight although one thread submits them.
+fn submit_transfer(file: &File, jobs: &Jobs<LentTransfer>) {
+    let Some((inbox, LentTransfer(transfer))) = jobs.pop() else { return };
+    // SAFETY: a `LentTransfer` vouches for its memory.
+    if let Err(errno) = unsafe { inbox.context.submit(file.as_raw_fd(), &transfer, 0) } {
+        inbox.end(transfer.tag, errno);
+    }
+}
+
+/// One `fsync` serves every flush that was waiting when it began. The kernel reports an error only once, so
+/// an error also fails those that have arrived since.
+fn flush(file: &File, jobs: &Jobs<u64>) {
+    let take_waiting = || std::iter::from_fn(|| jobs.pop()).take(MOST_JOBS);
+    let mut waiting: Vec<_> = take_waiting().collect();
+    let errno = errno_of(file.sync_all());
+    if errno != 0 {
+        waiting.extend(take_waiting());
+    }
+    waiting.into_iter().for_each(|(inbox, tag)| inbox.end(tag, errno));
+}
+
+fn run_range_command(file: &File, jobs: &Jobs<RangeCommand>) {
+    let Some((inbox, RangeCommand { tag, mode, offset, bytes })) = jobs.pop() else { return };
+    // SAFETY: the call takes no memory.
+    let code = unsafe { libc::fallocate(file.as_raw_fd(), mode, offset.cast_signed(), bytes.cast_signed()) };
+    inbox.end(tag, errno_of(if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }));
+}

@@ -1,0 +1,243 @@
+//! Keeps one slow namespace from taking all of the NVMe-oF transport's large buffers.
+//!
+//! The transport gives a request its buffers before the bdev sees it, first come, first served. So the requests
+//! that wait for a slow disk can empty the pool, and hold up every other namespace. SPDK has no hook there.
+//! A program that links SPDK statically can invoke [`share_transport_buffers`](crate::share_transport_buffers),
+//! and give the linker `--wrap` for each of the three functions that the macro names.
+
+mod shares;
+
+use std::cell::UnsafeCell;
+use std::ffi::c_int;
+use std::ptr::with_exposed_provenance_mut;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use shares::{Need, Shares};
+use spdk_sys as sys;
+#[doc(hidden)]
+pub use sys::{
+    spdk_nvmf_request as Request, spdk_nvmf_transport as Transport, spdk_nvmf_transport_poll_group as Group,
+};
+
+use crate::thread::send;
+
+/// SPDK's function that gives a request its buffers.
+pub type Get = unsafe extern "C" fn(*mut Request, *mut Group, *mut Transport, u32) -> c_int;
+
+/// Poll groups beyond this many are not limited.
+const MOST_GROUPS: usize = 1024;
+/// A request of this size always gets a small buffer, so the most common ones need not be looked at.
+const SMALL_BYTES: u32 = 4096;
+
+struct State {
+    shares: Shares,
+    small_bytes: u32,
+    large_bytes: u32,
+    /// What waiting requests are resumed with. Only the TCP transport can resume a request.
+    resume: Option<(Get, *mut Group, *mut Transport)>,
+    is_resuming: bool,
+}
+
+impl State {
+    fn new() -> Self {
+        let mut pools = sys::spdk_iobuf_opts::default();
+        // SAFETY: SPDK fills in no more than the given size.
+        unsafe { sys::spdk_iobuf_get_opts(&raw mut pools, size_of::<sys::spdk_iobuf_opts>()) };
+        // The rest is in the caches of other modules.
+        let pool = pools.large_pool_count as usize * 3 / 4 / crate::core_count().max(1);
+        Self {
+            shares: Shares::new(pool),
+            small_bytes: pools.small_bufsize,
+            large_bytes: pools.large_bufsize.max(1),
+            resume: None,
+            is_resuming: false,
+        }
+    }
+}
+
+/// The state of one poll group, which is an SPDK thread.
+struct Slot {
+    /// The thread's address, or 0. A later thread at the same address finds the state empty.
+    owner: AtomicUsize,
+    state: UnsafeCell<Option<State>>,
+}
+
+// SAFETY: only the owner's thread uses the state.
+unsafe impl Sync for Slot {}
+
+static SLOTS: [Slot; MOST_GROUPS] =
+    [const { Slot { owner: AtomicUsize::new(0), state: UnsafeCell::new(None) } }; MOST_GROUPS];
+
+impl Slot {
+    /// That of the current SPDK thread. A request cannot tell: its queue leaves the poll group before it frees
+    /// its buffers.
+    fn current() -> Option<&'static Self> {
+        // SAFETY: any thread may ask.
+        let thread = unsafe { sys::spdk_get_thread() }.addr();
+        let is_owned = |slot: &&Self| match slot.owner.load(Ordering::Acquire) {
+            0 => slot.owner.compare_exchange(0, thread, Ordering::AcqRel, Ordering::Acquire).is_ok(),
+            owner => owner == thread,
+        };
+        if thread == 0 { None } else { SLOTS.iter().find(is_owned) }
+    }
+
+    /// # Safety
+    /// This must be the owner's thread, and `work` must not call the transport.
+    unsafe fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        // SAFETY: the caller vouches that nothing else has the state.
+        work(unsafe { &mut *self.state.get() }.get_or_insert_with(State::new))
+    }
+
+    /// Requests resume from a message, since the transport may be in the middle of closing a queue.
+    ///
+    /// # Safety
+    /// This must be the owner's thread.
+    unsafe fn release(&'static self, request: *mut Request) {
+        let must_resume = |state: &mut State| {
+            state.shares.release(request.addr()) && !std::mem::replace(&mut state.is_resuming, true)
+        };
+        // SAFETY: the caller vouches for the thread, and the message runs on the same one.
+        unsafe {
+            if self.with(must_resume) {
+                send(sys::spdk_get_thread(), || self.resume());
+            }
+        }
+    }
+
+    /// # Safety
+    /// This must be the owner's thread.
+    unsafe fn resume(&self) {
+        let next = |state: &mut State| {
+            state.is_resuming = false;
+            state.shares.admit_next().zip(state.resume)
+        };
+        // SAFETY: a request that waits is alive, and so are its group and its transport, since the transport
+        // aborts its waiting requests before it frees them. If the pool is empty, SPDK resumes it later.
+        unsafe {
+            while let Some((need, (get, group, transport))) = self.with(next) {
+                let request = with_exposed_provenance_mut(need.request);
+                if get(request, group, transport, need.bytes) == 0
+                    && let Some(done) = (*(*transport).ops).req_get_buffers_done
+                {
+                    done(request);
+                }
+            }
+        }
+    }
+}
+
+/// # Safety
+/// The arguments must be those of a call from the transport.
+#[doc(hidden)]
+pub unsafe fn get(
+    real: Get,
+    request: *mut Request,
+    group: *mut Group,
+    transport: *mut Transport,
+    bytes: u32,
+) -> c_int {
+    // SAFETY: the transport passes a received command, whose second word is the number of its namespace, on the
+    // thread of its poll group.
+    unsafe {
+        let queue = &*(*request).qpair;
+        let can_wait =
+            queue.qid != 0 && !queue.ctrlr.is_null() && (*(*transport).ops).req_get_buffers_done.is_some();
+        let admit = |state: &mut State| {
+            bytes <= state.small_bytes || {
+                let subsystem = sys::spdk_nvmf_ctrlr_get_subsystem(queue.ctrlr);
+                let namespace = (subsystem.addr(), (*request).cmd.cast::<u32>().add(1).read_unaligned());
+                let buffers = bytes.div_ceil(state.large_bytes) as usize;
+                state.resume = Some((real, group, transport));
+                state.shares.admit(Need { request: request.expose_provenance(), namespace, buffers, bytes })
+            }
+        };
+        if can_wait && bytes > SMALL_BYTES && Slot::current().is_some_and(|slot| !slot.with(admit)) {
+            return -libc::ENOMEM;
+        }
+        real(request, group, transport, bytes)
+    }
+}
+
+/// # Safety
+/// The transport must be about to free the request's buffers.
+#[doc(hidden)]
+pub unsafe fn note_freed(request: *mut Request) {
+    // SAFETY: this is the thread of the request's poll group.
+    unsafe {
+        let is_small = (*request).iovcnt == 1 && (*request).iov[0].iov_len <= SMALL_BYTES as usize;
+        if !is_small && let Some(slot) = Slot::current() {
+            slot.release(request);
+        }
+    }
+}
+
+/// Returns whether the request was waiting here, and not in SPDK.
+///
+/// # Safety
+/// The transport must be aborting the request's wait for buffers.
+#[doc(hidden)]
+pub unsafe fn abort(request: *mut Request) -> bool {
+    // SAFETY: this is the thread of the request's poll group.
+    unsafe {
+        Slot::current().is_some_and(|slot| {
+            slot.release(request);
+            slot.with(|state| state.shares.cancel(request.addr()))
+        })
+    }
+}
+
+/// Defines the wrappers of `spdk_nvmf_request_get_buffers`, `spdk_nvmf_request_free_buffers` and
+/// `nvmf_request_get_buffers_abort`. See [the module](crate::buffer_shares).
+#[macro_export]
+macro_rules! share_transport_buffers {
+    () => {
+        const _: () = {
+            use std::ffi::c_int;
+
+            use $crate::buffer_shares::{self, Group, Request, Transport};
+
+            unsafe extern "C" {
+                fn __real_spdk_nvmf_request_get_buffers(
+                    _: *mut Request,
+                    _: *mut Group,
+                    _: *mut Transport,
+                    _: u32,
+                ) -> c_int;
+                fn __real_spdk_nvmf_request_free_buffers(_: *mut Request, _: *mut Group, _: *mut Transport);
+                fn __real_nvmf_request_get_buffers_abort(_: *mut Request) -> bool;
+            }
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn __wrap_spdk_nvmf_request_get_buffers(
+                request: *mut Request,
+                group: *mut Group,
+                transport: *mut Transport,
+                bytes: u32,
+            ) -> c_int {
+                // SAFETY: only the transport calls this.
+                unsafe {
+                    buffer_shares::get(__real_spdk_nvmf_request_get_buffers, request, group, transport, bytes)
+                }
+            }
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn __wrap_spdk_nvmf_request_free_buffers(
+                request: *mut Request,
+                group: *mut Group,
+                transport: *mut Transport,
+            ) {
+                // SAFETY: only the transport calls this.
+                unsafe {
+                    buffer_shares::note_freed(request);
+                    __real_spdk_nvmf_request_free_buffers(request, group, transport);
+                }
+            }
+
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn __wrap_nvmf_request_get_buffers_abort(request: *mut Request) -> bool {
+                // SAFETY: only the transport calls this.
+                unsafe { buffer_shares::abort(request) || __real_nvmf_request_get_buffers_abort(request) }
+            }
+        };
+    };
+}

@@ -1,0 +1,55 @@
+//! Asks NVMe-oF hosts to keep their write-zeroes and discards short.
+//!
+//! SPDK can state such limits itself, but it then refuses longer commands, and its own NVMe bdev sends those
+//! regardless. So the limits are only added to the answer to Identify. A subsystem's own limits stay.
+
+use std::ffi::c_int;
+
+use spdk_sys as sys;
+
+const IDENTIFY: u8 = 0x06;
+/// What Identify is asked for: the controller's data for one command set, and the NVM command set.
+const CONTROLLER_OF_COMMAND_SET: u8 = 0x06;
+const NVM_COMMAND_SET: u8 = 0;
+/// What a handler returns for a command that SPDK is to handle.
+const NOT_HANDLED: c_int = -1;
+
+/// 2 MiB, as a power of two of 4 KiB pages. A hard disk works off a full queue of them in a few seconds.
+const ZEROES_SHIFT: u8 = 9;
+/// 8 GiB of 512-byte sectors, or 64 GiB of 4 KiB ones.
+const DISCARD_SECTORS: u32 = 1 << 24;
+
+/// Call it before SPDK starts.
+pub fn advertise_command_limits() {
+    // SAFETY: this stores a function in a table that no reactor reads yet.
+    unsafe { sys::spdk_nvmf_set_custom_admin_cmd_hdlr(IDENTIFY, Some(identify)) };
+}
+
+unsafe extern "C" fn identify(request: *mut sys::spdk_nvmf_request) -> c_int {
+    let mut answer = [0u64; 512];
+    // SAFETY: SPDK passes a pending admin command of 64 bytes on a connected queue, and writes no more of the
+    // answer than it is told.
+    unsafe {
+        let command = (*request).cmd.cast::<[u8; 64]>().read_unaligned();
+        if (command[40], command[47]) != (CONTROLLER_OF_COMMAND_SET, NVM_COMMAND_SET)
+            || (*request).length < 4096
+        {
+            return NOT_HANDLED;
+        }
+        let (controller, data, bytes) =
+            ((*(*request).qpair).ctrlr, answer.as_mut_ptr(), size_of_val(&answer));
+        let (command, response) = ((*request).cmd.cast(), (*request).rsp.cast());
+        let status =
+            sys::spdk_nvmf_ctrlr_identify_iocs_specific(controller, command, response, data.cast(), bytes);
+        // Byte 1 is WZSL, and bytes 4 to 7 are DMRSL. Zero means that there is no limit.
+        let limits = &mut *data.cast::<[u8; 8]>();
+        if limits[1] == 0 {
+            limits[1] = ZEROES_SHIFT;
+        }
+        if limits[4..] == [0; 4] {
+            limits[4..].copy_from_slice(&DISCARD_SECTORS.to_le_bytes());
+        }
+        sys::spdk_nvmf_request_copy_from_buf(request, data.cast(), bytes);
+        status
+    }
+}
