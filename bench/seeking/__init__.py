@@ -1,0 +1,1 @@
+"""The benchmarks in front of a hard disk that seeks."""
