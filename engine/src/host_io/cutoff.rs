@@ -8,7 +8,7 @@ use std::cell::Cell;
 
 use crate::basics::address::Direction;
 use crate::device::platform::Extent;
-use crate::policy::loose_streams::{LooseStreams, RecentRegions};
+use crate::policy::loose_streams::{LARGE_BYTES, LooseStreams, RecentRegions};
 use crate::policy::streams::Streams;
 
 /// A stream stays cached while more than one byte is read again for every `REREAD_WEIGHT` bytes that it
@@ -16,6 +16,11 @@ use crate::policy::streams::Streams;
 const REREAD_WEIGHT: u64 = 8;
 /// The credit at which the re-reads are too many to be chance, and the stream's length is reset.
 const CONVINCING_BYTES: u64 = 256 << 10;
+
+/// One read earns at most a quarter of the credit needed, so a single long one cannot reset the stream.
+fn credit_for(reread_bytes: u64) -> u64 {
+    (REREAD_WEIGHT * reread_bytes).min(CONVINCING_BYTES / 4)
+}
 
 /// Whether a request may be cached, given the length of the stream that it continues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +38,8 @@ pub(super) struct Cutoff {
     /// The bytes of the watched stream that were read again, times `REREAD_WEIGHT`, minus the bytes that it
     /// has advanced.
     credit_bytes: Cell<u64>,
+    /// By how many the recent requests outside loose streams outnumber those within.
+    others: Cell<u8>,
 }
 
 impl Cutoff {
@@ -42,6 +49,7 @@ impl Cutoff {
             recent: RecentRegions::new(),
             watched_offset: Cell::new(0),
             credit_bytes: Cell::new(0),
+            others: Cell::new(0),
         }
     }
 
@@ -55,6 +63,7 @@ impl Cutoff {
         loose: &LooseStreams,
     ) -> bool {
         let stream_bytes = self.streams.extend(request);
+        self.others.update(|others| others.saturating_add(1));
         if stream_bytes > request.bytes {
             if stream_bytes > cutoff_bytes / 2 {
                 self.watched_offset.set(request.offset + request.bytes);
@@ -72,13 +81,23 @@ impl Cutoff {
     /// hit, since it may write to memory that all threads share.
     #[inline]
     pub fn is_loosely_passed(&self, request: Extent, cutoff_bytes: u64, loose: &LooseStreams) -> bool {
-        self.recent.may_be_in_a_stream(request) && loose.is_passed(request, cutoff_bytes)
+        let stream_bytes = if self.recent.may_be_in_a_stream(request) { loose.extend(request) } else { 0 };
+        if stream_bytes > 0 {
+            self.others.update(|others| others.saturating_sub(2));
+        }
+        if stream_bytes > cutoff_bytes / 2 {
+            // A request that came late has just been taken for a re-read.
+            let mistaken =
+                if request.offset < self.watched_offset.get() { credit_for(request.bytes) } else { 0 };
+            self.watched_offset.set(request.offset + request.bytes);
+            self.credit_bytes.update(|credit| credit.saturating_sub(request.bytes + mistaken));
+        }
+        // Small requests that are a minority of the load are no scan, but a database that grows.
+        stream_bytes > cutoff_bytes && (request.bytes >= LARGE_BYTES || self.others.get() < u8::MAX / 2)
     }
 
     fn note_reread(&self, bytes: u64, loose: &LooseStreams) {
-        // One read earns at most a quarter of the credit needed, so a single long one cannot reset the
-        // stream.
-        self.credit_bytes.update(|credit| credit + (REREAD_WEIGHT * bytes).min(CONVINCING_BYTES / 4));
+        self.credit_bytes.update(|credit| credit + credit_for(bytes));
         if self.credit_bytes.get() >= CONVINCING_BYTES {
             loose.forget(self.watched_offset.get());
             self.streams.forget(self.watched_offset.take());
@@ -116,6 +135,22 @@ mod tests {
     fn a_stream_whose_tail_is_read_again_stays_cached() {
         let mut random = fastrand::Rng::with_seed(1);
         assert_eq!(bypassed(|block| (block - random.u64(10..900), Direction::Read)), 0);
+    }
+
+    #[test]
+    fn a_loose_stream_whose_tail_is_read_again_stays_cached() {
+        let (cutoff, loose, mut random) =
+            (Cutoff::new(), LooseStreams::default(), fastrand::Rng::with_seed(1));
+        let extent = |block: u64| Extent { offset: block * 4096, bytes: 4096 };
+        for block in 1000..11_000 {
+            assert!(!cutoff.is_loosely_passed(extent(block), CUTOFF_BLOCKS * 4096, &loose), "{block}");
+            cutoff.is_passed(
+                extent(block - random.u64(10..900)),
+                Direction::Read,
+                CUTOFF_BLOCKS * 4096,
+                &loose,
+            );
+        }
     }
 
     #[test]

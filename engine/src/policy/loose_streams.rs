@@ -19,7 +19,7 @@ const WINDOW_REQUESTS: u64 = 128;
 const MOST_WINDOW_BYTES: u64 = 6 << 20;
 /// Smaller requests are looked at only if their thread has recently had one nearby. That keeps random I/O away
 /// from the shared table.
-const LARGE_BYTES: u64 = 32 << 10;
+pub(crate) const LARGE_BYTES: u64 = 32 << 10;
 const REGION_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
@@ -39,8 +39,8 @@ pub(crate) struct LooseStreams {
 }
 
 impl LooseStreams {
-    /// Notes a request, and returns whether it belongs to a stream of more than `cutoff_bytes`.
-    pub fn is_passed(&self, request: Extent, cutoff_bytes: u64) -> bool {
+    /// Notes a request, and returns the length that its stream is certain to have. That is 0 if it has none.
+    pub fn extend(&self, request: Extent) -> u64 {
         let window_bytes = (request.bytes * WINDOW_REQUESTS).min(MOST_WINDOW_BYTES);
         let Some(slot) = self.find(request.offset, window_bytes) else {
             let slot = self.hand.fetch_add(1, Relaxed) % SLOTS;
@@ -48,7 +48,7 @@ impl LooseStreams {
             {
                 self.begin(slot, request);
             }
-            return false;
+            return 0;
         };
         let (stream, request_end) = (&self.streams[slot], request.offset + request.bytes);
         let end = self.ends[slot].fetch_max(request_end, Relaxed).max(request_end);
@@ -60,12 +60,12 @@ impl LooseStreams {
             || span.saturating_sub(bytes) > window_bytes.max(span / 4)
         {
             self.begin(slot, request);
-            return false;
+            return 0;
         }
         stream.lives.store(LIVES, Relaxed);
         // Random requests within one window add up too, so the stream must have moved on by more than that,
         // and be nearly without holes.
-        bytes > cutoff_bytes + window_bytes / 2 && span.saturating_sub(bytes) <= span / 4
+        if span.saturating_sub(bytes) <= span / 4 { bytes.saturating_sub(window_bytes / 2) } else { 0 }
     }
 
     /// Ends the stream that has got to about `offset`.
@@ -120,7 +120,7 @@ mod tests {
         let (streams, recent) = (LooseStreams::default(), [(); 16].map(|()| RecentRegions::new()));
         let passes = |&(at, &number): &(usize, &u64)| {
             let request = Extent { offset: (1000 + number) * bytes, bytes };
-            recent[at % threads].may_be_in_a_stream(request) && streams.is_passed(request, 4 * MIB)
+            recent[at % threads].may_be_in_a_stream(request) && streams.extend(request) > 4 * MIB
         };
         numbers.iter().enumerate().filter(passes).count() as f64 / numbers.len() as f64
     }

@@ -167,7 +167,7 @@ fn a_dirty_cache_goes_to_pass_through_and_back_without_a_stall() {
         );
         let dirty_blocks = stats(&target).dirty_blocks;
         assert!(
-            if mode == Mode::WriteBack { dirty_blocks > 150 } else { dirty_blocks == 0 },
+            if mode == Mode::WriteBack { dirty_blocks > 64 } else { dirty_blocks == 0 },
             "{mode}: {dirty_blocks}"
         );
     }

@@ -13,16 +13,16 @@ fn with_cutoff(rig: &mut Rig, mode: Mode) -> Target {
 
 #[test]
 fn a_stream_over_two_cores_and_out_of_order_bypasses() {
-    for writes in [false, true] {
+    for (writes, bytes) in [(false, 128 << 10), (true, 128 << 10), (false, 4096)] {
         let mut rig = rig(zns());
         let target = with_cutoff(&mut rig, Mode::WriteBack);
-        let mut offsets: Vec<u64> = (0..64 * MIB).step_by(128 << 10).collect();
+        let mut offsets: Vec<u64> = (0..64 * MIB).step_by(bytes).collect();
         offsets.chunks_mut(8).for_each(|group| rig.rng.shuffle(group));
         for (number, offset) in offsets.into_iter().enumerate() {
             if writes {
-                target.write(0, number % 2, offset, &[1; 128 << 10]).unwrap();
+                target.write(0, number % 2, offset, &vec![1; bytes]).unwrap();
             } else {
-                target.read(0, number % 2, offset, 128 << 10).unwrap();
+                target.read(0, number % 2, offset, bytes).unwrap();
             }
         }
         assert!(stats(&target).bypassed_blocks * BLOCK >= 64 * MIB * 85 / 100, "{:?}", stats(&target));
