@@ -8,7 +8,7 @@ use std::cell::Cell;
 
 use crate::basics::address::Direction;
 use crate::device::platform::Extent;
-use crate::policy::loose_streams::{LARGE_BYTES, LooseStreams, RecentRegions};
+use crate::policy::loose_streams::{LooseStreams, RecentRegions};
 use crate::policy::streams::Streams;
 
 /// A stream stays cached while more than one byte is read again for every `REREAD_WEIGHT` bytes that it
@@ -16,6 +16,10 @@ use crate::policy::streams::Streams;
 const REREAD_WEIGHT: u64 = 8;
 /// The credit at which the re-reads are too many to be chance, and the stream's length is reset.
 const CONVINCING_BYTES: u64 = 256 << 10;
+/// A loose stream bypasses only while loose streams have most of the recent requests. This is how far back that
+/// looks, and the bytes of a stream that count as one request.
+const MOST_OTHERS: u64 = 64;
+const HEAVY_BYTES: u64 = 96 << 10;
 
 /// One read earns at most a quarter of the credit needed, so a single long one cannot reset the stream.
 fn credit_for(reread_bytes: u64) -> u64 {
@@ -39,7 +43,7 @@ pub(super) struct Cutoff {
     /// has advanced.
     credit_bytes: Cell<u64>,
     /// By how many the recent requests outside loose streams outnumber those within.
-    others: Cell<u8>,
+    others: Cell<u64>,
 }
 
 impl Cutoff {
@@ -63,7 +67,7 @@ impl Cutoff {
         loose: &LooseStreams,
     ) -> bool {
         let stream_bytes = self.streams.extend(request);
-        self.others.update(|others| others.saturating_add(1));
+        self.others.update(|others| (others + 1).min(MOST_OTHERS));
         if stream_bytes > request.bytes {
             if stream_bytes > cutoff_bytes / 2 {
                 self.watched_offset.set(request.offset + request.bytes);
@@ -83,7 +87,7 @@ impl Cutoff {
     pub fn is_loosely_passed(&self, request: Extent, cutoff_bytes: u64, loose: &LooseStreams) -> bool {
         let stream_bytes = if self.recent.may_be_in_a_stream(request) { loose.extend(request) } else { 0 };
         if stream_bytes > 0 {
-            self.others.update(|others| others.saturating_sub(2));
+            self.others.update(|others| others.saturating_sub(2 * request.bytes.div_ceil(HEAVY_BYTES)));
         }
         if stream_bytes > cutoff_bytes / 2 {
             // A request that came late has just been taken for a re-read.
@@ -92,8 +96,8 @@ impl Cutoff {
             self.watched_offset.set(request.offset + request.bytes);
             self.credit_bytes.update(|credit| credit.saturating_sub(request.bytes + mistaken));
         }
-        // Small requests that are a minority of the load are no scan, but a database that grows.
-        stream_bytes > cutoff_bytes && (request.bytes >= LARGE_BYTES || self.others.get() < u8::MAX / 2)
+        // A range that grows slowly amid other work is more often a table or a file in use than a scan.
+        stream_bytes > cutoff_bytes && self.others.get() < MOST_OTHERS / 2
     }
 
     fn note_reread(&self, bytes: u64, loose: &LooseStreams) {

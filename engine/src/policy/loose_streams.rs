@@ -19,7 +19,7 @@ const WINDOW_REQUESTS: u64 = 128;
 const MOST_WINDOW_BYTES: u64 = 6 << 20;
 /// Smaller requests are looked at only if their thread has recently had one nearby. That keeps random I/O away
 /// from the shared table.
-pub(crate) const LARGE_BYTES: u64 = 32 << 10;
+const LARGE_BYTES: u64 = 32 << 10;
 const REGION_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]

@@ -16,6 +16,9 @@ fn a_stream_over_two_cores_and_out_of_order_bypasses() {
     for (writes, bytes) in [(false, 128 << 10), (true, 128 << 10), (false, 4096)] {
         let mut rig = rig(zns());
         let target = with_cutoff(&mut rig, Mode::WriteBack);
+        for number in 0..200 {
+            target.read(0, number % 2, 0, 4096).unwrap();
+        }
         let mut offsets: Vec<u64> = (0..64 * MIB).step_by(bytes).collect();
         offsets.chunks_mut(8).for_each(|group| rig.rng.shuffle(group));
         for (number, offset) in offsets.into_iter().enumerate() {
