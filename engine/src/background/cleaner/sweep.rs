@@ -17,11 +17,23 @@ pub(super) struct Sweep {
     batch: VecDeque<Key>,
     /// Where the batch after that starts, unless this one is the last.
     next: Option<Key>,
+    /// The volume's dirty blocks when the batch was found.
+    dirty_blocks: u64,
 }
 
 impl Sweep {
     fn has_begun(&self) -> bool {
         !self.batch.is_empty() || self.next.is_some()
+    }
+
+    /// A batch from a time of little dirty data is sparse, and would take a seek for each block. So once there
+    /// is much more, the pass goes on from the same place with a new one.
+    fn drop_sparse_batch(&mut self, dirty_blocks: u64) {
+        if let Some(&first) =
+            self.batch.front().filter(|_| dirty_blocks > self.dirty_blocks + self.dirty_blocks / 4)
+        {
+            (self.batch, self.next) = (VecDeque::new(), Some(first));
+        }
     }
 }
 
@@ -38,10 +50,12 @@ impl<P: Platform> Cleaner<P> {
         if reason == Reason::Backlog && volume.cleaning.failed_blocks.load(SeqCst) == 0 {
             volume.cleaning.progressing.set(true);
         }
+        sweep.drop_sparse_batch(volume.dirty_blocks());
         while self.still_holds(reason) {
             if sweep.batch.is_empty() {
                 let first = sweep.next.unwrap_or(Key::new(volume.id, 0));
                 (sweep.batch, sweep.next) = self.scan_for_dirty(Scope { first, zones: None }).await;
+                sweep.dirty_blocks = volume.dirty_blocks();
             }
             self.clean_batch(tools, &mut sweep.batch, reason, &mut outcome).await;
             if !sweep.batch.is_empty() || sweep.next.is_none() {
