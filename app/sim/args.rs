@@ -31,7 +31,7 @@ const EXAMPLES: &str = "Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, group(ArgGroup::new("input").required(true)))]
 pub struct Args {
-    /// A block trace: plain, gzip or zstd; - reads standard input
+    /// A block trace: plain, gzip, xz or zstd; - reads standard input
     #[arg(group = "input")]
     pub trace: Option<PathBuf>,
     /// Generate the requests instead

@@ -1,9 +1,10 @@
 //! The lines of a file that may be compressed. A line ends in LF, CRLF or CR, and its length is bounded.
 
 use std::borrow::Cow;
-use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use super::TraceError;
+use super::unpack::unpack;
 use crate::text;
 
 const MAX_LINE_BYTES: usize = 8192;
@@ -16,28 +17,10 @@ pub(super) struct Lines<'a> {
     after_return: bool,
 }
 
-fn decompress<'a>(source: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
-    let (start, source) = text::peek(source, 6)?;
-    let refuse = |kind: &str| {
-        let message = format!("the file is {kind}; unpack it, or compress it with gzip or zstd");
-        Err(io::Error::new(ErrorKind::InvalidData, message))
-    };
-    match start[..] {
-        [0x1f, 0x8b, ..] => Ok(Box::new(flate2::read::MultiGzDecoder::new(source))),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Ok(Box::new(zstd::Decoder::new(source)?))
-        }
-        [b'B', b'Z', b'h', b'1'..=b'9', ..] => refuse("bzip2"),
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => refuse("xz"),
-        [b'P', b'K', 3, 4, ..] => refuse("a zip archive"),
-        _ => Ok(Box::new(source)),
-    }
-}
-
 impl<'a> Lines<'a> {
     /// Also returns the text's start, for guesses that need more than a line.
     pub fn open(source: impl Read + 'a) -> io::Result<(String, Self)> {
-        let (start, source) = text::peek(text::decode(decompress(source)?)?, BUFFER_BYTES as u64)?;
+        let (start, source) = text::peek(text::decode(unpack(source)?)?, BUFFER_BYTES as u64)?;
         let source = BufReader::with_capacity(BUFFER_BYTES, Box::new(source) as Box<dyn Read>);
         let lines = Self { source, line: Vec::new(), number: 0, after_return: false };
         Ok((String::from_utf8_lossy(&start).into_owned(), lines))

@@ -1,10 +1,11 @@
 //! Block traces, read as a stream of requests.
 //!
-//! A trace may be plain, gzip or zstd, in any encoding that [`crate::text`] takes. Memory does not grow
+//! A trace may be plain, gzip, xz or zstd, in any encoding that [`crate::text`] takes. Memory does not grow
 //! with its length. No row is dropped silently: it is a request, something that its format is known to
 //! hold besides requests, or an error with its line number.
 
 mod blkparse;
+mod error;
 mod fio;
 mod formats;
 mod lines;
@@ -12,13 +13,15 @@ mod row;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod unpack;
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::ops::Range;
 
 use strum::{Display, EnumString, VariantArray, VariantNames};
 use zcache_engine::{BLOCK_BYTES, MAX_DISK_BYTES, MAX_VOLUMES, VolumeId};
 
+pub use error::TraceError;
 pub use fio::write_iolog;
 use lines::Lines;
 use row::{Dialect, Row};
@@ -96,38 +99,6 @@ pub struct ReadOptions {
     pub sector_bytes: Option<u64>,
     /// Keeps only the disk of this name.
     pub disk: Option<String>,
-}
-
-/// Why a trace cannot be read.
-#[derive(Debug, thiserror::Error)]
-pub enum TraceError {
-    /// The file, or its compression, failed.
-    #[error("cannot read past line {line}: {cause}")]
-    Io {
-        /// The last line that was read.
-        line: u64,
-        /// The failure.
-        cause: io::Error,
-    },
-    /// A row is at fault.
-    #[error("line {line}: {fault}")]
-    Row {
-        /// Its number, from 1.
-        line: u64,
-        /// What is wrong with it.
-        fault: String,
-    },
-    /// There is nothing to replay.
-    #[error("the trace holds no requests")]
-    Empty,
-    /// The wanted disk does not appear.
-    #[error("no request is for disk {wanted:?}; the first is for {example:?}")]
-    NoSuchDisk {
-        /// The disk that was asked for.
-        wanted: String,
-        /// One that does appear.
-        example: String,
-    },
 }
 
 /// The requests of a trace. It ends after its first error.

@@ -1,6 +1,6 @@
 //! Every format, as its tools write it and as editors save it.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use super::*;
 
@@ -48,6 +48,15 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
+fn xz(bytes: &[u8]) -> Vec<u8> {
+    liblzma::encode_all(bytes, 0).unwrap()
+}
+
+/// `bytes` in each compression, with its name.
+fn packed(bytes: &[u8]) -> [(&'static str, Vec<u8>); 3] {
+    [("gzip", gzip(bytes)), ("xz", xz(bytes)), ("zstd", zstd::encode_all(bytes, 1).unwrap())]
+}
+
 #[test]
 fn every_format_is_detected_however_it_was_saved() {
     for (format, text) in SAMPLES {
@@ -61,6 +70,7 @@ fn every_format_is_detected_however_it_was_saved() {
             text.replace('\n', "\r").into(),
             format!("# a note\nMonday's trace\n{text}").into(),
             [gzip(front), gzip(back)].concat(),
+            [xz(front), vec![0; 4], xz(back)].concat(),
             zstd::encode_all(&utf16[..], 1).unwrap(),
             utf16,
         ];
@@ -142,10 +152,36 @@ fn the_limits_hold_for_a_request_once_it_is_widened() {
 #[test]
 fn a_cut_archive_is_an_error_and_not_a_short_trace() {
     let text: String = (0..50_000).map(|row| format!("{row} 8 0 {row}\n")).collect();
-    for packed in [gzip(text.as_bytes()), zstd::encode_all(text.as_bytes(), 1).unwrap()] {
+    for (name, packed) in packed(text.as_bytes()) {
         assert_eq!(read(&packed).unwrap().len(), 50_000);
-        assert!(read(&packed[..packed.len() - 9]).unwrap_err().starts_with("cannot read past line"));
+        let cut = packed.len() - 9;
+        let message = read(&packed[..cut]).unwrap_err();
+        assert!(message.starts_with("cannot read past line"), "{message}");
+        assert!(message.ends_with(&format!("the {name} file is cut short at byte {cut}")), "{message}");
+        assert_eq!(read(&packed[..20]).unwrap_err(), format!("the {name} file is cut short at byte 20"));
     }
+}
+
+#[test]
+fn xz_is_checked_and_its_memory_is_bounded() {
+    let mut damaged = xz(b"16 8 0 0\n");
+    damaged[30] ^= 1;
+    assert!(read(&damaged).unwrap_err().starts_with("the xz file cannot be unpacked, at or before byte"));
+
+    // The first block's header names the dictionary's size, and ends in its own checksum.
+    let with_dictionary = |code: u8| {
+        let mut file = xz(b"16 8 0 0\n");
+        let end = 12 + 4 * usize::from(file[12]);
+        let filter = file[12..end].windows(2).position(|bytes| bytes == [0x21, 1]).unwrap();
+        file[12 + filter + 2] = code;
+        let mut checksum = flate2::Crc::new();
+        checksum.update(&file[12..end]);
+        file[end..end + 4].copy_from_slice(&checksum.sum().to_le_bytes());
+        read(file)
+    };
+    let (of_64_mib, of_1_gib) = (28, 36);
+    assert_eq!(with_dictionary(of_64_mib).unwrap(), [request(Op::Read, 0, 8192, 4096)]);
+    assert!(with_dictionary(of_1_gib).unwrap_err().starts_with("the xz file needs more than 256 MiB"));
 }
 
 #[test]
