@@ -34,6 +34,13 @@ pub enum TraceError {
     },
 }
 
+impl TraceError {
+    /// An error whose message needs no line number.
+    pub(super) fn placed(kind: io::ErrorKind, message: String) -> Self {
+        Self::Io { line: 0, cause: io::Error::new(kind, ByteFault(message)) }
+    }
+}
+
 /// A fault whose message has its own place in the file.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]

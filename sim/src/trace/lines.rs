@@ -1,10 +1,9 @@
-//! The lines of a file that may be compressed. A line ends in LF, CRLF or CR, and its length is bounded.
+//! The lines of a text file. A line ends in LF, CRLF or CR, and its length is bounded.
 
 use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Read};
 
 use super::TraceError;
-use super::unpack::unpack;
 use crate::text;
 
 const MAX_LINE_BYTES: usize = 8192;
@@ -20,7 +19,7 @@ pub(super) struct Lines<'a> {
 impl<'a> Lines<'a> {
     /// Also returns the text's start, for guesses that need more than a line.
     pub fn open(source: impl Read + 'a) -> io::Result<(String, Self)> {
-        let (start, source) = text::peek(text::decode(unpack(source)?)?, BUFFER_BYTES as u64)?;
+        let (start, source) = text::peek(text::decode(source)?, BUFFER_BYTES as u64)?;
         let source = BufReader::with_capacity(BUFFER_BYTES, Box::new(source) as Box<dyn Read>);
         let lines = Self { source, line: Vec::new(), number: 0, after_return: false };
         Ok((String::from_utf8_lossy(&start).into_owned(), lines))
@@ -46,7 +45,9 @@ impl<'a> Lines<'a> {
             let refuse = |fault: String| Err(TraceError::Row { line: self.number + 1, fault });
             if last == Some(0) {
                 return refuse(
-                    "this is not text; unpack an archive, and pass blktrace's files through blkparse".into(),
+                    "this is not text, and does not start as blktrace or oraclegeneral do; unpack an \
+                     archive, or name the format with --format"
+                        .into(),
                 );
             }
             if self.line.len() > MAX_LINE_BYTES {

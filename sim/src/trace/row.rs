@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use arrayvec::ArrayVec;
 
-use super::{Format, Op};
+use super::{AnyFormat, Op};
 
 /// A request as its trace states it.
 pub(super) struct Row<'a> {
@@ -65,15 +65,18 @@ pub(super) fn lookup<T: Copy>(word: &str, meanings: &[(&str, T)]) -> Result<T, S
     found.map(|&(_, meaning)| meaning).ok_or_else(|| format!("{word:?} is not a known operation"))
 }
 
-pub(super) fn layout(format: Format) -> &'static str {
+pub(super) fn layout(format: AnyFormat) -> &'static str {
     match format {
-        Format::Msr => "timestamp,host,disk,type,offset,size,latency",
-        Format::Spc => "asu,lba,size,opcode,timestamp",
-        Format::Arc => "start count ignored number",
-        Format::CloudPhysics => "version,time,op,size,lbn",
-        Format::Alibaba => "device_id,opcode,offset,length,timestamp",
-        Format::Fio => "[time] file action [offset length]",
-        Format::Blkparse => "device cpu sequence time pid action rwbs sector + count",
+        AnyFormat::Msr => "timestamp,host,disk,type,offset,size,latency",
+        AnyFormat::Spc => "asu,lba,size,opcode,timestamp",
+        AnyFormat::Arc => "start count ignored number",
+        AnyFormat::CloudPhysics => "version,time,op,size,lbn",
+        AnyFormat::Alibaba => "device_id,opcode,offset,length,timestamp",
+        AnyFormat::Fio => "[time] file action [offset length]",
+        AnyFormat::Blkparse => "device cpu sequence time pid action rwbs sector + count",
+        AnyFormat::DiskSim => "time device block size flags",
+        AnyFormat::Fiu => "time pid process lba size op major minor md5",
+        AnyFormat::Blktrace | AnyFormat::OracleGeneral => "binary",
     }
 }
 
@@ -87,7 +90,7 @@ pub(super) fn is_blank(text: &str) -> bool {
 }
 
 pub(super) fn unknown_format() -> String {
-    let names = <Format as strum::VariantNames>::VARIANTS.join(", ");
+    let names = <AnyFormat as strum::VariantNames>::VARIANTS.join(", ");
     format!("this fits no known format; name one with --format ({names}) to learn why")
 }
 

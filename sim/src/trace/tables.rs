@@ -1,7 +1,7 @@
 //! The formats of published traces, in which every row is a request. Times are not used.
 
-use super::row::{Dialect, Parsed, Row, cells, layout, lookup, number};
-use super::{Format, Op};
+use super::row::{Dialect, Parsed, Row, cells, layout, lookup, number, words};
+use super::{AnyFormat, Op};
 
 const READ_OR_WRITE: [(&str, Op); 4] =
     [("r", Op::Read), ("w", Op::Write), ("read", Op::Read), ("write", Op::Write)];
@@ -74,20 +74,57 @@ pub(super) fn alibaba<'a>(fields: &[&'a str]) -> Parsed<'a> {
     }))
 }
 
+pub(super) fn disksim<'a>(fields: &[&'a str], dialect: Dialect) -> Parsed<'a> {
+    let [time, device, block, size, flags] = exactly(fields)?;
+    if !time.parse().is_ok_and(f64::is_finite) {
+        return Err(format!("the time is {time:?}, which is not a number"));
+    }
+    number("device", device)?;
+    let (offset, bytes) = (dialect.sectors("block", block)?, dialect.sectors("size", size)?);
+    let digits = flags.strip_prefix("0x").or(flags.strip_prefix("0X")).unwrap_or(flags);
+    let bits = u32::from_str_radix(digits, 16)
+        .map_err(|_| format!("the flags are {flags:?}, which is not a hexadecimal number below 2^32"))?;
+    Ok(Some(Row { op: if bits & 1 == 1 { Op::Read } else { Op::Write }, disk: device.into(), offset, bytes }))
+}
+
+pub(super) fn fiu<'a>(fields: &[&'a str], dialect: Dialect) -> Parsed<'a> {
+    // A process's name may be any number of words, so the operation tells where the later fields are.
+    let starts_request =
+        |run: &[&str]| run[1].parse::<u64>().is_ok() && lookup(run[2], &READ_OR_WRITE).is_ok();
+    let name_words = fields.windows(3).skip(2).position(starts_request).unwrap_or(1);
+    let (&[_, pid, ..], Some(&[lba, size, op, major, minor, ..])) = (fields, fields.get(2 + name_words..))
+    else {
+        return Err(format!("at least {} fields are needed, but it has {}", 7 + name_words, fields.len()));
+    };
+    let op = lookup(op, &READ_OR_WRITE)?;
+    number("pid", pid)?;
+    let disk = format!("{},{}", number("major number", major)?, number("minor number", minor)?).into();
+    Ok(Some(Row { op, disk, offset: dialect.sectors("lba", lba)?, bytes: dialect.sectors("size", size)? }))
+}
+
+/// A header with this many of a format's column names is meant for that format.
+const LEAST_NAMES: usize = 4;
+
 /// The format whose columns a header names, in any order. No two formats share this many names.
-pub(super) fn named_by(header: &str) -> Option<Format> {
-    const LEAST_NAMES: usize = 4;
+pub(super) fn named_by(header: &str) -> Option<AnyFormat> {
     let names = cells(header);
     let is_named = |column: &&str| names.iter().any(|name| name.eq_ignore_ascii_case(column));
-    [Format::Msr, Format::Spc, Format::CloudPhysics, Format::Alibaba]
+    [AnyFormat::Msr, AnyFormat::Spc, AnyFormat::CloudPhysics, AnyFormat::Alibaba]
         .into_iter()
         .find(|&format| cells(layout(format)).into_iter().filter(is_named).count() >= LEAST_NAMES)
 }
 
 /// Refuses column names that put one of the format's columns in another place.
-pub(super) fn check_columns(format: Format, names: &str) -> Result<(), String> {
-    let expected = cells(layout(format));
-    for (place, name) in cells(names).into_iter().enumerate() {
+pub(super) fn check_columns(format: AnyFormat, names: &str) -> Result<(), String> {
+    let between_spaces = matches!(format, AnyFormat::DiskSim | AnyFormat::Fiu);
+    let split = if between_spaces { words } else { cells };
+    let (expected, names) = (split(layout(format)), split(names));
+    // A title is words too, and may well have one of the names.
+    let is_known = |name: &&&str| expected.iter().any(|known| known.eq_ignore_ascii_case(name));
+    if between_spaces && names.iter().filter(is_known).count() < LEAST_NAMES {
+        return Ok(());
+    }
+    for (place, name) in names.into_iter().enumerate() {
         if expected
             .iter()
             .position(|known| known.eq_ignore_ascii_case(name))

@@ -2,22 +2,30 @@
 
 use std::io::{self, Write};
 
+use zcache_engine::MAX_DISK_BYTES;
+
 use super::*;
 
 /// Each sample reads 4 KiB at 8 KiB, and then writes 512 B at 1 MiB unless its format has no writes.
-const SAMPLES: [(Format, &str); 8] = [
-    (Format::Msr, "128166372003061629,hm,1,Read,8192,4096,58\n128166372003061700,hm,1,Write,1048576,512,9\n"),
-    (Format::Spc, "0,16,4096,R,0.000774\n0,2048,512,w,0.0009,extra\n"),
-    (Format::Arc, "16 8 0 0\n"),
-    (Format::CloudPhysics, "version,time,op,size,lbn\n1,56,28,4096,16\n1,57,2a,512,2048\n"),
-    (Format::Alibaba, "419,R,8192,4096,1577808144360767\n419,W,1048576,512,1577808144360813\n"),
+const SAMPLES: [(AnyFormat, &str); 12] = [
     (
-        Format::Fio,
+        AnyFormat::Msr,
+        "128166372003061629,hm,1,Read,8192,4096,58\n128166372003061700,hm,1,Write,1048576,512,9\n",
+    ),
+    (AnyFormat::Spc, "0,16,4096,R,0.000774\n0,2048,512,w,0.0009,extra\n"),
+    (AnyFormat::Arc, "16 8 0 0\n"),
+    (AnyFormat::CloudPhysics, "version,time,op,size,lbn\n1,56,28,4096,16\n1,57,2a,512,2048\n"),
+    (AnyFormat::Alibaba, "419,R,8192,4096,1577808144360767\n419,W,1048576,512,1577808144360813\n"),
+    (
+        AnyFormat::Fio,
         "fio version 2 iolog\n/dev/x add\n/dev/x open\n/dev/x read 8192 4096\n/dev/x write 1048576 512\n",
     ),
-    (Format::Fio, "fio version 3 iolog\n0 x add\n9 x read 8192 4096\n12 x write 1048576 512\n20 x close\n"),
     (
-        Format::Blkparse,
+        AnyFormat::Fio,
+        "fio version 3 iolog\n0 x add\n9 x read 8192 4096\n12 x write 1048576 512\n20 x close\n",
+    ),
+    (
+        AnyFormat::Blkparse,
         "Input file sda.blktrace.0 added
   8,0    3        1     0.000000000   697  C   W 999 + 8 [0]
   8,0    3        2     0.000000100   697  Q  RA 16 + 8 [cat]
@@ -28,18 +36,31 @@ CPU3 (8,0):
  Reads Queued:           1,        4KiB\t Writes Queued:           1,        0KiB
 ",
     ),
+    (AnyFormat::DiskSim, "0.000000 0 16 8 1\n12.5 0 2048 1 0\n"),
+    (AnyFormat::DiskSim, "time device block size flags\n1e-3\t3\t16\t8\t0x1B\n2 3 2048 1 a\n"),
+    (
+        AnyFormat::Fiu,
+        "89966527 4892 syslogd 16 8 R 6 0 531e779e1b0c3a7d9f2e4b6a8c0d1e2f\n\
+         89966599 2559 kjournald 2048 1 W 6 0 4fd0c43e5a6b7c8d9e0f1a2b3c4d5e6f\n",
+    ),
+    (AnyFormat::Fiu, "1 7 Web Content 2 16 8 r 6 0 531e779e\n2 7 2048 1 Write 6 0\n"),
 ];
 
-fn request(op: Op, volume: u8, offset: u64, bytes: u64) -> Request {
+pub(super) fn request(op: Op, volume: u8, offset: u64, bytes: u64) -> Request {
     Request { op, volume: VolumeId(volume), offset, bytes }
 }
 
-fn read_with(bytes: impl AsRef<[u8]>, options: ReadOptions) -> Result<Vec<Request>, String> {
+pub(super) fn read_with(bytes: impl AsRef<[u8]>, options: ReadOptions) -> Result<Vec<Request>, String> {
     Reader::new(bytes.as_ref(), options).and_then(Iterator::collect).map_err(|error| error.to_string())
 }
 
-fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
+pub(super) fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<Request>, String> {
     read_with(bytes, ReadOptions::default())
+}
+
+pub(super) fn read_as(bytes: &[u8], format: AnyFormat) -> Result<Vec<Request>, String> {
+    let reader = Reader::with_format(bytes, Some(format), ReadOptions::default());
+    reader.and_then(Iterator::collect).map_err(|error| error.to_string())
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -53,7 +74,7 @@ fn xz(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// `bytes` in each compression, with its name.
-fn packed(bytes: &[u8]) -> [(&'static str, Vec<u8>); 3] {
+pub(super) fn packed(bytes: &[u8]) -> [(&'static str, Vec<u8>); 3] {
     [("gzip", gzip(bytes)), ("xz", xz(bytes)), ("zstd", zstd::encode_all(bytes, 1).unwrap())]
 }
 
@@ -61,7 +82,7 @@ fn packed(bytes: &[u8]) -> [(&'static str, Vec<u8>); 3] {
 fn every_format_is_detected_however_it_was_saved() {
     for (format, text) in SAMPLES {
         let both = [request(Op::Read, 0, 8192, 4096), request(Op::Write, 0, 1 << 20, 512)];
-        let expected = &both[..if format == Format::Arc { 1 } else { 2 }];
+        let expected = &both[..if format == AnyFormat::Arc { 1 } else { 2 }];
         let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
         let (front, back) = text.as_bytes().split_at(5);
         let forms = [
@@ -77,13 +98,46 @@ fn every_format_is_detected_however_it_was_saved() {
         for form in forms {
             let mut reader = Reader::new(&form[..], ReadOptions::default()).unwrap();
             assert_eq!(reader.by_ref().collect::<Result<Vec<_>, _>>().unwrap(), expected, "{format}");
-            assert_eq!(reader.format(), Some(format));
-            assert_eq!(
-                read_with(&form, ReadOptions { format: Some(format), ..Default::default() }).unwrap(),
-                expected
-            );
+            assert_eq!(reader.any_format(), Some(format));
+            assert_eq!(read_as(&form, format).unwrap(), expected);
+            let format = format.to_string().parse::<Format>().ok();
+            assert_eq!(reader.format(), format);
+            assert_eq!(read_with(&form, ReadOptions { format, ..Default::default() }).unwrap(), expected);
         }
     }
+}
+
+fn notes(text: &str, sector_bytes: Option<u64>) -> Vec<String> {
+    let mut reader =
+        Reader::new(text.as_bytes(), ReadOptions { sector_bytes, ..Default::default() }).unwrap();
+    reader.next().unwrap().unwrap();
+    reader.notes()
+}
+
+#[test]
+fn an_open_unit_is_noted_unless_it_is_given() {
+    use AnyFormat::*;
+    for (format, text) in SAMPLES {
+        let is_open = matches!(format, Spc | Arc | CloudPhysics | DiskSim | Fiu);
+        let assumed = notes(text, None);
+        assert_eq!(assumed.len(), usize::from(is_open), "{format}");
+        assert!(assumed.iter().all(|note| note.starts_with(&format!("read as {format}, assuming"))));
+        assert_eq!(notes(text, Some(512)), [""; 0]);
+    }
+}
+
+#[test]
+fn later_rows_tell_disksim_from_cloudphysics() {
+    let both = "1\t0\t28\t512\t1\n";
+    assert_eq!(read(both).unwrap(), [request(Op::Read, 0, 512, 512)]);
+    assert!(notes(both, None)[0].starts_with("read as cloudphysics, but the rows also fit disksim's"));
+
+    let disksim = format!("{both}3\t0\t8\t1\t0\n");
+    assert_eq!(
+        read(&disksim).unwrap(),
+        [request(Op::Read, 0, 28 * 512, 512 * 512), request(Op::Write, 0, 4096, 512)]
+    );
+    assert_eq!(notes(&disksim, Some(512)), [""; 0]);
 }
 
 #[test]
@@ -107,6 +161,12 @@ fn a_bad_row_is_reported_with_its_line_and_cause() {
         ("8,0 3 2 0.1 697 Q R 16 +\n", "line 1: this fits no known format"),
         ("1.0 8.0 0.0 0.0\n2 8 0 1\n", "line 1: the start is \"1.0\""),
         ("0,16,512,R,1\n#REF!,16,512,R,1\n", "line 2: the asu is \"#REF!\""),
+        ("0.1 0 16 8 1\n0.2 0 16 8 R\n", "line 2: the flags are \"R\""),
+        ("0.1 0 16 8 1\nnan 0 16 8 1\n", "line 2: the time is \"nan\""),
+        ("time device size block flags\n0.1 0 8 16 1\n", "line 2: the header has \"size\" in column 3"),
+        ("1 7 cp 16 8 R 6 0 ab\n2 7 cp 16 8 X 6 0 ab\n", "line 2: \"X\" is not a known operation"),
+        ("1 7 cp 16 8 R 6 0 ab\n2 7 cp 16 x R 6 0 ab\n", "line 2: the size is \"x\""),
+        ("1 7 cp 16 8 R 6 0 ab\n2 7 cp 16 8 R 6\n", "line 2: at least 8 fields are needed, but it has 7"),
         ("1,2,3\n", "line 1: this fits no known format"),
         (&"words\n".repeat(99), "line 17: this fits no known format"),
         (&"1".repeat(99_999), "line 1: the line is longer than the limit"),
