@@ -9,7 +9,7 @@ use zcache_engine::{
     AdmissionKind, BLOCK_BYTES, CacheOptions, EvictionKind, Mode, PlacementKind, VolumeOptions,
 };
 use zcache_sim::replay::{Baseline, Case, Flash, Subject};
-use zcache_sim::trace::Format;
+use zcache_sim::trace::AnyFormat;
 use zcache_sim::workload::Pattern;
 use zcache_text::size;
 
@@ -31,9 +31,9 @@ const EXAMPLES: &str = "Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, group(ArgGroup::new("input").required(true)))]
 pub struct Args {
-    /// A block trace: plain, gzip, xz or zstd; - reads standard input
+    /// A block trace: plain, gzip, xz or zstd; - reads standard input. Only blktrace can be several files
     #[arg(group = "input")]
-    pub trace: Option<PathBuf>,
+    pub trace: Vec<PathBuf>,
     /// Generate the requests instead
     #[arg(long, group = "input", value_name = "PATTERN", value_parser = one_of::<Pattern>(), ignore_case = true)]
     pub generate: Option<Pattern>,
@@ -109,9 +109,10 @@ pub struct Caches {
 #[group(conflicts_with_all = ["generate", "thesis"])]
 pub struct Reading {
     /// The trace's format [default: detected]
-    #[arg(long, value_parser = one_of::<Format>(), ignore_case = true)]
-    pub format: Option<Format>,
-    /// The unit of a trace that counts sectors or pages [default: 512]
+    #[arg(long, value_parser = one_of::<AnyFormat>(), ignore_case = true)]
+    pub format: Option<AnyFormat>,
+    /// The unit of a trace that counts sectors or pages [default: 512], or of oraclegeneral's ids if they
+    /// are addresses
     #[arg(long, value_name = "SIZE", value_parser = sector_bytes)]
     pub sector_size: Option<u64>,
     /// Replay only this disk of the trace [default: all, as volumes of one cache]

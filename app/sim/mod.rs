@@ -4,6 +4,7 @@ mod args;
 mod buffers;
 mod choice;
 mod disks;
+mod files;
 mod input;
 mod report;
 
@@ -14,12 +15,12 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use zcache_sim::replay::{self, Limits};
 use zcache_sim::thesis;
-use zcache_sim::trace::{self, ReadOptions, SECTOR_BYTES};
+use zcache_sim::trace::{self, SECTOR_BYTES};
 use zcache_sim::workload::Workload;
 
 use crate::target::machine;
 pub use args::Args;
-use input::Input;
+use input::{Input, Trace};
 use report::Row;
 
 pub fn run(args: Args) -> Result<()> {
@@ -28,12 +29,9 @@ pub fn run(args: Args) -> Result<()> {
         threads: args.threads.map_or_else(cores, usize::from),
         memory_bytes: machine::available_bytes(),
     };
-    let input = match (&args.thesis, &args.trace, args.generate) {
+    let input = match (&args.thesis, &args.trace[..], args.generate) {
         (Some(folder), _, _) => return run_thesis(folder, &args, limits),
-        (_, Some(path), _) => {
-            let args::Reading { format, sector_size, ref disk } = args.reading;
-            Input::Trace(path.clone(), ReadOptions { format, sector_bytes: sector_size, disk: disk.clone() })
-        }
+        (_, names @ [_, ..], _) => Input::Trace(Trace::new(names, &args.reading)?),
         (_, _, Some(pattern)) => {
             let args::Generating { data_size, request_size, requests, skew, write_percent, seed } =
                 args.generating;
@@ -54,10 +52,8 @@ pub fn run(args: Args) -> Result<()> {
     if args.output.export {
         return trace::write_iolog(input.requests("Exporting")?, BufWriter::new(io::stdout().lock()));
     }
-    if let Some((plot, trace)) = args.output.plot.as_ref().zip(args.trace.as_ref()) {
-        let same =
-            fs::canonicalize(plot).is_ok_and(|plot| fs::canonicalize(trace).is_ok_and(|trace| plot == trace));
-        ensure!(!same, "--plot would overwrite the trace; name another file");
+    if let Some(plot) = &args.output.plot {
+        ensure!(!input.reads(plot), "--plot would overwrite the trace; name another file");
     }
     simulate(&input, &args, limits)
 }
@@ -66,7 +62,7 @@ fn simulate(input: &Input, args: &Args, limits: Limits) -> Result<()> {
     let subjects = args.caches.subjects(&args.buffers, &args.disks)?;
     let footprint_bytes = if args.caches.need_footprint() { input.footprint_bytes()? } else { 0 };
     let cases = args.caches.cases(&subjects, footprint_bytes)?;
-    let mut only_sectors = args.trace.is_some() && args.reading.sector_size.is_none();
+    let mut only_sectors = !args.trace.is_empty() && args.reading.sector_size.is_none();
     let requests = input.requests("Simulating")?.inspect(|request| {
         only_sectors &= request.as_ref().is_ok_and(|request| request.bytes == SECTOR_BYTES);
     });
