@@ -11,9 +11,16 @@ const PROGRAMS: [(&str, &str); 2] =
 
 const PRELUDE: &str = "bdev-zcache/tools/lcores.h";
 
-/// The functions that `async_spdk::share_transport_buffers!` stands in for.
-const WRAPPED: [&str; 3] =
-    ["spdk_nvmf_request_get_buffers", "spdk_nvmf_request_free_buffers", "nvmf_request_get_buffers_abort"];
+/// The functions that the macros of `async_spdk` in `app/target/mod.rs` stand in for.
+const WRAPPED: [&str; 7] = [
+    "spdk_nvmf_request_get_buffers",
+    "spdk_nvmf_request_free_buffers",
+    "nvmf_request_get_buffers_abort",
+    "spdk_thread_poll",
+    "epoll_wait",
+    "spdk_nvmf_subsystem_add_ns_ext",
+    "spdk_nvmf_request_complete",
+];
 
 fn compile(name: &str, source: &str) -> Result<(), String> {
     let tree = env::var_os("DEP_SPDK_SOURCE").map(PathBuf::from);

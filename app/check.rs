@@ -15,7 +15,7 @@ use zcache_text::size;
 
 use crate::claim::Claims;
 use crate::config::{Cache, Config, Device, Size};
-use crate::keys::{self, Keys};
+use crate::keys::{Keys, Texts};
 use crate::stats::blocks;
 use crate::target::devices::Maker;
 use crate::target::inspect::inspect;
@@ -89,10 +89,7 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
     for path in config.caches.iter().filter_map(|cache| cache.flash.path.as_ref()) {
         claims.take(path, false)?;
     }
-    let mut keys = Keys::default();
-    for (key, file, kind) in keys::named_in(&config).into_iter().filter(|(key, ..)| key.contains(".flash.")) {
-        keys.read(file, &[kind]).with_context(|| config.place(&key))?;
-    }
+    let texts = Texts::read(&config, |key| key.contains(".flash."))?;
     let folder = tempfile::tempdir().context("cannot make a folder for an RPC socket")?;
     let rpc_socket = folder.path().join("check.sock");
     target::prepare_socket(&rpc_socket)?;
@@ -104,11 +101,12 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
     startup.complete(&cores);
     let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true };
     let examined = target::run(launch, Then::Stop, move |client| {
-        keys.add_to_keyring(client)?;
+        let mut keys = Keys::default();
+        keys.add(client, &texts)?;
         let mut maker = Maker::new(client, true);
         let findings = config.caches.iter().map(|cache| {
             let flash = maker.make(&cache.name, &cache.flash);
-            Finding::new(&cache.flash, flash.and_then(|flash| inspect(client, &flash)))
+            Finding::new(&cache.flash, flash.and_then(|flash| inspect(client, &flash.bdev)))
         });
         Ok(findings.collect())
     });

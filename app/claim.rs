@@ -4,13 +4,14 @@
 //! device is also opened exclusively, which fails while it is mounted and stops it from being mounted.
 
 use std::fs::{self, File, Metadata, TryLockError};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::OFlags;
+use rustix::io::Errno;
 
 /// The lock is retried, because udev locks a block device for a moment whenever it probes one.
 const LOCK_TRIES: u32 = 10;
@@ -52,11 +53,49 @@ impl Claims {
         self.held.push((identity, path.to_owned(), file));
         Ok(())
     }
+
+    /// Whether `path` was claimed, and still leads to what was.
+    pub fn holds(&self, path: &Path) -> bool {
+        self.held.iter().any(|(identity, claimed, _)| claimed == path && identity.is_at(path))
+    }
+
+    /// Ends the claims on all paths but the `wanted` ones.
+    pub fn retain(&mut self, wanted: impl Fn(&Path) -> bool) {
+        self.held.retain(|(_, path, _)| wanted(path));
+    }
 }
 
 /// Refuses a path that is missing, mounted or no device, without opening it.
 pub fn inspect(path: &Path) -> Result<()> {
     identify(path).map(drop)
+}
+
+/// Whether both paths lead to one file or device.
+pub fn is_same(one: &Path, other: &Path) -> bool {
+    fs::metadata(one)
+        .ok()
+        .and_then(|metadata| Identity::of(&metadata))
+        .is_some_and(|identity| identity.is_at(other))
+}
+
+/// Why there is no device at `path`, if there is none. A device that was pulled may leave its node behind.
+pub fn absence(path: &Path) -> Option<String> {
+    const GONE: [Errno; 3] = [Errno::NXIO, Errno::NODEV, Errno::NOMEDIUM];
+    let size = || {
+        let metadata = fs::metadata(path)?;
+        match Identity::of(&metadata) {
+            Some(Identity::Device(_)) => File::open(path)?.seek(SeekFrom::End(0)).map(Some),
+            identity => Ok(identity.map(|_| metadata.len())),
+        }
+    };
+    match size() {
+        Ok(Some(0)) => Some("it has the size 0".to_owned()),
+        Err(error) if error.kind() == ErrorKind::NotFound => Some("it does not exist".to_owned()),
+        Err(error) if Errno::from_io_error(&error).is_some_and(|errno| GONE.contains(&errno)) => {
+            Some(error.to_string())
+        }
+        _ => None,
+    }
 }
 
 fn lock(file: &File) -> Result<bool> {
@@ -97,8 +136,8 @@ impl Identity {
         }
     }
 
-    fn is_at(&self, path: &str) -> bool {
-        path.starts_with('/')
+    fn is_at(&self, path: impl AsRef<Path>) -> bool {
+        path.as_ref().is_absolute()
             && fs::metadata(path).is_ok_and(|metadata| Self::of(&metadata).as_ref() == Some(self))
     }
 }
@@ -106,7 +145,7 @@ impl Identity {
 fn mount_point(mounts: &str, identity: &Identity) -> Option<String> {
     mounts.lines().find_map(|line| {
         let mut fields = line.split(' ').map(|field| field.replace("\\040", " "));
-        identity.is_at(&fields.next()?).then(|| fields.next())?
+        identity.is_at(fields.next()?).then(|| fields.next())?
     })
 }
 

@@ -6,9 +6,9 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Write;
+
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -60,7 +60,28 @@ impl Kind {
 /// The keys that SPDK can read, by their real files.
 #[derive(Default)]
 pub struct Keys {
-    copies: BTreeMap<PathBuf, File>,
+    copies: BTreeMap<PathBuf, KeyCopy>,
+}
+
+struct KeyCopy {
+    file: File,
+    text: String,
+    /// Whether a JSON config uses it.
+    is_restored: bool,
+}
+
+/// The keys that a config names, by their files.
+pub struct Texts(BTreeMap<PathBuf, String>);
+
+impl Texts {
+    /// Reads the key files whose config keys are `wanted`.
+    pub fn read(config: &Config, wanted: impl Fn(&str) -> bool) -> Result<Self> {
+        let named = named_in(config).into_iter().filter(|(key, ..)| wanted(key));
+        let texts = named.map(|(key, file, kind)| {
+            Ok((file.to_owned(), read(file, &[kind]).with_context(|| config.place(&key))?))
+        });
+        texts.collect::<Result<_>>().map(Self)
+    }
 }
 
 /// Every key file that `config` names, with the config key that names it and the kind of key that it holds.
@@ -92,46 +113,91 @@ pub fn named_in(config: &Config) -> Vec<(String, &Path, Kind)> {
     named
 }
 
-impl Keys {
-    /// Reads the key in `path`, which must be of one of `kinds`. Returns the path for SPDK.
-    pub fn read(&mut self, path: &Path, kinds: &[Kind]) -> Result<String> {
-        let name = path.display();
-        let text =
-            zcache_text::text::read_to_string(path, MOST_FILE_BYTES).with_context(|| name.to_string())?;
-        let mode = fs::metadata(path)?.permissions().mode();
-        ensure!(
-            mode & 0o077 == 0,
-            "{name} is open to other users (mode {:o}); run `chmod 600` on it",
-            mode & 0o777
-        );
-        let makers: Vec<_> = kinds.iter().map(|kind| kind.maker()).collect();
-        ensure!(
-            kinds.iter().any(|kind| kind.accepts(text.trim())),
-            "{name} does not hold one whole key, as `{}` prints it",
-            makers.join("` or `")
-        );
-        if !self.copies.contains_key(path) {
-            let mut copy = File::from(rustix::fs::memfd_create("key", MemfdFlags::CLOEXEC)?);
-            rustix::fs::fchmod(&copy, Mode::RUSR | Mode::WUSR)?;
-            copy.write_all(text.trim().as_bytes())?;
-            self.copies.insert(path.to_owned(), copy);
-        }
-        Ok(path_of(&self.copies[path]))
+/// Reads the key in `path`, which must be of one of `kinds`.
+pub fn read(path: &Path, kinds: &[Kind]) -> Result<String> {
+    let name = path.display();
+    let text = zcache_text::text::read_to_string(path, MOST_FILE_BYTES).with_context(|| name.to_string())?;
+    let mode = fs::metadata(path)?.permissions().mode();
+    ensure!(
+        mode & 0o077 == 0,
+        "{name} is open to other users (mode {:o}); run `chmod 600` on it",
+        mode & 0o777
+    );
+    let makers: Vec<_> = kinds.iter().map(|kind| kind.maker()).collect();
+    ensure!(
+        kinds.iter().any(|kind| kind.accepts(text.trim())),
+        "{name} does not hold one whole key, as `{}` prints it",
+        makers.join("` or `")
+    );
+    Ok(text.trim().to_owned())
+}
+
+impl KeyCopy {
+    fn new(text: &str, is_restored: bool) -> Result<Self> {
+        let file = File::from(rustix::fs::memfd_create("key", MemfdFlags::CLOEXEC)?);
+        rustix::fs::fchmod(&file, Mode::RUSR | Mode::WUSR)?;
+        let mut copy = Self { file, text: String::new(), is_restored };
+        copy.set(text).map(|()| copy)
     }
 
-    /// Adds the keys to SPDK's keyring, except those that a JSON config has put there.
-    pub fn add_to_keyring(&self, client: &Client) -> Result<()> {
-        let present: Vec<serde_json::Value> = client.query("keyring_get_keys", json!({}))?;
-        for (path, copy) in &self.copies {
-            if !present.iter().any(|key| key["name"].as_str() == path.to_str()) {
-                let params = json!({"name": path, "path": path_of(copy)});
-                client.call("keyring_file_add_key", params).with_context(|| path.display().to_string())?;
-            }
+    fn set(&mut self, text: &str) -> Result<()> {
+        if self.text != text {
+            self.file.write_all_at(text.as_bytes(), 0)?;
+            self.file.set_len(text.len() as u64)?;
+            self.text = text.to_owned();
         }
         Ok(())
     }
+
+    fn path(&self) -> String {
+        format!("{COPY_PREFIX}{}", self.file.as_raw_fd())
+    }
 }
 
-fn path_of(copy: &File) -> String {
-    format!("{COPY_PREFIX}{}", copy.as_raw_fd())
+impl Keys {
+    /// Reads a key of a saved config. Returns the path for SPDK.
+    pub fn restore(&mut self, path: &Path) -> Result<String> {
+        if !self.copies.contains_key(path) {
+            self.copies
+                .insert(path.to_owned(), KeyCopy::new(&read(path, &[Kind::Dhchap, Kind::Tls])?, true)?);
+        }
+        Ok(self.copies[path].path())
+    }
+
+    /// Adds those of the keys to SPDK's keyring that it lacks.
+    pub fn add(&mut self, client: &Client, texts: &Texts) -> Result<()> {
+        let present: Vec<serde_json::Value> = client.query("keyring_get_keys", json!({}))?;
+        for (path, text) in texts
+            .0
+            .iter()
+            .filter(|(path, _)| !present.iter().any(|key| key["name"].as_str() == path.to_str()))
+        {
+            let copy = KeyCopy::new(text, false)?;
+            let params = json!({"name": path, "path": copy.path()});
+            client.call("keyring_file_add_key", params).with_context(|| path.display().to_string())?;
+            self.copies.insert(path.clone(), copy);
+        }
+        Ok(())
+    }
+
+    /// Follows key files that have changed. SPDK reads a DH-HMAC-CHAP key each time a host connects, and a TLS key
+    /// only when its host is added.
+    pub fn update(&mut self, texts: &Texts) -> Result<()> {
+        self.copies.iter_mut().filter_map(|(path, copy)| Some(copy.set(texts.0.get(path)?))).collect()
+    }
+
+    /// The key that SPDK has under this name.
+    pub fn text(&self, path: &Path) -> Option<&str> {
+        self.copies.get(path).map(|copy| &*copy.text)
+    }
+
+    /// Takes the keys out of the keyring that `config` does not name.
+    pub fn retain(&mut self, client: &Client, config: &Config) {
+        let named = named_in(config);
+        self.copies.retain(|path, copy| {
+            copy.is_restored
+                || named.iter().any(|(_, file, _)| file == path)
+                || client.call("keyring_file_remove_key", json!({"name": path})).is_err()
+        });
+    }
 }

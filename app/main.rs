@@ -3,16 +3,19 @@
 mod check;
 mod claim;
 mod config;
+mod connect;
 mod keys;
 mod manual;
 mod metrics;
 mod new_files;
 mod progress;
+mod reload;
 mod rpc;
 mod serve;
 mod sim;
 mod stats;
 mod status;
+mod supervisor;
 mod table;
 mod target;
 mod top;
@@ -38,6 +41,8 @@ struct Cli {
 enum Command {
     /// Run the target
     Serve(serve::Args),
+    /// Apply the config file to the running target again
+    Reload(reload::Args),
     /// Show the volumes of a running target
     Status(status::Args),
     /// Watch a running target
@@ -48,6 +53,8 @@ enum Command {
     Clean(volume::NameArgs),
     /// Compare a volume's clean copies with its disk, and drop those that differ
     Verify(volume::NameArgs),
+    /// Read a volume, or a range of it, into its cache
+    Warm(volume::WarmArgs),
     /// Clean a volume and take it out of its cache, so that its disk can be used directly
     Detach(volume::DetachArgs),
     /// Report on a cache that is not being served, without writing to it
@@ -64,7 +71,9 @@ enum Command {
 fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Serve(args) => serve::run(args)?,
-        Command::Status(args) => status::run(args)?,
+        Command::Reload(args) => reload::run(args)?,
+        Command::Status(args) => return status::run(args),
+        Command::Warm(args) => volume::warm(args)?,
         Command::Top(args) => top::run(args)?,
         Command::Set(args) => volume::set(args)?,
         Command::Clean(args) => volume::clean(args)?,

@@ -1,31 +1,17 @@
-//! The sparse files that `create:` makes. A failed start removes them again, because the next start would
+//! The sparse files that `create:` makes. A refused start or reload removes them again, because the next would
 //! otherwise mistake them for existing devices.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 
-/// The files and folders that this start has created. Dropping it removes them, unless [`Keep::set`] was
-/// called.
+/// The files and folders that a start or a reload has created. They stay unless [`Self::remove`] is called.
 #[derive(Default)]
 pub struct NewFiles {
     files: Vec<PathBuf>,
     /// Parents come before their children.
     folders: Vec<PathBuf>,
-    kept: Keep,
-}
-
-/// A flag that any thread can set once the new files may hold data, and so must not be removed.
-#[derive(Clone, Default)]
-pub struct Keep(Arc<AtomicBool>);
-
-impl Keep {
-    pub fn set(&self) {
-        self.0.store(true, Ordering::SeqCst);
-    }
 }
 
 impl NewFiles {
@@ -47,18 +33,15 @@ impl NewFiles {
         create().with_context(|| format!("cannot create {}", path.display()))
     }
 
-    pub fn keep(&self) -> Keep {
-        self.kept.clone()
+    pub fn contains(&self, path: &Path) -> bool {
+        self.files.iter().any(|file| file == path)
     }
-}
 
-impl Drop for NewFiles {
-    fn drop(&mut self) {
-        if !self.kept.0.load(Ordering::SeqCst) {
-            for file in &self.files {
-                let _ = bdev_zcache::forget_unused_file(file).and_then(|()| fs::remove_file(file));
-            }
-            self.folders.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
+    /// Removes them again. No bdev may have them open, and no host may have written to them.
+    pub fn remove(self) {
+        for file in &self.files {
+            let _ = bdev_zcache::forget_unused_file(file).and_then(|()| fs::remove_file(file));
         }
+        self.folders.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
     }
 }

@@ -3,20 +3,28 @@
 //! Every check that needs no running SPDK comes before the first device is created or written.
 
 use std::io::{self, Write};
-use std::net::TcpListener;
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, ensure};
+use async_spdk::{app, rest};
 use serde_json::Value;
 
-use crate::claim::{self, Claims};
-use crate::config::{Config, Cores, MetricsAddress, Size};
+use crate::config::{Config, Cores, MetricsAddress, Polling, Size};
 use crate::keys::{self, Keys};
-use crate::metrics;
-use crate::new_files::NewFiles;
-use crate::rpc;
+use crate::metrics::Endpoint;
+use crate::reload::{Outcome, Requests};
+use crate::rpc::{self, Client};
+use crate::stats::fault_line;
+use crate::supervisor::{Supervisor, check_new_flashes};
 use crate::target::startup::Startup;
-use crate::target::{self, Launch, Then, exports, machine, volumes};
+use crate::target::{self, Launch, Then, machine};
+use crate::{claim, connect};
+
+/// How soon a SIGHUP, or the loss of a device, is acted on.
+const TENDING_PERIOD: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,7 +37,7 @@ pub struct Args {
     /// Where to listen for RPCs [default: /var/tmp/spdk.sock]
     #[arg(short = 's', long, value_name = "PATH", env = "ZCACHE_RPC_SOCKET")]
     rpc_socket: Option<PathBuf>,
-    /// The cores to poll on, such as 0,1 or 2-5 [default: the first]
+    /// The cores to poll on, such as 0,1 or 2-5 [default: the first, other than 0]
     #[arg(long, value_name = "LIST")]
     cores: Option<Cores>,
     /// Memory for I/O buffers and malloc bdevs, such as 4GiB [default: 1GiB for each eight cores]
@@ -54,53 +62,125 @@ pub fn run(args: Args) -> Result<()> {
     let mut keys = Keys::default();
     startup.restore_keys(&mut keys)?;
     startup.complete(&cores);
-    for (key, file, kind) in keys::named_in(&config) {
-        keys.read(file, &[kind]).with_context(|| config.place(&key))?;
-    }
-    let mut claims = Claims::default();
-    claim_present(&mut claims, &config, &startup)?;
-    check_new_flashes(&config)?;
-    let rpc_socket = args.rpc_socket.or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
+    let rpc_socket =
+        args.rpc_socket.clone().or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
+    let mut supervisor = Supervisor::new(Client::new(&rpc_socket), keys);
+    supervisor.claim(&config, &startup)?;
     target::prepare_socket(&rpc_socket)?;
-    probe_listeners(&config)?;
-    let metrics = args.metrics.or(config.metrics).map(metrics::Endpoint::bind).transpose()?;
-    let all_volumes = config.caches.iter().flat_map(|cache| &cache.volumes);
-    let on_new_disks: Vec<String> = all_volumes
-        .filter(|volume| volume.disk.to_create().is_some())
-        .map(|volume| volume.name.clone())
-        .collect();
-    let new_files = create_missing(&mut claims, &config)?;
-    let keep_files = new_files.keep();
-
+    let (metrics, polling) = (args.metrics.or(config.metrics), config.polling);
     let uses_pci =
         hugepages || startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some());
-    let mut lines = vec![format!("zcache is ready. RPC socket: {}", rpc_socket.display())];
+    let plan = supervisor.plan(config)?;
+    let metrics = metrics.map(Endpoint::bind).transpose()?;
+    let requests = Requests::listen()?;
+    rest::allow(polling == Polling::Adaptive);
+
+    // It holds the claims on the devices and the copies of the keys, so it lives until SPDK has ended.
+    let service = Arc::new(Mutex::new(Service { args, supervisor, metrics, uses_pci }));
+    let (shared, ready) =
+        (Arc::clone(&service), format!("zcache is ready. RPC socket: {}", rpc_socket.display()));
     let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: false };
-    // SPDK reads a key each time a host connects, so the closure returns `keys`, which keeps their in-memory
-    // copies open for as long as the target runs.
-    let kept = target::run(launch, Then::Serve, move |client| {
-        keys.add_to_keyring(client)?;
-        let made = volumes::create(client, &config).and_then(|()| exports::create(client, &config));
-        if made.is_ok() || !volumes::delete_unused(client, &on_new_disks) {
-            keep_files.set();
-        }
-        made?;
-        exports::listen(client, &config)?;
-        if let Some(endpoint) = metrics {
-            lines.insert(0, format!("Metrics: {}", endpoint.url()));
-            endpoint.serve(client.clone())?;
-        }
-        lines.extend(exports::connect_commands(&config).iter().map(|command| format!("  {command}")));
-        // Neither a closed terminal nor a missing service manager is a reason to stop serving.
-        let _ = writeln!(io::stdout(), "{}", lines.join("\n"));
-        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-        Ok(keys)
+    let served = target::run(launch, Then::Serve, move |client| {
+        let mut service = shared.lock().unwrap_or_else(PoisonError::into_inner);
+        service.supervisor.start(plan)?;
+        service.metrics.iter().try_for_each(|endpoint| endpoint.serve(client))?;
+        service.announce(ready);
+        drop(service);
+        let client = client.clone();
+        let tend = move || shared.lock().unwrap_or_else(PoisonError::into_inner).tend(&client, requests);
+        thread::Builder::new().name("zcache-config".into()).spawn(tend)?;
+        Ok(())
     });
-    if kept.is_ok() {
-        // Also reached if a signal interrupted the start. That is not a failed start, so the new files stay.
-        new_files.keep().set();
+    served.map(drop)
+}
+
+/// What a running target has beside SPDK.
+struct Service {
+    args: Args,
+    supervisor: Supervisor,
+    metrics: Option<Endpoint>,
+    uses_pci: bool,
+}
+
+impl Service {
+    fn announce(&self, ready: String) {
+        self.supervisor.faults().iter().for_each(|fault| eprintln!("zcache: warning: {}", fault_line(fault)));
+        let metrics = self.metrics.iter().map(|endpoint| format!("Metrics: {}", endpoint.url()));
+        let commands =
+            connect::commands(self.supervisor.config()).into_iter().map(|command| format!("  {command}"));
+        // Neither a closed terminal nor a missing service manager is a reason to stop serving.
+        let _ = writeln!(
+            io::stdout(),
+            "{}",
+            metrics.chain([ready]).chain(commands).collect::<Vec<_>>().join("\n")
+        );
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     }
-    kept.map(drop)
+
+    /// Serves reloads and looks for missing devices, until the target stops.
+    fn tend(&mut self, client: &Client, requests: Requests) {
+        while !app::is_stopping() {
+            if let Err(error) = self.supervisor.tend()
+                && !app::is_stopping()
+            {
+                log::warn!("cannot look for missing devices: {error:#}");
+            }
+            requests.serve(TENDING_PERIOD, || self.reload_and_log(client));
+        }
+    }
+
+    fn reload_and_log(&mut self, client: &Client) -> Outcome {
+        let outcome = self.reload(client).map_err(|error| format!("{error:#}"));
+        match &outcome {
+            Ok(()) => log::info!("the config was reloaded"),
+            Err(message) => log::error!("the reload failed: {message}"),
+        }
+        outcome.map(|()| self.supervisor.faults())
+    }
+
+    fn reload(&mut self, client: &Client) -> Result<()> {
+        let mut adopt = || {
+            let config = Config::load(
+                self.args.config.as_deref().context("the target was started without --config")?,
+            )?;
+            self.check_fixed(&config)?;
+            let (address, polling) = (self.args.metrics.or(config.metrics), config.polling);
+            let is_new = address != self.metrics.as_ref().map(Endpoint::address);
+            let endpoint = is_new.then(|| address.map(Endpoint::bind).transpose()).transpose()?;
+            let plan = self.supervisor.plan(config)?;
+            anyhow::Ok((self.supervisor.adopt(plan)?, endpoint, polling))
+        };
+        let (old, endpoint, polling) =
+            adopt().map_err(|error| anyhow::anyhow!("{error:#}; nothing was changed"))?;
+        rest::allow(polling == Polling::Adaptive);
+        let mut served = Ok(());
+        if let Some(endpoint) = endpoint {
+            self.metrics = endpoint;
+            served = self.metrics.iter().try_for_each(|endpoint| endpoint.serve(client));
+        }
+        self.supervisor.apply(&old).and(served)
+    }
+
+    /// Refuses a change of what SPDK takes only at its start. A flag overrides its key, which may then change.
+    fn check_fixed(&self, new: &Config) -> Result<()> {
+        let (args, old) = (&self.args, self.supervisor.config());
+        for (key, stays) in [
+            ("cores", args.cores.is_some() || new.cores == old.cores),
+            ("memory", args.memory.is_some() || new.memory == old.memory),
+            ("hugepages", new.hugepages == old.hugepages),
+            ("rpc_socket", args.rpc_socket.is_some() || new.rpc_socket == old.rpc_socket),
+        ] {
+            ensure!(stays, "{}: changing this needs a restart", new.place(key));
+        }
+        for (key, device) in new.devices() {
+            ensure!(
+                self.uses_pci || device.pcie.is_none(),
+                "{}: the first PCIe drive of a target without hugepages needs a restart",
+                new.place(&key)
+            );
+        }
+        Ok(())
+    }
 }
 
 /// The cores, the memory, and whether it is in hugepages.
@@ -133,7 +213,7 @@ fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
     findings.push(check_new_flashes(config));
     findings.extend(startup.paths().map(|(path, _)| claim::inspect(&path).context("--json")));
     for (key, file, kind) in keys::named_in(config) {
-        findings.push(Keys::default().read(file, &[kind]).map(drop).with_context(|| config.place(&key)));
+        findings.push(keys::read(file, &[kind]).map(drop).with_context(|| config.place(&key)));
     }
     let warnings: Vec<_> = findings.into_iter().filter_map(Result::err).collect();
     warnings.iter().for_each(|warning| eprintln!("zcache: warning: {warning:#}"));
@@ -146,64 +226,10 @@ fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
             writeln!(out, "  volume {}: {} {options}", volume.name, volume.disk)?;
         }
     }
-    for command in exports::connect_commands(config) {
+    for command in connect::commands(config) {
         writeln!(out, "{command}")?;
     }
     let verdict =
         if warnings.is_empty() { "." } else { ", but cannot be served on this machine as it is now." };
     Ok(writeln!(out, "The config is valid{verdict}")?)
-}
-
-fn claim_present(claims: &mut Claims, config: &Config, startup: &Startup) -> Result<()> {
-    for (path, to_write) in startup.paths() {
-        claims.take(&path, to_write).context("--json")?;
-    }
-    for (key, device) in config.devices() {
-        if let Some(path) = device.path.as_ref().filter(|_| device.to_create().is_none()) {
-            claims.take(path, true).with_context(|| config.place(&format!("{key}.path")))?;
-        }
-    }
-    Ok(())
-}
-
-/// Refuses to create a missing flash file if the flash that a disk was last used with may hold dirty data.
-fn check_new_flashes(config: &Config) -> Result<()> {
-    for (c, cache) in config.caches.iter().enumerate() {
-        let Some((flash, _)) = cache.flash.to_create() else { continue };
-        for (v, volume) in cache.volumes.iter().enumerate().filter(|(_, volume)| !volume.abandon_dirty) {
-            let Some(disk) = &volume.disk.path else { continue };
-            bdev_zcache::check_fit_for_new_cache(disk, volume.disk_id.as_deref())
-                .map_err(|cause| anyhow!("{} is missing, and {cause}", flash.display()))
-                .with_context(|| config.place(&format!("caches[{c}].volumes[{v}]")))?;
-        }
-    }
-    Ok(())
-}
-
-fn create_missing(claims: &mut Claims, config: &Config) -> Result<NewFiles> {
-    let mut new_files = NewFiles::default();
-    let missing: Vec<_> =
-        config.devices().filter_map(|(key, device)| Some((key, device.to_create()?))).collect();
-    for (key, (path, size)) in missing {
-        let made = new_files.create(path, size.0).and_then(|()| claims.take(path, true));
-        made.with_context(|| config.place(&format!("{key}.path")))?;
-    }
-    Ok(new_files)
-}
-
-/// Checks that each listener's address can be bound. SPDK would report a port in use only after the caches
-/// are loaded, and without the cause.
-fn probe_listeners(config: &Config) -> Result<()> {
-    for (s, subsystem) in config.subsystems.iter().enumerate() {
-        for (l, listener) in subsystem.listeners.iter().enumerate() {
-            TcpListener::bind(listener.0).with_context(|| {
-                format!(
-                    "{}: cannot listen on {}",
-                    config.place(&format!("subsystems[{s}].listeners[{l}]")),
-                    listener.0
-                )
-            })?;
-        }
-    }
-    Ok(())
 }

@@ -1,6 +1,8 @@
 //! A volume's statistics as the target reports them, and their wording for people.
 
 use anyhow::Result;
+use bdev_zcache::fault::Fault;
+use itertools::Itertools;
 use serde::Deserialize;
 use serde_json::json;
 use zcache_engine::{BackgroundStats, CacheStats, Mode, VolumeReport, VolumeStats};
@@ -8,6 +10,7 @@ use zcache_text::size;
 
 use crate::BLOCK_BYTES;
 use crate::rpc::Client;
+use crate::table::printable;
 
 /// One answer of `bdev_zcache_get_stats`.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -16,6 +19,10 @@ pub struct Stats {
     pub cache_bdev: String,
     pub backing_bdev: String,
     pub mode: Mode,
+    #[serde(default)]
+    pub size_bytes: u64,
+    #[serde(default)]
+    pub moving: bool,
     #[serde(flatten)]
     pub volume: VolumeStats,
     #[serde(flatten)]
@@ -35,23 +42,57 @@ impl Stats {
         client.query("bdev_zcache_get_stats", json!({}))
     }
 
-    /// What an operator must know, in a few words.
-    pub fn state(&self) -> String {
-        let errors = self.volume.backing_errors + self.volume.checksum_errors + self.cache.flash_errors;
+    /// Whether a fault is one of this volume or of its cache.
+    pub fn has(&self, fault: &Fault) -> bool {
+        fault.volume.as_ref().map_or(fault.cache == self.cache_bdev, |volume| *volume == self.name)
+    }
+
+    /// What an operator must know, in a few words. Errors of the past do not show.
+    pub fn state(&self, faults: &[Fault]) -> String {
         if self.cache.flash_failed {
             "flash failed".into()
-        } else if self.volume.clean_failed_blocks > 0 {
+        } else if self.volume.clean_failed_blocks > 0 && self.volume.dirty_blocks > 0 {
             format!("{} blocks not cleaned", self.volume.clean_failed_blocks)
-        } else if self.volume.cleaning {
-            "cleaning".into()
-        } else if self.background.verifying {
-            "verifying".into()
-        } else if errors > 0 {
-            format!("{errors} errors")
+        } else if let Some(fault) = faults.iter().find(|fault| self.has(fault)) {
+            fault_state(fault)
         } else {
-            "ok".into()
+            let work = [
+                (self.moving, "moving"),
+                (self.volume.cleaning, "cleaning"),
+                (self.background.verifying, "verifying"),
+                (self.background.warming, "warming"),
+            ];
+            work.into_iter().find(|&(is_running, _)| is_running).map_or("ok", |(_, word)| word).into()
         }
     }
+}
+
+/// Everything that is wrong with a target now.
+pub fn faults(client: &Client) -> Result<Vec<Fault>> {
+    match client.query("bdev_zcache_get_faults", json!({})) {
+        // An upgrade leaves the earlier release running.
+        Err(error) if error.to_string() == "Method not found" => Ok(Vec::new()),
+        outcome => outcome,
+    }
+}
+
+/// The volumes that a fault keeps from being served, each with that fault.
+pub fn down<'a>(faults: &'a [Fault], served: &[impl AsRef<str>]) -> Vec<(&'a str, &'a Fault)> {
+    let down =
+        faults.iter().filter(|fault| fault.down).filter_map(|fault| Some((fault.volume.as_deref()?, fault)));
+    down.filter(|(name, _)| served.iter().all(|other| other.as_ref() != *name))
+        .unique_by(|&(name, _)| name)
+        .collect()
+}
+
+pub fn fault_state(fault: &Fault) -> String {
+    format!("{}{}", if fault.down { "down: " } else { "" }, fault.kind.to_string().replace('-', " "))
+}
+
+pub fn fault_line(fault: &Fault) -> String {
+    let Fault { kind, device, cause, .. } = fault;
+    let owner = fault.volume.as_ref().unwrap_or(&fault.cache);
+    printable(format!("{owner}: {kind}: {device}: {cause}").trim_start_matches(": "))
 }
 
 /// The size of `count` blocks.

@@ -2,14 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+use std::process::ExitCode;
 
 use anyhow::Result;
+use bdev_zcache::fault::Fault;
 use serde_json::{Value, json};
 use zcache_text::size;
 
 use crate::rpc::Client;
-use crate::stats::{Stats, blocks, percent};
+use crate::stats::{self, Stats, blocks, fault_line, fault_state, percent};
 use crate::table;
+
+const FAULT_STATUS: u8 = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,27 +22,48 @@ pub struct Args {
     /// Print every statistic, as a JSON array with an object for each volume
     #[arg(long)]
     json: bool,
+    /// End with status 3 while anything is wrong
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     client: Client,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let answer = match args.client.query("bdev_zcache_get_stats", json!({"name": args.volume}))? {
-        all @ Value::Array(_) => all,
-        one => json!([one]),
+pub fn run(args: Args) -> Result<ExitCode> {
+    let mut faults = stats::faults(&args.client)?;
+    let is_asked = |fault: &Fault| args.volume.is_some() && fault.volume == args.volume;
+    let answer = match args.client.query("bdev_zcache_get_stats", json!({"name": args.volume})) {
+        Ok(all @ Value::Array(_)) => all,
+        Ok(one) => json!([one]),
+        Err(_) if faults.iter().any(|fault| fault.down && is_asked(fault)) => json!([]),
+        Err(error) => return Err(error),
     };
-    let text = if args.json {
-        format!("{answer:#}")
+    let volumes: Vec<Stats> = serde_json::from_value(answer.clone())?;
+    faults.retain(|fault| {
+        args.volume.is_none() || is_asked(fault) || volumes.iter().any(|stats| stats.has(fault))
+    });
+    let lines = faults.iter().map(fault_line).collect::<Vec<_>>().join("\n");
+    if args.json {
+        writeln!(io::stdout(), "{answer:#}")?;
+        if !lines.is_empty() {
+            eprintln!("{lines}");
+        }
     } else {
-        describe(&serde_json::from_value::<Vec<Stats>>(answer)?)
-    };
-    Ok(writeln!(io::stdout(), "{text}")?)
+        let title = if lines.is_empty() { "" } else { "\n\nFAULTS\n" };
+        writeln!(io::stdout(), "{}{title}{lines}", describe(&volumes, &faults))?;
+    }
+    let is_wrong = !faults.is_empty() || volumes.iter().any(|stats| stats.cache.flash_failed);
+    Ok(if args.check && is_wrong { FAULT_STATUS.into() } else { ExitCode::SUCCESS })
 }
 
-fn describe(volumes: &[Stats]) -> String {
-    if volumes.is_empty() {
+fn describe(volumes: &[Stats], faults: &[Fault]) -> String {
+    let down = stats::down(faults, &volumes.iter().map(|stats| &stats.name).collect::<Vec<_>>());
+    if volumes.is_empty() && down.is_empty() {
         return "The target has no volumes.".into();
     }
+    let down_rows = down.into_iter().map(|(name, fault)| {
+        [name, &fault.cache, "-", "-", "-", "-", "-", &fault_state(fault)].map(str::to_owned)
+    });
     let volume_rows = volumes.iter().map(|stats| {
         [
             stats.name.clone(),
@@ -48,7 +73,7 @@ fn describe(volumes: &[Stats]) -> String {
             percent(stats.volume.read_hit_blocks, stats.volume.read_blocks),
             blocks(stats.volume.cached_blocks),
             blocks(stats.volume.dirty_blocks),
-            stats.state(),
+            stats.state(faults),
         ]
     });
     let caches: BTreeMap<_, _> = volumes.iter().map(|stats| (&stats.cache_bdev, stats)).collect();
@@ -64,12 +89,16 @@ fn describe(volumes: &[Stats]) -> String {
         ]
     });
     let mut parts = vec![
-        table::render(["VOLUME", "CACHE", "DISK", "MODE", "HITS", "CACHED", "DIRTY", "STATE"], volume_rows),
+        table::render(
+            ["VOLUME", "CACHE", "DISK", "MODE", "HITS", "CACHED", "DIRTY", "STATE"],
+            volume_rows.chain(down_rows),
+        ),
         table::render(
             ["CACHE", "CAPACITY", "WRITTEN", "EVICTED ZONES", "RETIRED ZONES", "MEMORY", "FLUSHES"],
             cache_rows,
         ),
     ];
+    parts.truncate(if caches.is_empty() { 1 } else { 2 });
     let absent_rows: Vec<_> = (caches.iter())
         .flat_map(|(&cache, stats)| stats.absent_volumes.iter().map(move |absent| (cache, absent)))
         .map(|(cache, absent)| {

@@ -1,11 +1,13 @@
-//! `zcache set`, `clean`, `verify` and `detach`: commands on one volume of a running target.
+//! `zcache set`, `clean`, `verify`, `warm` and `detach`: commands on one volume of a running target.
 
 use std::io::{self, Write};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::{Value, json};
+use zcache_text::size;
 
-use crate::config::options;
+use crate::BLOCK_BYTES;
+use crate::config::{Size, options};
 use crate::progress::{self, Progress};
 use crate::rpc::Client;
 use crate::stats::{Stats, blocks};
@@ -36,6 +38,20 @@ pub struct DetachArgs {
     /// Give up the dirty data for good, and leave the disk as it is
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(clap::Args)]
+pub struct WarmArgs {
+    /// The volume's name
+    volume: String,
+    /// Where to start, such as 10GiB
+    #[arg(long, value_name = "SIZE", default_value = "0")]
+    offset: Size,
+    /// How much to read; 0 only ends the warming that is under way [default: up to the volume's end]
+    #[arg(long, value_name = "SIZE")]
+    length: Option<Size>,
     #[command(flatten)]
     client: Client,
 }
@@ -79,6 +95,36 @@ pub fn verify(args: NameArgs) -> Result<()> {
     writeln!(io::stdout(), "Compared {compared} of {volume} with its disk; {outcome}.")?;
     let unreadable = after.verify_unreadable_blocks.saturating_sub(before.verify_unreadable_blocks);
     ensure!(unreadable == 0, "{unreadable} blocks could not be read from the disk, and stay cached");
+    Ok(())
+}
+
+pub fn warm(args: WarmArgs) -> Result<()> {
+    let WarmArgs { volume, offset: Size(offset), length, client } = args;
+    let (before, length) = (Stats::of(&client, &volume)?, length.map(|length| length.0));
+    let params = json!({"name": volume, "offset": offset, "length": length});
+    let bytes: u64 = serde_json::from_value(client.call("bdev_zcache_warm", params)?)?;
+    if bytes < length.unwrap_or(before.size_bytes.saturating_sub(offset)) {
+        eprintln!(
+            "zcache: warning: the range is larger than the cache, so only its first {} are read",
+            size::format(bytes)
+        );
+    }
+    let after = progress::follow(&client, &volume, "Warming", |Stats { background: stats, .. }| Progress {
+        is_running: stats.warming,
+        done_blocks: bytes.div_ceil(BLOCK_BYTES).saturating_sub(stats.warm_left_blocks),
+        left_blocks: stats.warm_left_blocks,
+    })?;
+    let (flash_failed, after, before) = (after.cache.flash_failed, after.background, before.background);
+    let warmed = blocks(after.warmed_blocks.saturating_sub(before.warmed_blocks));
+    writeln!(io::stdout(), "Read {warmed} of {volume} into the cache.")?;
+    let cause = if flash_failed {
+        "the flash has failed"
+    } else {
+        "the write budget is spent, or the target lacks memory"
+    };
+    ensure!(after.warm_left_blocks == 0, "{} were left out: {cause}", blocks(after.warm_left_blocks));
+    let failed = after.warm_failed_blocks.saturating_sub(before.warm_failed_blocks);
+    ensure!(failed == 0, "{failed} blocks could not be read from the disk, or found no room in the cache");
     Ok(())
 }
 

@@ -7,8 +7,10 @@ import sys
 
 import pytest
 
+from harness.paths import built, install_packages
 from harness.rig import Layout, Rig
 from harness.target import Target
+from harness.wait import PATIENCE_S
 
 IN_NAMESPACE = "ZCACHE_TEST_IN_NAMESPACE"
 LOG_TAIL_CHARACTERS = 6000
@@ -55,6 +57,37 @@ def make_rig(start_target):
     yield make
     for rig in rigs:
         rig.disconnect()
+
+
+@pytest.fixture
+def terminal(tmp_path):
+    """Runs zcache in a real terminal. Returns a function that gives the screen, and one for tmux."""
+    install_packages("tmux")
+
+    def tmux(*arguments):
+        command = ["tmux", "-u", "-f", "/dev/null", "-S", tmp_path / "tmux.sock", *arguments]
+        return subprocess.run(command, capture_output=True, text=True).stdout
+
+    def run(*arguments):
+        script = f'"$@"; echo "ended with $?"; sleep {PATIENCE_S}'
+        tmux(
+            "new-session",
+            "-d",
+            "-x",
+            "100",
+            "-y",
+            "30",
+            "sh",
+            "-c",
+            script,
+            "sh",
+            built("zcache"),
+            *arguments,
+        )
+        return lambda: tmux("capture-pane", "-p"), tmux
+
+    yield run
+    tmux("kill-server")
 
 
 def pytest_configure(config):

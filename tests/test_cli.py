@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import socket
 import subprocess
 import urllib.error
@@ -12,14 +11,14 @@ import pytest
 
 from harness import devices
 from harness.host import Host
-from harness.paths import built, cache_folder, install_packages
+from harness.prometheus import promtool, scrape
 from harness.rig import FAULTY_DISK, VOLUME, Layout
 from harness.rpc import RpcError
 from harness.served import Served, one_volume, refusal, zcache
 from harness.target import free_port
 from harness.tools import rpc_py
 from harness.units import BLOCK, KIB, MIB
-from harness.wait import PATIENCE_S, wait_until
+from harness.wait import wait_until
 
 AWKWARD_NAME = 'a "b" \\ é,{c}'
 
@@ -31,37 +30,6 @@ def warm(target, name="volume"):
         wait_until(lambda: target.stats(name)["cached_blocks"] == 16, "the fill")
         for _ in range(3):
             host.read(0, 16 * BLOCK)
-
-
-@pytest.fixture
-def terminal(tmp_path):
-    """Runs zcache in a real terminal. Returns a function that gives the screen, and one for tmux."""
-    install_packages("tmux")
-
-    def tmux(*arguments):
-        command = ["tmux", "-u", "-f", "/dev/null", "-S", tmp_path / "tmux.sock", *arguments]
-        return subprocess.run(command, capture_output=True, text=True).stdout
-
-    def run(*arguments):
-        script = f'"$@"; echo "ended with $?"; sleep {PATIENCE_S}'
-        tmux(
-            "new-session",
-            "-d",
-            "-x",
-            "100",
-            "-y",
-            "30",
-            "sh",
-            "-c",
-            script,
-            "sh",
-            built("zcache"),
-            *arguments,
-        )
-        return lambda: tmux("capture-pane", "-p"), tmux
-
-    yield run
-    tmux("kill-server")
 
 
 @pytest.mark.parametrize("command", [["status"], ["clean", "v"], ["detach", "v"], ["set", "v", "mode=x"]])
@@ -153,19 +121,15 @@ def test_metrics_pass_promtool_and_keep_names_as_text(start_target):
     warm(target, AWKWARD_NAME)
     assert f"http://127.0.0.1:{port}/metrics" in target.log()
 
-    def get(path):
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        return direct.open(f"http://127.0.0.1:{port}{path}", timeout=PATIENCE_S).read().decode()
-
     with (
         socket.create_connection(("127.0.0.1", port)) as malformed,
         socket.create_connection(("127.0.0.1", port)),
     ):
         malformed.sendall(b"\0\r\n\r\n")
         assert malformed.recv(100).startswith(b"HTTP/1.1 400")
-        text = get("/metrics")
+        text = scrape(port)
     with pytest.raises(urllib.error.HTTPError, match="404"):
-        get("/")
+        scrape(port, "/")
 
     assert 'zcache_read_hit_blocks_total{volume="a \\"b\\" \\\\ é,{c}",cache="flash"} 48\n' in text
     assert 'zcache_cached_blocks{volume="second",cache="flash"} 0\n' in text
@@ -173,17 +137,6 @@ def test_metrics_pass_promtool_and_keep_names_as_text(start_target):
     assert re.findall("^zcache_capacity_blocks(.*)", text, re.MULTILINE) == [f'{{cache="flash"}} {capacity}']
     checked = subprocess.run([promtool(), "check", "metrics"], input=text, capture_output=True, text=True)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
-
-
-def promtool():
-    """Unpacks the tool from Debian's package, since installing that would start a server."""
-    folder = cache_folder() / "prometheus"
-    unpacked = folder / "usr/bin/promtool"
-    if not shutil.which("promtool") and not unpacked.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        script = "apt-get download prometheus && dpkg-deb -x prometheus_*.deb . && rm prometheus_*.deb"
-        subprocess.run(script, shell=True, cwd=folder, check=True)
-    return shutil.which("promtool") or unpacked
 
 
 def test_the_plugin_has_every_method_and_option(target):

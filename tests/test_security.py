@@ -1,57 +1,16 @@
 """Who can reach a target: hosts, keys and the RPC socket. The host is SPDK's own initiator."""
 
-import base64
 import json
-import random
 import stat
-import struct
-import zlib
 
 import pytest
 
+from harness.access import DHCHAP, FRIEND, STRANGER, TLS, guarded, is_served, key, key_file
 from harness.host import Host
-from harness.rpc import RpcError
 from harness.served import NQN, Served, one_volume, refusal, write_config, zcache
 from harness.target import free_port
 from harness.tools import rpc_py
 from harness.units import BLOCK
-from harness.wait import wait_until
-
-FRIEND, STRANGER = "nqn.2026-01.test.zcache:friend", "nqn.2026-01.test.zcache:stranger"
-DHCHAP, TLS = "DHHC-1:00", "NVMeTLSkey-1:01"
-
-
-def key(kind, seed):
-    secret = random.Random(seed).randbytes(32)
-    return f"{kind}:{base64.b64encode(secret + struct.pack('<I', zlib.crc32(secret))).decode()}:"
-
-
-def key_file(path, text, encoding="utf-8"):
-    path.write_bytes(text.encode(encoding))
-    path.chmod(0o600)
-    return str(path)
-
-
-def guarded(**host):
-    config = one_volume(free_port())
-    config["subsystems"][0]["hosts"] = [{"nqn": FRIEND} | host]
-    return config
-
-
-def is_served(initiator, export, hostnqn=FRIEND, **keys):
-    """Whether `initiator` gets the namespace when it shows these keys."""
-    for role, text in keys.items():
-        initiator.rpc("keyring_file_add_key", name=role, path=key_file(initiator.folder / role, text))
-    params = {"name": "probe", "subnqn": export.nqn, "hostnqn": hostnqn, **export.address()}
-    try:
-        bdevs = initiator.rpc("bdev_nvme_attach_controller", **params, **{role: role for role in keys})
-        initiator.rpc("bdev_nvme_detach_controller", name="probe")
-    except RpcError:
-        bdevs = []
-    wait_until(lambda: not initiator.rpc("bdev_nvme_get_controllers"), "the controller to go")
-    for role in keys:
-        initiator.rpc("keyring_file_remove_key", name=role)
-    return bdevs == ["proben1"]
 
 
 @pytest.mark.parametrize("address", ["0.0.0.0:4420", "[::]:4420", "192.0.2.1"])

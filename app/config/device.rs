@@ -4,14 +4,15 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use crate::BLOCK_BYTES;
-use serde::Deserialize;
+use bdev_zcache::Offset;
+use serde::{Deserialize, Serialize};
 use zcache_text::size;
 
 use super::nqn::check_nqn;
 use super::{Fault, NvmeAddress, Size, require};
 
 /// A flash or a disk. Exactly one of the first six keys is set.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a device, such as `{path: /dev/sdb}`")]
 pub struct Device {
     pub path: Option<PathBuf>,
@@ -28,10 +29,13 @@ pub struct Device {
     pub namespace: Option<u32>,
     /// Emulates zones of this capacity on the device, with SPDK's `zone_block` bdev.
     pub zone_size: Option<Size>,
+    /// Where a volume starts on its disk.
+    #[serde(default, deserialize_with = "super::values::offset", skip_serializing)]
+    pub offset: Option<Offset>,
 }
 
 /// A subsystem of another NVMe/TCP target.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a remote subsystem, with `address` and `nqn`")]
 pub struct Remote {
     pub address: NvmeAddress,
@@ -72,18 +76,24 @@ impl Device {
     }
 
     /// Whether the device keeps its data after the target stops.
-    pub(super) fn is_lasting(&self) -> bool {
+    pub fn is_lasting(&self) -> bool {
         self.malloc.is_none() && self.null_device.is_none()
     }
 
     /// Whether both name the same device. Two different paths to one file are detected later, when the paths
     /// are claimed.
-    pub(super) fn is_same(&self, other: &Self) -> bool {
+    pub fn is_same(&self, other: &Self) -> bool {
         let same_source = match (self.source(), other.source()) {
             (Source::Remote(a), Source::Remote(b)) => a.nqn == b.nqn && a.address == b.address,
             (a, b) => a == b,
         };
         self.is_lasting() && same_source && self.namespace.unwrap_or(1) == other.namespace.unwrap_or(1)
+    }
+
+    /// Where it is, in words that stay the same when its other keys change.
+    pub fn address(&self) -> String {
+        let namespace = self.namespace.filter(|&number| number != 1);
+        Self { create: None, zone_size: None, offset: None, namespace, ..self.clone() }.to_string()
     }
 
     fn sources(&self) -> impl Iterator<Item = Source<'_>> {
@@ -186,6 +196,11 @@ impl fmt::Display for Device {
         }
         if let Some(Size(bytes)) = self.zone_size {
             write!(out, ", in zones of {}", size::format(bytes))?;
+        }
+        match self.offset {
+            Some(Offset::Bytes(bytes)) => write!(out, ", from byte {bytes}")?,
+            Some(_) => write!(out, ", behind a bcache header")?,
+            None => {}
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! every refusal names the file, the line and the key.
 
 mod device;
+mod export;
 mod hint;
 mod nqn;
 pub mod options;
@@ -17,6 +18,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::Deserialize;
 
 pub use self::device::{Device, Remote, Source};
+pub use self::export::{Export, MOST_NAMESPACES};
 use self::options::Options;
 pub use self::values::{Address, Cores, Size};
 
@@ -38,12 +40,34 @@ pub struct Config {
     pub hugepages: Option<bool>,
     pub rpc_socket: Option<PathBuf>,
     pub metrics: Option<MetricsAddress>,
+    pub polling: Polling,
     pub caches: Vec<Cache>,
     pub subsystems: Vec<Subsystem>,
     #[serde(skip)]
     file: PathBuf,
     #[serde(skip)]
     text: String,
+}
+
+/// Whether the cores poll while there is no I/O.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Polling {
+    #[default]
+    Adaptive,
+    Always,
+}
+
+impl TryFrom<String> for Polling {
+    type Error = String;
+
+    fn try_from(word: String) -> Result<Self, String> {
+        match &*word.trim().to_lowercase() {
+            "adaptive" => Ok(Self::Adaptive),
+            "always" => Ok(Self::Always),
+            _ => Err(format!("polling: unknown value `{word}`, expected `adaptive` or `always`")),
+        }
+    }
 }
 
 /// One flash device, and the disks that it caches.
@@ -73,12 +97,12 @@ pub struct Volume {
     pub options: Options,
 }
 
-/// An NVMe-oF subsystem. Its namespaces are numbered from 1, in the order of `volumes`.
+/// An NVMe-oF subsystem.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a subsystem, with `nqn`, `volumes` and `listeners`")]
 pub struct Subsystem {
     pub nqn: String,
-    pub volumes: Vec<String>,
+    pub volumes: Vec<Export>,
     pub listeners: Vec<NvmeAddress>,
     #[serde(default)]
     pub hosts: Vec<Host>,
@@ -86,7 +110,7 @@ pub struct Subsystem {
 }
 
 /// A host that may connect.
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a host, written as `- nqn: NQN`")]
 pub struct Host {
     pub nqn: String,
@@ -132,12 +156,33 @@ impl Config {
         Ok(config)
     }
 
+    pub fn file(&self) -> &Path {
+        &self.file
+    }
+
     /// `FILE:LINE: KEY`, to go before a message about `key`.
     pub fn place(&self, key: &str) -> String {
         match yaml::line_of(&self.text, key) {
             Some(line) => format!("{}:{line}: {key}", self.file.display()),
             None => format!("{}: {key}", self.file.display()),
         }
+    }
+
+    /// Every volume, with its cache.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.caches.iter().enumerate().flat_map(move |(c, cache)| {
+            cache.volumes.iter().enumerate().map(move |(v, volume)| Entry {
+                config: self,
+                cache,
+                volume,
+                c,
+                v,
+            })
+        })
+    }
+
+    pub fn entry(&self, volume: &str) -> Option<Entry<'_>> {
+        self.entries().find(|entry| entry.volume.name == volume)
     }
 
     /// Every flash and disk, with its key.
@@ -174,6 +219,32 @@ impl Config {
             };
         }
         Ok(())
+    }
+}
+
+/// A volume of a config, with its cache.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    config: &'a Config,
+    pub cache: &'a Cache,
+    pub volume: &'a Volume,
+    c: usize,
+    v: usize,
+}
+
+impl Entry<'_> {
+    pub fn name(&self) -> &str {
+        &self.volume.name
+    }
+
+    /// Like [`Config::place`], for the volume, or for one of its keys with a dot in front.
+    pub fn place(&self, key: &str) -> String {
+        self.config.place(&format!("caches[{}].volumes[{}]{key}", self.c, self.v))
+    }
+
+    /// The same for its cache.
+    pub fn cache_place(&self, key: &str) -> String {
+        self.config.place(&format!("caches[{}]{key}", self.c))
     }
 }
 

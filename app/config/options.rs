@@ -18,6 +18,12 @@ pub fn defaults<T: Default + Serialize>() -> Options {
     }
 }
 
+/// The fields of `T`, each as `given` has it or else with its default.
+pub fn complete<T: Default + Serialize>(given: &Options) -> Options {
+    let fields = defaults::<T>().into_iter();
+    fields.map(|(name, default)| (name.clone(), given.get(&name).cloned().unwrap_or(default))).collect()
+}
+
 /// Normalises `given` to the form that the RPCs take, and reads it as a `T`. `other_keys` are the keys that
 /// are valid at `at` besides options; they are listed in the error for an unknown key.
 pub(super) fn read<T>(at: &str, given: &mut Options, other_keys: &[&str]) -> Result<T, Fault>
@@ -41,9 +47,12 @@ where
 }
 
 /// Lower-cases a word, and converts a size such as `4MiB` to the unit in the option's suffix, `_kib` or
-/// `_mib`.
+/// `_mib`, or to bytes for `write_budget`.
 pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
     let Value::String(text) = &value else { return Ok(value) };
+    if name == "write_budget" {
+        return bdev_zcache::parse_budget(text).map(Value::from);
+    }
     let unit_bytes = match name.rsplit('_').next() {
         Some("kib") => 1 << 10,
         Some("mib") => 1 << 20,

@@ -2,10 +2,10 @@
 
 use std::collections::{HashMap, HashSet};
 
-use zcache_engine::{CacheSettings, OptionError, VolumeOptions};
+use zcache_engine::{CacheSettings, OptionError, VolumeSettings};
 
-use super::nqn::check_nqn;
-use super::{Cache, Config, Cores, Fault, Subsystem, hint, options, require};
+use super::nqn::check_own_nqn;
+use super::{Cache, Config, Cores, Export, Fault, MOST_NAMESPACES, Subsystem, hint, options, require};
 
 /// Checks `config`, and normalises its options to the form that the RPCs take.
 pub fn apply(config: &mut Config) -> Result<(), Fault> {
@@ -20,6 +20,7 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
             return Err(Fault::new(key, format!("is the same device as {first}")));
         }
     }
+    restore_plain_names(config);
     for (index, subsystem) in config.subsystems.iter().enumerate() {
         check_access(&format!("subsystems[{index}]"), subsystem)?;
     }
@@ -34,6 +35,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
     options.check().map_err(|error| out_of_range(at, &error))?;
     check_name(at, &cache.name, names)?;
     cache.flash.check(&format!("{at}.flash"))?;
+    require!(cache.flash.offset.is_none(), format!("{at}.flash.offset"), "only a disk has an offset");
     require!(
         !cache.volumes.is_empty(),
         format!("{at}.volumes"),
@@ -49,8 +51,8 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
     for (index, volume) in cache.volumes.iter_mut().enumerate() {
         let at = format!("{at}.volumes[{index}]");
         let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk", "abandon_dirty"];
-        let options: VolumeOptions = options::read(&at, &mut volume.options, &other_keys)?;
-        options.check().map_err(|error| out_of_range(&at, &error))?;
+        let settings: VolumeSettings = options::read(&at, &mut volume.options, &other_keys)?;
+        settings.check().map_err(|error| out_of_range(&at, &error))?;
         check_name(&at, &volume.name, names)?;
         require!(
             volume.uuid.is_none_or(|uuid| !uuid.is_nil()),
@@ -74,13 +76,29 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
                 "a null flash would serve garbage for this disk's data; pair it with `null_device` or `malloc`"
             );
             require!(
-                cache.flash.is_lasting() || !options.mode.writes_back(),
+                cache.flash.is_lasting() || !settings.options.mode.writes_back(),
                 format!("{at}.mode"),
                 "a malloc flash loses its dirty data when the target stops; use write-through, or a lasting flash"
             );
         }
     }
     Ok(())
+}
+
+/// Gives an exported name such as `007`, which YAML has read as a number, the spelling of its volume.
+fn restore_plain_names(config: &mut Config) {
+    let names: Vec<_> = config.entries().map(|entry| entry.name().to_owned()).collect();
+    for export in config.subsystems.iter_mut().flat_map(|subsystem| &mut subsystem.volumes) {
+        let reads_alike = |name: &&String| {
+            let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c));
+            is_plain && serde_yaml::from_str::<Export>(name).is_ok_and(|read| read.name == export.name)
+        };
+        if !names.contains(&export.name)
+            && let Some(name) = names.iter().find(reads_alike)
+        {
+            export.name.clone_from(name);
+        }
+    }
 }
 
 fn out_of_range(at: &str, error: &OptionError) -> Fault {
@@ -102,7 +120,7 @@ fn check_name(at: &str, name: &str, names: &mut HashSet<String>) -> Result<(), F
 /// Checks who may connect. A subsystem must set `hosts` or `allow_any_host`, unless it listens only on
 /// loopback.
 fn check_access(at: &str, subsystem: &Subsystem) -> Result<(), Fault> {
-    check_nqn(&format!("{at}.nqn"), &subsystem.nqn)?;
+    check_own_nqn(&format!("{at}.nqn"), &subsystem.nqn)?;
     match (subsystem.allow_any_host, subsystem.hosts.is_empty()) {
         (Some(true), false) => {
             return Err(Fault::new(format!("{at}.allow_any_host"), "contradicts `hosts`; keep one of them"));
@@ -125,7 +143,7 @@ fn check_access(at: &str, subsystem: &Subsystem) -> Result<(), Fault> {
     let mut nqns = HashSet::new();
     for (index, host) in subsystem.hosts.iter().enumerate() {
         let at = format!("{at}.hosts[{index}]");
-        check_nqn(&format!("{at}.nqn"), &host.nqn)?;
+        check_own_nqn(&format!("{at}.nqn"), &host.nqn)?;
         require!(nqns.insert(&host.nqn), at, "`{}` is listed twice", host.nqn);
         require!(
             host.dhchap_controller_key_file.is_none() || host.dhchap_key_file.is_some(),
@@ -150,8 +168,16 @@ fn check_exports(config: &Config) -> Result<(), Fault> {
         require!(nqns.insert(&subsystem.nqn), format!("{at}.nqn"), "another subsystem has this NQN too");
         require!(!subsystem.volumes.is_empty(), format!("{at}.volumes"), "needs at least one volume");
         require!(!subsystem.listeners.is_empty(), format!("{at}.listeners"), "needs at least one address");
-        for (index, name) in subsystem.volumes.iter().enumerate() {
+        let mut pinned = HashMap::new();
+        for (index, Export { name, nsid }) in subsystem.volumes.iter().enumerate() {
             let key = format!("{at}.volumes[{index}]");
+            if let Some(nsid) = nsid {
+                let key = format!("{key}.nsid");
+                require!((1..=MOST_NAMESPACES).contains(nsid), key, "must be from 1 to {MOST_NAMESPACES}");
+                if let Some(other) = pinned.insert(nsid, name) {
+                    return Err(Fault::new(key, format!("`{other}` has the number {nsid} too")));
+                }
+            }
             require!(
                 volumes.contains(&name.as_str()),
                 key,

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
+use serde::{Serialize, Serializer};
 
 /// A number of bytes, written like `8GiB` or `8G`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +22,7 @@ impl FromStr for Size {
 }
 
 /// A TCP address. A bare port means loopback, and a bare IP address means `PORT`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Address<const PORT: u16>(pub SocketAddr);
 
 impl<const PORT: u16> FromStr for Address<PORT> {
@@ -102,6 +103,13 @@ impl<'de, T: FromStr<Err = String>> Visitor<'de> for Parsed<T> {
     }
 }
 
+/// As text, which is all that it is read from.
+impl Serialize for Size {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}
+
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_str(Parsed("a size, such as 8GiB", PhantomData))
@@ -112,6 +120,13 @@ impl<'de, const PORT: u16> Deserialize<'de> for Address<PORT> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_str(Parsed("an address, written as IP:PORT", PhantomData))
     }
+}
+
+/// Reads a device's `offset`.
+pub(super) fn offset<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<bdev_zcache::Offset>, D::Error> {
+    deserializer.deserialize_str(Parsed("a size, or `bcache`", PhantomData)).map(Some)
 }
 
 impl<'de> Deserialize<'de> for Cores {

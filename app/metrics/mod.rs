@@ -4,8 +4,8 @@
 
 mod text;
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,7 @@ use serde_json::json;
 use crate::config::MetricsAddress;
 use crate::config::options::Options;
 use crate::rpc::Client;
+use crate::stats;
 
 const THREADS: usize = 4;
 const MOST_REQUEST_BYTES: usize = 8 << 10;
@@ -22,25 +23,29 @@ const MOST_HEADERS: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
-/// A port that is bound, and not served yet.
+/// A port that is bound. Dropping it ends its threads.
 pub struct Endpoint {
     listener: TcpListener,
-    address: SocketAddr,
+    address: MetricsAddress,
 }
 
 impl Endpoint {
     pub fn bind(address: MetricsAddress) -> Result<Self> {
         let listener =
             TcpListener::bind(address.0).with_context(|| format!("cannot serve metrics on {}", address.0))?;
-        Ok(Self { listener, address: address.0 })
+        Ok(Self { listener, address })
+    }
+
+    pub fn address(&self) -> MetricsAddress {
+        self.address
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}/metrics", self.address)
+        format!("http://{}/metrics", self.address.0)
     }
 
-    /// Serves until the process ends. The threads inherit the caller's cores.
-    pub fn serve(self, client: Client) -> Result<()> {
+    /// Starts its threads, which inherit the caller's cores.
+    pub fn serve(&self, client: &Client) -> Result<()> {
         for _ in 0..THREADS {
             let (listener, client) = (self.listener.try_clone()?, client.clone());
             thread::Builder::new().name("zcache-metrics".into()).spawn(move || {
@@ -48,6 +53,8 @@ impl Endpoint {
                     match stream {
                         // An error affects only this one scrape, so it is ignored.
                         Ok(stream) => drop(answer(stream, &client)),
+                        // The port was shut down.
+                        Err(error) if error.kind() == ErrorKind::InvalidInput => return,
                         Err(_) => thread::sleep(PAUSE_AFTER_ERROR),
                     }
                 }
@@ -57,6 +64,17 @@ impl Endpoint {
     }
 }
 
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Read);
+    }
+}
+
+fn scrape(client: &Client) -> Result<String> {
+    let volumes: Vec<Options> = client.query("bdev_zcache_get_stats", json!({}))?;
+    Ok(text::render(&volumes, &stats::faults(client)?))
+}
+
 fn answer(mut stream: TcpStream, client: &Client) -> Result<()> {
     let (status, body) = match read_request(&mut stream) {
         Err(error) => ("400 Bad Request", format!("{error}\n")),
@@ -64,8 +82,8 @@ fn answer(mut stream: TcpStream, client: &Client) -> Result<()> {
         Ok((_, path)) if path.split('?').next() != Some("/metrics") => {
             ("404 Not Found", "try /metrics\n".into())
         }
-        Ok(_) => match client.query::<Vec<Options>>("bdev_zcache_get_stats", json!({})) {
-            Ok(volumes) => ("200 OK", text::render(&volumes)),
+        Ok(_) => match scrape(client) {
+            Ok(text) => ("200 OK", text),
             Err(error) => ("503 Service Unavailable", format!("{error}\n")),
         },
     };

@@ -20,11 +20,13 @@ pub fn pool_scale(cores: &Cores) -> u64 {
     cores.0.len().div_ceil(CORES_IN_GROUP) as u64
 }
 
-/// The cores that were asked for, or else the first that this process may use.
+/// The cores that were asked for, or else the first that this process may use. Core 0 comes last, since the
+/// kernel tends to give it interrupts and housekeeping.
 pub fn cores(asked: Option<Cores>) -> Result<Cores> {
     let allowed = sched_getaffinity(None)?;
     let usable: Vec<_> = (0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).collect();
-    let cores = asked.unwrap_or_else(|| Cores(usable.iter().take(1).copied().collect()));
+    let cores = asked
+        .unwrap_or_else(|| Cores(usable.iter().copied().min_by_key(|&core| core == 0).into_iter().collect()));
     // Test each core by moving to it. An isolated core is missing from the inherited affinity mask, but can
     // still be used.
     for core in &cores.0 {

@@ -4,12 +4,11 @@
 //! through the RPC socket, like any other client, so nothing here can block a reactor.
 
 pub mod devices;
-pub mod exports;
+
 pub mod inspect;
 pub mod machine;
-mod pcie;
+pub mod pcie;
 pub mod startup;
-pub mod volumes;
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileTypeExt;
@@ -19,6 +18,8 @@ use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_spdk::app::{self, AppOptions};
+use async_spdk::reservations::{self, Store};
+use bdev_zcache::state_folder;
 use rustix::fs::Mode;
 
 use self::startup::Startup;
@@ -26,6 +27,8 @@ use crate::config::Cores;
 use crate::rpc::Client;
 
 async_spdk::share_transport_buffers!();
+async_spdk::rest_when_idle!();
+async_spdk::persist_reservations!();
 
 /// How to start SPDK.
 pub struct Launch {
@@ -75,6 +78,15 @@ pub fn run<T: Send + 'static>(
 
     bdev_zcache::register();
     async_spdk::advertise_command_limits();
+    reservations::install(Store {
+        default_file: |bdev| {
+            (bdev.module == "zcache")
+                .then(|| state_folder::folder().join(format!("{}.reservations", bdev.uuid)))
+        },
+        write: |file, content| {
+            content.map_or_else(|| state_folder::remove(file), |content| state_folder::replace(file, content))
+        },
+    });
     let options = AppOptions {
         name: "zcache".into(),
         cores: launch.cores.0.iter().map(|core| *core as u32).collect(),

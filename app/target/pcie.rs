@@ -33,10 +33,19 @@ pub fn has_drive_for_spdk() -> bool {
     drivers.any(|driver| driver == VFIO_DRIVER || UIO_DRIVERS.contains(&driver.as_str()))
 }
 
+fn with_domain(address: &str) -> String {
+    let domain = if address.matches(':').count() < 2 { "0000:" } else { "" };
+    format!("{domain}{}", address.to_ascii_lowercase())
+}
+
+/// Whether this machine has any device at `address`.
+pub fn is_present(address: &str) -> bool {
+    Path::new(DEVICES).join(with_domain(address)).exists()
+}
+
 /// Fails with the first reason why this process cannot use the drive at `address`, and how to fix it.
 pub fn find_obstacle(address: &str) -> Result<()> {
-    let domain = if address.matches(':').count() < 2 { "0000:" } else { "" };
-    let address = format!("{domain}{}", address.to_ascii_lowercase());
+    let address = with_domain(address);
     let device = Path::new(DEVICES).join(&address);
     ensure!(device.exists(), "this machine has no such PCI device; {}", nvme_drives());
     ensure!(is_nvme(&device), "it is no NVMe drive; {}", nvme_drives());

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::{machine, pcie};
 use crate::config::Cores;
-use crate::keys::{self, Keys, Kind};
+use crate::keys::{self, Keys};
 
 const MOST_FILE_BYTES: u64 = 16 << 20;
 /// How long an NVMe command may take before its controller is reset. SPDK has one value for all controllers,
@@ -98,7 +98,7 @@ impl Startup {
                 (params.get("name"), params.get("path"))
                 && path.starts_with(keys::COPY_PREFIX)
             {
-                let copy = keys.read(Path::new(name), &[Kind::Dhchap, Kind::Tls])?;
+                let copy = keys.restore(Path::new(name))?;
                 params.insert("path".into(), copy.into());
             }
         }

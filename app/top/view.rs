@@ -1,5 +1,6 @@
 //! Draws the screen: a row for each volume, then the history and the zones of the selected one.
 
+use bdev_zcache::fault::Fault;
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
@@ -9,7 +10,7 @@ use zcache_text::size;
 
 use super::watch::{Rates, Volume, Watch};
 use super::zone_map;
-use crate::stats::blocks;
+use crate::stats::{blocks, fault_line, fault_state};
 use crate::table::printable;
 
 const MOST_ROWS: usize = 8;
@@ -38,7 +39,7 @@ pub fn draw(frame: &mut Frame, watch: &Watch, trouble: Option<&str>) {
     ];
     let [table_area, charts_area, map_area, footer_area] = Layout::vertical(heights).areas(frame.area());
 
-    let rows: Vec<_> = watch.volumes.iter().map(row).collect();
+    let rows: Vec<_> = watch.volumes.iter().map(|volume| row(volume, &watch.faults)).collect();
     let widths = COLUMNS.iter().enumerate().map(|(column, (_, least))| {
         let width = rows.iter().map(|row| Line::from(row[column].as_str()).width()).fold(*least, usize::max);
         Constraint::Length(width as u16)
@@ -57,15 +58,25 @@ pub fn draw(frame: &mut Frame, watch: &Watch, trouble: Option<&str>) {
         );
         zone_map::draw(frame, map_area, &title, &watch.zones);
     }
-    let footer = match trouble {
-        Some(message) => Line::from(printable(message)).red(),
+    let selected = watch.volumes.get(watch.selected);
+    let fault = watch
+        .faults
+        .iter()
+        .find(|fault| selected.is_some_and(|volume| volume.stats.has(fault)))
+        .or(watch.faults.first());
+    let footer = match trouble.map(str::to_owned).or(fault.map(fault_line)) {
+        Some(message) => Line::from(printable(&message)).red(),
         None if watch.volumes.is_empty() => Line::from("The target has no volumes.  q quit"),
         None => Line::from("q quit  ↑↓ select a volume").dim(),
     };
     frame.render_widget(footer, footer_area);
 }
 
-fn row(volume: &Volume) -> [String; COLUMNS.len()] {
+fn row(volume: &Volume, faults: &[Fault]) -> [String; COLUMNS.len()] {
+    if let Some(fault) = faults.iter().find(|fault| volume.is_down && fault.down && volume.stats.has(fault)) {
+        let (name, state) = (printable(&volume.stats.name), fault_state(fault));
+        return [&name, "-", "-", "-", "-", "-", "-", "-", &state].map(str::to_owned);
+    }
     let rates = volume.history.front().copied().unwrap_or_default();
     [
         printable(&volume.stats.name),
@@ -76,7 +87,7 @@ fn row(volume: &Volume) -> [String; COLUMNS.len()] {
         format!("{:.0}", rates.writes_per_s),
         latency(rates.write_latency_s),
         blocks(volume.stats.volume.dirty_blocks),
-        volume.stats.state(),
+        volume.stats.state(faults),
     ]
 }
 

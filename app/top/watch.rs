@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use anyhow::Result;
+use bdev_zcache::fault::Fault;
 use serde::Deserialize;
 use serde_json::json;
 use zcache_engine::ZoneStats;
 
 use crate::rpc::Client;
-use crate::stats::Stats;
+use crate::stats::{self, Stats};
 
 const MOST_HISTORY: usize = 512;
 /// Listing the zones takes a reactor's time, so the list is refreshed one sample later for every this many
@@ -20,6 +21,7 @@ const ZONES_FOR_EACH_SAMPLE: usize = 2000;
 #[derive(Default)]
 pub struct Watch {
     pub volumes: Vec<Volume>,
+    pub faults: Vec<Fault>,
     pub selected: usize,
     /// Those of the selected volume's cache.
     pub zones: Vec<ZoneStats>,
@@ -31,6 +33,8 @@ pub struct Watch {
 #[derive(Clone, Default)]
 pub struct Volume {
     pub stats: Stats,
+    /// It is not served, so its statistics are the last that were seen, if any were.
+    pub is_down: bool,
     io: Io,
     pub history: VecDeque<Rates>,
 }
@@ -64,12 +68,13 @@ struct Io {
 impl Watch {
     pub fn sample(&mut self, client: &Client) -> Result<()> {
         let all = Stats::all(client)?;
+        self.faults = stats::faults(client)?;
         let iostat: IoStat = client.query("bdev_get_iostat", json!({}))?;
         let elapsed_s = self.sampled.replace(Instant::now()).map_or(0.0, |then| then.elapsed().as_secs_f64());
         let mut earlier = std::mem::take(&mut self.volumes);
         for stats in all {
             let io = iostat.bdevs.iter().find(|io| io.name == stats.name).cloned().unwrap_or_default();
-            let mut volume = Volume { stats, io, history: VecDeque::new() };
+            let mut volume = Volume { stats, is_down: false, io, history: VecDeque::new() };
             if let Some(before) = earlier.iter_mut().find(|before| before.stats.name == volume.stats.name) {
                 volume.history = std::mem::take(&mut before.history);
                 volume.history.truncate(MOST_HISTORY - 1);
@@ -77,8 +82,25 @@ impl Watch {
             }
             self.volumes.push(volume);
         }
+        let served: Vec<_> = self.volumes.iter().map(|volume| volume.stats.name.clone()).collect();
+        for (name, fault) in stats::down(&self.faults, &served) {
+            let last =
+                earlier.iter().find(|before| before.stats.name == name).map(|before| before.stats.clone());
+            let stats = last.unwrap_or(Stats {
+                name: name.to_owned(),
+                cache_bdev: fault.cache.clone(),
+                ..Stats::default()
+            });
+            self.volumes.push(Volume { stats, is_down: true, ..Volume::default() });
+        }
+        // A row keeps its place when its volume goes down or returns.
+        self.volumes.sort_by_key(|volume| {
+            earlier.iter().position(|before| before.stats.name == volume.stats.name).unwrap_or(usize::MAX)
+        });
         self.select(self.selected);
-        if self.samples_until_zones > 0 {
+        if self.volumes.get(self.selected).is_some_and(|volume| volume.is_down) {
+            self.zones.clear();
+        } else if self.samples_until_zones > 0 {
             self.samples_until_zones -= 1;
         } else if let Some(volume) = self.volumes.get(self.selected) {
             self.zones = client.query("bdev_zcache_get_zones", json!({"name": volume.stats.name}))?;

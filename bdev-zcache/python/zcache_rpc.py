@@ -49,6 +49,13 @@ VOLUME_OPTIONS = [
     value("write_buffer_policy", "the order in which the write buffer drains"),
     value("write_buffer_equation", "the write weight of 2wpr: 8, 11 or 12", int),
     value("write_buffer_age_ms", "how long a block may stay dirty in the write buffer", int),
+    value("clean_after_s", "how long dirty data waits: a number of seconds, or auto", number_or_word),
+    value("iops_limit", "the most requests in a second, in thousands such as 2000; 0 for no limit", int),
+    value("bandwidth_limit_mib", "the most MiB read and written in a second; 0 for no limit", int),
+]
+WEAR_OPTIONS = [
+    value("compaction", "auto or off: whether dirty blocks are copied to free a zone"),
+    value("write_budget", "flash writes for each day: a size such as 2TB, or none"),
 ]
 CACHE_OPTIONS = [
     value("placement", "how blocks are sorted into zones"),
@@ -56,8 +63,13 @@ CACHE_OPTIONS = [
     value("sampler_kib", "the size of a chunk sampler", int),
     value("eviction", "how the zone to evict is picked"),
     value("admission", "which misses are cached"),
-    value("compaction", "auto or off: whether dirty blocks are copied to free a zone"),
     switch("verify_checksums", "check blocks read from the flash; null devices need it off"),
+    *WEAR_OPTIONS,
+]
+LOAD_SWITCHES = [
+    switch("abandon_dirty", "give up dirty data that a change of flash has cut off from the disk"),
+    switch("format", "erase whatever the flash holds"),
+    switch("salvage", "load a damaged cache, giving up the dirty blocks that cannot be placed"),
 ]
 METHODS: dict[str, tuple[str, list[Parameter]]] = {
     "bdev_zcache_create": (
@@ -69,12 +81,16 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
             value("uuid", "the UUID of a new volume"),
             value("disk_id", "a lasting name for a disk that has no identity of its own"),
             switch("accept_disk", "vouch that this is the disk that the cache recorded"),
-            switch("abandon_dirty", "give up dirty data that a change of flash has cut off from the disk"),
-            switch("format", "erase whatever the flash holds"),
-            switch("salvage", "load a damaged cache, giving up the dirty blocks that cannot be placed"),
+            value("offset", "where the volume starts on the disk: a size, or bcache"),
+            switch("stand_in", "the flash is a stand-in for a missing one: serve a clean disk alone"),
+            *LOAD_SWITCHES,
             *VOLUME_OPTIONS,
             *CACHE_OPTIONS,
         ],
+    ),
+    "bdev_zcache_move": (
+        "Clean a volume and move it to another flash, while its hosts go on",
+        [NAME, CACHE_BDEV, *LOAD_SWITCHES, *VOLUME_OPTIONS, *CACHE_OPTIONS],
     ),
     "bdev_zcache_delete": (
         "Clean a volume and detach it from its cache",
@@ -85,7 +101,17 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
         [("name", {"nargs": "?", "help": "the volume; all of them if left out"})],
     ),
     "bdev_zcache_get_zones": ("Show the zones of a volume's cache", [NAME]),
-    "bdev_zcache_set_options": ("Change a volume's options while I/O runs", [NAME, *VOLUME_OPTIONS]),
+    "bdev_zcache_set_options": ("Change options while I/O runs", [NAME, *VOLUME_OPTIONS, *WEAR_OPTIONS]),
+    "bdev_zcache_get_faults": ("List what is wrong now", []),
+    "bdev_zcache_warm": (
+        "Start reading a range of a volume into the cache",
+        [
+            NAME,
+            value("offset", "the first byte", int),
+            value("length", "in bytes; by default, up to the volume's end", int),
+        ],
+    ),
+    "zcache_reload": ("Apply the config file of `zcache serve` again", []),
     "bdev_zcache_clean": ("Start writing all dirty data to the disk", [NAME]),
     "bdev_zcache_verify": ("Start comparing clean copies with the disk, and drop those that differ", [NAME]),
     "bdev_zcache_forget": (

@@ -3,7 +3,7 @@
 //! Invariants: the keeper closes after the last cache channel, and the flash after the keeper. When the flash
 //! is removed, each thread closes its SPDK channel to it at the next poll, and the cache runs on without it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, RandomState};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use async_spdk::{Changes, Descriptor, Executor, IoDevice, NonBlocking, Opener, T
 use futures_util::lock::Mutex;
 use zcache_engine::{Cache, CacheChannel, CacheOptions, CacheSettings, Keeper, OpenRequest};
 
+use crate::fault::{self, RecentErrors};
 use crate::medium::Medium;
 use crate::platform::{Device, Spdk};
 use crate::probe::FlashProbe;
@@ -23,7 +24,7 @@ use crate::{CreateParams, Error, holders, memory_limit, probe};
 fn keep_ticking(executor: &Executor, flash: &Device, tick: impl Fn() -> bool + 'static) -> Ticker {
     let flash = flash.clone();
     executor.every_poll(move || {
-        flash.0.close_if_removed();
+        flash.channel.close_if_removed();
         tick()
     })
 }
@@ -44,7 +45,7 @@ impl ThreadChannel {
         medium: &Medium,
         open_channels: &Arc<AtomicUsize>,
     ) -> Option<Self> {
-        let (executor, flash) = (Executor::current(), Device(flash.channel()?));
+        let (executor, flash) = (Executor::current(), Device::open(flash, 0)?);
         let channel = CacheChannel::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
             .inspect_err(|error| log::error!("a thread cannot use the cache: {error}"))
             .ok()?;
@@ -65,7 +66,7 @@ impl Drop for ThreadChannel {
         let open_channels = Arc::clone(&self.open_channels);
         Executor::current().spawn(async move {
             channel.close().await;
-            flash.0.close();
+            flash.channel.close();
             drop((channel, ticker));
             open_channels.fetch_sub(1, Ordering::AcqRel);
         });
@@ -114,12 +115,21 @@ pub(crate) struct LiveCache {
     /// The flash's descriptor; `None` once the flash is removed or the cache is closed.
     flash: Cell<Option<Descriptor>>,
     /// It holds the flash's file open, so it goes when the descriptor does.
-    non_blocking: Cell<Option<NonBlocking>>,
+    pub non_blocking: RefCell<Option<NonBlocking>>,
+    /// The volumes that are moving to it or from it, and keep it open meanwhile.
+    pub visitors: Cell<usize>,
+    pub errors: RecentErrors,
 }
 
 impl LiveCache {
     /// Claims the flash, and loads or formats its cache. On failure the flash is unclaimed again.
-    pub(crate) async fn open(bdev: &str, medium: Medium, params: &CreateParams) -> Result<Rc<Self>, Error> {
+    /// `on_removal` gets the name of a flash that is being removed, before another bdev can take it.
+    pub(crate) async fn open(
+        bdev: &str,
+        medium: Medium,
+        params: &CreateParams,
+        on_removal: fn(&str),
+    ) -> Result<Rc<Self>, Error> {
         let wear = params.cache_settings(CacheSettings::default())?.wear;
         let (flash, changes) = probe::claim("cache_bdev", bdev)?;
         let non_blocking = probe::keep_from_blocking(&flash.info()).await;
@@ -151,9 +161,11 @@ impl LiveCache {
             keeper,
             opener,
             flash: Cell::new(Some(flash)),
-            non_blocking: Cell::new(non_blocking),
+            non_blocking: RefCell::new(non_blocking),
+            visitors: Cell::new(0),
+            errors: RecentErrors::default(),
         });
-        Executor::current().spawn(Rc::clone(&cache).watch_flash(changes));
+        Executor::current().spawn(Rc::clone(&cache).watch_flash(changes, on_removal));
         Ok(cache)
     }
 
@@ -181,11 +193,13 @@ impl LiveCache {
         started.unwrap_or_else(|| Err(Error::Resources("a thread".to_owned())))
     }
 
-    async fn watch_flash(self: Rc<Self>, mut changes: Changes) {
+    async fn watch_flash(self: Rc<Self>, mut changes: Changes, on_removal: fn(&str)) {
         while changes.next().await {
             if self.is_flash_removed() {
                 log::error!("the flash '{}' was removed; only volumes without dirty data go on", self.bdev);
                 self.shared.flash_removed();
+                on_removal(&self.bdev);
+                fault::note_change();
                 drop((self.flash.take(), self.non_blocking.take()));
                 return;
             }
@@ -216,13 +230,13 @@ impl LiveCache {
         self.channels_closed().await;
         let closing = self.keeper.call(|thread| async move {
             thread.keeper.close().await;
-            thread.flash.0.close();
+            thread.flash.channel.close();
             drop(thread.ticker.take());
         });
         closing.await;
         if let Some(flash) = self.flash.take() {
             flash.close().await;
         }
-        self.non_blocking.set(None);
+        self.non_blocking.take();
     }
 }

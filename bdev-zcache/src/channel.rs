@@ -3,109 +3,223 @@
 //! Reads start a few at a time, with a poll of the devices in between. If a large burst started at once, its
 //! index buckets, tasks and data would be evicted from the CPU cache before the checksums are verified.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker};
-use zcache_engine::VolumeChannel;
+use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker, rest};
+use zcache_engine::{DeviceError, IoError, Lookup, VolumeChannel};
 
 use crate::cache::ThreadChannel;
-use crate::platform::{Host, Spdk};
+use crate::gate::{Gate, Pass};
+use crate::latency::{Recorder, Timed};
+use crate::platform::{Device, Host, Spdk};
 
-/// The limit on each of: queued reads, running reads, and other running requests. A request beyond it
-/// completes with `NoMemory`, and the bdev layer submits it again later.
+/// The limit on each of: queued reads, other queued requests, running reads, and other running requests. A request
+/// beyond it completes with `NoMemory`, and the bdev layer submits it again later.
 const MOST_REQUESTS: usize = 1024;
 /// The most reads that start in one poll.
 const READS_AT_ONCE: usize = 16;
+/// After a move, the new cache's buffers may fit only once the old cache has closed. So requests wait for this many
+/// tries to open a volume channel, with this pause between two, before they fail.
+const MOST_TRIES: u32 = 200;
+const RETRY_NS: u64 = 100_000_000;
 
-/// One thread's volume channel and queued reads, and a reference that keeps the thread's cache channel open.
-/// Each running request holds a reference to this.
+/// One thread's volume channel, and a reference that keeps the thread's cache channel open. Each running request
+/// holds a reference to this.
 struct ThreadVolume {
     channel: VolumeChannel<Spdk>,
-    waiting_reads: RefCell<VecDeque<Host>>,
+    executor: Executor,
+    recorder: Arc<Recorder>,
     _cache_channel: Local<ThreadChannel>,
+    _pass: Pass,
+}
+
+struct Requests {
+    /// `None` from when the gate closes until a request finds it open.
+    thread: RefCell<Option<Rc<ThreadVolume>>>,
+    waiting_reads: RefCell<VecDeque<Host>>,
+    /// The other requests that have arrived without a volume channel.
+    held: RefCell<VecDeque<Host>>,
+    /// The failed tries to open a volume channel, and when the next is due.
+    retry: Cell<(u32, u64)>,
+    read_tasks: TaskSlab,
+    tasks: TaskSlab,
+    gate: Arc<Gate>,
+    disk: Device,
+    executor: Executor,
+    recorder: Arc<Recorder>,
 }
 
 pub(crate) struct RequestQueue {
-    thread: Rc<ThreadVolume>,
-    tasks: TaskSlab,
-    _reader: Ticker,
+    requests: Rc<Requests>,
+    _ticker: Ticker,
 }
 
 impl RequestQueue {
-    pub(crate) fn new(channel: VolumeChannel<Spdk>, cache_channel: Local<ThreadChannel>) -> Self {
-        let waiting_reads = RefCell::new(VecDeque::with_capacity(MOST_REQUESTS));
-        let (thread, executor) = (
-            Rc::new(ThreadVolume { channel, waiting_reads, _cache_channel: cache_channel }),
-            Executor::current(),
-        );
-        let (reading, read_tasks) = (Rc::clone(&thread), TaskSlab::new(executor.clone(), MOST_REQUESTS));
-        Self {
-            thread,
-            _reader: executor.every_poll(move || reading.start_reads(&read_tasks)),
-            tasks: TaskSlab::new(executor, MOST_REQUESTS),
+    /// `None` if the thread cannot use the cache.
+    pub(crate) fn open(gate: Arc<Gate>, disk: Device, recorder: Arc<Recorder>) -> Option<Self> {
+        let executor = Executor::current();
+        let requests = Rc::new(Requests {
+            thread: RefCell::default(),
+            waiting_reads: RefCell::new(VecDeque::with_capacity(MOST_REQUESTS)),
+            held: RefCell::default(),
+            retry: Cell::default(),
+            read_tasks: TaskSlab::new(executor.clone(), MOST_REQUESTS),
+            tasks: TaskSlab::new(executor.clone(), MOST_REQUESTS),
+            gate,
+            disk,
+            executor: executor.clone(),
+            recorder,
+        });
+        if let Some(pass) = requests.gate.pass() {
+            requests.connect(pass)?;
         }
+        let polled = Rc::clone(&requests);
+        Some(Self { requests, _ticker: executor.every_poll(move || polled.poll()) })
     }
 
     #[inline]
     pub(crate) fn submit(&self, request: Request) {
-        let host = Host(request);
-        // Each kind of request has its own future type, which keeps the future small and free of a branch on
-        // the kind.
-        macro_rules! serve {
-            ($call:ident($($argument:expr),*)) => {{
-                let Some(vacancy) = self.tasks.reserve() else { return host.0.complete(Status::NoMemory) };
-                let thread = Rc::clone(&self.thread);
-                vacancy.spawn(|| async move {
-                    let result = thread.channel.$call($($argument),*).await;
-                    host.complete(result);
-                })
-            }};
-        }
-        match host.0.kind() {
-            RequestKind::Read => self.thread.queue_read(host),
-            RequestKind::Write => {
-                self.thread.channel.prefetch_for_write(host.0.offset());
-                let fua = host.0.fua();
-                serve!(write(host.0.offset(), &host, fua));
-            }
-            RequestKind::Flush => serve!(flush()),
-            RequestKind::Unmap => serve!(unmap(host.extent())),
-            RequestKind::WriteZeroes => serve!(write_zeroes(host.extent())),
-        }
+        rest::note_io();
+        self.requests.submit(Host(request));
     }
 }
 
 impl ThreadVolume {
-    /// Queues a read. If it will start in the next poll, its part of the index is prefetched into the CPU
-    /// cache.
     #[inline]
-    fn queue_read(&self, host: Host) {
-        let waiting = self.waiting_reads.borrow().len();
-        if waiting == MOST_REQUESTS {
-            return host.0.complete(Status::NoMemory);
+    fn complete(&self, host: Host, began_ns: u64, result: Result<Option<Timed>, IoError>) {
+        if let Ok(Some(kind)) = result {
+            self.recorder.record(kind, self.executor.now_ns() - began_ns);
         }
-        if waiting < READS_AT_ONCE {
-            self.channel.prefetch(host.0.offset());
+        host.complete(result.map(drop));
+    }
+}
+
+/// Queues a request, unless the queue is full.
+#[inline]
+fn enqueue(queue: &RefCell<VecDeque<Host>>, host: Host) {
+    if queue.borrow().len() == MOST_REQUESTS {
+        return host.0.complete(Status::NoMemory);
+    }
+    queue.borrow_mut().push_back(host);
+}
+
+impl Requests {
+    #[inline]
+    fn submit(&self, host: Host) {
+        let thread = self.thread.borrow();
+        // Each kind of request has its own future type, which keeps the future small and free of a branch on
+        // the kind.
+        macro_rules! serve {
+            ($timed:expr, |$channel:ident| $call:expr) => {{
+                let Some(thread) = thread.clone() else { return enqueue(&self.held, host) };
+                let Some(vacancy) = self.tasks.reserve() else { return host.0.complete(Status::NoMemory) };
+                vacancy.spawn(|| async move {
+                    let ($channel, began_ns) = (&thread.channel, thread.executor.now_ns());
+                    let result = $call;
+                    thread.complete(host, began_ns, result.map(|()| $timed));
+                })
+            }};
         }
-        self.waiting_reads.borrow_mut().push_back(host);
+        match host.0.kind() {
+            RequestKind::Read => {
+                // If it will start in the next poll, its part of the index is prefetched into the CPU cache.
+                if let Some(thread) = &*thread
+                    && self.waiting_reads.borrow().len() < READS_AT_ONCE
+                {
+                    thread.channel.prefetch(host.0.offset());
+                }
+                enqueue(&self.waiting_reads, host);
+            }
+            RequestKind::Write => {
+                thread.iter().for_each(|thread| thread.channel.prefetch_for_write(host.0.offset()));
+                let fua = host.0.fua();
+                serve!(Some(Timed::Write), |channel| channel.write(host.0.offset(), &host, fua).await);
+            }
+            RequestKind::Flush => {
+                let gate = Arc::clone(&self.gate);
+                serve!(Some(Timed::Flush), |channel| match channel.flush().await {
+                    _ if gate.owes_flush_error.swap(false, SeqCst) => Err(DeviceError::Failed.into()),
+                    flushed => flushed,
+                });
+            }
+            RequestKind::Unmap => serve!(None, |channel| channel.unmap(host.extent()).await),
+            RequestKind::WriteZeroes => serve!(None, |channel| channel.write_zeroes(host.extent()).await),
+        }
+    }
+
+    /// Returns whether it started any request.
+    #[inline]
+    fn poll(&self) -> bool {
+        match &*self.thread.borrow() {
+            Some(thread) if !self.gate.is_closed() => return self.start_reads(thread),
+            _ => {}
+        }
+        self.follow_gate()
     }
 
     /// Makes tasks of the next reads, which run in this same poll. Returns whether there were any.
-    fn start_reads(self: &Rc<Self>, tasks: &TaskSlab) -> bool {
+    #[inline]
+    fn start_reads(&self, thread: &Rc<ThreadVolume>) -> bool {
+        if Rc::strong_count(thread) > 1 {
+            rest::note_io();
+        }
         let mut waiting = self.waiting_reads.borrow_mut();
         let count = waiting.len().min(READS_AT_ONCE);
         for _ in 0..count {
-            let Some(vacancy) = tasks.reserve() else { break };
-            waiting.get(READS_AT_ONCE).inspect(|later| self.channel.prefetch(later.0.offset()));
+            let Some(vacancy) = self.read_tasks.reserve() else { break };
+            waiting.get(READS_AT_ONCE).inspect(|later| thread.channel.prefetch(later.0.offset()));
             let Some(host) = waiting.pop_front() else { break };
-            let (thread, plan) = (Rc::clone(self), self.channel.plan_read(host.extent()));
+            let (thread, plan) = (Rc::clone(thread), thread.channel.plan_read(host.extent()));
             vacancy.spawn(|| async move {
-                let result = thread.channel.run_read(&plan, &host).await;
-                host.complete(result);
+                let began_ns = thread.executor.now_ns();
+                let result = thread.channel.serve_read(&plan, &host).await;
+                let timed = |lookup| Some(if lookup == Lookup::Hit { Timed::Hit } else { Timed::Miss });
+                thread.complete(host, began_ns, result.map(timed));
             });
         }
         count > 0
+    }
+
+    /// Gives up the volume channel of a gate that has closed, and opens another once requests can go on.
+    #[cold]
+    fn follow_gate(&self) -> bool {
+        drop(self.thread.take());
+        if self.held.borrow().is_empty() && self.waiting_reads.borrow().is_empty() {
+            return false;
+        }
+        rest::note_io();
+        let ((tries, due_ns), now_ns) = (self.retry.get(), self.executor.now_ns());
+        let Some(pass) = self.gate.pass().filter(|_| now_ns >= due_ns) else { return false };
+        if self.connect(pass).is_some() {
+            self.retry.take();
+            self.held.take().into_iter().for_each(|host| self.submit(host));
+        } else if tries < MOST_TRIES && !self.gate.is_broken.load(SeqCst) {
+            self.retry.set((tries + 1, now_ns + RETRY_NS));
+        } else {
+            // Dropping a request fails it.
+            drop((self.held.take(), self.waiting_reads.take()));
+        }
+        true
+    }
+
+    fn connect(&self, pass: Pass) -> Option<()> {
+        let route = Some(self.gate.route()).filter(|_| !self.gate.is_broken.load(SeqCst))?;
+        let cache_channel = route.channels.local()?;
+        self.thread.replace(Some(Rc::new(ThreadVolume {
+            channel: VolumeChannel::new(
+                cache_channel.channel(),
+                Arc::clone(&route.volume),
+                self.disk.clone(),
+            ),
+            executor: self.executor.clone(),
+            recorder: Arc::clone(&self.recorder),
+            _cache_channel: cache_channel,
+            _pass: pass,
+        })));
+        Some(())
     }
 }

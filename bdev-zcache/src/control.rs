@@ -1,26 +1,45 @@
 //! The calls that look at a volume or a cache, or adjust it.
 
 use serde_json::Value;
-use zcache_engine::ZoneStats;
+use zcache_engine::{BLOCK_BYTES, Extent, Mode, ZoneStats};
 
-use crate::memory_limit;
-use crate::params::{CheckCall, fields};
+use crate::fault::{self, Fault};
+use crate::params::{CheckCall, NoParams, fields};
 use crate::registry::registry;
-use crate::volume::LiveVolume;
-use crate::{CheckResult, DeleteParams, Error, ForgetParams, NameParams, SetOptionsParams, StatsParams};
+use crate::volume::{LiveVolume, Move};
+use crate::{
+    CheckResult, DeleteParams, Error, ForgetParams, NameParams, SetOptionsParams, StatsParams, WarmParams,
+    health, memory_limit,
+};
 
 pub(crate) async fn delete(params: DeleteParams) -> Result<bool, Error> {
-    registry().find(&params.name)?.delete(params.force).await.map(|()| true)
+    match registry().find(&params.name) {
+        Ok(volume) => volume.delete(params.force).await.map(|()| true),
+        Err(error) if params.force => fault::take_lost(&params.name).map(|_| true).ok_or(error),
+        Err(error) => Err(error),
+    }
+}
+
+pub(crate) async fn get_faults(_: NoParams) -> Result<Vec<Fault>, Error> {
+    Ok(health::faults().await)
 }
 
 /// One flat object: the names, the options, and the statistics of the volume and of its cache.
 async fn stats_of(volume: &LiveVolume) -> Value {
-    let absent = volume.cache.with_keeper(|keeper| async move { keeper.absent_volumes() }).await;
-    let mut stats = volume.frontend.params();
-    stats.insert("size_bytes".to_owned(), volume.frontend.volume.size_bytes().into());
-    stats.extend(fields(&volume.frontend.volume.stats()));
-    stats.extend(fields(&volume.frontend.volume.background_stats()));
-    stats.extend(fields(&volume.cache.shared.stats()));
+    let absent = volume.cache().with_keeper(|keeper| async move { keeper.absent_volumes() }).await;
+    let (mut stats, route) = (volume.frontend.params(), volume.frontend.gate.route());
+    stats.insert("size_bytes".to_owned(), route.volume.size_bytes().into());
+    stats.insert("moving".to_owned(), (volume.moving.get() != Move::None).into());
+    stats.insert("flash_removed".to_owned(), volume.cache().is_flash_removed().into());
+    stats.extend(fields(&route.volume.stats()));
+    stats.extend(fields(&route.volume.background_stats()));
+    stats.extend(fields(&route.cache.stats()));
+    stats.extend(fields(&route.cache.wear_stats()));
+    let histograms = volume.frontend.latencies.histograms();
+    stats.insert(
+        "latency".to_owned(),
+        histograms.map(|(kind, times)| (kind.to_string(), fields(&times))).collect(),
+    );
     stats.insert("absent_volumes".to_owned(), absent.iter().map(fields).collect());
     stats.into()
 }
@@ -37,19 +56,30 @@ pub(crate) async fn get_stats(params: StatsParams) -> Result<Value, Error> {
 }
 
 pub(crate) async fn get_zones(params: NameParams) -> Result<Vec<ZoneStats>, Error> {
-    Ok(registry().find(&params.name)?.cache.with_keeper(|keeper| async move { keeper.zones() }).await)
+    Ok(registry().find(&params.name)?.cache().with_keeper(|keeper| async move { keeper.zones() }).await)
 }
 
 pub(crate) async fn set_options(params: SetOptionsParams) -> Result<bool, Error> {
     let volume = registry().find(&params.name)?;
     volume.check_serving()?;
-    let before = volume.frontend.volume.options();
-    let after = params.apply(before.clone())?;
-    memory_limit::check_write_buffer(after.write_buffer_mib, before.write_buffer_mib).await?;
-    let (engine, mode) = (volume.engine(), after.mode);
+    let (engine, cache) = (volume.engine(), volume.cache());
+    let before = engine.settings();
+    let (after, wear) = params.apply_all(before.clone(), cache.shared.settings().wear)?;
+    let mode = after.options.mode;
+    if volume.frontend.gate.route().is_stand_in && mode != Mode::PassThrough {
+        let rule = format!("volume '{}' must stay in pass-through while its flash is missing", params.name);
+        return Err(Error::Parameter(rule));
+    }
+    memory_limit::check_write_buffer(after.options.write_buffer_mib, before.options.write_buffer_mib).await?;
+    volume.apply_limits(&before.controls, &after.controls).await?;
+    volume.check_serving()?;
+    cache.shared.set_wear_options(wear);
+    engine.set_controls(after.controls);
+    // At once, so that a move or a delete that begins during the call below starts from the new options.
+    engine.set_options(after.options);
     let set =
-        volume.cache.with_keeper(|keeper| async move { keeper.set_options(&engine, after).await }).await;
-    if mode != before.mode {
+        cache.with_keeper(|keeper| async move { keeper.set_options(&engine, engine.options()).await }).await;
+    if mode != before.options.mode {
         volume.warn_of_power_loss();
     }
     set.map(|()| true).map_err(|cause| Error::Buffer { volume: params.name, cause })
@@ -59,7 +89,7 @@ pub(crate) async fn clean(params: NameParams) -> Result<bool, Error> {
     let volume = registry().find(&params.name)?;
     volume.check_serving()?;
     let engine = volume.engine();
-    volume.cache.with_keeper(|keeper| async move { keeper.start_clean(&engine) }).await;
+    volume.cache().with_keeper(|keeper| async move { keeper.start_clean(&engine) }).await;
     Ok(true)
 }
 
@@ -67,19 +97,46 @@ pub(crate) async fn verify(params: NameParams) -> Result<bool, Error> {
     let volume = registry().find(&params.name)?;
     volume.check_serving()?;
     let engine = volume.engine();
-    volume.cache.with_keeper(|keeper| async move { keeper.start_verify(&engine) }).await;
+    volume.cache().with_keeper(|keeper| async move { keeper.start_verify(&engine) }).await;
     Ok(true)
+}
+
+/// Returns the bytes that it will go through.
+pub(crate) async fn warm(params: WarmParams) -> Result<u64, Error> {
+    let volume = registry().find(&params.name)?;
+    volume.check_serving()?;
+    let (engine, cache, WarmParams { name, offset, length }) = (volume.engine(), volume.cache(), params);
+    let size_bytes = engine.size_bytes();
+    let bytes = length.unwrap_or(size_bytes.saturating_sub(offset));
+    if offset.checked_add(bytes).is_none_or(|end| end > size_bytes) {
+        return Err(Error::Parameter(format!(
+            "the range ends behind volume '{name}', which has {size_bytes} bytes"
+        )));
+    }
+    if engine.options().mode == Mode::PassThrough && bytes > 0 {
+        return Err(Error::Parameter(format!(
+            "volume '{name}' is in pass-through, which reads no clean copy; set another mode"
+        )));
+    }
+    // More would only evict what was read first.
+    let bytes = bytes.min(cache.shared.stats().capacity_blocks * BLOCK_BYTES as u64);
+    cache
+        .with_keeper(move |keeper| async move { keeper.start_warm(&engine, Extent { offset, bytes }) })
+        .await;
+    Ok(bytes)
 }
 
 pub(crate) async fn forget(params: ForgetParams) -> Result<bool, Error> {
     let live = registry().find(&params.name)?;
-    let _seated = live.seat.lock().await;
+    let home = live.home();
+    let _seated = home.seat.lock().await;
     live.check_serving()?;
     let name = params.volume.clone();
-    if live.cache.with_keeper(|keeper| async move { keeper.forget(&name).await }).await {
+    if home.cache.with_keeper(|keeper| async move { keeper.forget(&name).await }).await {
+        fault::take_lost(&params.volume);
         Ok(true)
     } else {
-        Err(Error::NotAbsent { cache_bdev: live.cache.bdev.clone(), volume: params.volume })
+        Err(Error::NotAbsent { cache_bdev: home.cache.bdev.clone(), volume: params.volume })
     }
 }
 

@@ -3,43 +3,39 @@
 
 use std::sync::Arc;
 
-use async_spdk::{Backend, IoDevice, Opener, Request, RequestKind};
+use async_spdk::{Backend, Request, RequestKind};
 use serde_json::{Map, Value, json};
-use zcache_engine::{Cache, Volume, VolumeChannel};
 
 use crate::CreateParams;
-use crate::cache::ThreadChannel;
 use crate::channel::RequestQueue;
+use crate::disk::Disk;
+use crate::gate::Gate;
+use crate::latency::Latencies;
 use crate::params::fields;
-use crate::platform::Device;
 
 /// What every thread needs to serve a volume.
 pub(crate) struct Frontend {
-    pub volume: Arc<Volume>,
-    pub cache: Arc<Cache>,
-    pub channels: Arc<IoDevice<ThreadChannel>>,
-    pub disk: Opener,
-    pub can_unmap: bool,
-    pub physical_block_bytes: u32,
-    pub cache_bdev: String,
-    pub backing_bdev: String,
-    pub disk_id: Option<String>,
+    pub gate: Arc<Gate>,
+    pub disk: Disk,
+    pub latencies: Latencies,
 }
 
 impl Frontend {
     /// The `bdev_zcache_create` parameters that recreate this volume. One-time flags such as `format` and
     /// `salvage` are left out.
     pub(crate) fn params(&self) -> Map<String, Value> {
+        let route = self.gate.route();
+        let mut options = fields(&route.volume.settings());
+        options.extend(fields(&route.cache.settings()));
+        options.extend(self.disk.offset.map(|offset| ("offset".to_owned(), offset.into())));
+        options.extend(route.is_stand_in.then(|| ("stand_in".to_owned(), true.into())));
         fields(&CreateParams {
-            name: self.volume.name().to_owned(),
-            cache_bdev: self.cache_bdev.clone(),
-            backing_bdev: self.backing_bdev.clone(),
-            uuid: Some(self.volume.uuid()),
-            disk_id: self.disk_id.clone(),
-            options: fields(&self.volume.options())
-                .into_iter()
-                .chain(fields(&self.cache.settings()))
-                .collect(),
+            name: route.volume.name().to_owned(),
+            cache_bdev: route.cache_bdev.clone(),
+            backing_bdev: self.disk.bdev.clone(),
+            uuid: Some(route.volume.uuid()),
+            disk_id: self.disk.disk_id.clone(),
+            options,
             ..CreateParams::default()
         })
     }
@@ -49,9 +45,7 @@ impl Backend for Frontend {
     type Channel = RequestQueue;
 
     fn open_channel(&self) -> Option<RequestQueue> {
-        let (disk, cache_channel) = (Device(self.disk.channel()?), self.channels.local()?);
-        let channel = VolumeChannel::new(cache_channel.channel(), Arc::clone(&self.volume), disk);
-        Some(RequestQueue::new(channel, cache_channel))
+        RequestQueue::open(Arc::clone(&self.gate), self.disk.device()?, self.latencies.recorder())
     }
 
     #[inline]
@@ -60,11 +54,11 @@ impl Backend for Frontend {
     }
 
     fn supports(&self, kind: RequestKind) -> bool {
-        kind != RequestKind::Unmap || self.can_unmap
+        kind != RequestKind::Unmap || self.disk.can_unmap
     }
 
     fn physical_block_bytes(&self) -> Option<u32> {
-        Some(self.physical_block_bytes)
+        Some(self.disk.physical_block_bytes())
     }
 
     fn details(&self) -> Value {

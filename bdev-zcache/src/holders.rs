@@ -39,6 +39,15 @@ struct Record {
     /// For an in-memory flash, the ID of the run that created it. In any other run its dirty data is gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     flash_run: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    volume: Option<Tenant>,
+}
+
+/// The volume that a disk is served as.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Tenant {
+    pub name: String,
+    pub uuid: Uuid,
 }
 
 /// Where a disk's record is.
@@ -51,10 +60,10 @@ enum Place {
 
 #[derive(Default)]
 struct Known {
-    /// Where the record of each disk passed to [`introduce`] is, by the identities of the flash and the disk.
-    places: BTreeMap<(String, String), Place>,
+    /// The record and the volume of each disk passed to [`introduce`], by the identities of the flash and the disk.
+    places: BTreeMap<(String, String), (Place, Tenant)>,
     in_memory: BTreeMap<String, Record>,
-    /// What each file held before this process first changed it.
+    /// What each file held before this process gave its disk to the present flash.
     originals: BTreeMap<PathBuf, Option<Record>>,
 }
 
@@ -80,7 +89,7 @@ impl Place {
     /// Finds the record of a disk of the cache on `flash`. The disk may be absent, so that its medium is
     /// unknown; the existing records are then searched.
     fn find(disk: &str, flash: &Medium) -> Self {
-        let introduced = known().places.get(&(flash.identity.clone(), disk.to_owned())).cloned();
+        let introduced = introduced(disk, flash).map(|(place, _)| place);
         let is_ours = |(_, record): &(Self, Record)| record.disk == disk && record.flash == flash.identity;
         let recorded = || all_records().into_iter().find(is_ours).map(|(place, _)| place);
         introduced.or_else(recorded).unwrap_or_else(|| Self::of(disk, None))
@@ -108,7 +117,14 @@ impl Place {
         match self {
             Self::File(file) => {
                 let before = self.load()?;
-                known().originals.entry(file.clone()).or_insert(before);
+
+                let mut known = known();
+                if before.as_ref().is_none_or(|before| before.flash != record.flash)
+                    || !known.originals.contains_key(file)
+                {
+                    known.originals.insert(file.clone(), before);
+                }
+                drop(known);
                 state_folder::replace(file, (serde_json::to_string_pretty(&record)? + "\n").as_bytes())
             }
             Self::Memory(disk) => {
@@ -166,11 +182,41 @@ fn all_records() -> Vec<(Place, Record)> {
     places.into_iter().filter_map(|place| place.load().ok()?.map(|record| (place, record))).collect()
 }
 
-/// Notes which medium is behind the disk with this identity, so that [`read`] and [`write()`] find its
-/// record. Call it before the disk is attached to the cache on `flash`.
-pub(crate) fn introduce(disk: String, medium: &Medium, flash: &Medium) {
-    let place = Place::of(&disk, Some(medium));
-    known().places.insert((flash.identity.clone(), disk), place);
+fn introduced(disk: &str, flash: &Medium) -> Option<(Place, Tenant)> {
+    known().places.get(&(flash.identity.clone(), disk.to_owned())).cloned()
+}
+
+/// A disk that is about to be served.
+pub(crate) struct Candidate {
+    pub identity: String,
+    /// Its identity without the offset. A disk has one record, whatever offset it is served from.
+    pub whole_identity: String,
+    pub medium: Medium,
+}
+
+fn place_of(disk: &Candidate) -> Place {
+    Place::of(&disk.whole_identity, Some(&disk.medium))
+}
+
+/// Notes which medium is behind a disk's identity, so that [`read`] and [`write()`] find its record. Call it before
+/// the disk is attached to the cache on `flash`.
+pub(crate) fn introduce(disk: &Candidate, volume: Tenant, flash: &Medium) {
+    known().places.insert((flash.identity.clone(), disk.identity.clone()), (place_of(disk), volume));
+}
+
+/// The UUID of the volume `name`, if the records say that `disk` is its disk and holds all of its data.
+pub(crate) fn vouch_for(disk: &Candidate, name: &str) -> Result<Uuid, String> {
+    let place = place_of(disk);
+    let holder = place.holder().map_err(|error| error.to_string())?;
+    let record = place.load().ok().flatten().filter(|record| record.disk == disk.identity);
+    match record.and_then(|record| Some((record.volume?, record.flash))) {
+        Some((_, flash)) if holder.is_none_or(|holder| holder.may_be_dirty) => {
+            Err(format!("the flash '{flash}' may hold dirty data of this disk"))
+        }
+        Some((volume, _)) if volume.name == name => Ok(volume.uuid),
+        Some((volume, _)) => Err(format!("it is the disk of volume '{}'", volume.name)),
+        None => Err("the state folder does not say that this disk holds all of the volume's data".to_owned()),
+    }
 }
 
 pub(crate) fn read(disk: &str, flash: &Medium) -> io::Result<Option<Holder>> {
@@ -178,14 +224,16 @@ pub(crate) fn read(disk: &str, flash: &Medium) -> io::Result<Option<Holder>> {
 }
 
 pub(crate) fn write(disk: &str, holder: Holder, flash: &Medium) -> io::Result<()> {
+    let place = Place::find(disk, flash);
+    let recorded = || place.load().ok()??.volume;
     let record = Record {
         disk: disk.to_owned(),
         cache_id: format!("{:016x}", holder.cache_id),
         flash: flash.identity.clone(),
         may_be_dirty: holder.may_be_dirty,
         flash_run: flash.is_volatile.then(|| RUN.clone()),
+        volume: introduced(disk, flash).map(|(_, volume)| volume).or_else(recorded),
     };
-    let place = Place::find(disk, flash);
     place.store(record).map_err(|cause| io::Error::other(format!("cannot write {place}: {cause}")))
 }
 
@@ -215,7 +263,7 @@ pub fn check_fit_for_new_cache(path: &Path, disk_id: Option<&str>) -> Result<(),
 }
 
 /// Undoes this process's changes to the records that involve the flash or disk at `path`. It is for a file
-/// that no host has written and that is about to be removed. It blocks, and the target must have stopped.
+/// that no host has written and that is about to be removed. It blocks, and no volume may use the file.
 pub fn forget_unused_file(path: &Path) -> io::Result<()> {
     let medium = Medium::at(path.to_owned())?;
     let originals = known().originals.clone();

@@ -4,25 +4,35 @@
 //! Each cache has a thread for its keeper. Every I/O thread that submits to a volume has a cache channel and
 //! a volume channel of its own, and never blocks on the other two kinds of thread.
 
+pub mod fault;
+pub mod state_folder;
+
+mod attach;
 mod cache;
 mod channel;
 mod check;
 mod control;
 mod create;
+mod disk;
 mod error;
 mod frontend;
+mod gate;
+mod headers;
+mod health;
 mod holders;
+mod latency;
 mod lifecycle;
 mod medium;
 mod memory_limit;
+mod offset;
 mod params;
 mod platform;
 mod probe;
 mod registry;
+mod relocate;
 mod rpc;
 mod stale;
 mod stamp;
-mod state_folder;
 mod volume;
 mod wait;
 
@@ -34,8 +44,11 @@ use async_spdk::{Module, ModuleHooks};
 pub use check::{CheckResult, check};
 pub use error::Error;
 pub use holders::{check_fit_for_new_cache, forget_unused_file};
+pub use latency::Histogram;
+pub use offset::Offset;
 pub use params::{
-    CheckParams, CreateParams, DeleteParams, ForgetParams, NameParams, SetOptionsParams, StatsParams,
+    CheckParams, CreateParams, DeleteParams, ForgetParams, MoveParams, NameParams, SetOptionsParams,
+    StatsParams, WarmParams, parse_budget,
 };
 
 const MODULE_NAME: &CStr = c"zcache";

@@ -136,6 +136,19 @@ impl Medium {
         !self.identity.starts_with("path ") && !self.identity.starts_with("uuid ")
     }
 
+    /// The regular file that it is in, and where it starts there.
+    pub(crate) fn file(&self) -> Option<(&Path, u64)> {
+        self.path
+            .as_deref()
+            .filter(|_| matches!(self.place, Place::File { .. }))
+            .map(|path| (path, self.offset))
+    }
+
+    /// How a message names the `bdev` that is on it.
+    pub(crate) fn name_with(&self, bdev: &str) -> String {
+        self.path.as_ref().map_or(bdev.to_owned(), |path| format!("{bdev} ({})", path.display()))
+    }
+
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         (&self.place, self.offset) == (&other.place, other.offset)
             && (self.place != Place::Elsewhere || self.identity == other.identity)

@@ -7,9 +7,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
-use zcache_engine::{CacheOptions, CacheSettings, Handover, VolumeOptions};
+use zcache_engine::{CacheOptions, CacheSettings, Handover, VolumeOptions, VolumeSettings, WearOptions};
 
-use crate::Error;
+use crate::{Error, Offset};
 
 /// The longest `name` or `disk_id`.
 const MOST_TEXT_BYTES: usize = 255;
@@ -38,10 +38,49 @@ pub struct CreateParams {
     /// Vouches that this is the disk that the cache has recorded for the volume.
     #[serde(default, skip_serializing_if = "is_false")]
     pub accept_disk: bool,
-    /// Fields of [`VolumeOptions`] and [`CacheSettings`], and `abandon_dirty`. Any other key is refused.
+    /// Fields of [`VolumeSettings`] and [`CacheSettings`], `abandon_dirty`, `offset` and `stand_in`. Any other key is
+    /// refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
 }
+
+/// `bdev_zcache_move`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MoveParams {
+    /// The volume.
+    pub name: String,
+    /// The flash to move it to.
+    pub cache_bdev: String,
+    /// Erases whatever that flash holds.
+    #[serde(default)]
+    pub format: bool,
+    /// As in [`CreateParams`].
+    #[serde(default)]
+    pub salvage: bool,
+    /// Fields of [`VolumeSettings`] and [`CacheSettings`], and `abandon_dirty`. Any other key is refused.
+    #[serde(flatten)]
+    pub options: Map<String, Value>,
+}
+
+/// `bdev_zcache_warm`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct WarmParams {
+    /// The volume.
+    pub name: String,
+    /// The first byte.
+    #[serde(default)]
+    pub offset: u64,
+    /// In bytes; by default, up to the volume's end. 0 only ends the warming that is under way.
+    #[serde(default)]
+    pub length: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NoParams {}
 
 /// `bdev_zcache_delete`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,7 +98,7 @@ pub struct DeleteParams {
 pub struct SetOptionsParams {
     /// The volume.
     pub name: String,
-    /// Fields of [`VolumeOptions`]. Any other key is refused.
+    /// Fields of [`VolumeSettings`] and [`WearOptions`]. Any other key is refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
 }
@@ -124,11 +163,28 @@ pub(crate) fn fields(value: &impl Serialize) -> Map<String, Value> {
 fn overlay<T: Serialize + DeserializeOwned>(base: T, changes: &Map<String, Value>) -> Result<T, Error> {
     changes.iter().try_fold(base, |base, (key, value)| {
         let mut fields = fields(&base);
-        if fields.insert(key.clone(), value.clone()).is_none() {
-            return Ok(base);
-        }
-        serde_json::from_value(fields.into()).map_err(|error| Error::Parameter(format!("{key}: {error}")))
+        let Some(field) = fields.get_mut(key) else { return Ok(base) };
+        let refusal = |cause: String| Error::Parameter(format!("{key}: {cause}"));
+        *field = match value {
+            Value::String(text) if key == "write_budget" => parse_budget(text).map_err(refusal)?.into(),
+            _ => value.clone(),
+        };
+        serde_json::from_value(fields.into()).map_err(|error| refusal(error.to_string()))
     })
+}
+
+/// Reads a `write_budget` that is given as a size, or as `none`.
+pub fn parse_budget(text: &str) -> Result<u64, String> {
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(0);
+    }
+    zcache_text::size::parse(text).map_err(|error| format!("{error}, or `none`"))
+}
+
+/// `own`, and the names of all options.
+fn with_options(own: &[&str]) -> Vec<String> {
+    let options = [fields(&VolumeSettings::default()), fields(&CacheSettings::default())];
+    own.iter().map(|&key| key.to_owned()).chain(options.into_iter().flatten().map(|(key, _)| key)).collect()
 }
 
 fn refuse_unknown(given: &Map<String, Value>, valid: Vec<String>) -> Result<(), Error> {
@@ -159,29 +215,48 @@ impl CreateParams {
             "salvage",
             "accept_disk",
             "abandon_dirty",
+            "offset",
+            "stand_in",
         ];
-        let options = [fields(&VolumeOptions::default()), fields(&CacheSettings::default())];
-        let valid =
-            own.map(str::to_owned).into_iter().chain(options.into_iter().flatten().map(|(key, _)| key));
-        refuse_unknown(&self.options, valid.collect())?;
+        refuse_unknown(&self.options, with_options(&own))?;
         check_text("name", &self.name)?;
         self.disk_id.iter().try_for_each(|id| check_text("disk_id", id))?;
         if self.uuid.is_some_and(|uuid| uuid.is_nil()) {
             return Err(Error::Parameter("uuid must not be all zeros; leave it out for the default".into()));
         }
         self.handover()?;
-        self.volume_options()?.check()?;
+        self.offset()?;
+        self.is_stand_in()?;
+        self.volume_settings()?.check()?;
         Ok(self.cache_settings(CacheSettings::default())?.options.check()?)
     }
 
     /// Whether to keep or abandon dirty data that is stranded because the disk has moved between flash
     /// devices.
     pub fn handover(&self) -> Result<Handover, Error> {
-        match self.options.get("abandon_dirty") {
-            None | Some(Value::Bool(false)) => Ok(Handover::KeepDirty),
-            Some(Value::Bool(true)) => Ok(Handover::AbandonDirty),
-            Some(other) => Err(Error::Parameter(format!("abandon_dirty must be true or false, not {other}"))),
-        }
+        Ok(if self.flag("abandon_dirty")? { Handover::AbandonDirty } else { Handover::KeepDirty })
+    }
+
+    /// Whether the cache only stands in for a missing flash, so that the disk is served alone.
+    pub(crate) fn is_stand_in(&self) -> Result<bool, Error> {
+        self.flag("stand_in")
+    }
+
+    fn flag(&self, key: &str) -> Result<bool, Error> {
+        let value = self.options.get(key).unwrap_or(&Value::Bool(false));
+        value.as_bool().ok_or_else(|| Error::Parameter(format!("{key} must be true or false, not {value}")))
+    }
+
+    pub(crate) fn offset(&self) -> Result<Option<Offset>, Error> {
+        let text =
+            self.options.get("offset").map(|value| value.as_str().map_or(value.to_string(), str::to_owned));
+        text.map(|text| text.parse())
+            .transpose()
+            .map_err(|cause| Error::Parameter(format!("offset: {cause}")))
+    }
+
+    pub(crate) fn volume_settings(&self) -> Result<VolumeSettings, Error> {
+        overlay(VolumeSettings::default(), &self.options)
     }
 
     /// The volume's options: those given, and the defaults.
@@ -200,20 +275,61 @@ impl CreateParams {
     }
 }
 
+impl MoveParams {
+    /// The create that would put the volume on the new flash, and the volume's `current` settings with the changes.
+    pub(crate) fn split(
+        self,
+        backing_bdev: &str,
+        current: VolumeSettings,
+    ) -> Result<(CreateParams, VolumeSettings), Error> {
+        let Self { name, cache_bdev, format, salvage, options } = self;
+        refuse_unknown(
+            &options,
+            with_options(&["name", "cache_bdev", "format", "salvage", "abandon_dirty"]),
+        )?;
+        let (settings, backing_bdev) = (overlay(current, &options)?, backing_bdev.to_owned());
+        let create = CreateParams {
+            name,
+            cache_bdev,
+            backing_bdev,
+            format,
+            salvage,
+            options,
+            ..CreateParams::default()
+        };
+        create.check()?;
+        Ok((create, settings))
+    }
+}
+
 impl SetOptionsParams {
     /// `current`, with the changes.
     pub fn apply(&self, current: VolumeOptions) -> Result<VolumeOptions, Error> {
-        if let Some(key) =
-            fields(&CacheSettings::default()).keys().find(|key| self.options.contains_key(*key))
+        let mut settings = VolumeSettings::default();
+        settings.options = current;
+        let options = self.apply_all(settings, WearOptions::default())?.0.options;
+        refuse_unknown(&self.options, fields(&options).keys().cloned().collect()).map(|()| options)
+    }
+
+    /// Like [`Self::apply`], for everything that can change while I/O runs.
+    pub(crate) fn apply_all(
+        &self,
+        volume: VolumeSettings,
+        wear: WearOptions,
+    ) -> Result<(VolumeSettings, WearOptions), Error> {
+        if let Some(key) = fields(&CacheOptions::default()).keys().find(|key| self.options.contains_key(*key))
         {
             return Err(Error::Parameter(format!(
                 "{key} is an option of the cache, and cannot change while it runs; give it when the cache is next loaded"
             )));
         }
-        refuse_unknown(&self.options, fields(&current).keys().cloned().collect())?;
-        let options = overlay(current, &self.options)?;
-        options.check()?;
-        Ok(options)
+        refuse_unknown(
+            &self.options,
+            fields(&volume).into_iter().chain(fields(&wear)).map(|(key, _)| key).collect(),
+        )?;
+        let volume = overlay(volume, &self.options)?;
+        volume.check()?;
+        Ok((volume, overlay(wear, &self.options)?))
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use async_spdk::{self as spdk, DmaMemory, Executor, IoError, Memory, Request, Status};
+use async_spdk::{self as spdk, DmaMemory, Executor, IoError, Memory, Opener, Request, Status};
 use uuid::Uuid;
 use zcache_engine::{
     Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, Stored, Task, Transfer,
@@ -112,7 +112,18 @@ unsafe impl Memory for Lent {
 
 /// One thread's SPDK channel to the flash or to a disk.
 #[derive(Clone)]
-pub(crate) struct Device(pub spdk::Channel<Lent>);
+pub(crate) struct Device {
+    pub channel: spdk::Channel<Lent>,
+    /// Where the engine's offset 0 lies on the bdev. Only a disk has one that is not 0.
+    start_bytes: u64,
+}
+
+impl Device {
+    /// `None` if SPDK lacks the resources.
+    pub(crate) fn open(bdev: &Opener, start_bytes: u64) -> Option<Self> {
+        Some(Self { channel: bdev.channel()?, start_bytes })
+    }
+}
 
 impl zcache_engine::Device for Device {
     type Host = Host;
@@ -121,12 +132,12 @@ impl zcache_engine::Device for Device {
 
     #[inline]
     fn read_host(&self, offset: u64, host: &Host, range: Range<usize>) -> Op {
-        Op(self.0.read_request(offset, &host.0, range))
+        Op(self.channel.read_request(self.start_bytes + offset, &host.0, range))
     }
 
     #[inline]
     fn write_host(&self, offset: u64, host: &Host, range: Range<usize>) -> Op {
-        Op(self.0.write_request(offset, &host.0, range))
+        Op(self.channel.write_request(self.start_bytes + offset, &host.0, range))
     }
 
     fn transfer(&self, kind: Transfer, offset: u64, buffer: Buffer, range: Range<usize>) -> BufferOp {
@@ -135,12 +146,14 @@ impl zcache_engine::Device for Device {
             Transfer::Write => spdk::Transfer::Write,
             Transfer::Append => spdk::Transfer::Append,
         };
-        BufferOp(self.0.transfer(kind, offset, Lent(buffer), range))
+        BufferOp(self.channel.transfer(kind, self.start_bytes + offset, Lent(buffer), range))
     }
 
     fn command(&self, command: Command) -> Op {
-        let range = |extent: Extent| extent.offset..extent.offset.saturating_add(extent.bytes);
-        Op(self.0.command(match command {
+        let range = |Extent { offset, bytes }| {
+            self.start_bytes + offset..(self.start_bytes + offset).saturating_add(bytes)
+        };
+        Op(self.channel.command(match command {
             Command::Flush => spdk::Command::Flush,
             Command::Unmap(extent) => spdk::Command::Unmap(range(extent)),
             Command::WriteZeroes(extent) => spdk::Command::WriteZeroes(range(extent)),

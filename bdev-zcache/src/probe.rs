@@ -131,7 +131,8 @@ impl FlashProbe {
     /// queue.
     pub(crate) async fn finish(self, flash: &Opener) -> Result<(Device, FlashInfo), Error> {
         let Self { bdev, zoning, mut info } = self;
-        let channel = flash.channel().ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
+        let device =
+            Device::open(flash, 0).ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
         if let Some(zoning) = zoning {
             let zones = flash.report_zones(zoning).await.map_err(|error| Error::Open {
                 bdev,
@@ -146,6 +147,6 @@ impl FlashProbe {
                 zones: zones.into_iter().map(zone_report).collect(),
             });
         }
-        Ok((Device(channel), info))
+        Ok((device, info))
     }
 }

@@ -11,7 +11,7 @@ use async_spdk::{AppLocal, BdevInfo};
 
 use crate::Error;
 use crate::cache::{LiveCache, Seat};
-use crate::volume::LiveVolume;
+use crate::volume::{LiveVolume, Move};
 use crate::wait::until;
 
 #[derive(Default)]
@@ -58,12 +58,19 @@ impl Registry {
         })
     }
 
+    /// Lets a bdev that takes the name of a removed flash have a cache of its own. The old cache keeps its seat.
+    pub(crate) fn free_name(&self, cache_bdev: &str) {
+        self.seats.borrow_mut().remove(cache_bdev);
+    }
+
     pub(crate) fn volumes(&self) -> Vec<Rc<LiveVolume>> {
         self.volumes.borrow().clone()
     }
 
-    pub(crate) fn volumes_on(&self, cache: &Rc<LiveCache>) -> usize {
-        self.volumes.borrow().iter().filter(|volume| Rc::ptr_eq(&volume.cache, cache)).count()
+    /// The cache's volumes, and the moves that keep it open.
+    pub(crate) fn users_of(&self, cache: &Rc<LiveCache>) -> usize {
+        self.volumes.borrow().iter().filter(|volume| Rc::ptr_eq(&volume.cache(), cache)).count()
+            + cache.visitors.get()
     }
 
     pub(crate) fn find(&self, name: &str) -> Result<Rc<LiveVolume>, Error> {
@@ -83,11 +90,16 @@ impl Registry {
         if self.stopping.get() { Err(Error::Stopping) } else { Ok(()) }
     }
 
-    /// Refuses further changes, and waits for volumes that are being created or torn down. The bdev layer's
+    /// Refuses further changes, and waits for volumes that are being created, switched or torn down. The bdev layer's
     /// shutdown then finds each volume either fully registered or gone, and unregisters the former.
     pub(crate) async fn stop(&self) {
         self.stopping.set(true);
-        let any_leaving = || self.volumes.borrow().iter().any(|volume| volume.is_leaving());
+        let any_leaving = || {
+            self.volumes
+                .borrow()
+                .iter()
+                .any(|volume| volume.is_leaving() || volume.moving.get() == Move::Switching)
+        };
         until(|| self.reserved.borrow().is_empty() && !any_leaving()).await;
     }
 }

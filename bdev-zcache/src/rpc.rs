@@ -6,7 +6,7 @@ use async_spdk::rpc::{self, Method, RpcError};
 use serde::Serialize;
 
 use crate::params::*;
-use crate::{control, create};
+use crate::{control, create, relocate};
 
 macro_rules! methods {
     ($($name:literal($params:ty) => $call:expr,)+) => {
@@ -35,6 +35,9 @@ methods! {
     c"bdev_zcache_set_options"(SetOptionsParams) => control::set_options,
     c"bdev_zcache_clean"(NameParams) => control::clean,
     c"bdev_zcache_verify"(NameParams) => control::verify,
+    c"bdev_zcache_warm"(WarmParams) => control::warm,
+    c"bdev_zcache_move"(MoveParams) => relocate::relocate,
+    c"bdev_zcache_get_faults"(NoParams) => control::get_faults,
     c"bdev_zcache_forget"(ForgetParams) => control::forget,
     c"bdev_zcache_check"(CheckCall) => control::check,
 }

@@ -19,10 +19,7 @@ fn file_in(folder: &Path, note: Uuid) -> PathBuf {
 
 fn store(folder: &Path, note: Uuid, is_stale: bool) -> io::Result<()> {
     if !is_stale {
-        return match fs::remove_file(file_in(folder, note)) {
-            Err(error) if is_absence(&error) => Ok(()),
-            removed => removed.and_then(|()| File::open(folder)?.sync_all()),
-        };
+        return state_folder::remove(&file_in(folder, note));
     }
     state_folder::make(folder)?;
     let mut file = File::create(file_in(folder, note))?;

@@ -1,12 +1,13 @@
-//! The folder for state that must be readable without the flash: which cache holds each disk, and the notes
-//! of stale flashes.
+//! The folder for state that must be readable without the flash, such as which cache holds each disk. Everything
+//! here blocks.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::{env, process};
 
-pub(crate) fn folder() -> PathBuf {
+/// `$STATE_DIRECTORY`, or else the user's usual place.
+pub fn folder() -> PathBuf {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     variable("STATE_DIRECTORY")
         .and_then(|list| env::split_paths(&list).next())
@@ -16,7 +17,7 @@ pub(crate) fn folder() -> PathBuf {
 }
 
 /// Whether an error only says that there is no such file.
-pub(crate) fn is_absence(error: &io::Error) -> bool {
+pub fn is_absence(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
 }
 
@@ -29,7 +30,7 @@ pub(crate) fn make(folder: &Path) -> io::Result<()> {
 }
 
 /// Durably replaces a file of the folder. A crash leaves either its old content or the new.
-pub(crate) fn replace(file: &Path, content: &[u8]) -> io::Result<()> {
+pub fn replace(file: &Path, content: &[u8]) -> io::Result<()> {
     let (folder, draft) = (file.with_file_name(""), file.with_extension(format!("{}.new", process::id())));
     make(&folder)?;
     let write = || {
@@ -40,4 +41,12 @@ pub(crate) fn replace(file: &Path, content: &[u8]) -> io::Result<()> {
     };
     write().inspect_err(|_| drop(fs::remove_file(&draft)))?;
     File::open(folder)?.sync_all()
+}
+
+/// Durably removes a file, if it is there.
+pub fn remove(file: &Path) -> io::Result<()> {
+    match fs::remove_file(file) {
+        Err(error) if is_absence(&error) => Ok(()),
+        removed => removed.and_then(|()| File::open(file.with_file_name(""))?.sync_all()),
+    }
 }

@@ -4,15 +4,18 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use async_spdk::{BdevInfo, Descriptor, Destruction, NonBlocking, Vbdev, VbdevSpec};
+use async_spdk::{Descriptor, Destruction, NonBlocking, Vbdev, VbdevSpec};
 use futures_channel::oneshot;
 use futures_util::future::LocalBoxFuture;
-use zcache_engine::Volume;
+use zcache_engine::{Volume, VolumeControls};
 
 use crate::cache::{LiveCache, Seat};
+use crate::disk::Disk;
+use crate::fault::RecentErrors;
 use crate::frontend::Frontend;
+use crate::gate::{Gate, Route};
 use crate::medium::Medium;
-use crate::{Error, MODULE, probe};
+use crate::{Error, MODULE};
 
 /// A future that completes when the volume's bdev has been unregistered.
 pub(crate) type Published = LocalBoxFuture<'static, Option<Destruction>>;
@@ -20,7 +23,7 @@ pub(crate) type Published = LocalBoxFuture<'static, Option<Destruction>>;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Phase {
     Serving,
-    /// Still serving, while a delete cleans it.
+    /// Still serving, while a delete or a move cleans it.
     Draining,
     /// Its bdev is being unregistered, or has been.
     Leaving,
@@ -32,49 +35,75 @@ pub(crate) struct Deletion {
     pub reply: oneshot::Sender<Result<(), Error>>,
 }
 
+/// How far a move to another flash has come.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Move {
+    None,
+    /// The volume is attached to a cache, and may end as usual.
+    Preparing,
+    /// It may be attached to none, so its end must wait.
+    Switching,
+}
+
+/// A cache, and the lock under which it gains and loses volumes.
+#[derive(Clone)]
+pub(crate) struct Home {
+    pub cache: Rc<LiveCache>,
+    pub seat: Rc<Seat>,
+}
+
 /// An attached volume. It belongs to the application thread.
 pub(crate) struct LiveVolume {
+    name: String,
     pub frontend: Arc<Frontend>,
-    pub cache: Rc<LiveCache>,
-    pub medium: Medium,
-    pub seat: Rc<Seat>,
-    block_bytes: u32,
-    disk_can_flush: bool,
-    _non_blocking: Option<NonBlocking>,
+    home: RefCell<Home>,
+    pub non_blocking: Option<NonBlocking>,
     bdev: RefCell<Option<Vbdev>>,
     pub phase: Cell<Phase>,
+    pub moving: Cell<Move>,
+    /// The flash that it is moving to.
+    pub destination: RefCell<Option<(String, Medium)>>,
     pub deletion: Cell<Option<Deletion>>,
+    pub disk_errors: RecentErrors,
+    pub checksum_errors: RecentErrors,
 }
 
 impl LiveVolume {
-    pub(crate) fn new(
-        frontend: Frontend,
-        cache: Rc<LiveCache>,
-        seat: Rc<Seat>,
-        medium: Medium,
-        disk: &BdevInfo,
-        non_blocking: Option<NonBlocking>,
-    ) -> Rc<Self> {
+    pub(crate) fn new(route: Route, disk: Disk, home: Home, non_blocking: Option<NonBlocking>) -> Rc<Self> {
         Rc::new(Self {
-            frontend: Arc::new(frontend),
-            cache,
-            medium,
-            seat,
-            block_bytes: disk.block_bytes,
-            disk_can_flush: probe::flush_reaches_medium(disk),
-            _non_blocking: non_blocking,
+            name: route.volume.name().to_owned(),
+            frontend: Arc::new(Frontend { gate: Gate::new(route), disk, latencies: Default::default() }),
+            home: RefCell::new(home),
+            non_blocking,
             bdev: RefCell::default(),
             phase: Cell::new(Phase::Serving),
+            moving: Cell::new(Move::None),
+            destination: RefCell::default(),
             deletion: Cell::default(),
+            disk_errors: RecentErrors::default(),
+            checksum_errors: RecentErrors::default(),
         })
     }
 
     pub(crate) fn name(&self) -> &str {
-        self.frontend.volume.name()
+        &self.name
     }
 
     pub(crate) fn engine(&self) -> Arc<Volume> {
-        Arc::clone(&self.frontend.volume)
+        Arc::clone(&self.frontend.gate.route().volume)
+    }
+
+    pub(crate) fn home(&self) -> Home {
+        self.home.borrow().clone()
+    }
+
+    pub(crate) fn cache(&self) -> Rc<LiveCache> {
+        self.home().cache
+    }
+
+    /// Notes that the volume has moved.
+    pub(crate) fn settle(&self, home: Home) {
+        self.home.replace(home);
     }
 
     pub(crate) fn is_leaving(&self) -> bool {
@@ -84,10 +113,10 @@ impl LiveVolume {
     /// Logs a warning if the volume writes back but its flash or disk cannot flush, since writes may then be
     /// lost in a power loss.
     pub(crate) fn warn_of_power_loss(&self) {
-        let (name, mode) = (self.name(), self.frontend.volume.options().mode);
+        let (name, mode, cache) = (self.name(), self.engine().options().mode, self.cache());
         let devices = [
-            ("flash", &self.cache.bdev, self.cache.shared.stats().flash_can_flush),
-            ("disk", &self.frontend.backing_bdev, self.disk_can_flush),
+            ("flash", &cache.bdev, cache.shared.stats().flash_can_flush),
+            ("disk", &self.frontend.disk.bdev, self.frontend.disk.can_flush),
         ];
         for (role, bdev, _) in devices.iter().filter(|(_, _, can_flush)| mode.writes_back() && !can_flush) {
             log::warn!(
@@ -103,9 +132,9 @@ impl LiveVolume {
             module: *MODULE,
             name: self.name(),
             product: c"zcache volume",
-            uuid: self.frontend.volume.uuid(),
-            block_bytes: self.block_bytes,
-            size_bytes: self.frontend.volume.size_bytes(),
+            uuid: self.engine().uuid(),
+            block_bytes: self.frontend.disk.block_bytes,
+            size_bytes: self.engine().size_bytes(),
         };
         let (bdev, gone) =
             Vbdev::register(&spec, Arc::clone(&self.frontend)).map_err(|cause| Error::System {
@@ -117,10 +146,32 @@ impl LiveVolume {
         Ok(Box::pin(gone))
     }
 
+    /// Gives SPDK's QoS the limits of `after`, if they differ from those of `before`.
+    pub(crate) async fn apply_limits(
+        &self,
+        before: &VolumeControls,
+        after: &VolumeControls,
+    ) -> Result<(), Error> {
+        let limits = |controls: &VolumeControls| (controls.iops_limit, controls.bandwidth_limit_mib);
+        let bdev = self.bdev.borrow().clone();
+        let Some(bdev) = bdev.filter(|_| limits(before) != limits(after)) else { return Ok(()) };
+        let limited = bdev.limit(after.iops_limit, after.bandwidth_limit_mib).await;
+        limited.map_err(|cause| Error::System { action: format!("limit volume '{}'", self.name), cause })
+    }
+
+    /// Gives the volume's limits to a bdev that was just registered.
+    pub(crate) async fn restore_limits(&self) {
+        if let Err(error) =
+            self.apply_limits(&VolumeControls::default(), &self.engine().settings().controls).await
+        {
+            log::error!("{error}");
+        }
+    }
+
     /// Extends the volume and its bdev to a disk that has grown.
     pub(crate) fn grow(&self, disk: &Descriptor) {
-        self.frontend.volume.grow(disk.info().size_bytes);
-        self.bdev.borrow().iter().for_each(|bdev| bdev.grow(self.frontend.volume.size_bytes()));
+        self.engine().grow(disk.info().size_bytes.saturating_sub(self.frontend.disk.start_bytes));
+        self.bdev.borrow().iter().for_each(|bdev| bdev.grow(self.engine().size_bytes()));
     }
 
     /// Starts to unregister the bdev.
@@ -131,14 +182,18 @@ impl LiveVolume {
         }
     }
 
-    /// Detaches the volume from its disk but leaves it recorded in the cache, and records the disk's change
-    /// stamp for the next attach.
-    pub(crate) async fn release(&self) {
+    /// Detaches the volume from its disk, but leaves it recorded in the cache.
+    pub(crate) async fn release_from_cache(&self) {
         let volume = self.engine();
-        self.cache.with_keeper(|keeper| async move { keeper.release(&volume).await }).await;
-        if let Some(stamp) = self.medium.change_stamp_now().await {
+        self.cache().with_keeper(|keeper| async move { keeper.release(&volume).await }).await;
+    }
+
+    /// Like [`Self::release_from_cache`], and records the disk's change stamp for the next attach.
+    pub(crate) async fn release(&self) {
+        self.release_from_cache().await;
+        if let Some(stamp) = self.frontend.disk.medium.change_stamp_now().await {
             let volume = self.engine();
-            self.cache.with_keeper(move |keeper| async move { keeper.record_stamp(&volume, stamp) }).await;
+            self.cache().with_keeper(move |keeper| async move { keeper.record_stamp(&volume, stamp) }).await;
         }
     }
 }

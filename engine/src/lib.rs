@@ -34,7 +34,7 @@ pub use device::error::{
 };
 pub use device::format::FORMAT_VERSION;
 pub use device::platform::*;
-pub use host_io::{ReadPlan, VolumeChannel};
+pub use host_io::{Lookup, ReadPlan, VolumeChannel};
 pub use policy::buffer::{BufferPolicy, buffer_policy};
 pub use recovery::{OpenRequest, Report, VolumeReport, inspect};
 pub use staging::CacheChannel;

@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use strum::VariantArray;
 use zcache_engine::MAX_DISK_BYTES;
 use zcache_sim::trace::{
-    Format, MAX_REQUEST_BYTES, Op, ReadOptions, Reader, Request, SECTOR_BYTES, write_iolog,
+    AnyFormat, MAX_REQUEST_BYTES, Op, ReadOptions, Reader, Request, SECTOR_BYTES, write_iolog,
 };
 
 /// A long trace rightly takes long, so an archive that unpacks to more than this is left out.
@@ -17,9 +17,10 @@ fn is_long(unpacked: impl Read) -> bool {
     io::copy(&mut unpacked.take(MOST_UNPACKED_BYTES), &mut io::sink()).ok() == Some(MOST_UNPACKED_BYTES)
 }
 
-fn read(bytes: &[u8], options: ReadOptions) -> Result<Vec<Request>, String> {
-    let requests: Vec<_> =
-        Reader::new(bytes, options).and_then(Iterator::collect).map_err(|error| error.to_string())?;
+fn read(bytes: &[u8], format: Option<AnyFormat>, options: ReadOptions) -> Result<Vec<Request>, String> {
+    let requests: Vec<_> = Reader::with_format(bytes, format, options)
+        .and_then(Iterator::collect)
+        .map_err(|error| error.to_string())?;
     assert!(!requests.is_empty());
     let mut disks = 0;
     for request in &requests {
@@ -40,26 +41,33 @@ fn gzip(bytes: &[u8]) -> io::Result<Vec<u8>> {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if is_long(flate2::read::MultiGzDecoder::new(bytes)) || zstd::Decoder::new(bytes).is_ok_and(is_long) {
+    if is_long(flate2::read::MultiGzDecoder::new(bytes))
+        || zstd::Decoder::new(bytes).is_ok_and(is_long)
+        || is_long(liblzma::read::XzDecoder::new_multi_decoder(bytes))
+    {
         return;
     }
     // The length picks the options, so that an input is a plain trace that `zcache sim` reads too.
     let pick = bytes.len();
     let named = ReadOptions {
-        format: Some(Format::VARIANTS[pick % Format::VARIANTS.len()]),
+        format: None,
         sector_bytes: [None, Some(1), Some(520), Some(4096), Some(u64::MAX)][pick % 5],
         disk: pick.is_multiple_of(3).then(|| "0".into()),
     };
-    let _ = read(bytes, named);
+    let _ = read(bytes, Some(AnyFormat::VARIANTS[pick % AnyFormat::VARIANTS.len()]), named);
 
-    let Ok(requests) = read(bytes, ReadOptions::default()) else { return };
+    let Ok(requests) = read(bytes, None, ReadOptions::default()) else { return };
     let mut log = Vec::new();
     write_iolog(requests.iter().copied().map(io::Result::Ok), &mut log).unwrap();
-    assert_eq!(read(&log, ReadOptions::default()).as_ref(), Ok(&requests), "written as an iolog");
+    assert_eq!(read(&log, None, ReadOptions::default()).as_ref(), Ok(&requests), "written as an iolog");
 
     // A fuzzer rarely gets a changed archive past its checksum, so whole ones are made here.
     if bytes.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace()) {
-        let packed = if pick.is_multiple_of(2) { gzip(bytes) } else { zstd::bulk::compress(bytes, 1) };
-        assert_eq!(read(&packed.unwrap(), ReadOptions::default()), Ok(requests), "compressed");
+        let packed = match pick % 3 {
+            0 => gzip(bytes),
+            1 => zstd::bulk::compress(bytes, 1),
+            _ => liblzma::encode_all(bytes, 0),
+        };
+        assert_eq!(read(&packed.unwrap(), None, ReadOptions::default()), Ok(requests), "compressed");
     }
 });

@@ -142,8 +142,7 @@ fn link(flags: &[String]) {
 }
 
 fn generate(includes: &[String]) -> Result<(), String> {
-    bindgen::builder()
-        .header("wrapper.h")
+    let bindings = bindgen::builder() .header("wrapper.h")
         .clang_args(includes)
         .allowlist_function("spdk_(app|bdev|json|jsonrpc|rpc|log|thread|poller|io_device|io_channel)(_.*)?")
         .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)")
@@ -151,7 +150,8 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .allowlist_function("spdk_(iobuf_get_opts|fd_get_size)")
         .allowlist_function("spdk_nvmf_ctrlr_(get_subsystem|identify_iocs_specific)")
         .allowlist_function("spdk_nvmf_(set_custom_admin_cmd_hdlr|request_copy_from_buf)")
-        .allowlist_type("spdk_(thread_poller_rc|nvmf_request|nvmf_transport|nvmf_transport_poll_group)")
+        .allowlist_function("spdk_nvmf_(set_custom_ns_reservation_ops|ns_get_bdev|subsystem_get_ns)|vsnprintf")
+.allowlist_type("spdk_(bdev_qos_rate_limit_type|thread_poller_rc|nvmf_request|nvmf_transport|nvmf_transport_poll_group)")
         .allowlist_var("SPDK_(RPC|JSONRPC|MALLOC|ENV|IO_CHANNEL)_.*")
         .opaque_type("spdk_nvme_.*|spdk_bdev_ext_io_opts|nvmf_.*_msg|spdk_nvmf_(discovery|fabric)_.*|spdk_nvmf_transport_opts")
         .prepend_enum_name(false)
@@ -160,7 +160,16 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .generate_comments(false)
         .parse_callbacks(Box::new(bindgen::CargoCallbacks::new()))
         .generate()
-        .map_err(|error| format!("Cannot read SPDK's headers: {error}"))?
+        .map_err(|error| format!("Cannot read SPDK's headers: {error}"))?;
+    // Ceph's fork has added a parameter to this call.
+    println!("cargo::rustc-check-cfg=cfg(qos_takes_timeslice)");
+    let text = bindings.to_string();
+    let qos_call =
+        text.split("fn spdk_bdev_set_qos_rate_limits").nth(1).and_then(|rest| rest.split(';').next());
+    if qos_call.is_some_and(|parameters| parameters.contains("timeslice")) {
+        println!("cargo::rustc-cfg=qos_takes_timeslice");
+    }
+    bindings
         .write_to_file(out_folder().join("bindings.rs"))
         .map_err(|error| format!("Cannot write the bindings: {error}"))
 }

@@ -3,5 +3,6 @@
 #include "spdk/env.h"
 #include "spdk/event.h"
 #include "spdk/fd.h"
+#include "spdk/nvmf.h"
 #include "spdk/nvmf_transport.h"
 #include "spdk/rpc.h"

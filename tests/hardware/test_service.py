@@ -84,3 +84,14 @@ def test_a_reboot_does_not_wait_for_a_target_that_was_stopped(machine):
     device = machine.connect()
     machine.run(f"mount {device} /mnt")
     assert machine.verified_files(device) == 2
+
+
+def test_systemctl_reload_applies_the_file_and_each_line_is_in_the_journal_once(machine):
+    machine.run(
+        "systemctl start zcache", f"sed -i s/write-back/write-around/ {CONFIG}", "systemctl reload zcache"
+    )
+    assert machine.stats()["mode"] == "write-around"
+    machine.run(f"sed -i s/write-around/fast/ {CONFIG}", "! systemctl reload zcache", "zcache status --check")
+    machine.run(f"sed -i s/fast/write-back/ {CONFIG}", "journalctl --sync")
+    journal = machine.run("journalctl --no-pager -o cat _PID=$(systemctl show -P MainPID zcache)")
+    assert journal.count("the config was reloaded") == 1

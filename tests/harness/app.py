@@ -122,6 +122,10 @@ class App:
         """What `bdev_zcache_get_stats` says of one volume."""
         return self.rpc("bdev_zcache_get_stats", name=volume)
 
+    def faults(self) -> set[tuple[str, str | None]]:
+        """The kind and the volume of each fault that `bdev_zcache_get_faults` lists."""
+        return {(fault["kind"], fault["volume"]) for fault in self.rpc("bdev_zcache_get_faults")}
+
     def __enter__(self) -> Self:
         return self.start()
 

@@ -8,15 +8,16 @@ import re
 import shutil
 import subprocess
 import tempfile
+import zlib
 from pathlib import Path
 
 from .paths import cache_folder, install_packages
 
-PACKAGES = ("qemu-system-x86", "busybox-static", "cpio", "e2fsprogs", "iproute2")
+PACKAGES = ("qemu-system-x86", "busybox-static", "cpio", "e2fsprogs", "iproute2", "bcache-tools")
 # The checksum algorithms come first: their users ask for them at run time, not as dependencies.
 _CHECKSUMS = ("crc32c_generic", "crct10dif_generic", "crc64_rocksoft_generic")
-_DRIVERS = ("virtio_pci", "virtio_net", "nvme", "nvme-tcp", "nvmet-tcp", "ext4")
-_PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck")
+_DRIVERS = ("virtio_pci", "virtio_net", "nvme", "nvme-tcp", "nvmet-tcp", "ext4", "bcache")
+_PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck", "/usr/sbin/make-bcache")
 
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -64,7 +65,7 @@ def _load_order(unpacked: Path) -> dict[str, bytes]:
 def provide_kernel() -> Path:
     """Installs what a guest needs, and returns a folder with `vmlinuz` and `modules`."""
     install_packages(*PACKAGES)
-    kernel = cache_folder() / "guest-kernel"
+    kernel = cache_folder() / f"guest-kernel-{zlib.crc32(' '.join(_DRIVERS).encode()):08x}"
     if kernel.exists():
         return kernel
     kernel.parent.mkdir(parents=True, exist_ok=True)
@@ -86,7 +87,7 @@ def provide_kernel() -> Path:
 
 
 def build_initramfs(kernel: Path, folder: Path) -> Path:
-    """Packs the modules, busybox and the ext4 tools into an archive in `folder`."""
+    """Packs the modules, busybox and the tools of ext4 and bcache into an archive in `folder`."""
     root = folder / "initramfs"
     shutil.copytree(kernel / "modules", root / "modules")
     for name in ("proc", "sys", "dev", "mnt", "tmp", "etc"):

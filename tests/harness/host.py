@@ -20,7 +20,10 @@ _PROPERTY_SET, _CONNECT = 0x00, 0x01
 _CONFIGURATION_REGISTER, _ENABLE = 0x14, 0x460001
 _FUA, _DEALLOCATE = 1 << 30, 1 << 2
 _ANY_CONTROLLER = 0xFFFF
-_NAMESPACE = 1
+_RESERVATION_REGISTER, _RESERVATION_ACQUIRE = 0x0D, 0x11
+_KEEP_THROUGH_POWER_LOSS, _DROP_AT_POWER_LOSS = 3 << 30, 2 << 30
+_REPLACE_KEY, _WRITE_EXCLUSIVE = 2, 1 << 8
+_ACTIVE_NAMESPACES = 2
 _ADMIN_DEPTH, _IO_DEPTH = 31, 127
 
 
@@ -36,9 +39,13 @@ class CommandError(Exception):
 class Host:
     """A connected controller. One thread at a time may use it."""
 
-    def __init__(self, export: Export, queues: int = 2) -> None:
+    def __init__(
+        self, export: Export, queues: int = 2, namespace: int = 1, host_id: uuid.UUID | None = None
+    ) -> None:
         self._export = export
-        self._id = uuid.uuid4()
+        self._namespace = namespace
+        self._id = host_id or uuid.uuid4()
+        self.nqn = f"nqn.2014-08.org.nvmexpress:uuid:{self._id}"
         self._queues: list[Queue] = []
         controller = self._connect(_ANY_CONTROLLER, _ADMIN_DEPTH).result & 0xFFFF
         enable = struct.pack("<IIQ", 0, _CONFIGURATION_REGISTER, _ENABLE)
@@ -49,7 +56,7 @@ class Host:
         self._turns = itertools.cycle(self._queues[1:])
 
     def _connect(self, controller: int, depth: int) -> Command:
-        names = (self._export.nqn, f"nqn.2014-08.org.nvmexpress:uuid:{self._id}")
+        names = (self._export.nqn, self.nqn)
         data = struct.pack("<16sH238x256s256s256x", self._id.bytes, controller, *map(str.encode, names))
         dwords = struct.pack("<HHH", 0, len(self._queues), depth)
         self._queues.append(Queue(self._export.port))
@@ -57,7 +64,7 @@ class Host:
 
     def identify(self) -> bytes:
         """Learns the namespace's size and block size, and returns all that it says of itself."""
-        data = self._run(Command(_IDENTIFY, _NAMESPACE, read_bytes=4096), self._queues[0]).data
+        data = self._run(Command(_IDENTIFY, self._namespace, read_bytes=4096), self._queues[0]).data
         self.block_bytes: int = 1 << data[130 + 4 * (data[26] & 0xF)]
         self.size_bytes: int = struct.unpack_from("<Q", data)[0] * self.block_bytes
         return bytes(data)
@@ -67,30 +74,51 @@ class Host:
         command = Command(_IDENTIFY, 0, struct.pack("<I", 6), read_bytes=4096)
         return bytes(self._run(command, self._queues[0]).data)
 
+    def namespaces(self) -> list[int]:
+        """The numbers of the subsystem's namespaces."""
+        command = Command(_IDENTIFY, 0, struct.pack("<I", _ACTIVE_NAMESPACES), read_bytes=4096)
+        return [
+            number for number in struct.unpack("<1024I", self._run(command, self._queues[0]).data) if number
+        ]
+
+    def reserve(self, key: int, *, persist: bool) -> None:
+        """Registers `key`, and takes a reservation that lets only this host write."""
+        self._register(0, 0, key, persist=persist)
+        action, keys = struct.pack("<I", _WRITE_EXCLUSIVE), struct.pack("<QQ", key, 0)
+        self._run(Command(_RESERVATION_ACQUIRE, self._namespace, action, keys))
+
+    def replace_key(self, key: int, new_key: int, *, persist: bool) -> None:
+        """Changes this host's reservation key."""
+        self._register(_REPLACE_KEY, key, new_key, persist=persist)
+
+    def _register(self, action: int, key: int, new_key: int, *, persist: bool) -> None:
+        dwords = struct.pack("<I", action | (_KEEP_THROUGH_POWER_LOSS if persist else _DROP_AT_POWER_LOSS))
+        self._run(Command(_RESERVATION_REGISTER, self._namespace, dwords, struct.pack("<QQ", key, new_key)))
+
     def _range(self, offset: int, size: int, flags: int = 0) -> bytes:
         assert size > 0 and offset % self.block_bytes == size % self.block_bytes == 0
         return struct.pack("<QI", offset // self.block_bytes, size // self.block_bytes - 1 | flags)
 
     def reading(self, offset: int, size: int) -> Command:
         """A read, not yet submitted."""
-        return Command(_READ, _NAMESPACE, self._range(offset, size), read_bytes=size)
+        return Command(_READ, self._namespace, self._range(offset, size), read_bytes=size)
 
     def writing(self, offset: int, data: bytes, fua: bool = False) -> Command:
         """A write, not yet submitted."""
-        return Command(_WRITE, _NAMESPACE, self._range(offset, len(data), _FUA * fua), data)
+        return Command(_WRITE, self._namespace, self._range(offset, len(data), _FUA * fua), data)
 
     def zeroing(self, offset: int, size: int) -> Command:
         """A write of zeroes, not yet submitted."""
-        return Command(_WRITE_ZEROES, _NAMESPACE, self._range(offset, size))
+        return Command(_WRITE_ZEROES, self._namespace, self._range(offset, size))
 
     def unmapping(self, offset: int, size: int) -> Command:
         """An unmap, not yet submitted."""
         extent = struct.pack("<IIQ", 0, size // self.block_bytes, offset // self.block_bytes)
-        return Command(_DATASET_MANAGEMENT, _NAMESPACE, struct.pack("<II", 0, _DEALLOCATE), extent)
+        return Command(_DATASET_MANAGEMENT, self._namespace, struct.pack("<II", 0, _DEALLOCATE), extent)
 
     def flushing(self) -> Command:
         """A flush, not yet submitted."""
-        return Command(_FLUSH, _NAMESPACE)
+        return Command(_FLUSH, self._namespace)
 
     def read(self, offset: int, size: int) -> bytes:
         """Reads, and waits."""

@@ -39,6 +39,23 @@ def one_volume(port: int, **volume: Any) -> dict[str, Any]:
     }
 
 
+def volume_on_file(name: str, **volume: Any) -> dict[str, Any]:
+    """A volume on the file NAME.img. Streams are cached too."""
+    return {
+        "name": name,
+        "disk": {"path": f"{name}.img", "create": "8MiB"},
+        "sequential_cutoff_kib": 0,
+    } | volume
+
+
+def several_volumes(port: int, *volumes: dict[str, Any]) -> dict[str, Any]:
+    """Like `one_volume`, with these volumes."""
+    config = one_volume(port)
+    config["caches"][0]["volumes"] = list(volumes)
+    config["subsystems"][0]["volumes"] = [volume["name"] for volume in volumes]
+    return config
+
+
 def write_config(folder: Path, config: dict[str, Any]) -> Path:
     """Saves `config` as JSON, which is YAML too."""
     path = folder / "zcache.yaml"
@@ -71,3 +88,32 @@ class Served(Target):
         ran = zcache(*arguments, "--rpc-socket", self.socket)
         assert ran.returncode == 0, ran.stderr
         return ran.stdout
+
+    def save(self) -> None:
+        """Writes `self.config` to the file."""
+        write_config(self.folder, self.config)
+
+    def reload(self) -> None:
+        """Saves the config, and applies it."""
+        self.save()
+        self.ask("reload")
+
+    def refuse_reload(self) -> str:
+        """Saves a config that must be refused, and returns the message."""
+        self.save()
+        return refusal("reload", "--rpc-socket", self.socket)
+
+    def restart(self) -> None:
+        """Kills the target, and starts it on the config as it is now."""
+        self.kill()
+        self.save()
+        self.start()
+
+    def volumes(self) -> dict[str, Any]:
+        """The statistics of the volumes that are served, by name."""
+        return {stats["name"]: stats for stats in self.rpc("bdev_zcache_get_stats")}
+
+    def namespaces(self, index: int = 0) -> dict[str, int]:
+        """The number of each volume that a subsystem exports."""
+        (subsystem,) = self.rpc("nvmf_get_subsystems", nqn=self.subsystem(index).nqn)
+        return {namespace["bdev_name"]: namespace["nsid"] for namespace in subsystem["namespaces"]}

@@ -1,6 +1,6 @@
 //! What every part of the keeper works with: the cache, the flash, the clock, and ways to wait.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use uuid::Uuid;
 use crate::basics::task::NEVER;
 use crate::device::flash::Flash;
 use crate::device::platform::{DeviceError, Platform};
+use crate::policy::budget::LastDay;
 use crate::staging::{CacheChannel, VolumeIo};
 use crate::tables::cache::Cache;
 use crate::tables::claims::{BlockSet, Claim};
@@ -44,6 +45,7 @@ pub(super) struct Context<P: Platform> {
     /// The cache channel for the keeper's own writes. Created when a volume first needs it.
     channel: OnceCell<Rc<CacheChannel<P>>>,
     stage: Cell<Stage>,
+    last_day: RefCell<LastDay>,
 }
 
 impl<P: Platform> Context<P> {
@@ -55,6 +57,7 @@ impl<P: Platform> Context<P> {
             device: Rc::new(flash),
             channel: OnceCell::new(),
             stage: Cell::new(Stage::Running),
+            last_day: RefCell::default(),
         })
     }
 
@@ -65,6 +68,11 @@ impl<P: Platform> Context<P> {
 
     pub fn flash(&self) -> Flash<'_, P::Device> {
         self.cache.flash(&*self.device, &self.cache.keeper_counters)
+    }
+
+    /// Counts the flash's latest writes against its budget.
+    pub fn count_writes(&self) {
+        self.cache.note_spent(self.last_day.borrow_mut().note(self.now_ns(), self.cache.written_bytes()));
     }
 
     pub fn is_running(&self) -> bool {

@@ -26,6 +26,7 @@ pub(super) async fn run<P: Platform>(
             return;
         }
         roster.plan_classes();
+        context.count_writes();
         let now_blocks = zones.now_blocks();
         status.conditions.quiet.set(std::mem::replace(&mut last_blocks, now_blocks) == now_blocks);
         volumes.beat().await;

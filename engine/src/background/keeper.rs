@@ -11,7 +11,7 @@ use super::volumes::{AttachRequest, Handover};
 use crate::basics::options::VolumeOptions;
 use crate::basics::stats::ZoneStats;
 use crate::device::error::{AttachError, CleanError, HandoverError, OpenError};
-use crate::device::platform::{DiskInfo, FlashInfo, Platform};
+use crate::device::platform::{DiskInfo, Extent, FlashInfo, Platform};
 use crate::recovery::{OpenRequest, VolumeReport, volume_report};
 use crate::tables::cache::Cache;
 use crate::tables::volume::Volume;
@@ -139,6 +139,12 @@ impl<P: Platform> Keeper<P> {
     /// show the progress.
     pub fn start_verify(&self, volume: &Volume) {
         self.0.volumes.start_verify(volume);
+    }
+
+    /// Starts reading a range of the volume into the cache, in place of any earlier range. Its statistics show
+    /// the progress. It ends early if the flash fails, or once the write budget is spent.
+    pub fn start_warm(&self, volume: &Volume, extent: Extent) {
+        self.0.volumes.start_warm(volume, extent);
     }
 
     /// Detaches the disk. The volume stays on record, with its clean and dirty blocks. Its volume channels

@@ -16,6 +16,7 @@ mod cleaner;
 mod compactor;
 mod context;
 mod dirty_copies;
+mod fetch;
 mod heartbeat;
 mod journal;
 mod keeper;

@@ -88,6 +88,7 @@ impl<P: Platform> Parts<P> {
         if self.context.cache.status.commit_is_wanted() {
             self.commit_wanted.raise();
         }
+        self.context.count_writes();
         self.zones.watch_open_zones();
         self.zones.wake_supplier();
         self.volumes.attend();

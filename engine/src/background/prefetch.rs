@@ -6,20 +6,16 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use super::context::Context;
+use super::fetch::fetch;
 use super::roster::{Attached, Roster};
 use super::zones::Zones;
-use crate::basics::address::{BLOCK_BYTES, Key, block_bytes};
-use crate::basics::bits::BlockMask;
-use crate::basics::cpu::copy_with_crc32c;
+use crate::basics::address::BLOCK_BYTES;
 use crate::basics::memory::Buffer;
 use crate::basics::options::{PrefetchKind, VolumeOptions};
-use crate::basics::planted::Bug;
 use crate::basics::task::yield_now;
-use crate::device::format::record::CopyInfo;
-use crate::device::platform::{Device, Platform, Transfer};
+use crate::device::platform::Platform;
 use crate::policy::prefetch::{Fates, Guess, Judge, Predictor, REGION_BLOCKS, predictor};
 use crate::staging::VolumeIo;
-use crate::tables::claims::BlockSet;
 use crate::tables::classes::Class;
 use crate::tables::volume::Volume;
 
@@ -115,6 +111,7 @@ impl<P: Platform> Prefetcher<P> {
             if self.context.now_ns() >= session.give_up_ns
                 || !volume.mode().fills_misses()
                 || self.context.cache.is_failed()
+                || self.context.cache.allowance.is_tight()
             {
                 session.pending.clear();
             }
@@ -183,45 +180,11 @@ impl<P: Platform> Session<'_, P> {
             self.judge.bet(blocks.start, self.io.absent(blocks), basis);
             return buffer;
         }
-        let (buffer, staged) = fetch(&self.io, blocks.clone(), buffer).await;
+        let (buffer, staged) = fetch(&self.io, blocks.clone(), Class::Prefetched, buffer).await;
         self.volume.keeper_counters.prefetched_blocks.add(staged.count());
         let fates = self.judge.fetch(blocks.start, staged, basis);
         self.count(fates);
         self.arriving = blocks;
         buffer
     }
-}
-
-/// Fetches those of up to 64 `blocks` that are not cached, with one disk read. Does nothing if a request has
-/// claimed any of them. Returns the buffer, and the blocks that it staged.
-///
-/// A fetch works like a read miss that no host waits for. It holds its blocks' claims from the lookup until
-/// they are staged, so it never caches old data over a newer write, and a read that arrives meanwhile waits
-/// and then hits.
-async fn fetch<P: Platform>(io: &VolumeIo<P>, blocks: Range<u64>, buffer: Buffer) -> (Buffer, BlockMask) {
-    let set = BlockSet { first: blocks.start, mask: io.absent(blocks.clone()) };
-    let Some(mut claim) = io.volume().tables.claims.try_claim(set) else { return (buffer, BlockMask::NONE) };
-    let wanted = set.mask & io.absent(blocks);
-    let Some(span) = wanted.span() else { return (buffer, BlockMask::NONE) };
-    if Bug::UnclaimedFill.is_planted() {
-        claim.release();
-    }
-    // The read also spans the unwanted blocks between the wanted ones. Those are ignored, since the disk may
-    // have old data for them.
-    let (first, bytes) = (Key::new(io.volume().id, set.first), span.len() * BLOCK_BYTES);
-    let offset = first.plus(span.start).disk_offset();
-    let (buffer, result) = io.disk.device.transfer(Transfer::Read, offset, buffer, 0..bytes).await;
-    if io.disk.was_read(result, bytes).is_err() {
-        return (buffer, BlockMask::NONE);
-    }
-    let stage = |&at: &usize| {
-        let kind = io.volume().disk_writes.kind_of_fill(first.plus(at).block());
-        let copy = |block: &mut [u8]| CopyInfo {
-            checksum: copy_with_crc32c(buffer.get(block_bytes(at - span.start, 1)), block),
-            kind,
-        };
-        io.channel.stage_fill(&claim, first.plus(at), Class::Prefetched, copy)
-    };
-    let staged = wanted.positions().filter(stage).collect();
-    (buffer, staged)
 }

@@ -61,4 +61,7 @@ pub(crate) struct VolumeCounters {
     pub verify_dropped_blocks: Counter,
     pub verify_unreadable_blocks: Counter,
     pub compacted_blocks: Counter,
+    pub over_budget_blocks: Counter,
+    pub warmed_blocks: Counter,
+    pub warm_failed_blocks: Counter,
 }

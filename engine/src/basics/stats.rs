@@ -71,7 +71,7 @@ pub struct VolumeStats {
     pub clean_failed_offsets: Vec<u64>,
 }
 
-/// What verifies and compaction have done for a volume since it was attached.
+/// What verifies, warming and compaction have done for a volume since it was attached.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -86,6 +86,25 @@ pub struct BackgroundStats {
     pub verify_unreadable_blocks: u64,
     /// Dirty blocks that compaction copied to another zone.
     pub compacted_blocks: u64,
+    /// Fills that the cache's write budget turned away.
+    pub over_budget_blocks: u64,
+    /// Whether a range is being read into the cache.
+    pub warming: bool,
+    /// Blocks that warming read into the cache.
+    pub warmed_blocks: u64,
+    /// Blocks that it could not read from the disk, or not store.
+    pub warm_failed_blocks: u64,
+    /// Blocks of the latest range that it has not come to.
+    pub warm_left_blocks: u64,
+}
+
+/// How much of a cache's write budget is spent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct WearStats {
+    /// Bytes written to the flash in the last 24 hours, or since the cache was loaded if that is less.
+    pub last_day_write_bytes: u64,
 }
 
 /// The statistics of a cache, counted since it was loaded.

@@ -24,6 +24,7 @@ use discard::{Discard, Steps};
 use miss_cost::MissClock;
 use modes::{Paths, WritePath};
 use piece::{Piece, blocks_of};
+pub use read::Lookup;
 use single::Route;
 
 use crate::basics::address::{BLOCK_BYTES_U64, Direction, Key};
@@ -168,25 +169,31 @@ impl<P: Platform> VolumeChannel<P> {
     /// Reads into `host`, for which this volume channel has made `plan`.
     #[inline]
     pub async fn run_read(&self, plan: &ReadPlan, host: &P::Host) -> Result<(), IoError> {
+        self.serve_read(plan, host).await.map(drop)
+    }
+
+    /// Like [`Self::run_read`], and says whether the read hit.
+    #[inline]
+    pub async fn serve_read(&self, plan: &ReadPlan, host: &P::Host) -> Result<Lookup, IoError> {
         match &plan.route {
-            Route::Hit(hit) if self.read_hit(hit, host).await => return Ok(()),
+            Route::Hit(hit) if self.read_hit(hit, host).await => return Ok(Lookup::Hit),
             &Route::Miss(key) => {
                 if let Some(result) = self.read_miss(key, host).await {
-                    return result;
+                    return result.map(|()| Lookup::Miss);
                 }
             }
             _ => {}
         }
         let extent = self.check(Extent { offset: plan.offset, bytes: host.bytes() as u64 })?;
-        let paths = Paths::of(self.volume().mode());
+        let (paths, mut lookup) = (Paths::of(self.volume().mode()), Lookup::Hit);
         for piece in Piece::cut(self.volume(), extent) {
             let mut blocks = Blocks::new(&self.io, piece, Some(host));
             if !piece.partial().is_empty() {
                 blocks.take_edge_buffers().await;
             }
-            self.read_piece(&mut blocks, paths, plan.stream).await?;
+            lookup = lookup.max(self.read_piece(&mut blocks, paths, plan.stream).await?);
         }
-        Ok(())
+        Ok(lookup)
     }
 
     /// Writes `host` at `offset`. With `fua`, the data survives power loss once this returns.

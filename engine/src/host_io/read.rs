@@ -25,6 +25,15 @@ use crate::tables::claims::Claim;
 /// The reads that one piece has on the disk at once.
 const READS_AT_ONCE: usize = 8;
 
+/// Whether the cache had a read's data when it first looked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lookup {
+    /// It had all of it.
+    Hit,
+    /// It lacked some.
+    Miss,
+}
+
 impl<P: Platform> VolumeChannel<P> {
     #[inline]
     pub(super) async fn read_piece(
@@ -32,7 +41,7 @@ impl<P: Platform> VolumeChannel<P> {
         blocks: &mut Blocks<'_, P>,
         paths: Paths,
         stream: Stream,
-    ) -> Result<(), IoError> {
+    ) -> Result<Lookup, IoError> {
         let piece = blocks.piece;
         let buffered = if self.volume().buffer.in_use.get() {
             self.read_buffered(blocks).await
@@ -42,9 +51,11 @@ impl<P: Platform> VolumeChannel<P> {
         let found = self.read_cached(blocks, piece.cacheable - buffered, paths.reads).await;
         self.deliver_hits(blocks, found);
         match piece.all() - buffered - found.read {
-            BlockMask::NONE => Ok(()),
+            BlockMask::NONE => Ok(Lookup::Hit),
             missing => {
-                self.read_misses(blocks, missing, paths, self.loose_stream_of(piece.extent(), stream)).await
+                self.read_misses(blocks, missing, paths, self.loose_stream_of(piece.extent(), stream))
+                    .await?;
+                Ok(Lookup::Miss)
             }
         }
     }
@@ -173,7 +184,8 @@ impl<P: Platform> VolumeChannel<P> {
     }
 
     /// Offers blocks that are not in the index to the cache. Those that the admission policy accepts are
-    /// staged, if there is room. The blocks that `were_cached` before a write are always admitted.
+    /// staged, if there is room. The blocks that `were_cached` before a write are admitted unless the write
+    /// budget is nearly spent.
     #[inline(always)]
     pub(super) fn fill(
         &self,
@@ -194,6 +206,17 @@ impl<P: Platform> VolumeChannel<P> {
                 cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
             channel.shared.missed_blocks.add(1);
             if !selective || verdict.frequent || were_cached.contains(at) {
+                if cache.allowance.is_tight()
+                    && !cache.allowance.admits(
+                        key,
+                        verdict,
+                        were_cached.contains(at),
+                        channel.shared.missed_blocks.get(),
+                    )
+                {
+                    counters.over_budget_blocks.add(1);
+                    continue;
+                }
                 let class =
                     cache.open_zones.plan().clean(verdict.temperature, self.volume().groups[access].level());
                 let kind = self.volume().disk_writes.kind_of_fill(key.block());

@@ -3,6 +3,7 @@
 
 mod arc;
 mod autostream;
+pub(crate) mod budget;
 pub(crate) mod buffer;
 mod chunks;
 pub(crate) mod cost;

@@ -182,6 +182,13 @@ impl<P: Platform> CacheChannel<P> {
         staged
     }
 
+    /// Sends the staged fills without waiting for more.
+    pub(crate) fn send_fills(&self) {
+        (0..Class::COUNT)
+            .filter(|&at| !Class::from_index(at).is_dirty())
+            .for_each(|at| self.staging.send(at));
+    }
+
     /// Sends the staged writes without waiting for more.
     pub(crate) fn send_writes(&self, class: Class) {
         self.staging.send(class.index());

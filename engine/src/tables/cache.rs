@@ -9,18 +9,20 @@ use crate::basics::sync::Release;
 use crate::device::format::record::{CopyInfo, CopyKind};
 use crate::tables::partial_copies::PartialCopies;
 use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
 
 use crate::basics::address::{FlashBlock, Key, MAX_VOLUMES, Place, VolumeId, ZoneId};
 use crate::basics::counters::FlashCounters;
 use crate::basics::memory::Table;
 use crate::basics::options::CacheOptions;
-use crate::basics::stats::CacheStats;
+use crate::basics::stats::{CacheStats, WearStats};
 use crate::basics::status::Status;
 use crate::basics::task::in_slices;
 use crate::device::flash::Flash;
 use crate::device::format::Salt;
 use crate::device::geometry::Geometry;
 use crate::device::platform::Halvings;
+use crate::policy::budget::Allowance;
 use crate::policy::{self, Marks, Placement, YoungZones};
 use crate::tables::block_states::{BlockState, BlockStates};
 use crate::tables::channels::Channels;
@@ -63,6 +65,7 @@ pub struct Cache {
     pub(crate) options: CacheOptions,
     pub(crate) halvings: Halvings,
     wear: ArcSwap<WearOptions>,
+    pub(crate) allowance: CachePadded<Allowance>,
     pub(crate) partial_copies: PartialCopies,
     pub(crate) index: Index,
     checksums: Table<AtomicU32>,
@@ -123,6 +126,7 @@ impl Cache {
             id,
             halvings,
             wear: ArcSwap::default(),
+            allowance: CachePadded::default(),
             partial_copies: PartialCopies::new(&geometry),
             index,
             checksums,
@@ -157,10 +161,35 @@ impl Cache {
     /// Changes the settings that a cache is not opened with. They start at their defaults.
     pub fn set_wear_options(&self, options: WearOptions) {
         self.wear.store(Arc::new(options));
+        self.note_spent(self.allowance.spent_bytes());
+    }
+
+    /// Brings the allowance up to date with the bytes that were written to the flash in the last day.
+    pub(crate) fn note_spent(&self, bytes: u64) {
+        self.allowance.update(bytes, &self.wear.load());
+    }
+
+    /// How much of its write budget is spent.
+    pub fn wear_stats(&self) -> WearStats {
+        WearStats { last_day_write_bytes: self.allowance.spent_bytes() }
+    }
+
+    /// Its random identity, which is the same at every load.
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    fn flash_counters(&self) -> impl Iterator<Item = &FlashCounters> {
+        self.channels.iter().map(|core| &core.flash_counters).chain([&*self.keeper_counters])
+    }
+
+    pub(crate) fn written_bytes(&self) -> u64 {
+        self.flash_counters().map(|counters| counters.write_bytes.get()).sum()
     }
 
     pub(crate) fn may_compact(&self) -> bool {
-        self.wear.load().compaction == Compaction::Auto
+        let wear = self.wear.load();
+        wear.compaction == Compaction::Auto && self.allowance.allows_compaction(&wear)
     }
 
     /// Whether a copy holds only some sectors of its block.
@@ -187,15 +216,14 @@ impl Cache {
 
     /// Its statistics.
     pub fn stats(&self) -> CacheStats {
-        let counters =
-            || self.channels.iter().map(|core| &core.flash_counters).chain([&*self.keeper_counters]);
+        let counters = || self.flash_counters();
         let zones = u64::from(self.geometry.zones);
         let metadata_memory_bytes = Self::memory_needed(&self.geometry, &self.options)
             + self.channels.iter().count() as u64 * zones * 4
             + self.all_volume_tables().count() as u64 * (Claims::MEMORY_BYTES + zones * 8);
         CacheStats {
             capacity_blocks: self.geometry.capacity_blocks(),
-            flash_write_bytes: counters().map(|counters| counters.write_bytes.get()).sum(),
+            flash_write_bytes: self.written_bytes(),
             flash_payload_bytes: counters().map(|counters| counters.payload_bytes.get()).sum(),
             flash_read_bytes: counters().map(|counters| counters.read_bytes.get()).sum(),
             flash_errors: counters().map(|counters| counters.errors.get()).sum(),

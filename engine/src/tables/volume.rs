@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use crate::basics::address::{MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
 use crate::basics::counters::{Counter, VolumeCounters};
-use crate::basics::options::{Mode, VolumeOptions};
+use crate::basics::options::{Mode, VolumeControls, VolumeOptions, VolumeSettings};
 use crate::basics::stats::{BackgroundStats, VolumeStats};
 use crate::basics::status::LatestTicket;
 use crate::basics::status::{Flag, Rounds};
@@ -47,6 +47,7 @@ pub struct Volume {
     pub(crate) block_bytes: u64,
     size_bytes: AtomicU64,
     options: ArcSwap<VolumeOptions>,
+    controls: ArcSwap<VolumeControls>,
     /// The options that every request reads.
     mode: AtomicU8,
     sequential_cutoff_kib: AtomicU32,
@@ -62,6 +63,8 @@ pub struct Volume {
     pub(crate) superblocks: Superblocks,
     /// A comparison of its clean copies with the disk was asked for, and has not ended.
     pub(crate) verifying: Flag,
+    pub(crate) warming: Flag,
+    pub(crate) warm_left_blocks: AtomicU64,
     pub(crate) buffer: BufferSlot,
     pub(crate) feed: Feed,
     pub(crate) groups: Groups,
@@ -96,6 +99,9 @@ impl Volume {
             block_bytes: u64::from(disk.block_bytes),
             size_bytes: AtomicU64::new(disk.size_bytes),
             options: ArcSwap::default(),
+            controls: ArcSwap::default(),
+            warming: Flag::default(),
+            warm_left_blocks: AtomicU64::new(0),
             buffer: BufferSlot::default(),
             feed: Feed::default(),
             groups: Groups::default(),
@@ -166,6 +172,26 @@ impl Volume {
         self.mode.store(options.mode as u8, SeqCst);
         self.sequential_cutoff_kib.store(options.sequential_cutoff_kib, SeqCst);
         self.options.store(Arc::new(options));
+    }
+
+    /// All of its settings.
+    pub fn settings(&self) -> VolumeSettings {
+        VolumeSettings { options: self.options(), controls: self.controls() }
+    }
+
+    pub(crate) fn controls(&self) -> VolumeControls {
+        VolumeControls::clone(&self.controls.load())
+    }
+
+    /// Changes the settings that a volume is not attached with.
+    pub fn set_controls(&self, controls: VolumeControls) {
+        self.controls.store(Arc::new(controls));
+    }
+
+    /// Whether a flush of the disk has failed that no host has heard of. A caller that goes on serving the disk
+    /// after a release must then fail the hosts' next flush. Each failure is reported once.
+    pub fn take_unreported_flush_failure(&self) -> bool {
+        self.disk_writes.take_unreported_failure()
     }
 
     /// The counters of the cache channel numbered `core`. Only that channel's thread calls this, so the
@@ -243,15 +269,20 @@ impl Volume {
         }
     }
 
-    /// The statistics of its verifies and of compaction.
+    /// The statistics of its verifies, of warming and of compaction.
     pub fn background_stats(&self) -> BackgroundStats {
         BackgroundStats {
-            // Read first: once this is false, the counts below include all that the verify did.
+            // Read first: once these are false, the counts below include all that the work did.
             verifying: self.verifying.get(),
+            warming: self.warming.get(),
             verified_blocks: self.total(|counters| &counters.verified_blocks),
             verify_dropped_blocks: self.total(|counters| &counters.verify_dropped_blocks),
             verify_unreadable_blocks: self.total(|counters| &counters.verify_unreadable_blocks),
             compacted_blocks: self.total(|counters| &counters.compacted_blocks),
+            over_budget_blocks: self.total(|counters| &counters.over_budget_blocks),
+            warmed_blocks: self.total(|counters| &counters.warmed_blocks),
+            warm_failed_blocks: self.total(|counters| &counters.warm_failed_blocks),
+            warm_left_blocks: self.warm_left_blocks.load(SeqCst),
         }
     }
 

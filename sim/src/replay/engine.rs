@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 
 use uuid::Uuid;
 use zcache_engine::{
-    AttachRequest, BLOCK_BYTES, CacheChannel, CacheOptions, DiskInfo, Extent, FlashInfo, Keeper,
+    AttachRequest, BLOCK_BYTES, Cache, CacheChannel, CacheOptions, DiskInfo, Extent, FlashInfo, Keeper,
     MAX_DISK_BYTES, MissCost, OpenRequest, Volume, VolumeChannel, VolumeId, VolumeOptions, ZoneCondition,
     ZoneReport, ZonedInfo,
 };
@@ -105,6 +105,10 @@ impl Engine {
             arms: Vec::new(),
             attach_read_bytes: 0,
         })
+    }
+
+    pub fn cache(&self) -> &Cache {
+        self.keeper.cache()
     }
 
     fn tick(&self) -> bool {

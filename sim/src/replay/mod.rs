@@ -6,6 +6,7 @@
 mod bcache;
 mod belady;
 mod blocks;
+pub mod budget;
 mod buffer;
 mod costs;
 mod engine;

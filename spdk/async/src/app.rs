@@ -99,6 +99,7 @@ pub fn run<F: FnOnce()>(options: AppOptions, on_started: F) -> Result<(), AppErr
     opts.no_pci = !options.pci;
     opts.disable_cpumask_locks = !options.core_locks;
     opts.shutdown_cb = Some(on_signal);
+    opts.log = crate::logging::output::start();
     // A trace buffer is a file in /dev/shm, which a killed process would leave behind.
     opts.num_entries = 0;
     // SPDK pauses for ten seconds if it is to print notices on a console.
@@ -126,6 +127,7 @@ pub fn run<F: FnOnce()>(options: AppOptions, on_started: F) -> Result<(), AppErr
         state.stop_code.get_or_insert(code);
         state.phase == Phase::Running
     };
+    crate::logging::output::print_sums();
     // SAFETY: the reactors have ended.
     unsafe { sys::spdk_app_fini() };
     match (started, code) {

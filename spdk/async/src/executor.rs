@@ -79,6 +79,7 @@ unsafe fn wake(header: *const ()) {
     } else {
         header.woken_remotely.store(true, Release);
         header.scheduler.woken_remotely.store(true, Release);
+        crate::rest::ring();
     }
 }
 

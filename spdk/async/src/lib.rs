@@ -1,7 +1,7 @@
 //! Safe bdevs, channels, buffers and RPCs, and futures that run on SPDK threads.
 //!
 //! A type that is not `Send` belongs to the SPDK thread that made it. Several SPDK threads can share one
-//! system thread, and can migrate to another, so nothing here lives in a `thread_local`.
+//! system thread, and can migrate to another, so none of their state lives in a `thread_local`.
 //!
 //! The I/O path allocates only while a pool grows to its high-water mark. It cannot complete a request twice,
 //! since [`Request::complete`] consumes it. If an [`Operation`] is dropped early, its memory stays allocated
@@ -11,6 +11,8 @@ pub mod app;
 pub mod blocking;
 pub mod buffer_shares;
 pub mod logging;
+pub mod reservations;
+pub mod rest;
 pub mod rpc;
 
 mod aio;
@@ -28,6 +30,7 @@ mod operation;
 mod request;
 mod slab;
 mod thread;
+mod timer;
 mod vbdev;
 mod zone;
 
@@ -44,5 +47,6 @@ pub use operation::{IoError, Operation, TransferOperation};
 pub use request::{Request, RequestKind, Status};
 pub use slab::{TaskSlab, Vacancy};
 pub use thread::{AppLocal, Worker, core_count};
+pub use timer::sleep;
 pub use vbdev::{Backend, Destruction, Vbdev, VbdevSpec};
 pub use zone::{Zone, ZoneState};

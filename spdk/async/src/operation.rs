@@ -270,6 +270,7 @@ impl<M: Memory> Slot<M> {
             false => Err(IoError::Failed),
         };
         channel.in_flight.update(|count| count - 1);
+        crate::rest::count_operation(-1);
         if channel.closed.get() {
             channel.let_go_if_idle();
         }
@@ -341,6 +342,7 @@ impl<M: Memory> Operation<M> {
         slot.request.set(request);
         slot.state.set(State::InFlight);
         slot.channel().in_flight.update(|count| count + 1);
+        crate::rest::count_operation(1);
         // SAFETY: the slot was idle, and now holds the memory.
         unsafe { Slot::submit(self.0, order) };
         self

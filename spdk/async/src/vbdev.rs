@@ -15,7 +15,7 @@ use spdk_sys as sys;
 use uuid::Uuid;
 
 use crate::thread::assert_app_thread;
-use crate::{Executor, IoDevice, Module, Request, RequestKind, json};
+use crate::{Access, Descriptor, Executor, IoDevice, Module, Request, RequestKind, json};
 
 /// How long a reset waits for the requests in flight. It succeeds once they have ended.
 const RESET_DRAIN_SECONDS: u16 = 30;
@@ -144,6 +144,41 @@ impl Vbdev {
         if !bdev.is_null() {
             // SAFETY: `destruct` clears the handle, so the bdev lives; this is the application thread.
             unsafe { sys::spdk_bdev_unregister(bdev, None, ptr::null_mut()) };
+        }
+    }
+
+    /// Sets SPDK's limits on the bdev's requests and MiB in a second. 0 lifts a limit.
+    pub async fn limit(&self, requests: u32, mib: u32) -> io::Result<()> {
+        unsafe extern "C" fn done(reply: *mut c_void, code: c_int) {
+            // SAFETY: `limit` boxed the sender, and SPDK calls back once.
+            let _ = unsafe { Box::from_raw(reply.cast::<oneshot::Sender<c_int>>()) }.send(code);
+        }
+
+        let bdev = self.0.get();
+        if bdev.is_null() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        // The limits on reads alone and on writes alone stay as they are.
+        let mut limits = [u64::MAX; sys::SPDK_BDEV_QOS_NUM_RATE_LIMIT_TYPES as usize];
+        limits[sys::SPDK_BDEV_QOS_RW_IOPS_RATE_LIMIT as usize] = requests.into();
+        limits[sys::SPDK_BDEV_QOS_RW_BPS_RATE_LIMIT as usize] = mib.into();
+        // SAFETY: as in `unregister`.
+        let name = unsafe { CStr::from_ptr((*bdev).name) }.to_string_lossy();
+        // SPDK visits the bdev's channels, so the bdev must stay until it is done.
+        let _open = Descriptor::open(&name, Access::Read).map_err(io::Error::other)?;
+        let (reply, code) = oneshot::channel::<c_int>();
+        // SAFETY: the bdev is open, and SPDK reads the limits before it returns.
+        unsafe {
+            sys::set_qos_rate_limits(
+                bdev,
+                limits.as_mut_ptr(),
+                Some(done),
+                Box::into_raw(Box::new(reply)).cast(),
+            )
+        };
+        match code.await.unwrap_or(-libc::EIO) {
+            0 => Ok(()),
+            code => Err(io::Error::from_raw_os_error(-code)),
         }
     }
 

@@ -10,3 +10,29 @@ mod generated {
 }
 
 pub use generated::*;
+
+/// A `va_list` as a function receives it.
+#[cfg(target_arch = "x86_64")]
+pub type VaList = *mut __va_list_tag;
+/// A `va_list` as a function receives it.
+#[cfg(not(target_arch = "x86_64"))]
+pub type VaList = va_list;
+
+/// `spdk_bdev_set_qos_rate_limits`, with the parameters that it has in upstream SPDK.
+///
+/// # Safety
+/// As for that function.
+pub unsafe fn set_qos_rate_limits(
+    bdev: *mut spdk_bdev,
+    limits: *mut u64,
+    done: Option<unsafe extern "C" fn(*mut std::ffi::c_void, std::ffi::c_int)>,
+    argument: *mut std::ffi::c_void,
+) {
+    // SAFETY: the caller vouches for the arguments, and a time slice of 0 means the default.
+    unsafe {
+        #[cfg(qos_takes_timeslice)]
+        spdk_bdev_set_qos_rate_limits(bdev, limits, 0, done, argument);
+        #[cfg(not(qos_takes_timeslice))]
+        spdk_bdev_set_qos_rate_limits(bdev, limits, done, argument);
+    }
+}

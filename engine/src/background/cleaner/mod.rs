@@ -6,7 +6,7 @@
 //! | Too many zones are pinned, and the disk is quick or nothing else can free one | Those of the oldest zones | Flat out |
 //! | Much data is dirty, and the disk is slow | A sweep | Flat out |
 //! | The mode no longer writes back | A sweep | Flat out |
-//! | Writes have paused, or dirty data has waited long | A sweep | In the disk's spare time |
+//! | Dirty data has waited for `clean_after_s` | A sweep | In the disk's spare time |
 //!
 //! Even flat out, the cleaner takes turns with the hosts that use a slow disk.
 
@@ -32,6 +32,7 @@ use super::roster::Attached;
 use super::zones::Zones;
 
 use crate::basics::address::MAX_VOLUMES;
+use crate::basics::options::CleanAfter;
 use crate::basics::task::NEVER;
 use crate::device::error::CleanError;
 use crate::device::platform::Platform;
@@ -245,13 +246,19 @@ impl<P: Platform> Cleaner<P> {
             return None;
         }
         self.waiting_since_ns.update(|since_ns| since_ns.min(now_ns));
-        let due_ns =
-            (self.writes.get().at_ns + WRITE_PAUSE_NS).min(self.waiting_since_ns.get() + MOST_PATIENCE_NS);
-        if volume.mode().writes_back() {
-            (now_ns >= due_ns).then_some(Reason::Spare)
-        } else {
-            Some(Reason::Mode)
-        }
+        if volume.mode().writes_back() { self.is_due().then_some(Reason::Spare) } else { Some(Reason::Mode) }
+    }
+
+    /// Whether dirty data has waited long enough for spare cleaning.
+    fn is_due(&self) -> bool {
+        let since_ns = self.waiting_since_ns.get();
+        self.context.now_ns()
+            >= match self.attached.volume().controls().clean_after_s {
+                CleanAfter::Auto => {
+                    (self.writes.get().at_ns + WRITE_PAUSE_NS).min(since_ns.saturating_add(MOST_PATIENCE_NS))
+                }
+                CleanAfter::Seconds(seconds) => since_ns.saturating_add(u64::from(seconds) * 1_000_000_000),
+            }
     }
 
     /// A slow disk cleans one zone's scattered blocks far more slowly than it sweeps, so that is a last resort.
@@ -281,7 +288,10 @@ impl<P: Platform> Cleaner<P> {
                 Reason::Backlog => self.has_backlog(true) && !self.must_free_a_zone(),
                 Reason::Mode => !self.attached.volume().mode().writes_back(),
                 Reason::Spare => {
-                    self.attached.volume().mode().writes_back()
+                    // A pass goes on when hosts resume their writes, but not when the operator lengthens the wait.
+                    let volume = self.attached.volume();
+                    volume.mode().writes_back()
+                        && (volume.controls().clean_after_s == CleanAfter::Auto || self.is_due())
                         && !self.has_backlog(false)
                         && !self.must_free_a_zone()
                 }

@@ -1,6 +1,7 @@
 //! The keeper's side of one attached volume: its disk, and the signals of its tasks.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
 
 use crate::background::context::TaskGroup;
 use crate::basics::task::Signal;
@@ -34,6 +35,8 @@ pub(in crate::background) struct Attached<P: Platform> {
     pub is_slow: Cell<Option<bool>>,
     /// Whether compaction has recently copied its blocks, and so needs a stream of its own.
     pub compacts: Cell<bool>,
+    /// The blocks that are still to be read into the cache.
+    pub to_warm: RefCell<Range<u64>>,
     departure: Cell<Option<Departure>>,
 }
 
@@ -46,6 +49,7 @@ impl<P: Platform> Attached<P> {
             tasks: TaskGroup::default(),
             is_slow: Cell::new(None),
             compacts: Cell::new(false),
+            to_warm: RefCell::default(),
             departure: Cell::new(None),
         }
     }

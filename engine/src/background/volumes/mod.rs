@@ -7,6 +7,7 @@ mod flusher;
 mod holder;
 mod partitions;
 mod verify;
+mod warm;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;

@@ -1,5 +1,6 @@
 //! The settings of a cache and of a volume, under the names that RPCs and config files use.
 
+mod controls;
 mod miss_cost;
 
 use std::ops::RangeInclusive;
@@ -7,6 +8,7 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, FromRepr, VariantArray, VariantNames};
 
+pub use self::controls::{CleanAfter, VolumeControls, VolumeSettings};
 pub use self::miss_cost::MissCost;
 
 /// Declares a setting with a fixed list of kebab-case values, the default first.
@@ -176,12 +178,18 @@ choice! {
     }
 }
 
-/// The settings of a cache that trade flash writes for speed. None is stored on the flash.
+/// The settings of a cache that trade flash writes for speed. They can change while I/O runs, and none is
+/// stored on the flash.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct WearOptions {
     /// Whether dirty blocks are copied within the flash.
     pub compaction: Compaction,
+    /// The bytes that the flash should be written in any 24 hours; 0 for no budget.
+    pub write_budget: u64,
+    /// For comparisons in simulations: the share of fills that is dropped at random. Not a user's option.
+    #[serde(skip)]
+    pub random_drop_share: f64,
 }
 
 /// Every setting of a cache, as one flat set of keys.

@@ -2,12 +2,13 @@
 //!
 //! Transfers, flushes and range commands have a thread each, so that none waits for another kind.
 
+use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileTypeExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering};
 use std::thread::{self, Thread};
 
 use crossbeam_queue::ArrayQueue;
@@ -16,6 +17,7 @@ use spdk_sys as sys;
 use super::direct::Direct;
 use super::kernel::{Context, DEPTH, Transfer};
 use crate::blocking::spawn_thread;
+use crate::thread::send;
 
 /// The most jobs that wait for one thread.
 const MOST_JOBS: usize = 1024;
@@ -113,7 +115,9 @@ pub(super) struct OpenFile {
     pub in_flight: AtomicUsize,
     /// The file has refused `RWF_NOWAIT`, so every transfer goes through the thread.
     pub needs_helper: AtomicBool,
-    pub is_removed: AtomicBool,
+    is_removed: AtomicBool,
+    /// The `errno` of the latest request that failed, or 0.
+    pub last_errno: AtomicI32,
     pub transfers: Helper<LentTransfer>,
     /// Each job is the tag of a flush.
     pub flushes: Helper<u64>,
@@ -132,6 +136,7 @@ impl OpenFile {
 
             needs_helper: AtomicBool::new(false),
             is_removed: AtomicBool::new(false),
+            last_errno: AtomicI32::new(0),
             transfers: Helper::start("aio_submit", &file, submit_transfer)?,
             flushes: Helper::start("aio_flush", &file, flush)?,
             ranges: Helper::start("aio_range", &file, run_range_command)?,
@@ -143,13 +148,30 @@ impl OpenFile {
         self.file.as_raw_fd()
     }
 
-    /// Whether the file has no size, which is how a device shows that it was detached.
-    pub fn is_gone(&self) -> bool {
+    /// The file's size now, if it can be told. A device that was detached has the size 0.
+    pub fn size_bytes(&self) -> Option<u64> {
         if self.is_device {
             // SAFETY: the descriptor is open. Unlike a seek to the end, this does not wait for a `fallocate`.
-            unsafe { sys::spdk_fd_get_size(self.descriptor()) == 0 }
+            Some(unsafe { sys::spdk_fd_get_size(self.descriptor()) })
         } else {
-            self.file.metadata().is_ok_and(|metadata| metadata.len() == 0)
+            self.file.metadata().ok().map(|metadata| metadata.len())
+        }
+    }
+
+    /// Removes the bdev, whose device is gone, as the AIO module does. Call it on an SPDK thread.
+    pub fn remove_bdev(&self) {
+        if !self.is_removed.swap(true, Ordering::Relaxed)
+            && let Ok(name) = CString::new(self.bdev.clone())
+        {
+            log::error!("the device of '{}' is gone", self.bdev);
+            // SAFETY: the name is terminated, and a module lives for ever. The application thread cannot finish
+            // while a bdev is open.
+            unsafe {
+                send(sys::spdk_thread_get_app_thread(), move || {
+                    let module = sys::spdk_bdev_module_list_find(c"aio".as_ptr());
+                    sys::spdk_bdev_unregister_by_name(name.as_ptr(), module, None, std::ptr::null_mut());
+                });
+            }
         }
     }
 }

@@ -20,6 +20,7 @@ use std::mem::offset_of;
 use std::os::fd::FromRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 
 use file::OpenFile;
@@ -48,7 +49,12 @@ struct Tables {
 static TABLES: OnceLock<Tables> = OnceLock::new();
 
 /// The source of each bdev's channels, by the address of its context.
-type Sources = Vec<(usize, Weak<IoDevice<Queue>>)>;
+type Sources = Vec<(usize, Weak<Source>)>;
+
+struct Source {
+    channels: IoDevice<Queue>,
+    file: Arc<OpenFile>,
+}
 
 /// It is locked only to open a channel, or to add or remove a bdev.
 fn sources() -> MutexGuard<'static, Sources> {
@@ -56,7 +62,7 @@ fn sources() -> MutexGuard<'static, Sources> {
     SOURCES.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn source_of(context: *mut c_void) -> Option<Arc<IoDevice<Queue>>> {
+fn source_of(context: *mut c_void) -> Option<Arc<Source>> {
     sources()
         .iter()
         .filter(|(address, _)| *address == context.addr())
@@ -64,8 +70,9 @@ fn source_of(context: *mut c_void) -> Option<Arc<IoDevice<Queue>>> {
 }
 
 /// While this lives, new channels of an AIO bdev never block. Drop it on an SPDK thread.
+#[derive(Clone)]
 pub struct NonBlocking {
-    _source: Arc<IoDevice<Queue>>,
+    source: Arc<Source>,
 }
 
 impl NonBlocking {
@@ -110,13 +117,45 @@ impl NonBlocking {
             (*raw).ctxt
         };
         let source = source_of(context).unwrap_or_else(|| {
-            let source = Arc::new(IoDevice::new("aio_non_blocking", move || Queue::new(Arc::clone(&file))));
+            let shared = Arc::clone(&file);
+            let channels = IoDevice::new("aio_non_blocking", move || Queue::new(Arc::clone(&shared)));
+            let source = Arc::new(Source { channels, file });
             let mut sources = sources();
             sources.retain(|(_, source)| source.strong_count() > 0);
             sources.push((context.addr(), Arc::downgrade(&source)));
             source
         });
-        Ok(Some(Self { _source: source }))
+        Ok(Some(Self { source }))
+    }
+
+    /// Why the latest request that failed did so.
+    pub fn last_error(&self) -> Option<io::Error> {
+        let errno = self.source.file.last_errno.load(Ordering::Relaxed);
+        (errno != 0).then(|| io::Error::from_raw_os_error(errno))
+    }
+
+    /// Grows the bdev if its file or device has grown, and removes it if that is gone.
+    ///
+    /// # Panics
+    /// Unless awaited on the application thread.
+    pub async fn follow_size(&self) {
+        let file = Arc::clone(&self.source.file);
+        let Ok(Some(size_bytes)) = blocking::run(move || Ok(file.size_bytes())).await else { return };
+        let Ok(bdev) = find(&self.source.file.bdev) else { return };
+        // SAFETY: the bdev is registered, and only this thread could destroy it.
+        unsafe {
+            // Another bdev may have taken the name meanwhile.
+            if !source_of((*bdev).ctxt).is_some_and(|source| Arc::ptr_eq(&source, &self.source)) {
+                return;
+            }
+            let blocks = size_bytes / u64::from((*bdev).blocklen);
+            if size_bytes == 0 {
+                self.source.file.remove_bdev();
+            } else if blocks > (*bdev).blockcnt {
+                log::info!("the device of '{}' has grown to {size_bytes} bytes", self.source.file.bdev);
+                sys::spdk_bdev_notify_blockcnt_change(bdev, blocks);
+            }
+        }
     }
 }
 
@@ -158,7 +197,7 @@ unsafe extern "C" fn destruct(context: *mut c_void) -> c_int {
 
 unsafe extern "C" fn channel(context: *mut c_void) -> *mut sys::spdk_io_channel {
     match source_of(context) {
-        Some(source) => source.raw_channel(),
+        Some(source) => source.channels.raw_channel(),
         // SAFETY: this passes SPDK's call on.
         None => original().get_io_channel.map_or(std::ptr::null_mut(), |channel| unsafe { channel(context) }),
     }

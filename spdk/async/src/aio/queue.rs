@@ -4,7 +4,7 @@
 //! had to wait, it is repeated through the file's helper thread, which may sleep.
 
 use std::cell::Cell;
-use std::ffi::CString;
+
 use std::io;
 use std::ptr;
 use std::rc::Rc;
@@ -15,7 +15,7 @@ use spdk_sys as sys;
 
 use super::file::{Inbox, LentTransfer, OpenFile, RangeCommand};
 use super::kernel::{DEPTH, Event, Transfer};
-use crate::thread::send;
+
 use crate::{Executor, IoDevice, RequestKind, Ticker};
 
 /// A request's tag is its address. This bit is added for the try that must not sleep.
@@ -227,7 +227,7 @@ impl Requests {
         request.complete(status);
     }
 
-    /// Logs a failure, and removes the bdev if its device is gone, as the AIO module does.
+    /// Logs a failure, and removes the bdev if its device is gone.
     #[cold]
     fn report(&self, request: &Pending, result: i64) {
         let file = &self.file;
@@ -236,20 +236,9 @@ impl Requests {
             bytes => format!("only {bytes} bytes were transferred"),
         };
         log::error!("a request to '{}' at byte {} failed: {cause}", file.bdev, request.offset());
-        let is_gone = result == -i64::from(libc::ENODEV) || file.is_gone();
-        if is_gone
-            && !file.is_removed.swap(true, Relaxed)
-            && let Ok(name) = CString::new(file.bdev.clone())
-        {
-            log::error!("the device of '{}' is gone", file.bdev);
-            // SAFETY: the name is terminated, and a module lives for ever. The application thread cannot finish
-            // while a bdev is open.
-            unsafe {
-                send(sys::spdk_thread_get_app_thread(), move || {
-                    let module = sys::spdk_bdev_module_list_find(c"aio".as_ptr());
-                    sys::spdk_bdev_unregister_by_name(name.as_ptr(), module, None, ptr::null_mut());
-                });
-            }
+        file.last_errno.store(if result < 0 { -result as i32 } else { libc::EIO }, Relaxed);
+        if result == -i64::from(libc::ENODEV) || file.size_bytes() == Some(0) {
+            file.remove_bdev();
         }
     }
 }

@@ -1,5 +1,8 @@
 //! Sends the `log` crate's records to SPDK's log.
 
+pub(crate) mod output;
+mod repeats;
+
 use std::ffi::CString;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};

@@ -1,0 +1,92 @@
+//! Which cache a volume's requests go through, and how that changes while hosts stay connected.
+//!
+//! Invariant: the route changes only while the gate is closed and no thread has a [`Pass`]. A thread gives up its
+//! pass once it has seen the gate closed and its running requests have ended. It holds new requests back.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use arc_swap::ArcSwap;
+use async_spdk::IoDevice;
+use zcache_engine::{Cache, Volume};
+
+use crate::cache::{LiveCache, ThreadChannel};
+use crate::wait::until;
+
+/// A volume's attachment to a cache.
+pub(crate) struct Route {
+    pub volume: Arc<Volume>,
+    pub cache: Arc<Cache>,
+    pub channels: Arc<IoDevice<ThreadChannel>>,
+    pub cache_bdev: String,
+    /// The cache only stands in for a flash that is missing, and must hold no data.
+    pub is_stand_in: bool,
+}
+
+impl Route {
+    pub(crate) fn new(volume: Arc<Volume>, cache: &LiveCache, is_stand_in: bool) -> Self {
+        let (channels, cache_bdev) = (Arc::clone(&cache.channels), cache.bdev.clone());
+        Self { volume, cache: Arc::clone(&cache.shared), channels, cache_bdev, is_stand_in }
+    }
+}
+
+pub(crate) struct Gate {
+    route: ArcSwap<Route>,
+    is_closed: AtomicBool,
+    passes: AtomicUsize,
+    /// No cache has the volume any more, so its requests fail.
+    pub is_broken: AtomicBool,
+    /// A flush failed on an earlier route, and no host has heard of it.
+    pub owes_flush_error: AtomicBool,
+}
+
+/// A thread's right to use the route.
+pub(crate) struct Pass(Arc<Gate>);
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        self.0.passes.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Gate {
+    pub(crate) fn new(route: Route) -> Arc<Self> {
+        Arc::new(Self {
+            route: ArcSwap::from_pointee(route),
+            is_closed: AtomicBool::new(false),
+            passes: AtomicUsize::new(0),
+            is_broken: AtomicBool::new(false),
+            owes_flush_error: AtomicBool::new(false),
+        })
+    }
+
+    pub(crate) fn route(&self) -> Arc<Route> {
+        self.route.load_full()
+    }
+
+    #[inline]
+    pub(crate) fn is_closed(&self) -> bool {
+        self.is_closed.load(SeqCst)
+    }
+
+    /// `None` while the gate is closed.
+    pub(crate) fn pass(self: &Arc<Self>) -> Option<Pass> {
+        self.passes.fetch_add(1, SeqCst);
+        Some(Pass(Arc::clone(self))).filter(|_| !self.is_closed())
+    }
+
+    /// Closes the gate, and waits until no request is running.
+    pub(crate) async fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+        until(|| self.passes.load(SeqCst) == 0).await;
+    }
+
+    /// Opens the gate, on a new route if one is given.
+    pub(crate) fn open(&self, route: Option<Route>) {
+        if let Some(route) = route {
+            self.route.store(Arc::new(route));
+        }
+        self.is_closed.store(false, SeqCst);
+    }
+}
