@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compares the default policies with per-block LRU and Belady's optimum, as Markdown tables.
+"""Compares the default policies with per-block LRU, ARC, S3-FIFO and Belady's optimum, as Markdown tables.
 
 The folder must hold the traces P2, P6 and OLTP, and for --more also cloudphysics and msr-hm_0.
 """
@@ -14,7 +14,7 @@ import traces
 Case = tuple[str, str, list[str]]
 """A name, the cache's size as a share of the footprint, and the simulator's arguments for the input."""
 
-COLUMNS = ("LRU", "zcache", "`frequent`", "Belady", "Writes", "Writes, `frequent`")
+COLUMNS = ("LRU", "zcache", "`frequent`", "ARC", "S3-FIFO", "Belady", "Writes", "Writes, `frequent`")
 
 
 def nine_cases(folder: Path) -> Iterator[Case]:
@@ -23,6 +23,12 @@ def nine_cases(folder: Path) -> Iterator[Case]:
         yield from ((name, share, traces.find(folder, name)) for share in ("1/8", "1/3"))
     for pattern in ("zipf", "zipf-scattered", "zipf-shifting"):
         yield pattern, "1/8", ["--generate", pattern]
+
+
+def public_cases(folder: Path) -> Iterator[Case]:
+    """The three traces of the ARC paper, each at three sizes. All keep the default sequential cutoff."""
+    for name in ("P2", "P6", "OLTP"):
+        yield from ((name, share, traces.find(folder, name)) for share in ("1/20", "1/8", "1/3"))
 
 
 def more_cases(folder: Path) -> Iterator[Case]:
@@ -43,16 +49,16 @@ def more_cases(folder: Path) -> Iterator[Case]:
 
 def measure(share: str, source: list[str]) -> list[float]:
     """A value for each of COLUMNS."""
-    flags = ("--cache-size", share, "--admission", "all,frequent", "--baseline", "lru,belady")
-    default, frequent, lru, belady = traces.simulate(*source, *flags)
-    points = [100 * (row["hit_ratio"] - lru["hit_ratio"]) for row in (default, frequent, belady)]
+    flags = ("--cache-size", share, "--admission", "all,frequent", "--baseline", "lru,arc,s3-fifo,belady")
+    default, frequent, lru, *others = traces.simulate(*source, *flags)
+    points = [100 * (row["hit_ratio"] - lru["hit_ratio"]) for row in (default, frequent, *others)]
     writes = [row["flash_write_bytes"] / lru["flash_write_bytes"] for row in (default, frequent)]
     return [100 * lru["hit_ratio"], *points, *writes]
 
 
 def print_row(name: str, share: str, values: list[float]) -> None:
     """Prints a row of the table."""
-    shapes = ("{:.1f}%", "{:+.2f}", "{:+.2f}", "{:+.1f}", "{:.2f}", "{:.2f}")
+    shapes = ("{:.1f}%", *["{:+.2f}"] * 4, "{:+.1f}", "{:.2f}", "{:.2f}")
     cells = [shape.format(value) for shape, value in zip(shapes, values, strict=True)]
     print(f"| {' | '.join([name, share, *cells])} |", flush=True)
 
@@ -61,9 +67,12 @@ def main() -> None:
     """Prints the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=traces.folder, help="the folder of traces")
-    parser.add_argument("--more", action="store_true", help="run other cases than the usual nine")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--more", action="store_true", help="run other cases than the usual nine")
+    choice.add_argument("--public", action="store_true", help="run P2, P6 and OLTP at three sizes each")
     arguments = parser.parse_args()
-    cases = list((more_cases if arguments.more else nine_cases)(arguments.folder))
+    chosen = more_cases if arguments.more else public_cases if arguments.public else nine_cases
+    cases = list(chosen(arguments.folder))
     print(f"| Input | Cache | {' | '.join(COLUMNS)} |\n|---|---|{'--:|' * len(COLUMNS)}")
     rows = []
     for name, share, source in cases:

@@ -43,6 +43,11 @@ pub(super) trait Store {
     /// Writes a copy of the block, in place of any that it has.
     fn put(&mut self, key: Key);
 
+    /// Like [`Self::put`], for a block that [`Self::touch`] has just found.
+    fn patch(&mut self, key: Key) {
+        self.put(key);
+    }
+
     fn remove(&mut self, key: Key);
 
     /// Blocks that its device wrote besides those of [`Self::put`].
@@ -76,7 +81,11 @@ impl<S: Store> WriteThrough<S> {
             Access::Unmap => return self.store.remove(key),
         };
         if put {
-            self.store.put(key);
+            if access == Access::Patch {
+                self.store.patch(key)
+            } else {
+                self.store.put(key)
+            }
             self.outcome.flash_payload_bytes += BLOCK_BYTES as u64;
         }
     }

@@ -3,6 +3,7 @@
 //! The requests are read once, whatever the number of cases, and the result does not depend on the
 //! number of threads.
 
+mod arc;
 mod bcache;
 mod belady;
 mod blocks;
@@ -15,6 +16,7 @@ mod footprint;
 mod instant;
 mod lru;
 mod runner;
+mod s3_fifo;
 mod seek;
 pub mod ssd;
 #[cfg(test)]
@@ -46,6 +48,11 @@ pub enum Baseline {
     Fast,
     /// Evicts the block with the least timestamp times cost.
     TimestampCost,
+    /// Evicts single blocks by adaptive replacement, on a flash without overheads.
+    Arc,
+    /// Evicts single blocks by S3-FIFO, on a flash without overheads.
+    #[strum(serialize = "s3-fifo")]
+    S3Fifo,
 }
 
 /// What is simulated.
@@ -171,6 +178,10 @@ fn model(case: &Case, costs: &DiskCosts, memory_bytes: u64) -> Result<Box<dyn Mo
         }
         Subject::BufferAlone(volume) => Box::new(buffer::BufferAlone::new(volume)),
         Subject::Baseline(Baseline::Lru) => Box::new(WriteThrough::new(lru::Lru::new(blocks), costs)),
+        Subject::Baseline(Baseline::Arc) => Box::new(WriteThrough::new(arc::Arc::new(blocks), costs)),
+        Subject::Baseline(Baseline::S3Fifo) => {
+            Box::new(WriteThrough::new(s3_fifo::S3Fifo::new(blocks), costs))
+        }
         Subject::Baseline(Baseline::Belady) => Box::new(belady::Belady::new(blocks, costs, memory_bytes)),
         Subject::Baseline(Baseline::Bcache) => {
             bcache::check_size(blocks, memory_bytes)?;

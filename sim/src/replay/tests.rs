@@ -62,7 +62,9 @@ fn every_subject_agrees_while_nothing_is_evicted() {
         Request { bytes: 512, ..block(Op::Write, 0, 9) },
         block(Op::Read, 0, 9),
     ];
-    for outcome in replay(requests, Flash::split(64 << 20, 64), &[zcache(|_, _| ()), LRU, BELADY, BCACHE]) {
+    let [arc, s3_fifo] = [Baseline::Arc, Baseline::S3Fifo].map(Subject::Baseline);
+    let subjects = [zcache(|_, _| ()), LRU, BELADY, BCACHE, arc, s3_fifo];
+    for outcome in replay(requests, Flash::split(64 << 20, 64), &subjects) {
         assert_eq!((outcome.read_blocks, outcome.read_hit_blocks), (6, 2));
         assert_eq!((outcome.backing_read_bytes, outcome.backing_write_bytes), (4 * 4096, 4096 + 512));
     }
