@@ -56,6 +56,12 @@ impl Class {
         }
     }
 
+    /// The class that a stream is for. Others may share it.
+    #[inline]
+    pub fn of_stream(stream: usize) -> Self {
+        Self::from_index(stream % Self::COUNT)
+    }
+
     pub fn from_index(index: usize) -> Self {
         match index {
             0 => Self::Dirty,
@@ -169,7 +175,7 @@ impl Plan {
     }
 
     pub fn uses(self, stream: usize) -> bool {
-        self.stream(stream / Class::COUNT, Class::from_index(stream % Class::COUNT)) == stream
+        self.stream(stream / Class::COUNT, Class::of_stream(stream)) == stream
     }
 }
 

@@ -31,8 +31,8 @@ const STARTING: u64 = u64::MAX - 1;
 /// The stream has filled its zone, and needs another.
 const FULL: u64 = u64::MAX - 2;
 const OPENING: u64 = u64::MAX - 3;
-/// A zone is nearly full when its room is down to `1 / END_DIVISOR` of its size, or to one record if that is
-/// more.
+/// A zone is nearly full when its room is down to `1 / END_DIVISOR` of its size. Writers wait for the next
+/// zone, so for dirty data that room is at least one record. Fills can wait in their staging buffers.
 const END_DIVISOR: u32 = 32;
 const UNSET: u32 = u32::MAX;
 
@@ -72,8 +72,7 @@ pub(crate) struct OpenZones {
     bounds: Bounds,
     plan: AtomicU32,
     data_blocks: u32,
-    /// A stream that has reserved this much will soon need another zone.
-    near_end: u32,
+    write_blocks: u32,
     offered: ArrayQueue<ZoneId>,
     progress: Box<[Progress]>,
     ran_dry: Flag,
@@ -84,14 +83,13 @@ impl OpenZones {
 
     pub fn new(geometry: &Geometry, temperatures: usize, cores: usize) -> Self {
         let bounds = Bounds::new(geometry, temperatures, cores);
-        let lead_blocks = (geometry.data_blocks / END_DIVISOR).max(geometry.write_blocks as u32);
         let unset = || AtomicU32::new(UNSET);
         Self {
             streams: (0..bounds.stream_numbers()).map(|_| CachePadded::new(AtomicU64::new(UNUSED))).collect(),
             bounds,
             plan: AtomicU32::new(bounds.plan(1, Extras::default()).to_bits()),
             data_blocks: geometry.data_blocks,
-            near_end: geometry.data_blocks.saturating_sub(lead_blocks),
+            write_blocks: geometry.write_blocks as u32,
             offered: ArrayQueue::new(MAX_OFFERED),
             progress: geometry
                 .zone_ids()
@@ -149,10 +147,17 @@ impl OpenZones {
                 if full {
                     progress.closed_at.store(end, SeqCst);
                 }
-                let is_news = opened || (offset + 1..=end).contains(&self.near_end);
+                let is_news = opened || (offset + 1..=end).contains(&self.near_end(stream));
                 return Ok(Reservation { stream, zone, offset, blocks, is_news });
             }
         }
+    }
+
+    /// Once the stream has reserved this much, it will soon need another zone.
+    #[inline]
+    fn near_end(&self, stream: usize) -> u32 {
+        let least_blocks = if Class::of_stream(stream).is_dirty() { self.write_blocks } else { 1 };
+        self.data_blocks.saturating_sub((self.data_blocks / END_DIVISOR).max(least_blocks))
     }
 
     /// Gives the stream an offered zone. Returns false if another channel changed the stream's word first.
@@ -232,7 +237,7 @@ impl OpenZones {
         let plan = self.plan();
         let is_needy = |&stream: &usize| match self.streams[stream].load(SeqCst) {
             UNUSED | OPENING => false,
-            word => (word > OPENING || word as u32 >= self.near_end) && plan.uses(stream),
+            word => (word > OPENING || word as u32 >= self.near_end(stream)) && plan.uses(stream),
         };
         (0..self.streams.len()).filter(is_needy).count()
     }
@@ -295,6 +300,20 @@ mod tests {
         let steps = [64; 4].map(|blocks| (reserve(blocks).unwrap(), zones.needy_streams()));
         assert_eq!(steps, [(true, 0), (false, 0), (true, 1), (false, 1)]);
         assert_eq!((reserve(64), zones.take_ran_dry()), (Err(NoRoom::NoZone), true));
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn fills_ask_for_a_small_zone_only_near_its_end() {
+        for (zone_kib, records) in [(1024, &[64, 64, 64, 55, 2][..]), (64, &[12, 2])] {
+            let zones = OpenZones::new(&Geometry::for_test(64, zone_kib << 10, zone_kib << 10), 1, 1);
+            zones.offer(ZoneId(3));
+            for (number, &blocks) in (1..).zip(records) {
+                let is_news = zones.reserve(0, Class::COLD, blocks).unwrap().is_news;
+                let is_last = number == records.len();
+                assert_eq!((is_news, zones.needy_streams()), (number == 1 || is_last, is_last.into()));
+            }
+        }
     }
 
     #[cfg(not(loom))]

@@ -64,6 +64,7 @@ pub struct Drive {
     next_id: OperationId,
     in_flight: Vec<(OperationId, Request)>,
     busy_until_ns: u64,
+    reset_delay_ns: u64,
     /// A finish or a reset has failed, so this process cannot know how many zones are active.
     active_in_doubt: bool,
     /// An append was repeated, so this process cannot know how much room a zone has either.
@@ -90,6 +91,7 @@ impl SharedDrive {
             next_id: 0,
             in_flight: Vec::new(),
             busy_until_ns: 0,
+            reset_delay_ns: 0,
             active_in_doubt: false,
             room_in_doubt: false,
         };
@@ -116,6 +118,11 @@ impl Drive {
     /// Changes how long later operations take.
     pub fn set_latency(&mut self, latency: super::Latency) {
         self.shape.latency = latency;
+    }
+
+    /// Makes later zone resets take this much longer than other operations.
+    pub fn set_reset_delay(&mut self, delay_ns: u64) {
+        self.reset_delay_ns = delay_ns;
     }
 
     /// What it says about itself as a cache device.
@@ -219,6 +226,7 @@ impl Drive {
                 takes_ns += self.busy_until_ns - now_ns;
             }
             Operation::Finish => takes_ns += self.faults.finish_delay_ns,
+            Operation::Reset => takes_ns += self.reset_delay_ns,
             _ => {}
         }
         self.traffic.changes += u64::from(request.operation != Operation::Read);

@@ -16,6 +16,7 @@ mod partial_blocks;
 mod prefetch;
 mod repeated_appends;
 mod restart;
+mod slow_resets;
 mod streams;
 mod support;
 mod threads;
