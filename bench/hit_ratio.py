@@ -18,7 +18,7 @@ COLUMNS = ("LRU", "zcache", "`frequent`", "ARC", "S3-FIFO", "Belady", "Writes", 
 
 
 def nine_cases(folder: Path) -> Iterator[Case]:
-    """The cases on which the defaults were tuned. All keep the default sequential cutoff."""
+    """Three traces at two sizes, and three Zipf loads. All keep the default sequential cutoff."""
     for name in ("P2", "P6", "OLTP"):
         yield from ((name, share, traces.find(folder, name)) for share in ("1/8", "1/3"))
     for pattern in ("zipf", "zipf-scattered", "zipf-shifting"):

@@ -6,11 +6,17 @@
 
 use std::sync::Arc;
 
+use super::clock::Clock;
 use super::reuse::{Cell, LastHit, Reuse, TICKS_PER_FILLING};
 use super::{Eviction, Marks, ZoneActivity};
 
 /// Damps that ratio: it takes half effect once this many hits were expected for each of the zone's samples.
-const TRUSTED_HITS: f32 = 3.0;
+const TRUSTED_HITS: f32 = 5.0;
+/// Those hits fade by a factor of e in this time.
+const LUCK_TICKS: f32 = 2.0 * TICKS_PER_FILLING as f32;
+/// A zone is busy if more than one of this many samples was hit in the last [`BUSY_TICKS`].
+const SAMPLES_PER_BUSY: u32 = 50;
+const BUSY_TICKS: u16 = 3;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Sample {
@@ -31,6 +37,7 @@ pub(super) struct Zone {
     hits: f32,
     expected_hits: f32,
     block_worth: f32,
+    is_busy: bool,
 }
 
 pub(super) struct Lfu {
@@ -38,7 +45,7 @@ pub(super) struct Lfu {
     reuse: Reuse,
     zones: Vec<Zone>,
     samples: Vec<Sample>,
-    tick_blocks: u64,
+    clock: Clock,
 }
 
 impl Lfu {
@@ -47,7 +54,7 @@ impl Lfu {
             reuse: Reuse::new(),
             zones: vec![Zone::default(); marks.zones()],
             samples: vec![Sample::default(); marks.zones() * marks.zone_samples()],
-            tick_blocks: (marks.zones() as u64 * u64::from(marks.zone_blocks())).div_ceil(TICKS_PER_FILLING),
+            clock: Clock::new(marks.zones() as u64 * u64::from(marks.zone_blocks())),
             marks,
         }
     }
@@ -56,7 +63,7 @@ impl Lfu {
     fn advance(&mut self, index: usize, tick: u64, activity: &ZoneActivity) {
         let zone = &mut self.zones[index];
         let ticks = tick.saturating_sub(zone.tick).min(u16::MAX.into()) as u16;
-        let kept = (-f32::from(ticks) / TICKS_PER_FILLING as f32).exp();
+        let kept = (-f32::from(ticks) / LUCK_TICKS).exp();
         (zone.tick, zone.hits, zone.expected_hits) = (tick, zone.hits * kept, zone.expected_hits * kept);
         let gone_blocks = activity.written_blocks.saturating_sub(activity.cached_blocks);
         // `is_cached` costs a CPU cache miss for each block, and most zones never lose a block. So it is
@@ -66,9 +73,10 @@ impl Lfu {
         let samples = &mut self.samples[index * self.marks.zone_samples()..];
         let marks =
             self.marks.take(index, activity.written_blocks).zip(self.marks.offsets(activity.written_blocks));
+        let (mut live, mut just_hit) = (0, 0);
         for (sample, (hit, offset)) in samples.iter_mut().zip(marks).filter(|(sample, _)| !sample.gone) {
-            let cell =
-                Cell::of(activity.temperature, sample.last_hit, f32::from(sample.idle_ticks) + half_ticks);
+            let idle_ticks = f32::from(sample.idle_ticks) + half_ticks;
+            let cell = Cell::of(activity.temperature, sample.last_hit, idle_ticks).in_zone(zone.is_busy);
             zone.expected_hits += self.reuse.learn(cell, if hit { half_ticks } else { ticks.into() }, hit);
             zone.hits += f32::from(u8::from(hit));
             sample.last_hit = if hit {
@@ -78,17 +86,21 @@ impl Lfu {
             };
             sample.idle_ticks = if hit { ticks / 2 } else { sample.idle_ticks.saturating_add(ticks) };
             sample.gone = lost_blocks && !(activity.is_cached)(offset);
+            live += 1;
+            just_hit += u32::from(sample.last_hit != LastHit::None && sample.idle_ticks < BUSY_TICKS);
         }
+        zone.is_busy = just_hit * SAMPLES_PER_BUSY > live;
     }
 
     fn block_worth(&self, index: usize, activity: &ZoneActivity) -> f32 {
         let count = self.marks.offsets(activity.written_blocks).len();
         let samples =
             self.samples[index * self.marks.zone_samples()..][..count].iter().filter(|sample| !sample.gone);
-        let worth = |sample: &Sample| {
-            self.reuse.worth(Cell::of(activity.temperature, sample.last_hit, sample.idle_ticks.into()))
-        };
         let (zone, trusted_hits) = (&self.zones[index], TRUSTED_HITS * self.marks.zone_samples() as f32);
+        let worth = |sample: &Sample| {
+            let cell = Cell::of(activity.temperature, sample.last_hit, sample.idle_ticks.into());
+            self.reuse.worth(cell.in_zone(zone.is_busy))
+        };
         let luck = (zone.hits + trusted_hits) / (zone.expected_hits + trusted_hits);
         luck * samples.clone().map(worth).sum::<f32>() / samples.count().max(1) as f32
     }
@@ -97,17 +109,17 @@ impl Lfu {
 impl Eviction for Lfu {
     fn opened(&mut self, zone: usize, now_blocks: u64) {
         let zone_samples = self.marks.zone_samples();
-        self.zones[zone] = Zone { tick: now_blocks / self.tick_blocks, ..Zone::default() };
+        self.zones[zone] = Zone { tick: self.clock.advance(now_blocks, 0), ..Zone::default() };
         self.samples[zone * zone_samples..][..zone_samples].fill(Sample::default());
         self.marks.take(zone, u32::MAX).for_each(drop);
     }
 
     fn is_costly(&self, zone: usize, now_blocks: u64) -> bool {
-        now_blocks / self.tick_blocks > self.zones[zone].tick
+        self.clock.is_due(now_blocks) || self.clock.tick() > self.zones[zone].tick
     }
 
     fn observe(&mut self, zone: usize, activity: ZoneActivity) -> f64 {
-        let tick = activity.now_blocks / self.tick_blocks;
+        let tick = self.clock.advance(activity.now_blocks, activity.new_hits);
         let is_later = tick > self.zones[zone].tick;
         if is_later {
             self.reuse.advance(tick);

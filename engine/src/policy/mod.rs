@@ -6,6 +6,7 @@ mod autostream;
 pub(crate) mod budget;
 pub(crate) mod buffer;
 mod chunks;
+mod clock;
 pub(crate) mod cost;
 mod dam;
 mod evict_fifo;

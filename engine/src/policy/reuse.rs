@@ -5,8 +5,12 @@
 //! ratio is the rate of hits at that age. A workload that loops shows as a peak at the loop's length, so
 //! blocks gain worth as they near that age. A single rate for all ages could not show that.
 //!
-//! Time is counted in *fillings*: one filling is the time in which as many blocks are missed as the cache
-//! holds.
+//! Blocks that were cached together tend to be read together. So for blocks without a hit, the rate is kept
+//! apart by whether their zone is *busy*: other blocks of it have just been hit. That soon changes, so it
+//! counts only for the near future.
+//!
+//! Time is counted in *fillings*: one filling is the time in which, on average, as many blocks are missed as
+//! the cache holds.
 
 use super::MAX_TEMPERATURES;
 
@@ -21,17 +25,20 @@ const BUCKETS: usize = 20;
 const COHORTS: usize = UNHIT_COHORTS + 4;
 const UNHIT_COHORTS: usize = MAX_TEMPERATURES + 1;
 /// A hit is late if the block had been idle for this long.
-const LATE_TICKS: u16 = 7;
+const LATE_TICKS: u16 = 12;
 /// What was learned fades by a factor of e in this time.
 const MEMORY_FILLINGS: f32 = 4.0;
-/// The time constants with which future hits are discounted, each in fillings and with its weight. A hit that
-/// is one horizon away is worth 1/e of a hit now. The near horizon ranks the busy zones. The far one protects
-/// zones whose blocks are reused after a long time, and is long enough that a short burst of hits on young
-/// zones does not get all old zones evicted.
-const HORIZONS: [(f32, f32); 2] = [(0.25, 2.0 / 3.0), (12.0, 1.0 / 3.0)];
+/// The horizons: the time constants with which future hits are discounted. A hit that is one horizon away is
+/// worth 1/e of a hit now. The near one ranks the zones that are in use. The far one protects zones whose
+/// blocks are reused after a long time, and is long enough that a short burst of hits on young zones does not
+/// get all old zones evicted.
+const NEAR_FILLINGS: f32 = 0.35;
+const FAR_FILLINGS: f32 = 12.0;
+/// The near horizon's share of a block's worth.
+const NEAR_WEIGHT: f32 = 0.85;
 /// The weight, in hits, of the prior rate that is assumed where there are few observations. The prior is
 /// optimistic, so that some zones survive to ages that have not been observed yet.
-const ASSUMED_HITS: f32 = 2.0;
+const ASSUMED_HITS: f32 = 4.0;
 /// The prior assumes that a block's next hit is as far away as its age, plus this much.
 const ASSUMED_WAIT_FILLINGS: f32 = 0.25;
 /// From this age on the prior assumes no hits, so that data which nobody reads is evicted however costly its
@@ -40,7 +47,7 @@ const HOPELESS_FILLINGS: f32 = 20.0;
 
 /// How long a block had been idle before its last hit. That predicts the next hit better than a count of hits
 /// does.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum LastHit {
     #[default]
     None,
@@ -55,9 +62,13 @@ impl LastHit {
     }
 }
 
-/// A cohort and an age.
+/// A cohort and an age, in an idle zone or a busy one.
 #[derive(Clone, Copy)]
-pub(super) struct Cell(usize, usize);
+pub(super) struct Cell {
+    cohort: usize,
+    bucket: usize,
+    is_busy: bool,
+}
 
 impl Cell {
     #[inline]
@@ -70,7 +81,13 @@ impl Cell {
         };
         // A float's exponent and first bit of mantissa give a logarithm with two steps for each doubling.
         let half_octaves = ((1.0 + idle_ticks / UNIT_TICKS).to_bits() - 1f32.to_bits()) >> 22;
-        Self(cohort, (half_octaves as usize).min(BUCKETS - 1))
+        Self { cohort, bucket: (half_octaves as usize).min(BUCKETS - 1), is_busy: false }
+    }
+
+    /// The cell of such a block in a zone that is busy, or is not.
+    #[inline]
+    pub fn in_zone(self, is_busy: bool) -> Self {
+        Self { is_busy: is_busy && self.cohort < UNHIT_COHORTS, ..self }
     }
 }
 
@@ -87,7 +104,8 @@ struct Record {
 }
 
 pub(super) struct Reuse {
-    records: [[Record; BUCKETS]; COHORTS],
+    /// Each pair is for idle zones and for busy ones.
+    records: [[[Record; 2]; BUCKETS]; COHORTS],
     fitted_tick: u64,
 }
 
@@ -101,7 +119,7 @@ impl Reuse {
     /// Takes in that a block was watched for `ticks`, and returns the hits that were expected.
     #[inline]
     pub fn learn(&mut self, cell: Cell, ticks: f32, hit: bool) -> f32 {
-        let record = &mut self.records[cell.0][cell.1];
+        let record = &mut self.records[cell.cohort][cell.bucket][usize::from(cell.is_busy)];
         record.hits += f64::from(u8::from(hit));
         record.watched_fillings += f64::from(ticks * TICK);
         record.rate * ticks * TICK
@@ -110,7 +128,7 @@ impl Reuse {
     /// The chance of a next hit, discounted by how far away it is: from 0 to 1.
     #[inline]
     pub fn worth(&self, cell: Cell) -> f32 {
-        self.records[cell.0][cell.1].worth
+        self.records[cell.cohort][cell.bucket][usize::from(cell.is_busy)].worth
     }
 
     /// Brings the estimates up to date, once for each tick.
@@ -123,30 +141,55 @@ impl Reuse {
 
     fn fit(&mut self, kept: f32) {
         for cohort in &mut self.records {
-            // For each horizon, a block's worth at the end of the current bucket. The buckets are visited
-            // oldest first.
-            let mut worths = [0.0; HORIZONS.len()];
-            for (bucket, record) in cohort.iter_mut().enumerate().rev() {
-                record.hits *= f64::from(kept);
-                record.watched_fillings *= f64::from(kept);
-                let (start, end) = (bucket_start_fillings(bucket), bucket_start_fillings(bucket + 1));
-                let assumed_fillings = ASSUMED_HITS * (end + ASSUMED_WAIT_FILLINGS);
-                let assumed_hits = if start < HOPELESS_FILLINGS { ASSUMED_HITS } else { 0.0 };
-                record.rate =
-                    (record.hits as f32 + assumed_hits) / (record.watched_fillings as f32 + assumed_fillings);
-                record.worth = 0.0;
-                for (worth, (horizon_fillings, weight)) in worths.iter_mut().zip(HORIZONS) {
-                    // Each step covers half the bucket. A block gains worth from a hit within the step. If it
-                    // has none, it keeps the discounted worth of the next step.
-                    let ending_rate = record.rate + 1.0 / horizon_fillings;
-                    let lives_on = (-ending_rate * (end - start) / 2.0).exp();
-                    let gained = (1.0 - lives_on) * record.rate / ending_rate;
-                    let worth_at_middle = gained + lives_on * *worth;
-                    *worth = gained + lives_on * worth_at_middle;
-                    record.worth += weight * worth_at_middle;
+            let (mut near, mut far) = ([Outlook::new(NEAR_FILLINGS); 2], Outlook::new(FAR_FILLINGS));
+            for (bucket, pair) in cohort.iter_mut().enumerate().rev() {
+                for record in &mut *pair {
+                    record.hits *= f64::from(kept);
+                    record.watched_fillings *= f64::from(kept);
+                }
+                let far_worth = (1.0 - NEAR_WEIGHT) * far.step_back(bucket, rate(bucket, pair));
+                for (record, near) in pair.iter_mut().zip(&mut near) {
+                    record.rate = rate(bucket, &[*record]);
+                    record.worth = NEAR_WEIGHT * near.step_back(bucket, record.rate) + far_worth;
                 }
             }
         }
+    }
+}
+
+/// The rate of hits in a bucket, from the prior and from `records` together.
+fn rate(bucket: usize, records: &[Record]) -> f32 {
+    let hits: f64 = records.iter().map(|record| record.hits).sum();
+    let watched_fillings: f64 = records.iter().map(|record| record.watched_fillings).sum();
+    let assumed_hits = if bucket_start_fillings(bucket) < HOPELESS_FILLINGS { ASSUMED_HITS } else { 0.0 };
+    let assumed_fillings = ASSUMED_HITS * (bucket_start_fillings(bucket + 1) + ASSUMED_WAIT_FILLINGS);
+    (hits as f32 + assumed_hits) / (watched_fillings as f32 + assumed_fillings)
+}
+
+/// A block's worth for one horizon, worked out from the oldest bucket to the youngest.
+#[derive(Clone, Copy)]
+struct Outlook {
+    horizon_fillings: f32,
+    /// At the end of the next bucket to visit.
+    worth: f32,
+}
+
+impl Outlook {
+    fn new(horizon_fillings: f32) -> Self {
+        Self { horizon_fillings, worth: 0.0 }
+    }
+
+    /// Moves to the start of a bucket that has this `rate` of hits, and returns the worth in its middle.
+    fn step_back(&mut self, bucket: usize, rate: f32) -> f32 {
+        // Each step covers half the bucket. A block gains worth from a hit within the step. If it has none,
+        // it keeps the discounted worth of the next step.
+        let step_fillings = (bucket_start_fillings(bucket + 1) - bucket_start_fillings(bucket)) / 2.0;
+        let ending_rate = rate + 1.0 / self.horizon_fillings;
+        let lives_on = (-ending_rate * step_fillings).exp();
+        let gained = (1.0 - lives_on) * rate / ending_rate;
+        let worth_at_middle = gained + lives_on * self.worth;
+        self.worth = gained + lives_on * worth_at_middle;
+        worth_at_middle
     }
 }
 
@@ -174,5 +217,22 @@ mod tests {
     fn worth_rises_towards_the_length_of_a_loop() {
         let [young, older, overdue] = worths(|age| (48..56).contains(&age));
         assert!(older > 1.5 * young && young > overdue, "{young} {older} {overdue}");
+    }
+
+    #[test]
+    fn a_busy_zone_raises_the_worth_of_blocks_without_a_hit() {
+        let mut reuse = Reuse::new();
+        let cell = |last_hit, age: u32, is_busy| Cell::of(Some(0), last_hit, age as f32).in_zone(is_busy);
+        for age in (0..2048).cycle().take(500_000) {
+            for last_hit in [LastHit::None, LastHit::Late] {
+                reuse.learn(cell(last_hit, age, false), 1.0, false);
+                reuse.learn(cell(last_hit, age, true), 1.0, age % 8 == 0);
+            }
+        }
+        reuse.advance(1);
+        let worths = |last_hit| [false, true].map(|is_busy| reuse.worth(cell(last_hit, 90, is_busy)));
+        let ([idle, busy], after_hit) = (worths(LastHit::None), worths(LastHit::Late));
+        assert!(busy > 3.0 * idle && idle > 0.1, "{idle} {busy}");
+        assert_eq!(after_hit[0], after_hit[1]);
     }
 }
