@@ -292,6 +292,8 @@ fn many_crashes_never_use_up_fourteen_active_zones() {
         assert!(rig.flash.lock().active_zones() <= 2);
         let load = Load::mixed(&target, &checked, 16, u64::MAX);
         target.executor().run_until("the load", || load.completed() >= 300).unwrap();
+        // The load may be between two zones, and the crash must leave one open.
+        target.executor().run_until("an open zone", || rig.flash.lock().active_zones() >= 2).unwrap();
         assert!(rig.flash.lock().active_zones() >= 2);
         crash(target, ending);
         checked.crash(ending);
