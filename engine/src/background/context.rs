@@ -49,9 +49,9 @@ pub(super) struct Context<P: Platform> {
 }
 
 impl<P: Platform> Context<P> {
-    pub fn new(cache: Cache, platform: P, flash: P::Device) -> Rc<Self> {
+    pub fn new(cache: Arc<Cache>, platform: P, flash: P::Device) -> Rc<Self> {
         Rc::new(Self {
-            cache: Arc::new(cache),
+            cache,
             platform: Rc::new(platform),
             parking: Parking::new(),
             device: Rc::new(flash),

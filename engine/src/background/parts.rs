@@ -8,12 +8,25 @@ use super::heartbeat;
 use super::journal::{JOURNAL_BUFFER_BYTES, Journal, Start};
 use super::roster::Roster;
 use super::volumes::Volumes;
-use super::zones::{SEALERS, Zones};
+use super::zones::{Zones, sealers};
 use crate::basics::task::Signal;
 use crate::device::error::OpenError;
 use crate::device::platform::{FlashInfo, Platform};
 use crate::recovery::{self, OpenRequest};
 use crate::tables::summary_reader::SUMMARY_READER_BYTES;
+
+const FLUSH_TRIES: usize = 4;
+
+async fn flush_with_retries<P: Platform>(context: &Context<P>) -> Result<(), OpenError> {
+    let mut result = Ok(());
+    for _ in 0..FLUSH_TRIES {
+        result = context.flash().flush().await;
+        if result.is_ok() {
+            break;
+        }
+    }
+    result.map_err(|cause| OpenError::Device { action: "flush the flash".into(), cause })
+}
 
 /// The parts of a running keeper. The journal belongs to its own task.
 pub(super) struct Parts<P: Platform> {
@@ -38,10 +51,10 @@ impl<P: Platform> Parts<P> {
         let loaded = recovery::load(&platform, &flash, info, request).await?;
         loaded.findings.notes.iter().for_each(|note| log::warn!("{note}"));
         let allocate = |bytes| platform.allocate(bytes).ok_or(OpenError::Buffers);
-        let (journal_buffer, summary_buffer) =
-            (allocate(JOURNAL_BUFFER_BYTES)?, allocate(SUMMARY_READER_BYTES)?);
-        let sealer_buffers =
-            (0..SEALERS).map(|_| allocate(SUMMARY_READER_BYTES)).collect::<Result<Vec<_>, _>>()?;
+        let journal_buffer = allocate(JOURNAL_BUFFER_BYTES)?;
+        let sealer_buffers = (0..sealers(&loaded.cache.geometry))
+            .map(|_| allocate(SUMMARY_READER_BYTES))
+            .collect::<Result<Vec<_>, _>>()?;
 
         let epoch = loaded.epoch();
         let context = Context::new(loaded.cache, platform, flash);
@@ -49,14 +62,18 @@ impl<P: Platform> Parts<P> {
             Roster::new(context.cache.clone(), loaded.volumes, request.seed ^ epoch.rotate_right(16));
         let zones = Zones::new(Rc::clone(&context), Rc::clone(&roster), &loaded.zones, request.seed);
         // If the target was killed, what the load just read may still be only in the flash's volatile cache.
-        // This makes the first commit flush it.
+        // It must be durable before any zone is reused on the strength of it.
         context.cache.status.unflushed.set(true);
+        flush_with_retries(&context).await?;
         zones.sort(&loaded.conditions, &loaded.heads, &loaded.journal, &loaded.had_dirty);
-        zones.close_interrupted(&loaded.conditions, &loaded.interrupted, summary_buffer).await;
+        zones.close_interrupted(&loaded.conditions, &loaded.interrupted).await;
         if loaded.journal.is_empty() {
             // When formatting, erase any previous cache's journal before its other zones are overwritten, so
-            // that a crash cannot leave that cache loadable but incomplete.
-            zones.wipe_discarded().await;
+            // that a crash cannot leave that cache loadable but incomplete. Its earlier zones go first, since
+            // without the later ones they would pass for a whole journal.
+            while zones.wipe_oldest_discarded().await {
+                flush_with_retries(&context).await?;
+            }
         }
         let start = Start { epoch, previous: loaded.journal, seed: request.seed, buffer: journal_buffer };
         let journal =

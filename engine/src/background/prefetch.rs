@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::context::Context;
 use super::fetch::fetch;
@@ -74,9 +75,14 @@ impl<P: Platform> Prefetcher<P> {
             if let Some((session, buffer)) = self.session(&options) {
                 self.roster.plan_classes();
                 volume.feed.open();
+                volume
+                    .tables
+                    .prefetch_bytes
+                    .store(session.predictor.memory_bytes() + Judge::MEMORY_BYTES, Relaxed);
                 let goes_on = || !self.attached.is_leaving() && shape(&volume.options()) == shape(&options);
                 self.prefetch_while(session, buffer, goes_on).await;
                 volume.feed.on.set(false);
+                volume.tables.prefetch_bytes.store(0, Relaxed);
             } else {
                 self.attached.signals.prefetcher.wait().await;
             }

@@ -12,6 +12,11 @@ const MAX_ZONE_BYTES: u64 = 4 << 30;
 const MAX_FLASH_BYTES: u64 = 256 << 40;
 /// One for the journal, one that is being filled, and the next one to fill.
 const MIN_ACTIVE_ZONES: u32 = 3;
+/// A drive that allows this many active zones, each no larger than this, is taken to keep each zone on one die.
+const ONE_DIE_ACTIVE_ZONES: u32 = 64;
+const ONE_DIE_ZONE_BYTES: u64 = 256 << 20;
+/// The most zones of such a drive that a cache channel writes at once. At 40 MB/s each, they take 2.5 GB/s.
+pub(crate) const MOST_STRIPES: usize = 64;
 /// The longest transfer to or from the flash.
 pub(crate) const TRANSFER_BLOCKS: usize = record::MAX_BLOCKS + 1;
 
@@ -104,6 +109,13 @@ impl Geometry {
 
     pub fn positions(&self) -> usize {
         self.zones as usize * self.data_blocks as usize
+    }
+
+    /// Over how many zones a cache channel may spread one class of data.
+    pub fn stripes(&self) -> usize {
+        let has_one_die_zones = self.active_limit.is_some_and(|limit| limit >= ONE_DIE_ACTIVE_ZONES)
+            && u64::from(self.zone_blocks) * BLOCK_BYTES_U64 <= ONE_DIE_ZONE_BYTES;
+        if has_one_die_zones { (self.zones as usize / 32).clamp(1, MOST_STRIPES) } else { 1 }
     }
 
     /// The most cached blocks in one record.

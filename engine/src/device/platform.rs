@@ -47,6 +47,12 @@ pub trait Platform: 'static {
         Box::pin(async { Ok(()) })
     }
 
+    /// Runs `work` on a thread that serves no I/O, beside this one. A load uses such threads to fill the index.
+    /// Returns false if there is none to be had.
+    fn spawn_thread(&self, _work: Box<dyn FnOnce() + Send>) -> bool {
+        false
+    }
+
     /// The sizes that a simulation wants scaled down. Other platforms keep the default.
     fn halvings(&self) -> Halvings {
         Halvings::default()
@@ -138,6 +144,8 @@ pub struct Halvings {
     pub index: u8,
     /// The cleaner's batches, up to 12 times.
     pub cleaner_batch: u8,
+    /// The part of a checkpoint that one commit writes, up to 10 times.
+    pub checkpoint_step: u8,
 }
 
 /// A range of a device.

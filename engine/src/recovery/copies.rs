@@ -7,11 +7,12 @@
 
 use std::collections::BTreeMap;
 
-use super::Recorded;
-use crate::basics::address::{FlashBlock, Place, VolumeId};
+use super::sequences::Sequences;
+use super::{Findings, Recorded};
+use crate::basics::address::{MAX_VOLUMES, Place, VolumeId};
 use crate::basics::planted::Bug;
-
 use crate::device::format::record::{CopyInfo, CopyKind, Listing};
+use crate::device::platform::Device;
 use crate::tables::block_states::BlockState;
 use crate::tables::cache::{Cache, Copies};
 use crate::tables::claims::Loading;
@@ -21,51 +22,75 @@ use crate::tables::zone_counts::Count;
 /// The dirty blocks do not all fit into the index with this hash function. The load retries with another.
 pub(super) struct Crowded;
 
-pub(super) struct Survivors<'a> {
-    cache: &'a Cache,
-    volumes: &'a BTreeMap<VolumeId, Recorded>,
-    /// The sequence numbers of the dirty blocks, run-length encoded: each entry applies from its flash block
-    /// up to the next entry.
-    sequences: BTreeMap<FlashBlock, u64>,
-    pub highest_sequence: u64,
+/// A live block of the flash.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate {
+    pub place: Place,
+    pub listing: Listing,
+    pub dirty: bool,
 }
 
-impl<'a> Survivors<'a> {
-    pub fn new(cache: &'a Cache, volumes: &'a BTreeMap<VolumeId, Recorded>) -> Self {
-        volumes.keys().for_each(|&id| _ = cache.make_volume_tables(id));
-        let trusted =
-            volumes.values().map(|volume| volume.flushed_sequence).filter(|&sequence| sequence != u64::MAX);
-        Self { cache, volumes, sequences: BTreeMap::new(), highest_sequence: trusted.max().unwrap_or(0) }
+impl Candidate {
+    #[inline]
+    pub fn location(&self) -> Location {
+        Location::Flash { place: self.place, dirty: self.dirty }
     }
 
-    /// Indexes a live block, or marks it dead if it does not survive. Blocks must be added in the order of
-    /// their flash addresses.
-    pub fn add(&mut self, place: Place, listing: Listing, dirty: bool) -> Result<(), Crowded> {
-        let (cache, key) = (self.cache, listing.key);
-        self.highest_sequence = self.highest_sequence.max(listing.sequence);
-        let trusted = |volume: &Recorded| {
+    #[inline]
+    pub fn info(&self) -> CopyInfo {
+        CopyInfo { checksum: self.listing.checksum, kind: self.listing.kind }
+    }
+}
+
+/// The flushed sequence of each volume that is on record.
+#[derive(Clone)]
+pub(super) struct Trust([Option<u64>; MAX_VOLUMES]);
+
+impl Trust {
+    pub fn new(volumes: &BTreeMap<VolumeId, Recorded>) -> Self {
+        Self(std::array::from_fn(|id| Some(volumes.get(&VolumeId(id as u8))?.flushed_sequence)))
+    }
+
+    /// Sequence numbers must go on above this, or a new record would count as flushed.
+    pub fn highest_sequence(&self) -> u64 {
+        self.0.into_iter().flatten().filter(|&sequence| sequence != u64::MAX).max().unwrap_or(0)
+    }
+
+    /// Whether the copy survives if its key has no other.
+    #[inline]
+    pub fn accepts(&self, &Candidate { listing, dirty, .. }: &Candidate) -> bool {
+        self.0[usize::from(listing.key.volume().0)].is_some_and(|flushed_sequence| {
             // A flushed sequence of 0 vouches for no copy at all.
-            listing.sequence <= volume.flushed_sequence
-                || listing.kind == CopyKind::OfFlushedData && volume.flushed_sequence > 0
+            dirty
+                || listing.sequence <= flushed_sequence
+                || listing.kind == CopyKind::OfFlushedData && flushed_sequence > 0
                 || Bug::TrustUnflushedDisk.is_planted()
-        };
-        let wanted = self.volumes.get(&key.volume()).is_some_and(|volume| dirty || trusted(volume));
-        if !wanted
-            || cache
-                .index
-                .get(key)
-                .is_some_and(|rival| !dirty || self.is_newer(rival.location, listing.sequence))
-        {
+        })
+    }
+}
+
+pub(super) struct Survivors<'a, D> {
+    pub cache: &'a Cache,
+    pub trust: Trust,
+    pub sequences: Sequences<'a, D>,
+    pub findings: &'a mut Findings,
+}
+
+impl<D: Device> Survivors<'_, D> {
+    /// Indexes a live block, or marks it dead if it does not survive. No other thread may use the index.
+    pub async fn add(&mut self, candidate: Candidate) -> Result<(), Crowded> {
+        let Candidate { place, listing: Listing { key, .. }, dirty } = candidate;
+        let (cache, location) = (self.cache, candidate.location());
+        if !self.trust.accepts(&candidate) || self.is_outdone(candidate).await {
             cache.block_states.mark(place, 1, BlockState::Dead);
             return Ok(());
         }
-        if dirty && self.sequences.last_key_value().is_none_or(|(_, &latest)| latest != listing.sequence) {
-            self.sequences.insert(place.block, listing.sequence);
-        }
-        let location = Location::Flash { place, dirty };
         cache.drop_copy(&Loading, key, Copies::All);
-        cache.describe(place.block, CopyInfo { checksum: listing.checksum, kind: listing.kind });
+        cache.describe(place.block, candidate.info());
         cache.count(key.volume(), place, Count::of(1, dirty));
+        if dirty {
+            cache.note_dirty(key.volume(), [key]);
+        }
         if cache.insert(&Loading, key, location).is_some() {
             return Ok(());
         }
@@ -77,10 +102,18 @@ impl<'a> Survivors<'a> {
         cache.insert(&Loading, key, location).map(drop).ok_or(Crowded)
     }
 
-    fn is_newer(&self, rival: Location, sequence: u64) -> bool {
-        let Location::Flash { place, dirty: true } = rival else { return false };
-        let newer =
-            self.sequences.range(..=place.block).next_back().is_some_and(|(_, &theirs)| theirs > sequence);
-        newer != Bug::KeepOlderCopy.is_planted()
+    /// Whether the index has a copy of the key that must stay.
+    async fn is_outdone(&mut self, Candidate { place, listing, dirty }: Candidate) -> bool {
+        let Some(rival) = self.cache.index.get(listing.key) else { return false };
+        let (true, Location::Flash { place: theirs, dirty: true }) = (dirty, rival.location) else {
+            return !dirty;
+        };
+        let is_newer = self.sequences.is_newer(theirs.block, listing.sequence, place.block).await;
+        if is_newer.is_none() {
+            self.findings
+                .note(format!("{}: no header or summary names this dirty block any more", theirs.block));
+            self.findings.lose_dirty(theirs.block, 1);
+        }
+        is_newer.is_some_and(|is_newer| is_newer != Bug::KeepOlderCopy.is_planted())
     }
 }

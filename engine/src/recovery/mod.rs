@@ -5,6 +5,7 @@
 //! result as a new checkpoint, so that a later load cannot decide differently about a block that a crash left
 //! in doubt.
 
+mod bulk;
 mod copies;
 mod heads;
 mod reader;
@@ -12,6 +13,7 @@ mod replay;
 mod report;
 mod request;
 mod search;
+mod sequences;
 mod zones;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,7 +24,7 @@ pub(crate) use report::volume_report;
 pub use report::{Report, VolumeReport, inspect};
 pub use request::OpenRequest;
 
-use crate::basics::address::{BLOCK_BYTES, VolumeId, ZoneId};
+use crate::basics::address::{BLOCK_BYTES, FlashBlock, VolumeId, ZoneId};
 use crate::basics::counters::FlashCounters;
 use crate::basics::memory::Buffer;
 use crate::basics::status::Flag;
@@ -62,11 +64,16 @@ impl Findings {
             self.notes.push(note);
         }
     }
+
+    fn lose_dirty(&mut self, first: FlashBlock, blocks: u64) {
+        self.lost_dirty_blocks += blocks;
+        self.first_lost.get_or_insert(first.to_string());
+    }
 }
 
 /// A cache as it was found, or a new one.
 pub(crate) struct Loaded {
-    pub cache: Cache,
+    pub cache: Arc<Cache>,
     pub conditions: Vec<ZoneCondition>,
     pub zones: Vec<ZoneRecord>,
     pub volumes: BTreeMap<VolumeId, Recorded>,
@@ -153,7 +160,7 @@ pub(crate) async fn load<P: Platform>(
         cache.keeper_counters = Arc::clone(&counters);
         let mut loaded = Loaded {
             zones: vec![ZoneRecord::default(); conditions.len()],
-            cache,
+            cache: Arc::new(cache),
             conditions: conditions.clone(),
             volumes: BTreeMap::new(),
             heads,
@@ -168,7 +175,7 @@ pub(crate) async fn load<P: Platform>(
         if newest.is_none() {
             return Ok(loaded);
         }
-        match fill_tables(&mut loaded, platform, device, request.salvage).await {
+        match fill_tables(&mut loaded, platform, device, request).await {
             Ok(()) => return Ok(loaded),
             Err(Stopped::Refused(error)) => return Err(error),
             Err(Stopped::Crowded) => heads = loaded.heads,
@@ -186,8 +193,9 @@ async fn fill_tables<P: Platform>(
     loaded: &mut Loaded,
     platform: &P,
     device: &P::Device,
-    salvage: bool,
+    request: &OpenRequest,
 ) -> Result<(), Stopped> {
+    let salvage = request.salvage;
     if replay::newest_journal(loaded, device, transfer_buffer(platform)?).await? {
         match loaded.doubt.clone() {
             Some(doubt) if !salvage => return Err(doubt.into()),
@@ -195,8 +203,7 @@ async fn fill_tables<P: Platform>(
             Some(_) => loaded.volumes.values_mut().for_each(|volume| volume.flushed_sequence = 0),
             None => {}
         }
-        let buffers = [transfer_buffer(platform)?, transfer_buffer(platform)?];
-        zones::index_all(loaded, device, buffers, salvage).await?;
+        zones::index_all(loaded, platform, device, request).await?;
     }
     match loaded.findings.first_lost.take().filter(|_| !salvage) {
         Some(place) => Err(OpenError::DirtyLost { blocks: loaded.findings.lost_dirty_blocks, place }.into()),

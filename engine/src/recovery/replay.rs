@@ -46,24 +46,33 @@ pub(super) async fn newest_journal<D: Device>(
     let mut unfinished = Vec::new();
     for mut segments in journals.into_values() {
         segments.sort_by_key(|(_, head)| head.segment.get());
-        let mut replay = Replay::new(cache);
-        for &(zone, head) in &segments {
-            replay.read_zone(&mut reader, zone, loaded.conditions[zone.index()], head).await?;
-        }
-        if replay.checkpointed {
-            loaded.journal = segments.iter().map(|(zone, _)| *zone).collect();
-            // A new journal takes its zones without recording that in the previous journal, so the replayed
-            // records may still show data in them.
-            for zone in loaded.journal.iter().chain(unfinished.iter().map(|(zone, _)| zone)) {
-                replay.zones[zone.index()].content = Content::Nothing;
+        // The latest checkpoint may be incomplete. The zones before one that is complete may be gone.
+        let can_start = |&at: &usize| at == 0 || segments[at].1.first_frame.get() > 0;
+        for segments in (0..segments.len()).rev().filter(can_start).map(|at| &segments[at..]) {
+            let mut replay = Replay::new(cache, segments[0].1.first_frame.get());
+            for &(zone, head) in segments {
+                replay.read_zone(&mut reader, zone, loaded.conditions[zone.index()], head).await?;
             }
-            replay.note_single_copies();
-            loaded.doubt = replay.doubt(&loaded.journal, &loaded.conditions, &loaded.heads);
-            (loaded.zones, loaded.volumes, loaded.findings) = (replay.zones, replay.volumes, replay.findings);
-            loaded.newly_sealed = replay.newly_sealed;
-            return Ok(true);
+            if replay.checkpointed {
+                loaded.journal = segments.iter().map(|(zone, _)| *zone).collect();
+                // A new journal takes its zones without recording that in the previous journal, so the replayed
+                // records may still show data in them.
+                for zone in loaded.journal.iter().chain(unfinished.iter().map(|(zone, _)| zone)) {
+                    replay.zones[zone.index()].content = Content::Nothing;
+                }
+                replay.note_single_copies();
+                loaded.doubt = replay.doubt(&loaded.journal, &loaded.conditions, &loaded.heads);
+                (loaded.zones, loaded.volumes, loaded.findings) =
+                    (replay.zones, replay.volumes, replay.findings);
+                loaded.newly_sealed = replay.newly_sealed;
+                return Ok(true);
+            }
+            cache.geometry.zone_ids().for_each(|zone| cache.renew_zone(zone, 0));
         }
-        cache.geometry.zone_ids().for_each(|zone| cache.renew_zone(zone, 0));
+        // Only a journal that was in use goes on to a later checkpoint, so an older journal is out of date.
+        if let Some((zone, _)) = segments.iter().find(|(_, head)| head.first_frame.get() > 0) {
+            return Err(OpenError::Damaged(format!("the part of the journal before {zone} is missing")));
+        }
         unfinished.append(&mut segments);
     }
     let only_formats = loaded.heads.first_record.is_none()
@@ -84,6 +93,8 @@ struct Replay<'a> {
     zones: Vec<ZoneRecord>,
     volumes: BTreeMap<VolumeId, Recorded>,
     checkpointed: bool,
+    /// The replay began within the journal, and has not reached the start of a checkpoint.
+    skips_facts: bool,
 
     /// Where the frames of the zone that was read last end.
     end_offset: u32,
@@ -99,16 +110,17 @@ struct Replay<'a> {
 }
 
 impl<'a> Replay<'a> {
-    fn new(cache: &'a Cache) -> Self {
+    fn new(cache: &'a Cache, first_frame: u64) -> Self {
         Self {
             cache,
             zones: vec![ZoneRecord::default(); cache.geometry.zones as usize],
             volumes: BTreeMap::new(),
             checkpointed: false,
+            skips_facts: first_frame > 0,
 
             end_offset: 0,
             newly_sealed: BTreeSet::new(),
-            next_frame: 0,
+            next_frame: first_frame,
             early: BTreeMap::new(),
             durable: 0,
             single: BTreeSet::new(),
@@ -125,6 +137,14 @@ impl<'a> Replay<'a> {
     ) -> Result<(), OpenError> {
         let end = readable_blocks(condition, self.cache.geometry.zone_blocks);
         let (mut gap_start, mut unreadable) = (HEAD_BLOCKS, 0);
+        // The zone may have been an earlier part of the same journal, and still show frames of that time.
+        let first_frame = self.next_frame;
+        if head.first_frame.get() > first_frame {
+            return Err(OpenError::Damaged(format!(
+                "both copies of frame {first_frame} of the journal are bad (before {zone})"
+            )));
+        }
+        let is_current = |frame: &&Frame| frame.number() >= first_frame;
         for offset in 0..end {
             let at = FlashBlock { zone, offset };
             if offset >= gap_start + END_GAP_BLOCKS {
@@ -136,7 +156,9 @@ impl<'a> Replay<'a> {
                     self.findings
                         .note(format!("{at}: a copy of the superblock is damaged; the other serves"));
                 }
-            } else if let Some(frame) = block.and_then(|block| Frame::decode(block, head.salt())) {
+            } else if let Some(frame) =
+                block.and_then(|block| Frame::decode(block, head.salt())).filter(is_current)
+            {
                 let lost = FlashBlock { zone, offset: gap_start };
                 self.take(frame, zone).map_err(|what| match unreadable {
                     0 => OpenError::Damaged(format!("{what} (from {lost})")),
@@ -174,7 +196,7 @@ impl<'a> Replay<'a> {
         }
         // These are the conditions on which the journal's writer leaves a zone, to go on in another or to begin anew.
         let was_extended = conditions[journal.last()?.index()] == ZoneCondition::Full
-            && self.end_offset + geometry.write_blocks as u32 > geometry.zone_blocks;
+            && self.end_offset + geometry.write_blocks as u32 >= geometry.zone_blocks;
         let offline = conditions.iter().position(|&condition| condition == ZoneCondition::Offline)?;
         was_extended.then(|| {
             OpenError::Damaged(format!(
@@ -185,7 +207,9 @@ impl<'a> Replay<'a> {
 
     fn take(&mut self, frame: &Frame, zone: ZoneId) -> Result<(), String> {
         let number = frame.number();
-        if frame.durable() > self.next_frame || number >= self.next_frame + TRANSFER_BLOCKS as u64 {
+        if frame.durable() > self.next_frame
+            || number >= self.next_frame.saturating_add(TRANSFER_BLOCKS as u64)
+        {
             return Err(format!("both copies of frame {} of the journal are bad", self.next_frame));
         }
         self.durable = self.durable.max(frame.durable());
@@ -207,6 +231,8 @@ impl<'a> Replay<'a> {
     fn apply(&mut self, fact: Fact) -> Option<()> {
         let (cache, geometry) = (self.cache, &self.cache.geometry);
         match fact {
+            Fact::CheckpointStart => self.skips_facts = false,
+            _ if self.skips_facts => {}
             Fact::Line(line) => {
                 let number =
                     Some(line.number as usize).filter(|&number| number < BlockStates::lines_for(geometry))?;

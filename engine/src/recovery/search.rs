@@ -31,6 +31,8 @@ use crate::tables::block_states::BlockState;
 use crate::tables::cache::Cache;
 use crate::tables::open_zones::MAX_HOLE_BLOCKS;
 
+const LONG_RECORD_BLOCKS: u32 = 32;
+
 /// One copy of a record.
 struct Found {
     /// The first block after its header.
@@ -65,7 +67,11 @@ pub(super) async fn search<D: Device>(
         if at.offset >= end || unreadable > MAX_BLOCKS && !salvage {
             break;
         }
-        let block = reader.block(at, end).await;
+        // The journal vouches for the blocks of most records, so of a long one only the header is read.
+        let is_vouched_for = at.offset + LONG_RECORD_BLOCKS < data_blocks
+            && (1..=LONG_RECORD_BLOCKS as usize)
+                .all(|ahead| cache.block_states.state(at.plus(ahead)) != BlockState::Unknown);
+        let block = reader.block(at, if is_vouched_for { at.offset + 1 } else { end }).await;
         unreadable += usize::from(block.is_none());
         let header = block
             .filter(|_| cache.block_states.state(at) == BlockState::Unknown)

@@ -2,86 +2,232 @@
 //!
 //! A sealed zone is listed from its summary. A zone that was growing is searched for records first.
 
-use super::copies::{Crowded, Survivors};
+use std::collections::BTreeMap;
+
+use futures_util::future::join_all;
+
+use super::bulk::{Bulk, Indexed};
+use super::copies::{Candidate, Crowded, Survivors, Trust};
 use super::reader::Reader;
 use super::search::search;
-use super::{Findings, Loaded, Stopped};
-use crate::basics::address::{FlashBlock, Place};
-use crate::basics::memory::Buffer;
+use super::sequences::{Sequences, Window};
+use super::{Findings, Loaded, OpenRequest, Stopped, transfer_buffer};
+use crate::basics::address::{FlashBlock, Place, ZoneId};
 use crate::basics::planted::Bug;
 use crate::basics::sync::SeqCst;
 use crate::basics::task::yield_now;
+use crate::device::error::OpenError;
 use crate::device::format::frame::Content;
-use crate::device::platform::{Device, ZoneCondition};
+use crate::device::platform::{Device, Platform, ZoneCondition};
 use crate::tables::block_states::BlockState;
 use crate::tables::cache::Cache;
-use crate::tables::summary_reader::SummaryReader;
+use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader, windows};
 
+/// How many growing zones are searched at once, and how many windows are listed from their headers at once.
+const AT_ONCE: usize = 16;
+const ADDED_AT_ONCE: usize = 1024;
 const PREFETCH_DISTANCE: usize = 16;
 
-pub(super) async fn index_all<D: Device>(
+pub(super) async fn index_all<P: Platform>(
     loaded: &mut Loaded,
-    device: &D,
-    [for_summaries, for_reader]: [Buffer; 2],
-    salvage: bool,
+    platform: &P,
+    device: &P::Device,
+    request: &OpenRequest,
 ) -> Result<(), Stopped> {
-    let Loaded { cache, conditions, zones, volumes, findings, interrupted, had_dirty, newly_sealed, .. } =
-        loaded;
-    let flash = cache.flash(device, &cache.keeper_counters);
-    let (mut summaries, mut reader) =
-        (SummaryReader::new(cache, flash, for_summaries), Reader::new(flash, for_reader));
-    let mut survivors = Survivors::new(cache, volumes);
+    search_growing(loaded, platform, device, request.salvage).await?;
+    let held = settle_lengths(loaded);
+    let Loaded { cache, zones, volumes, findings, interrupted, had_dirty, .. } = loaded;
+    for (&id, volume) in &*volumes {
+        cache.make_volume_tables(id).map_dirty_regions(&cache.geometry, volume.record.size_bytes);
+    }
+    let (flash, trust) = (cache.flash(device, &cache.keeper_counters), Trust::new(volumes));
+    let reader = || -> Result<_, OpenError> {
+        Ok(SummaryReader::new(
+            cache,
+            flash,
+            platform.allocate(SUMMARY_READER_BYTES).ok_or(OpenError::Buffers)?,
+        ))
+    };
+    let mut bulk = Bulk::new(cache, trust.clone(), platform, request.cores)?;
+    let mut indexer = Indexer {
+        highest_sequence: trust.highest_sequence(),
+        readers: (0..AT_ONCE).map(|_| reader()).collect::<Result<_, _>>()?,
+        held,
+        survivors: Survivors {
+            cache,
+            trust,
+            sequences: Sequences::new(&cache.geometry, zones, reader()?),
+            findings,
+        },
+    };
     let tenth = zones.len().div_ceil(10);
-    for (zone, record) in cache.geometry.zone_ids().zip(zones.iter_mut()) {
-        let condition = conditions[zone.index()];
-        if record.content == Content::Growing {
-            let written_blocks = search(cache, &mut reader, zone, condition, salvage, findings).await?;
-            record.content = Content::Sealed { written_blocks, summary_offset: None };
-            interrupted.push(zone);
+    let mut windows = cache.geometry.zone_ids().zip(&*zones).flat_map(|(zone, record)| {
+        if (zone.index() + 1).is_multiple_of(tenth) {
+            log::info!("loading the cache: {} of {} zones", zone.0 + 1, cache.geometry.zones);
         }
-        let mut held = Held::default();
-        if let Content::Sealed { written_blocks, .. } = record.content
-            && let end = cache.block_states.end_of_states(zone, written_blocks..cache.geometry.data_blocks)
-            && end > written_blocks
-            && !Bug::SealByReservation.is_planted()
-        {
+        live_windows(cache, zone, record.content)
+    });
+    loop {
+        let outcomes = bulk.round(flash, &mut windows).await;
+        if outcomes.is_empty() {
+            break;
+        }
+        indexer.finish_round(outcomes).await?;
+    }
+    let Indexer { held, highest_sequence, .. } = indexer;
+    for (zone, held) in held {
+        had_dirty.extend(held.had_dirty.then_some(zone));
+        held.report(findings);
+    }
+    interrupted.retain(|zone| zones[zone.index()].content != Content::Nothing);
+    cache.status.sequence.store(highest_sequence, SeqCst);
+    Ok(())
+}
+
+/// Gives the blocks of the zones that were growing their states. Those zones then count as sealed.
+async fn search_growing<P: Platform>(
+    loaded: &mut Loaded,
+    platform: &P,
+    device: &P::Device,
+    salvage: bool,
+) -> Result<(), OpenError> {
+    let Loaded { cache, conditions, zones, findings, interrupted, .. } = loaded;
+    interrupted
+        .extend(cache.geometry.zone_ids().filter(|zone| zones[zone.index()].content == Content::Growing));
+    let search_one = async |&zone: &ZoneId| -> Result<_, OpenError> {
+        let mut reader = Reader::new(cache.flash(device, &cache.keeper_counters), transfer_buffer(platform)?);
+        let mut found = Findings::default();
+        let written_blocks =
+            search(cache, &mut reader, zone, conditions[zone.index()], salvage, &mut found).await?;
+        Ok((zone, written_blocks, found))
+    };
+    for some in interrupted.chunks(AT_ONCE) {
+        for searched in join_all(some.iter().map(&search_one)).await {
+            let (zone, written_blocks, found) = searched?;
+            zones[zone.index()].content = Content::Sealed { written_blocks, summary_offset: None };
+            findings.lost_dirty_blocks += found.lost_dirty_blocks;
+            found.notes.into_iter().for_each(|note| findings.note(note));
+        }
+    }
+    Ok(())
+}
+
+/// Decides how much of each sealed zone is listed, and returns the blocks that are lost because they lie beyond.
+fn settle_lengths(loaded: &mut Loaded) -> BTreeMap<ZoneId, Held> {
+    let (Loaded { cache, conditions, zones, newly_sealed, .. }, mut held) =
+        (loaded, BTreeMap::<_, Held>::new());
+    for (zone, record) in cache.geometry.zone_ids().zip(zones) {
+        let Content::Sealed { mut written_blocks, .. } = record.content else { continue };
+        let mut lose = |offset| held.entry(zone).or_default().lose(cache, FlashBlock { zone, offset });
+        let end = cache.block_states.end_of_states(zone, written_blocks..cache.geometry.data_blocks);
+        if end > written_blocks && !Bug::SealByReservation.is_planted() {
             // Format version 1 sealed a zone at its reserved length, and its loads ignored any records beyond
             // that. If the zone was sealed after the last load, those records are recovered. Otherwise hosts
             // may have rewritten their blocks since a load ignored them, so they count as lost.
             if newly_sealed.contains(&zone) {
-                record.content = Content::Sealed { written_blocks: end, summary_offset: None };
+                written_blocks = end;
+                record.content = Content::Sealed { written_blocks, summary_offset: None };
             } else {
-                (written_blocks..end).for_each(|offset| held.lose(cache, FlashBlock { zone, offset }));
+                (written_blocks..end).for_each(&mut lose);
             }
         }
-        if let Content::Sealed { written_blocks, summary_offset } = record.content {
-            let gone = matches!(condition, ZoneCondition::Empty | ZoneCondition::Offline);
-            for window in summaries.windows(written_blocks) {
-                if gone {
-                    window.for_each(|offset| held.lose(cache, FlashBlock { zone, offset }));
-                    continue;
-                }
-                if let Some(offset) = summaries.load(zone, window, summary_offset).await {
-                    findings.note(format!("{}: the zone's summary is damaged", FlashBlock { zone, offset }));
-                }
-                index_window(cache, &summaries, &mut survivors, &mut held)?;
-                yield_now().await;
-            }
-            if held.had_dirty {
-                had_dirty.push(zone);
-            }
-            if gone || written_blocks == 0 {
-                record.content = Content::Nothing;
-            }
-            held.report(findings);
-        }
-        if (zone.index() + 1).is_multiple_of(tenth) {
-            log::info!("loading the cache: {} of {} zones", zone.0 + 1, cache.geometry.zones);
+        if written_blocks == 0
+            || matches!(conditions[zone.index()], ZoneCondition::Empty | ZoneCondition::Offline)
+        {
+            (0..written_blocks).for_each(lose);
+            record.content = Content::Nothing;
         }
     }
-    interrupted.retain(|zone| zones[zone.index()].content != Content::Nothing);
-    cache.status.sequence.store(survivors.highest_sequence, SeqCst);
-    Ok(())
+    held
+}
+
+/// The zone's windows that have a live block.
+fn live_windows(cache: &Cache, zone: ZoneId, content: Content) -> impl Iterator<Item = Window> {
+    let (written_blocks, summary_offset) = match content {
+        Content::Sealed { written_blocks, summary_offset } => (written_blocks, summary_offset),
+        _ => (0, None),
+    };
+    let is_live = move |offset| cache.block_states.state(FlashBlock { zone, offset }).is_live();
+    windows(&cache.geometry, written_blocks)
+        .filter(move |offsets| offsets.clone().any(is_live))
+        .map(move |offsets| Window { zone, offsets, summary_offset })
+}
+
+/// Indexes what [`Bulk`] leaves over.
+struct Indexer<'a, D> {
+    survivors: Survivors<'a, D>,
+    readers: Vec<SummaryReader<'a, D>>,
+    held: BTreeMap<ZoneId, Held>,
+    highest_sequence: u64,
+}
+
+impl<D: Device> Indexer<'_, D> {
+    async fn finish_round(&mut self, outcomes: Vec<(Window, Option<Indexed>)>) -> Result<(), Crowded> {
+        let (mut candidates, mut unlisted) = (Vec::new(), Vec::new());
+        for (window, indexed) in outcomes {
+            let Some(indexed) = indexed else {
+                unlisted.push(window);
+                continue;
+            };
+            if let Some((lowest, highest)) = indexed.dirty_sequences {
+                self.survivors.sequences.note_bounds(&window, lowest, highest);
+                self.held.entry(window.zone).or_default().had_dirty = true;
+            }
+            self.highest_sequence = self.highest_sequence.max(indexed.highest_sequence);
+            candidates.extend(indexed.leftovers);
+        }
+        self.add(&candidates).await?;
+        unlisted.sort_by_key(|window| (window.zone, window.offsets.start));
+        for windows in unlisted.chunks(AT_ONCE) {
+            let candidates = self.list_slowly(windows).await;
+            self.add(&candidates).await?;
+        }
+        Ok(())
+    }
+
+    /// Lists windows whose summary is missing or damaged, with the help of their records' headers.
+    async fn list_slowly(&mut self, windows: &[Window]) -> Vec<Candidate> {
+        let loads = self.readers.iter_mut().zip(windows);
+        let loads = loads
+            .map(|(reader, window)| reader.load(window.zone, window.offsets.clone(), window.summary_offset));
+        let (damaged, cache, mut candidates) = (join_all(loads).await, self.survivors.cache, Vec::new());
+        for ((reader, window), damaged) in self.readers.iter().zip(windows).zip(damaged) {
+            let (zone, held) = (window.zone, self.held.entry(window.zone).or_default());
+            if let Some(offset) = damaged {
+                self.survivors
+                    .findings
+                    .note(format!("{}: the zone's summary is damaged", FlashBlock { zone, offset }));
+            }
+            self.survivors.sequences.note_all(window, reader);
+            for (block, state, listing) in reader.live() {
+                let (place, dirty) =
+                    (Place { block, generation: cache.index.generation(zone) }, state == BlockState::Dirty);
+                held.had_dirty |= dirty;
+                match listing {
+                    Some(listing) => {
+                        self.highest_sequence = self.highest_sequence.max(listing.sequence);
+                        candidates.push(Candidate { place, listing, dirty });
+                    }
+                    None => held.lose(cache, block),
+                }
+            }
+            yield_now().await;
+        }
+        candidates
+    }
+
+    async fn add(&mut self, candidates: &[Candidate]) -> Result<(), Crowded> {
+        for (at, &candidate) in candidates.iter().enumerate() {
+            if let Some(ahead) = candidates.get(at + PREFETCH_DISTANCE) {
+                self.survivors.cache.index.prefetch(ahead.listing.key);
+            }
+            self.survivors.add(candidate).await?;
+            if (at + 1).is_multiple_of(ADDED_AT_ONCE) {
+                yield_now().await;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// What one zone turned out to hold.
@@ -113,28 +259,7 @@ impl Held {
             }
         }
         if let Some((first, blocks)) = self.lost[1] {
-            findings.lost_dirty_blocks += blocks;
-            findings.first_lost.get_or_insert(first.to_string());
+            findings.lose_dirty(first, blocks);
         }
     }
-}
-
-fn index_window<D: Device>(
-    cache: &Cache,
-    summaries: &SummaryReader<'_, D>,
-    survivors: &mut Survivors<'_>,
-    held: &mut Held,
-) -> Result<(), Crowded> {
-    let mut ahead = summaries.live().skip(PREFETCH_DISTANCE).filter_map(|(_, _, listing)| listing);
-    for (block, state, listing) in summaries.live() {
-        ahead.next().into_iter().for_each(|listing| cache.index.prefetch(listing.key));
-        let (place, dirty) =
-            (Place { block, generation: cache.index.generation(block.zone) }, state == BlockState::Dirty);
-        held.had_dirty |= dirty;
-        match listing {
-            Some(listing) => survivors.add(place, listing, dirty)?,
-            None => held.lose(cache, block),
-        }
-    }
-    Ok(())
 }

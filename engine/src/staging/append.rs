@@ -162,6 +162,9 @@ impl<P: Platform> CacheChannel<P> {
         (0..PREFETCH_DISTANCE).for_each(|at| _ = prefetch(at));
         for run in blocks.chunk_by(|a, b| a.key.volume() == b.key.volume()) {
             cache.count(run[0].key.volume(), first, Count::of(run.len(), dirty));
+            if dirty {
+                cache.note_dirty(run[0].key.volume(), run.iter().map(|block| block.key));
+            }
         }
         for (at, block) in blocks.iter().enumerate() {
             cache.describe(first.block.plus(at), block.copy);

@@ -7,10 +7,6 @@ use crate::basics::status::Outcome;
 use crate::basics::task::Signal;
 use crate::device::format::record::MAX_BLOCKS;
 use crate::device::platform::Platform;
-use crate::tables::channels::BATCHES;
-
-/// Enough for a different writer in every slot of every batch.
-const COMPLETIONS: usize = BATCHES * MAX_BLOCKS;
 
 #[derive(Default)]
 struct State {
@@ -30,9 +26,11 @@ pub(super) struct WriteCompletions {
 }
 
 impl WriteCompletions {
-    pub fn new() -> Self {
-        let states = (0..COMPLETIONS).map(|_| State::default()).collect();
-        Self { states, free: RefCell::new((0..COMPLETIONS as u16).rev().collect()) }
+    /// Enough for a different writer in every slot of every batch.
+    pub fn new(batches: usize) -> Self {
+        let completions = batches * MAX_BLOCKS;
+        let states = (0..completions).map(|_| State::default()).collect();
+        Self { states, free: RefCell::new((0..completions as u16).rev().collect()) }
     }
 
     #[inline]

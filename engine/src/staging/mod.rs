@@ -23,7 +23,7 @@ use crate::device::error::ChannelError;
 use crate::device::flash::Flash;
 use crate::device::platform::Platform;
 use crate::tables::cache::Cache;
-use crate::tables::channels::{BATCHES, ChannelShared};
+use crate::tables::channels::ChannelShared;
 use crate::tables::classes::Class;
 use crate::tables::parking::Parking;
 
@@ -69,6 +69,7 @@ impl<P: Platform> CacheChannel<P> {
             platform.allocate((EDGE_SETS * 3 + LATE_BUFFERS) * BLOCK_BYTES).ok_or(ChannelError::Buffers)?;
         let edge_buffers = (0..EDGE_SETS).map(|_| [(); 3].map(|()| edges.take_front(BLOCK_BYTES))).collect();
         let shared = cache.channels.join(&cache.geometry, |bytes| platform.allocate(bytes))?;
+        let batches = shared.batches();
         let core = Rc::new(Self {
             staging: Staging::new(&shared),
             commit_group: RefCell::new((cache.status.ticket(), GroupCommit::new(COMMIT_GROUP))),
@@ -77,13 +78,13 @@ impl<P: Platform> CacheChannel<P> {
             device: flash,
             shared,
             parking: Parking::new(),
-            completions: WriteCompletions::new(),
+            completions: WriteCompletions::new(batches),
             edge_buffers: RefCell::new(edge_buffers),
             late_buffers: RefCell::new((0..LATE_BUFFERS).map(|_| edges.take_front(BLOCK_BYTES)).collect()),
             closing: Cell::new(false),
-            appenders: Cell::new(BATCHES),
+            appenders: Cell::new(batches),
         });
-        for batch in 0..BATCHES {
+        for batch in 0..batches {
             core.platform.spawn(Box::pin(Rc::clone(&core).run_appender(batch)));
         }
         Ok(core)

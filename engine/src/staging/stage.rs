@@ -13,8 +13,9 @@ use crate::basics::address::{Key, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::basics::task::{NEVER, Signal};
 use crate::device::format::record::{CopyInfo, MAX_BLOCKS};
+use crate::device::geometry::MOST_STRIPES;
 use crate::device::platform::Platform;
-use crate::tables::channels::{BATCHES, ChannelShared};
+use crate::tables::channels::ChannelShared;
 use crate::tables::claims::Claimed;
 use crate::tables::classes::Class;
 use crate::tables::index::{Location, Slot, StagedAt};
@@ -59,9 +60,9 @@ pub(super) struct Batch {
 }
 
 pub(super) struct Staging {
-    pub batches: [Batch; BATCHES],
+    pub batches: Box<[Batch]>,
     /// The free batches, as a stack: the last one freed is the likeliest to be in the processor's cache.
-    pub free: RefCell<ArrayVec<u8, BATCHES>>,
+    pub free: RefCell<ArrayVec<u8, MOST_STRIPES>>,
     open: [Cell<Option<u8>>; Class::COUNT],
     /// When each class's open batch of fills must go.
     due_ns: [Cell<u64>; Class::COUNT],
@@ -79,8 +80,8 @@ impl Staging {
             signal: Signal::default(),
         };
         Self {
-            batches: std::array::from_fn(batch),
-            free: RefCell::new((0..BATCHES as u8).collect()),
+            batches: (0..shared.batches()).map(batch).collect(),
+            free: RefCell::new((0..shared.batches() as u8).collect()),
             open: Default::default(),
             due_ns: [NEVER; Class::COUNT].map(Cell::new),
             earliest_due_ns: Cell::new(NEVER),

@@ -27,6 +27,7 @@ use crate::policy::{self, Marks, Placement, YoungZones};
 use crate::tables::block_states::{BlockState, BlockStates};
 use crate::tables::channels::Channels;
 use crate::tables::claims::{BlockSet, Claim, Claimed, Claims};
+use crate::tables::dirty_regions::DirtyRegions;
 use crate::tables::index::{Index, Location, Slot};
 use crate::tables::open_zones::OpenZones;
 use crate::tables::zone_counts::{Count, ZoneCounts};
@@ -55,6 +56,26 @@ impl Copies {
 pub(crate) struct VolumeTables {
     pub claims: Claims,
     pub zone_counts: ZoneCounts,
+    pub dirty_regions: ArcSwap<DirtyRegions>,
+    /// The memory of the volume's prefetch, while that is on.
+    pub prefetch_bytes: AtomicU64,
+}
+
+impl VolumeTables {
+    /// Makes a new map for a disk of this size, unless dirty blocks rely on the old one. The volume must have no
+    /// I/O in flight.
+    pub fn map_dirty_regions(&self, geometry: &Geometry, disk_bytes: u64) {
+        if self.zone_counts.total().dirty == 0 {
+            self.dirty_regions.store(Arc::new(DirtyRegions::new(disk_bytes, geometry.capacity_blocks())));
+        }
+    }
+
+    fn memory_bytes(&self, zones: u64) -> u64 {
+        Claims::MEMORY_BYTES
+            + zones * 8
+            + self.dirty_regions.load().memory_bytes()
+            + self.prefetch_bytes.load(Relaxed)
+    }
 }
 
 /// One flash device's cache.
@@ -220,7 +241,7 @@ impl Cache {
         let zones = u64::from(self.geometry.zones);
         let metadata_memory_bytes = Self::memory_needed(&self.geometry, &self.options)
             + self.channels.iter().count() as u64 * zones * 4
-            + self.all_volume_tables().count() as u64 * (Claims::MEMORY_BYTES + zones * 8);
+            + self.all_volume_tables().map(|tables| tables.memory_bytes(zones)).sum::<u64>();
         CacheStats {
             capacity_blocks: self.geometry.capacity_blocks(),
             flash_write_bytes: self.written_bytes(),
@@ -263,6 +284,8 @@ impl Cache {
             Arc::new(VolumeTables {
                 claims: Claims::new(),
                 zone_counts: ZoneCounts::new(self.geometry.zones),
+                dirty_regions: ArcSwap::from_pointee(DirtyRegions::new(0, 1)),
+                prefetch_bytes: AtomicU64::new(0),
             })
         };
         self.volumes[usize::from(volume.0)].get_or_init(tables)
@@ -309,6 +332,15 @@ impl Cache {
     pub(crate) fn count(&self, volume: VolumeId, place: Place, count: Count) {
         if let Some(tables) = self.volume_tables(volume) {
             tables.zone_counts.add(place, count);
+        }
+    }
+
+    /// Tells the cleaner where to look for new dirty blocks. The caller holds their claims.
+    #[inline]
+    pub(crate) fn note_dirty(&self, volume: VolumeId, keys: impl IntoIterator<Item = Key>) {
+        if let Some(tables) = self.volume_tables(volume) {
+            let regions = tables.dirty_regions.load();
+            keys.into_iter().for_each(|key| regions.mark(key.block()));
         }
     }
 

@@ -19,8 +19,8 @@ use crate::device::error::ChannelError;
 use crate::device::geometry::Geometry;
 use crate::tables::index::{Index, Slot, StagedAt};
 
-/// The staging buffers of a channel.
-pub(crate) const BATCHES: usize = 12;
+/// The staging buffers of a channel. It has one for each stripe, if that is more.
+const LEAST_BATCHES: usize = 12;
 
 /// Counts the readers of a staging buffer.
 #[derive(Default)]
@@ -63,7 +63,8 @@ pub(crate) struct ChannelShared {
 
 impl ChannelShared {
     fn new(number: u8, geometry: &Geometry, allocate: impl Fn(usize) -> Option<Buffer>) -> Option<Self> {
-        let idle_buffers = ArrayQueue::new(BATCHES);
+        let batches = geometry.stripes().max(LEAST_BATCHES);
+        let idle_buffers = ArrayQueue::new(batches);
         let stage = |_| {
             let buffer = allocate(geometry.write_blocks * BLOCK_BYTES)?;
             let window = buffer.window();
@@ -76,7 +77,7 @@ impl ChannelShared {
             rewritten_blocks: Counter::default(),
             missed_blocks: Counter::default(),
             zone_hits: geometry.zone_ids().map(|_| atomic::AtomicU32::new(0)).collect(),
-            stages: (0..BATCHES).map(stage).collect::<Option<_>>()?,
+            stages: (0..batches).map(stage).collect::<Option<_>>()?,
             idle_buffers,
         })
     }
@@ -89,6 +90,10 @@ impl ChannelShared {
     #[inline]
     fn hits(&self, zone: ZoneId) -> u32 {
         self.zone_hits[zone.index()].load(Relaxed)
+    }
+
+    pub fn batches(&self) -> usize {
+        self.stages.len()
     }
 
     pub fn pins(&self, batch: usize) -> &Pins {

@@ -82,6 +82,7 @@ pub(crate) struct Bounds {
     zones: usize,
     temperatures: usize,
     cores: usize,
+    stripes: usize,
 }
 
 /// The classes that get a stream only while they are in use.
@@ -97,12 +98,18 @@ impl Bounds {
         // until it is sealed.
         let streams =
             geometry.active_limit.map_or(MAX_STREAMS, |limit| limit.saturating_sub(3).clamp(1, MAX_STREAMS));
-        Self { streams: streams as usize, zones: geometry.zones as usize, temperatures, cores }
+        Self {
+            streams: streams as usize,
+            zones: geometry.zones as usize,
+            temperatures,
+            cores,
+            stripes: geometry.stripes(),
+        }
     }
 
     /// An upper bound on the stream numbers of every plan.
     pub fn stream_numbers(self) -> usize {
-        self.streams.min(self.cores).max(1) * Class::COUNT
+        self.streams.min(self.cores * self.stripes).max(1) * Class::COUNT
     }
 
     /// Assigns classes to streams. If there are too few streams, temperatures are merged first, then levels
@@ -116,9 +123,11 @@ impl Bounds {
         let clean = (room - 1 - extras).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
         let levels = levels.min(clean).max(1);
         let temperatures = self.temperatures.min(clean / levels);
-        let lanes = (self.streams - extras).min(self.zones / 16) / (1 + levels * temperatures);
+        let lanes =
+            |divisor: usize| (self.streams - extras).min(self.zones / divisor) / (1 + levels * temperatures);
+        let lanes = lanes(16).min(self.cores).max(lanes(32).min(self.cores * self.stripes));
         Plan {
-            lanes: lanes.min(self.cores).clamp(1, u8::MAX.into()) as u8,
+            lanes: lanes.clamp(1, u8::MAX.into()) as u8,
             levels: levels as u8,
             temperatures: temperatures as u8,
             extras: Extras { prefetched, compacted },
@@ -161,8 +170,12 @@ impl Plan {
         Class::Clean { temperature: temperature.min(hottest), level: level.min(self.levels - 1) }
     }
 
-    /// The number of the stream to which the cache channel numbered `core` appends a class.
-    pub fn stream(self, core: usize, class: Class) -> usize {
+    pub fn lanes(self) -> usize {
+        self.lanes.into()
+    }
+
+    /// The number of a class's stream in a lane. Lane numbers wrap around.
+    pub fn stream(self, lane: usize, class: Class) -> usize {
         let class = match class {
             Class::Prefetched if self.extras.prefetched => return class.index(),
             Class::Compacted if self.extras.compacted => return class.index(),
@@ -171,7 +184,7 @@ impl Plan {
             Class::Prefetched => Class::COLD,
             Class::Clean { temperature, level } => self.clean(temperature, level),
         };
-        core % usize::from(self.lanes) * Class::COUNT + class.index()
+        lane % self.lanes() * Class::COUNT + class.index()
     }
 
     pub fn uses(self, stream: usize) -> bool {

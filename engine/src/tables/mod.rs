@@ -5,6 +5,7 @@ pub(crate) mod cache;
 pub(crate) mod channels;
 pub(crate) mod claims;
 pub(crate) mod classes;
+pub(crate) mod dirty_regions;
 pub(crate) mod disk;
 pub(crate) mod disk_writes;
 pub(crate) mod index;

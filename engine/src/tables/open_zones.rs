@@ -45,7 +45,8 @@ pub(crate) struct Reservation {
     pub offset: u32,
     /// The header and at least one cached block.
     pub blocks: u32,
-    /// Whether this reservation opened the zone or made it nearly full. The caller then wakes the keeper.
+    /// Whether this reservation opened the zone, made it nearly full, or found none for a further stripe. The
+    /// caller then wakes the keeper.
     pub is_news: bool,
 }
 
@@ -70,6 +71,7 @@ struct Progress {
 pub(crate) struct OpenZones {
     streams: Box<[CachePadded<AtomicU64>]>,
     bounds: Bounds,
+    stripes: usize,
     plan: AtomicU32,
     data_blocks: u32,
     write_blocks: u32,
@@ -87,6 +89,7 @@ impl OpenZones {
         Self {
             streams: (0..bounds.stream_numbers()).map(|_| CachePadded::new(AtomicU64::new(UNUSED))).collect(),
             bounds,
+            stripes: geometry.stripes(),
             plan: AtomicU32::new(bounds.plan(1, Extras::default()).to_bits()),
             data_blocks: geometry.data_blocks,
             write_blocks: geometry.write_blocks as u32,
@@ -123,7 +126,39 @@ impl OpenZones {
 
     /// Reserves up to `wanted` blocks, and at least two. The caller must [`Self::complete`] them.
     pub fn reserve(&self, core: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
-        let stream = self.plan().stream(core, class);
+        let plan = self.plan();
+        if self.stripes == 1 {
+            return self.reserve_in(plan.stream(core, class), class, wanted);
+        }
+        // A zone on one die takes one append at a time. A further zone is opened only when all are busy, so a light
+        // load keeps few open.
+        let (mut least_busy, mut unopened) = (None::<(u32, usize)>, None);
+        for stream in
+            (0..self.stripes.min(plan.lanes())).map(|stripe| plan.stream(core * self.stripes + stripe, class))
+        {
+            match self.blocks_in_flight(stream) {
+                Some(0) => return self.reserve_in(stream, class, wanted),
+                Some(blocks) => least_busy = least_busy.into_iter().chain([(blocks, stream)]).min(),
+                None => unopened = unopened.or(Some(stream)),
+            }
+        }
+        let opened = unopened.map_or(Err(NoRoom::Busy), |stream| self.reserve_in(stream, class, wanted));
+        match (opened, least_busy) {
+            (Err(why), Some((_, stream))) => {
+                let room = self.reserve_in(stream, class, wanted)?;
+                Ok(Reservation { is_news: room.is_news || why == NoRoom::NoZone, ..room })
+            }
+            _ => opened,
+        }
+    }
+
+    /// `None` if the stream has no open zone.
+    fn blocks_in_flight(&self, stream: usize) -> Option<u32> {
+        let word = Some(self.streams[stream].load(SeqCst)).filter(|&word| word < OPENING)?;
+        Some((word as u32).saturating_sub(self.completed_blocks(ZoneId((word >> 32) as u32))))
+    }
+
+    fn reserve_in(&self, stream: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
         let mut opened = false;
         loop {
             let word = match self.streams[stream].load(SeqCst) {
@@ -314,6 +349,23 @@ mod tests {
                 assert_eq!((is_news, zones.needy_streams()), (number == 1 || is_last, is_last.into()));
             }
         }
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_channel_opens_a_further_small_zone_only_while_the_others_are_busy() {
+        let geometry = Geometry { active_limit: Some(384), ..Geometry::for_test(40_704, 96 << 20, 96 << 20) };
+        let zones = OpenZones::new(&geometry, 3, 1);
+        (0..3).for_each(|zone| assert!(zones.offer(ZoneId(zone))));
+        let reserve = |blocks| zones.reserve(0, Class::Dirty, blocks).unwrap();
+        let first = reserve(8);
+        zones.complete(first, Outcome::Succeeded);
+        let rooms = [64, 8, 64, 64].map(reserve);
+        assert_eq!(
+            rooms.map(|room| (room.zone.0, room.is_news)),
+            [(0, false), (1, true), (2, true), (1, true)]
+        );
+        assert_eq!(zones.needy_streams(), 1);
     }
 
     #[cfg(not(loom))]

@@ -12,6 +12,7 @@ use crate::basics::memory::Buffer;
 use crate::device::flash::Flash;
 use crate::device::format::record::{self, Header, Listing};
 use crate::device::format::summary::{self, SLOTS_PER_BLOCK};
+use crate::device::geometry::Geometry;
 use crate::device::platform::Device;
 use crate::device::retries::Retries;
 use crate::tables::block_states::BlockState;
@@ -20,6 +21,17 @@ use crate::tables::cache::Cache;
 const BUFFER_BLOCKS: usize = 8;
 /// The least buffer that a [`SummaryReader`] takes.
 pub(crate) const SUMMARY_READER_BYTES: usize = BUFFER_BLOCKS * BLOCK_BYTES;
+
+/// The most blocks of a zone that a [`SummaryReader`] lists at once.
+pub(crate) fn window_blocks(geometry: &Geometry) -> u32 {
+    (BUFFER_BLOCKS.min(geometry.write_blocks) * SLOTS_PER_BLOCK) as u32
+}
+
+/// Splits a zone's first `blocks` blocks into windows. No block of the summary spans two windows.
+pub(crate) fn windows(geometry: &Geometry, blocks: u32) -> impl Iterator<Item = Range<u32>> + use<> {
+    let step = window_blocks(geometry);
+    (0..blocks).step_by(step as usize).map(move |start| start..blocks.min(start + step))
+}
 
 /// Lists a zone one window at a time.
 pub(crate) struct SummaryReader<'a, D> {
@@ -35,10 +47,9 @@ impl<'a, D: Device> SummaryReader<'a, D> {
         Self { cache, flash, buffer, first: FlashBlock { zone: ZoneId(0), offset: 0 }, listings: Vec::new() }
     }
 
-    /// Splits a zone's first `blocks` blocks into windows. No block of the summary spans two windows.
+    /// The [`windows`] of a zone's first `blocks` blocks.
     pub fn windows(&self, blocks: u32) -> impl Iterator<Item = Range<u32>> + use<D> {
-        let step = BUFFER_BLOCKS.min(self.cache.geometry.write_blocks) * SLOTS_PER_BLOCK;
-        (0..blocks).step_by(step).map(move |start| start..blocks.min(start + step as u32))
+        windows(&self.cache.geometry, blocks)
     }
 
     /// The blocks of the window that are alive, each with its listing if that could be read.

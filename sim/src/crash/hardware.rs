@@ -90,6 +90,7 @@ pub(super) fn vary_settings(rig: &mut Rig, rng: &mut Rng) {
     rig.schedule = if rng.u8(..8) == 0 { Schedule::Orderly } else { Schedule::Hostile };
     rig.halvings.index = pick(rng, &[0, 0, 0, 0, 1, 2, 3, 3]);
     rig.halvings.cleaner_batch = pick(rng, &[0, 9, 12]);
+    rig.halvings.checkpoint_step = rig.halvings.cleaner_batch.saturating_sub(2);
     rig.options = CacheOptions {
         placement: pick(rng, PlacementKind::VARIANTS),
         chunk_kib: 16,

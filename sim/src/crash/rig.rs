@@ -21,7 +21,7 @@ pub struct Rig {
     pub notes: StateFolder,
     /// The cache's settings.
     pub options: CacheOptions,
-    /// How much smaller than usual the index and the cleaner's batches are.
+    /// How much smaller than usual the index, the cleaner's batches and the steps of a checkpoint are.
     pub halvings: Halvings,
     /// Whether to format the flash.
     pub format: bool,

@@ -53,6 +53,11 @@ impl Platform for SimPlatform {
         Some(super::buffers::allocate(bytes))
     }
 
+    /// Only a load of a flash of over 1 GiB asks for one, so smaller simulations repeat exactly.
+    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) -> bool {
+        std::thread::Builder::new().spawn(work).is_ok()
+    }
+
     fn halvings(&self) -> Halvings {
         self.executor.halvings.get()
     }

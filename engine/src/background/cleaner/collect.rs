@@ -31,7 +31,7 @@ impl<P: Platform> Cleaner<P> {
 
     /// A sweep passes over the blocks that became dirty after its batch was found. So in a small cache, where a
     /// scan costs little, its batches are shorter.
-    fn sweep_blocks(&self) -> usize {
+    pub(super) fn sweep_blocks(&self) -> usize {
         self.batch_blocks().min((self.cache.geometry.capacity_blocks() as usize / 32).max(1 << 10))
     }
 

@@ -14,6 +14,7 @@ mod batch;
 mod collect;
 mod oldest;
 mod pace;
+mod regions;
 mod round;
 mod sweep;
 mod turns;
@@ -273,7 +274,7 @@ impl<P: Platform> Cleaner<P> {
     fn has_backlog(&self, is_sweeping: bool) -> bool {
         self.pace.is_slow() != Some(false)
             && self.zones.needs_sweep(is_sweeping)
-            // Each pass scans the index, which is not worth it for a volume with hardly any of the dirty data.
+            // A pass is not worth its seeks for a volume with hardly any of the dirty data.
             && (is_sweeping || self.attached.volume().dirty_blocks() > self.zones.pinned_dirty_blocks() / MAX_VOLUMES as u64)
     }
 

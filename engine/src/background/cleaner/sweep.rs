@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::batch::{Outcome, Tools};
-use super::collect::Scope;
+
 use super::{Cleaner, Reason, report_failures};
 use crate::basics::address::Key;
 use crate::basics::task::NEVER;
@@ -54,7 +54,7 @@ impl<P: Platform> Cleaner<P> {
         while self.still_holds(reason) {
             if sweep.batch.is_empty() {
                 let first = sweep.next.unwrap_or(Key::new(volume.id, 0));
-                (sweep.batch, sweep.next) = self.scan_for_dirty(Scope { first, zones: None }).await;
+                (sweep.batch, sweep.next) = self.next_batch(first).await;
                 sweep.dirty_blocks = volume.dirty_blocks();
             }
             self.clean_batch(tools, &mut sweep.batch, reason, &mut outcome).await;

@@ -5,6 +5,7 @@
 //! a stale note, which makes the next attach drop the volume's cached copies. When commits succeed again,
 //! they bring the journal up to date and undo all of this.
 
+mod renewal;
 mod writer;
 
 use std::rc::Rc;
@@ -62,12 +63,15 @@ impl<P: Platform> Journal<P> {
         Ok(journal)
     }
 
-    /// Commits whenever a commit is requested, until the keeper has stopped. `wanted` wakes this task.
+    /// Commits whenever a commit is requested or a checkpoint is under way, until the keeper has stopped. `wanted`
+    /// wakes this task.
     pub async fn run(mut self, wanted: Rc<Signal>) {
         let cache = Arc::clone(&self.cache);
         let (status, conditions) = (&cache.status, &cache.status.conditions);
         while !self.context.is_stopped() {
-            if !status.commit_is_wanted() {
+            // A commit to a removed flash ends without waiting, and takes the checkpoint no further.
+            let renews = self.writer.is_renewing() && !conditions.removed.get();
+            if !status.commit_is_wanted() && !renews {
                 wanted.wait().await;
                 continue;
             }

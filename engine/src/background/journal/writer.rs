@@ -1,20 +1,25 @@
 //! Writes the journal.
 //!
-//! A journal starts with a checkpoint of everything and continues with changes. When it is full, or a write
-//! to it fails, a new one starts in other zones; the old one stays valid until the new one has a complete
-//! checkpoint. Frames are written in order, each twice, and are flushed before the next write. Their contents
-//! are collected first, then the flash is flushed, and only then are they written, so they never describe
-//! data that a power loss could still destroy.
+//! A journal starts with a checkpoint of everything and continues with changes. Once those outweigh the
+//! checkpoint, a [`Renewal`] writes another beside the commits, and the zones before it are given up. If a write
+//! fails, or too few zones are free of dirty data, a new journal starts in other zones and commits wait for its
+//! checkpoint; the old one stays valid until then.
+//!
+//! Frames are written in order, each twice, and are flushed before the next write. Their contents are collected
+//! first, then the flash is flushed, and only then are they written, so they never describe data that a power
+//! loss could still destroy.
 
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::renewal::{Renewal, STEP_LINES};
 use crate::background::context::Context;
 use crate::background::roster::{Portion, Roster};
 use crate::background::zones::{JournalNeeds, Zones};
 use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::basics::planted::Bug;
+use crate::basics::task::yield_now;
 use crate::device::format::FORMAT_VERSION;
 use crate::device::format::frame::{Content, FACT_BYTES, Fact, Frame};
 use crate::device::format::head::{HEAD_BLOCKS, Head};
@@ -62,7 +67,10 @@ pub(super) struct Writer<P: Platform> {
     /// Whether the journal has a complete checkpoint and no failed write, so that changes can be appended. If
     /// not, the next commit starts a new journal.
     whole: bool,
+    renewal: Option<Renewal>,
+    /// The length of the latest complete checkpoint, and the number of the frame from which its replay starts.
     checkpoint_frames: u64,
+    replay_frame: u64,
     written_frames: u64,
     /// How many encoded frames `buffer` holds. `facts` holds the encoded facts of the next frame.
     buffered_frames: usize,
@@ -92,6 +100,7 @@ impl<P: Platform> Writer<P> {
             zone_bytes: cache.geometry.zone_bytes.into(),
             zone_blocks: cache.geometry.zone_blocks.into(),
             formats: u32::from(previous.is_empty()).into(),
+            first_frame: 0.into(),
         };
         Self {
             context,
@@ -102,7 +111,9 @@ impl<P: Platform> Writer<P> {
             offset: 0,
             previous,
             whole: false,
+            renewal: None,
             checkpoint_frames: 0,
+            replay_frame: 0,
             written_frames: 0,
             buffered_frames: 0,
             facts: Vec::with_capacity(2 * BLOCK_BYTES),
@@ -111,6 +122,11 @@ impl<P: Platform> Writer<P> {
             seized_zones: 0,
             random: fastrand::Rng::with_seed(seed),
         }
+    }
+
+    /// Whether a checkpoint is under way, which each commit takes a step further.
+    pub fn is_renewing(&self) -> bool {
+        self.renewal.is_some()
     }
 
     /// Makes durable every change so far, and every append that has completed.
@@ -122,13 +138,17 @@ impl<P: Platform> Writer<P> {
         self.whole = result.is_ok();
         if self.whole {
             self.seized_zones = 0;
+        } else {
+            self.renewal = None;
         }
         let zone_blocks = self.context.cache.geometry.zone_blocks;
+        let checkpoint_zones =
+            (2 * self.checkpoint_frames).div_ceil((zone_blocks - HEAD_BLOCKS).into()).max(1) as usize;
         self.all_zones.set_journal_needs(JournalNeeds {
             zones: (self.zones.len() + self.previous.len()) as u32,
-            checkpoint_zones: (2 * self.checkpoint_frames).div_ceil((zone_blocks - HEAD_BLOCKS).into()).max(1)
-                as usize,
-            checkpoint_is_near: zone_blocks - self.offset < zone_blocks / 8,
+            checkpoint_zones,
+            checkpoint_is_near: zone_blocks - self.offset < zone_blocks / 8
+                || self.is_renewing() && checkpoint_zones > 1,
         });
         result
     }
@@ -141,9 +161,44 @@ impl<P: Platform> Writer<P> {
         let volumes = self.roster.take_facts(Portion::Changes);
         let cache = Arc::clone(&self.context.cache);
         let block_states = &cache.block_states;
+        // The first step's records are taken at the same moment, so that these block states cover them too.
+        let start = self.renewal.as_mut().filter(|renewal| !renewal.has_begun()).map(|renewal| {
+            renewal.begin(
+                block_states,
+                self.all_zones.take_records(Portion::All),
+                self.roster.take_facts(Portion::All),
+            )
+        });
         let lines = block_states.take_changed().map(|line| Fact::Line(block_states.line(line)));
         let zones = records.into_iter().map(|(zone, record)| Fact::Zone(zone, record));
-        self.write(lines.chain(zones).chain(volumes)).await
+        self.add_facts(lines.chain(zones).chain(volumes)).await?;
+        self.add_step(start.unwrap_or_default()).await?;
+        self.end_write().await?;
+        if let Some(renewal) = self.renewal.take_if(|renewal| renewal.is_complete()) {
+            (self.checkpoint_frames, self.replay_frame) =
+                (renewal.bytes.div_ceil(FACT_BYTES) as u64, renewal.first_frame);
+            self.all_zones.discard_journal(self.zones.drain(..renewal.outdated_zones).collect());
+        }
+        Ok(())
+    }
+
+    /// Adds the next step of the renewal, if one has begun.
+    async fn add_step(&mut self, start: Vec<Fact>) -> Result<(), JournalError> {
+        let Some(renewal) = self.renewal.as_mut().filter(|renewal| renewal.has_begun()) else {
+            return Ok(());
+        };
+        let cache = Arc::clone(&self.context.cache);
+        let numbers = renewal.take_lines(STEP_LINES >> cache.halvings.checkpoint_step.min(10));
+        let end = renewal.is_complete().then_some(Fact::CheckpointEnd);
+        let lines = numbers.into_iter().map(|line| cache.block_states.line(line));
+        let lines = lines.filter(|line| !line.is_blank()).map(Fact::Line);
+        let bytes = self.add_facts(start.into_iter().chain(lines).chain(end)).await?;
+        self.renewal.iter_mut().for_each(|renewal| renewal.bytes += bytes);
+        // A step of blank lines does no I/O, so nothing else would let the thread's other work run.
+        if bytes == 0 {
+            yield_now().await;
+        }
+        Ok(())
     }
 
     async fn write_checkpoint(&mut self) -> Result<(), JournalError> {
@@ -156,8 +211,9 @@ impl<P: Platform> Writer<P> {
         self.head.epoch += 1;
         self.head.journal_id = (self.random.u64(..) ^ self.head.epoch.get() ^ self.context.now_ns()).into();
         (self.whole, self.written_frames, self.buffered_frames) = (false, 0, 0);
+        (self.renewal, self.replay_frame) = (None, 0);
         self.facts.clear();
-        self.add_zone().await?;
+        self.add_zone(0).await?;
 
         let records = self.all_zones.take_records(Portion::All);
         let volumes = self.roster.take_facts(Portion::All);
@@ -169,7 +225,8 @@ impl<P: Platform> Writer<P> {
         let lines =
             used.flat_map(|(zone, _)| block_states.lines_of(*zone)).map(|line| block_states.line(line));
         let lines = lines.filter(|line| !line.is_blank()).map(Fact::Line);
-        self.write(zones.chain(volumes).chain(lines).chain([Fact::CheckpointEnd])).await?;
+        self.add_facts(zones.chain(volumes).chain(lines).chain([Fact::CheckpointEnd])).await?;
+        self.end_write().await?;
 
         self.checkpoint_frames = self.written_frames;
         self.head.formats = 0.into();
@@ -177,12 +234,15 @@ impl<P: Platform> Writer<P> {
         Ok(())
     }
 
-    async fn write(&mut self, facts: impl Iterator<Item = Fact>) -> Result<(), JournalError> {
+    /// Encodes facts, and writes whenever the buffer is full. Returns their length.
+    async fn add_facts(&mut self, facts: impl Iterator<Item = Fact>) -> Result<usize, JournalError> {
         let geometry = &self.context.cache.geometry;
-        let most_frames = geometry.write_blocks.min((geometry.zone_blocks - HEAD_BLOCKS) as usize) / 2;
+        let most_frames = geometry.write_blocks.min((geometry.zone_blocks - HEAD_BLOCKS - 1) as usize) / 2;
+        let mut bytes = 0;
         for fact in facts {
             let before = self.facts.len();
             fact.encode(&mut self.facts);
+            bytes += self.facts.len() - before;
             if self.facts.len() > FACT_BYTES {
                 self.end_frame(before);
                 if self.buffered_frames == most_frames {
@@ -190,6 +250,11 @@ impl<P: Platform> Writer<P> {
                 }
             }
         }
+        Ok(bytes)
+    }
+
+    /// Writes the facts that are left, and flushes.
+    async fn end_write(&mut self) -> Result<(), JournalError> {
         if self.facts.is_empty() {
             return self.flush().await;
         }
@@ -213,14 +278,9 @@ impl<P: Platform> Writer<P> {
 
     async fn write_frames(&mut self) -> Result<(), JournalError> {
         let frames = std::mem::take(&mut self.buffered_frames);
-        if self.offset + 2 * frames as u32 > self.context.cache.geometry.zone_blocks {
-            // Extend the journal into another zone only while its changes are smaller than its checkpoint.
-            // After that it is cheaper to start a new journal.
-            if self.whole && self.written_frames >= 2 * self.checkpoint_frames {
-                return Err(JournalError::Full);
-            }
-            self.finish_zone().await;
-            self.add_zone().await?;
+        // The last block stays unwritten, so that a full zone tells a load that the journal has left it.
+        if self.offset + 2 * frames as u32 >= self.context.cache.geometry.zone_blocks {
+            self.extend().await?;
         }
         self.flush().await?;
         let bytes = frames * BLOCK_BYTES;
@@ -230,6 +290,26 @@ impl<P: Platform> Writer<P> {
         (self.buffer, result) = self.append(buffer, 2 * frames).await;
         self.written_frames += frames as u64;
         result
+    }
+
+    /// Goes on in another zone. A renewal starts there if the changes have outgrown the checkpoint.
+    ///
+    /// A renewal's zones hold commits too, so a load could not reuse them. It must leave enough others free of
+    /// dirty data for the load's own checkpoint.
+    async fn extend(&mut self) -> Result<(), JournalError> {
+        let renews = self.whole
+            && !self.is_renewing()
+            && self.written_frames - self.replay_frame >= 2 * self.checkpoint_frames;
+        if self.is_renewing() && !self.all_zones.has_journal_reserves(1)
+            || renews && !self.all_zones.has_journal_reserves(2)
+        {
+            return Err(JournalError::Full);
+        }
+        if renews {
+            self.renewal = Some(Renewal::new(self.zones.len(), self.written_frames));
+        }
+        self.finish_zone().await;
+        self.add_zone(if renews { self.written_frames } else { 0 }).await
     }
 
     /// Appends and flushes.
@@ -263,7 +343,7 @@ impl<P: Platform> Writer<P> {
         self.all_zones.note_unfinished(zone);
     }
 
-    async fn add_zone(&mut self) -> Result<(), JournalError> {
+    async fn add_zone(&mut self, first_frame: u64) -> Result<(), JournalError> {
         let zone = match self.all_zones.take_unused() {
             Some(zone) => zone,
             None if self.seized_zones < MOST_SEIZED_ZONES + self.zones.len() => {
@@ -273,7 +353,9 @@ impl<P: Platform> Writer<P> {
             None => return Err(JournalError::NoZone),
         };
         let zone = self.all_zones.open_for_journal(zone).await?;
-        (self.head.zone, self.head.segment) = (zone.0.into(), (self.zones.len() as u32).into());
+        let segment = if self.zones.is_empty() { 0 } else { self.head.segment.get() + 1 };
+        (self.head.zone, self.head.segment, self.head.first_frame) =
+            (zone.0.into(), segment.into(), first_frame.into());
         self.zones.push(zone);
         self.offset = 0;
         let mut buffer = self.head_buffer.take().expect("heads are written one zone at a time");

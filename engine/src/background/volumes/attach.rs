@@ -169,6 +169,7 @@ impl<P: Platform> Volumes<P> {
         self.holders.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
         self.watch_superblocks(&disk, &mut reader).await;
         drop(reader);
+        disk.volume.tables.map_dirty_regions(&self.cache.geometry, info.size_bytes);
         let record = VolumeRecord {
             name: request.name,
             uuid,

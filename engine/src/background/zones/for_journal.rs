@@ -17,6 +17,12 @@ impl<P: Platform> Zones<P> {
         self.table.borrow_mut().set_journal_needs(needs);
     }
 
+    /// Whether the zones that are free of dirty data outnumber `count` times the journal's reserve.
+    pub fn has_journal_reserves(&self, count: usize) -> bool {
+        let table = self.table.borrow();
+        table.free_of_dirty_data() > count * table.journal_reserve()
+    }
+
     /// Takes a zone that holds no records, if there is one.
     pub fn take_unused(&self) -> Option<Vacated> {
         self.table.borrow_mut().take_unused(&self.cache)

@@ -19,7 +19,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use evict::Ranking;
-pub(super) use seal::SEALERS;
+pub(super) use seal::sealers;
 use survey::Survey;
 pub(super) use survey::{BUSY_REST_NS, FAILED_REST_NS};
 pub(super) use table::JournalNeeds;
@@ -44,7 +44,7 @@ pub(super) struct Zones<P: Platform> {
     /// The zones that were opened for prefetched data, oldest first. Some may have been evicted since.
     prefetch_zones: RefCell<Vec<ZoneId>>,
     supplier: Signal,
-    sealers: [Signal; SEALERS],
+    sealers: Box<[Signal]>,
     /// How many missed blocks the placement policy's history has been aged by so far.
     aged_blocks: Cell<u64>,
     unmap_budget: UnmapBudget,
@@ -64,11 +64,12 @@ impl<P: Platform> Zones<P> {
             cache: Arc::clone(&context.cache),
             table: RefCell::new(ZoneTable::new(records)),
             ranking: RefCell::new(Ranking::new(&context.cache, seed)),
+            sealers: (0..sealers(&context.cache.geometry)).map(|_| Signal::default()).collect(),
             context,
             roster,
             prefetch_zones: RefCell::default(),
             supplier: Signal::default(),
-            sealers: Default::default(),
+
             aged_blocks: Cell::new(0),
             unmap_budget: UnmapBudget::default(),
             survey: RefCell::default(),

@@ -5,12 +5,16 @@ use crate::basics::address::ZoneId;
 use crate::basics::memory::Buffer;
 use crate::device::format::frame::Content;
 use crate::device::format::summary;
+use crate::device::geometry::Geometry;
 use crate::device::platform::Platform;
 use crate::tables::classes::Class;
 use crate::tables::summary_reader::SummaryReader;
 
 /// The zones that are sealed at once.
-pub(in crate::background) const SEALERS: usize = 4;
+pub(in crate::background) fn sealers(geometry: &Geometry) -> usize {
+    geometry.stripes().max(4)
+}
+
 /// How many of the oldest pinned zones are rechecked after each seal, in case overwrites have replaced all of
 /// their dirty blocks.
 const PINS_PER_SEAL: usize = 4;

@@ -164,6 +164,13 @@ impl<P: Platform> Zones<P> {
         }
     }
 
+    /// Wipes the earliest of them. Returns false if there is none.
+    pub async fn wipe_oldest_discarded(&self) -> bool {
+        let Some(zone) = self.table.borrow_mut().take_oldest_discarded() else { return false };
+        self.reclaim(zone).await;
+        true
+    }
+
     async fn retry_failed_zones(&self) {
         let next = || self.table.borrow_mut().take_retry(&self.cache, self.context.now_ns());
         while let Some(retry) = next() {

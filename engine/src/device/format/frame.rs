@@ -71,6 +71,8 @@ pub(crate) enum Fact {
     CheckpointEnd,
     /// All the watched sectors of a volume's disk. Since version 2.
     Superblocks(VolumeId, Vec<SectorRecord>),
+    /// The facts from here to the next `CheckpointEnd` describe the whole cache. Since version 2.
+    CheckpointStart,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -156,6 +158,7 @@ impl Fact {
             Self::VolumeGone(id) => put(4, &[&[id.0]]),
             Self::FlushedSequence(id, sequence) => put(5, &[&[id.0], &sequence.to_le_bytes()]),
             Self::CheckpointEnd => put(6, &[]),
+            Self::CheckpointStart => put(8, &[]),
             Self::Superblocks(id, sectors) => {
                 let fields = |sector: &SectorRecord| SectorFields {
                     offset: sector.offset.into(),
@@ -221,6 +224,7 @@ impl Fact {
                 };
                 Self::Superblocks(VolumeId(id), (0..count).map(sector).collect::<Option<_>>()?)
             }
+            8 => Self::CheckpointStart,
             _ => return None,
         })
     }

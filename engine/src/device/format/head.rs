@@ -29,9 +29,12 @@ pub(crate) struct Head {
     pub zone_blocks: U32,
     /// 1 in the first journal, which formats the device; otherwise 0.
     pub formats: U32,
+    /// The number of the zone's first frame, if a later checkpoint of the journal begins after it, so that a
+    /// replay can start here; otherwise 0. Since version 2.
+    pub first_frame: U64,
 }
 
-const _: () = assert!(size_of::<Head>() == 56);
+const _: () = assert!(size_of::<Head>() == 64);
 
 impl Body for Head {
     const MAGIC: Magic = *b"ZCACHHED";

@@ -35,6 +35,10 @@ impl History {
         Self { item_blocks, reads: vec![0; reads], earlier: vec![0; reads], latest: vec![0; reads], count: 0 }
     }
 
+    pub fn memory_bytes(&self) -> u64 {
+        self.reads.len() as u64 * 16
+    }
+
     fn slot(&self, number: u64) -> usize {
         number as usize & (self.reads.len() - 1)
     }

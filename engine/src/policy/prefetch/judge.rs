@@ -53,6 +53,9 @@ pub(crate) struct Fates {
 }
 
 impl Judge {
+    /// What its maps take when they are full, at about 64 bytes for each entry.
+    pub const MEMORY_BYTES: u64 = (MOST_BETS + MOST_FETCHED) as u64 * 64;
+
     pub fn allows(&self, basis: Basis) -> bool {
         let Account { credit, open_bets } = self.accounts[basis as usize];
         // `Basis::Blocks` gets one free credit, so that its first small guess is fetched without any record

@@ -103,6 +103,11 @@ pub(crate) trait Predictor {
 
     /// What may follow the last read, the most urgent first. It is not asked after every read.
     fn guesses(&mut self) -> Vec<Guess>;
+
+    /// The memory of its tables, unless that is negligible.
+    fn memory_bytes(&self) -> u64 {
+        0
+    }
 }
 
 /// The predictor that `options` ask for, in a cache of `capacity_blocks` with `share_blocks` for guesses.

@@ -62,6 +62,10 @@ impl Patterns {
 }
 
 impl Predictor for Patterns {
+    fn memory_bytes(&self) -> u64 {
+        self.reads.iter().chain([&self.regions]).map(History::memory_bytes).sum()
+    }
+
     fn note(&mut self, read: &Read) {
         let region = read.blocks().start / REGION_BLOCKS;
         self.entered = !self.regions.recent().take(OPEN_REGIONS).any(|open| open == region);

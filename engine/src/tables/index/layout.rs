@@ -127,7 +127,7 @@ impl Layout {
         let (kind, location) = match stored {
             Stored::Nothing => (0, 0),
             Stored::Staged(at) => {
-                (STAGED, u64::from(at.channel) << 11 | u64::from(at.batch) << 6 | u64::from(at.slot))
+                (STAGED, u64::from(at.channel) << 12 | u64::from(at.batch) << 6 | u64::from(at.slot))
             }
             Stored::Flash { block, generation, dirty } => {
                 let zone =
@@ -144,8 +144,8 @@ impl Layout {
         match word >> KIND_SHIFT {
             0 => Stored::Nothing,
             STAGED => Stored::Staged(StagedAt {
-                channel: (location >> 11) as u8,
-                batch: (location >> 6) as u8 & 31,
+                channel: (location >> 12) as u8,
+                batch: (location >> 6) as u8 & 63,
                 slot: location as u8 & 63,
             }),
             kind => {
@@ -184,7 +184,7 @@ mod tests {
                 let block = FlashBlock { zone, offset: random.u32(..geometry.data_blocks) };
                 let generation = random.u32(..=layout.generation_mask);
                 let staged =
-                    StagedAt { channel: random.u8(..128), batch: random.u8(..32), slot: random.u8(..64) };
+                    StagedAt { channel: random.u8(..128), batch: random.u8(..64), slot: random.u8(..64) };
                 let [home, second] = layout.choices(key);
                 assert_ne!(home.bucket, second.bucket);
                 for (choice, stored) in [

@@ -7,6 +7,7 @@
 //! - A lookup without the claim can miss a word that is being moved. So a miss is reliable only under the
 //!   claim, while a hit always is.
 
+mod bulk;
 mod layout;
 mod room;
 #[cfg(test)]

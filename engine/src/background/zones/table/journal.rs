@@ -16,15 +16,20 @@ impl ZoneTable {
         self.journal.checkpoint_zones + 1
     }
 
+    /// The usable zones that are certain to hold no dirty data.
+    pub fn free_of_dirty_data(&self) -> usize {
+        self.usable()
+            .saturating_sub(self.pinned.len() + self.offered.len() + self.to_seal.len() + self.sealing)
+    }
+
     /// How many more spare zones the journal needs. The journal can evict a zone for itself, but not one with
     /// dirty data, and without a journal write nothing can be cleaned and the cache cannot even be loaded. So
     /// when few zones are left that are certain to be free of dirty data, the journal's reserve is set aside
     /// before the cache channels get another zone.
     pub fn spares_lacking(&self) -> usize {
-        let dirty = self.pinned.len() + self.offered.len() + self.to_seal.len() + self.sealing;
         // Up to `most_ready` zones may be between eviction and offer, where the journal cannot take them, so
         // the threshold is that much higher.
-        let wanted = if self.usable().saturating_sub(dirty) <= self.journal_reserve() + self.most_ready() {
+        let wanted = if self.free_of_dirty_data() <= self.journal_reserve() + self.most_ready() {
             self.journal_reserve()
         } else {
             usize::from(self.journal.checkpoint_is_near) * self.journal.checkpoint_zones
@@ -58,6 +63,10 @@ impl ZoneTable {
 
     pub fn take_discarded(&mut self) -> Option<Vacated> {
         self.discarded.pop().map(|zone| self.vacate_unused(zone))
+    }
+
+    pub fn take_oldest_discarded(&mut self) -> Option<Vacated> {
+        (!self.discarded.is_empty()).then(|| self.discarded.remove(0)).map(|zone| self.vacate_unused(zone))
     }
 
     /// Puts a discarded or retired zone that has been wiped back into use.

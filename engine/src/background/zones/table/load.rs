@@ -6,6 +6,7 @@ use super::{Phase, ZoneTable};
 use crate::basics::address::ZoneId;
 use crate::basics::status::Ticket;
 use crate::device::format::frame::Content;
+use crate::device::format::head::Head;
 use crate::device::platform::ZoneCondition;
 use crate::tables::cache::Cache;
 
@@ -48,6 +49,14 @@ impl ZoneTable {
     pub fn order_free_by_wear(&mut self) {
         let zones = &self.zones;
         self.free.make_contiguous().sort_by_key(|zone| zones[zone.index()].record.generation);
+    }
+
+    /// Puts the zones of old journals in the order in which they were written. They are reused from the last, so
+    /// that an unfinished journal never lacks its start, which would look like damage.
+    pub fn order_discarded(&mut self, heads: &[(ZoneId, Head)]) {
+        let head = |zone: &ZoneId| heads.iter().find(|(found, _)| found == zone).map(|(_, head)| head);
+        self.discarded
+            .sort_by_cached_key(|zone| head(zone).map(|head| (head.epoch.get(), head.segment.get())));
     }
 
     /// Notes that the loaded journal has no dirty block in the zone, so the journal may seize it without

@@ -1,0 +1,129 @@
+//! What keeps a large drive quick: checkpoints in steps, a load on several threads, stripes, and the map of dirty
+//! regions.
+
+use zcache_engine::{Mode, ZoneState};
+use zcache_sim::crash::{Action, Checked, Rig, Target};
+use zcache_sim::device::{Crash, Shape};
+
+use crate::support::*;
+
+const EPOCH_AT: usize = 24;
+const FIRST_FRAME_AT: usize = 68;
+
+/// The offset and a field of each head in the journal's zones.
+fn heads(target: &Target, field_at: usize) -> Vec<(u64, u64)> {
+    let flash = target.rig.flash.lock();
+    let zone_bytes = flash.shape().size_bytes / target.keeper.zones().len() as u64;
+    let head = |zone: usize| {
+        let (offset, block) = (zone as u64 * zone_bytes, flash.peek(zone as u64 * zone_bytes, 4096));
+        block
+            .starts_with(b"ZCACHHED")
+            .then(|| (offset, u64::from_le_bytes(block[field_at..][..8].try_into().unwrap())))
+    };
+    zones_in(target, ZoneState::Journal).into_iter().filter_map(head).collect()
+}
+
+/// Starts durable writes, and runs until the journal has gone on to a checkpoint that is not complete.
+fn run_into_a_checkpoint(target: &Target, checked: &Checked) -> Load {
+    let load = Load::start(target, checked, 4, u64::MAX, |rng| Action::Write {
+        extent: extent_of(rng.u64(..300)),
+        fua: true,
+    });
+    target.executor().run_until("some data", || load.completed() >= 300).unwrap();
+    let has_begun = || matches!(heads(target, FIRST_FRAME_AT)[..], [(_, 1..), (_, 1..)]);
+    target.executor().run_until("a checkpoint", has_begun).unwrap();
+    load
+}
+
+#[test]
+fn writes_go_on_beside_a_checkpoint_and_survive_a_crash_at_any_step_of_it() {
+    for (flash, writes) in every_flash().into_iter().flat_map(|flash| std::iter::repeat(flash).zip(0..12)) {
+        let mut rig = rig(flash);
+        rig.halvings.checkpoint_step = 10;
+        let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
+        let load = run_into_a_checkpoint(&target, &checked);
+        let wanted = load.completed() + writes;
+        target.executor().run_until("more writes", || load.completed() >= wanted).unwrap();
+        assert!(
+            writes > 1 || zones_in(&target, ZoneState::Journal).len() == 2,
+            "the writes waited for the checkpoint"
+        );
+        assert!(heads(&target, EPOCH_AT).iter().all(|&(_, epoch)| epoch == 1));
+        let ending = [Crash::Kill, Crash::PowerLoss][writes % 2];
+        crash(target, ending);
+        checked.crash(ending);
+        let target = start(&mut rig, Mode::WriteBack);
+        Load::start(&target, &checked, 1, 1, |_| Action::Read(extent(0..300))).finish(&target);
+    }
+}
+
+#[test]
+fn a_journal_that_has_lost_its_last_whole_checkpoint_is_refused() {
+    let mut rig = rig(Shape::ssd(16 * MIB));
+    rig.halvings.checkpoint_step = 10;
+    let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
+    let _load = run_into_a_checkpoint(&target, &checked);
+    let (earlier, _) = heads(&target, FIRST_FRAME_AT).into_iter().min_by_key(|&(_, frame)| frame).unwrap();
+    crash(target, Crash::Kill);
+    rig.flash.lock().poke(earlier, &[0; 2 * BLOCK as usize]);
+    assert!(refusal(rig.start()).contains("the part of the journal before"));
+}
+
+#[test]
+fn a_load_on_several_threads_keeps_the_newest_copy_of_every_block() {
+    let mut rig = Rig::new(1, Shape::zns(1100, MIB), [Shape::disk(4096, 256 * MIB)]);
+    let target = start(&mut rig, Mode::WriteBack);
+    read(&target, 8000..16_000, 0);
+    write(&target, 0..8000, 1);
+    write(&target, 2000..4000, 2);
+    crash(target, Crash::Kill);
+    let target = start(&mut rig, Mode::WriteBack);
+    assert_eq!(stats(&target).dirty_blocks, 8000);
+    assert_eq!(read(&target, 0..2000, 1) + read(&target, 2000..4000, 2) + read(&target, 4000..8000, 1), 8000);
+}
+
+#[test]
+fn small_zones_are_written_several_at_once_within_the_active_limit() {
+    let mut rig = rig(Shape::zns(512, MIB / 8).with_active_zones(Some(64)));
+    rig.cores = 1;
+    let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
+    let load = Load::start(&target, &checked, 16, u64::MAX, |rng| {
+        let first = rng.u64(..16_000);
+        Action::Write { extent: extent(first..first + 12), fua: false }
+    });
+    let is_writing =
+        |zone: &&zcache_engine::ZoneStats| zone.state == ZoneState::Open && zone.dirty_blocks > 0;
+    let is_striped =
+        || load.completed() > 1500 && target.keeper.zones().iter().filter(is_writing).count() >= 3;
+    target.executor().run_until("stripes", is_striped).unwrap();
+    assert_eq!(target.keeper.cache().stats().flash_errors, 0);
+    crash(target, Crash::PowerLoss);
+    checked.crash(Crash::PowerLoss);
+    verify_and_remove(start(&mut rig, Mode::WriteBack), &checked);
+}
+
+#[test]
+fn a_clean_finds_dirty_blocks_in_the_part_by_which_a_disk_has_grown() {
+    let mut rig = rig(zns());
+    let mut target = start(&mut rig, Mode::WriteBack);
+    rig.disks[0].lock().grow(256 * MIB);
+    target.volume(0).grow(256 * MIB);
+    let places = [5..9, 16_380..16_390, 60_000..60_003];
+    places.iter().for_each(|blocks| write(&target, blocks.clone(), 1));
+    target.remove(0, false).unwrap();
+    assert!(places.into_iter().all(|blocks| disk_holds(&rig, blocks, 1)));
+}
+
+#[test]
+fn a_flash_that_is_removed_during_a_checkpoint_leaves_the_keeper_able_to_stop() {
+    for steps in 0..40 {
+        let mut rig = rig(zns());
+        rig.halvings.checkpoint_step = 10;
+        let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
+        run_into_a_checkpoint(&target, &checked).cancel(&target);
+        let wanted = target.executor().steps() + steps;
+        target.executor().run_until("a later step", || target.executor().steps() >= wanted).unwrap();
+        target.keeper.cache().flash_removed();
+        target.stop().unwrap();
+    }
+}
