@@ -1,14 +1,20 @@
 //! A zoned flash that keeps only metadata, and a hard disk, both in simulated time.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::ops::Range;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Instant;
 
 use uuid::Uuid;
-use zcache_engine::{BLOCK_BYTES, Buffer, Command, Device, DeviceError, Platform, Task, Transfer};
+use zcache_engine::{
+    BLOCK_BYTES, Buffer, Command, Device, DeviceError, FlashInfo, Platform, Task, Transfer, ZoneCondition,
+    ZoneReport, ZonedInfo,
+};
 use zcache_hdd::{Drive, Kind};
 use zcache_sim::dataless::{NoData, Thread};
 
@@ -16,6 +22,33 @@ const FLASH_LATENCY_NS: u64 = 50_000;
 /// The flash writes 2 GB/s, and reads twice as much.
 const WRITE_BYTES_PER_NS: u64 = 2;
 const READ_BYTES_PER_NS: u64 = 4;
+
+/// The time of a poll that found work, and the longest jump of the clock after one that found none.
+const BUSY_NS: u64 = 2000;
+const IDLE_NS: u64 = 1_000_000;
+
+/// The shape of a zoned flash, and what its zones cost.
+#[derive(Clone, Copy)]
+pub struct Model {
+    pub zones: u64,
+    pub zone_bytes: u64,
+    pub capacity_bytes: u64,
+    pub active_zones: u32,
+    /// What one zone takes to write a block, beside the limit of the whole flash.
+    pub zone_block_ns: u64,
+    pub reset_ns: u64,
+    /// What it takes to finish an empty zone. A fuller one takes less in proportion.
+    pub finish_ns: u64,
+}
+
+#[derive(Default)]
+struct Woken(AtomicBool);
+
+impl Wake for Woken {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
 
 #[derive(Default)]
 struct Ending {
@@ -40,51 +73,116 @@ impl<T: Unpin> Future for Operation<T> {
 #[derive(Default)]
 struct Zone {
     written_bytes: u64,
-    /// The blocks of headers and of the summary, by their offset and without their trailing zeroes.
+    /// When it has written all that it was sent.
+    free_ns: u64,
+    /// The blocks of headers, of the summary and of the journal, by their offset and without their trailing zeroes.
     metadata: Vec<(u64, Box<[u8]>)>,
 }
 
 pub struct Machine {
     pub thread: Thread,
-    zone_bytes: u64,
+    pub model: Model,
+    /// Whether a poll takes as long as it really does. Otherwise the processor is all but free.
+    pub counts_processor: Cell<bool>,
+    pub journal_bytes: Cell<u64>,
     zones: RefCell<Vec<Zone>>,
+    /// What resets have erased. It is freed between polls, since that is the simulation's work.
+    erased: RefCell<Vec<Zone>>,
     flash_free_ns: Cell<u64>,
-    flash_queue: RefCell<VecDeque<(u64, Rc<Ending>)>>,
+    /// By the time of their end, and then in the order of their start.
+    flash_queue: RefCell<BTreeMap<(u64, u64), Rc<Ending>>>,
+    flash_operations: Cell<u64>,
     disk: RefCell<Drive<Rc<Ending>>>,
 }
 
 impl Machine {
-    pub fn new(zones: u64, zone_bytes: u64, disk_bytes: u64) -> Self {
+    pub fn new(model: Model, disk_bytes: u64) -> Self {
         Self {
             thread: Thread::default(),
-            zone_bytes,
-            zones: RefCell::new((0..zones).map(|_| Zone::default()).collect()),
+            model,
+            counts_processor: Cell::new(false),
+            journal_bytes: Cell::new(0),
+            zones: RefCell::new((0..model.zones).map(|_| Zone::default()).collect()),
+            erased: RefCell::default(),
             flash_free_ns: Cell::new(0),
             flash_queue: RefCell::default(),
+            flash_operations: Cell::new(0),
             disk: RefCell::new(Drive::new(disk_bytes)),
         }
     }
 
+    pub fn flash_info(&self) -> FlashInfo {
+        let Model { zones, zone_bytes, capacity_bytes, active_zones, .. } = self.model;
+        let report = |zone: &Zone| {
+            let condition = match zone.written_bytes {
+                0 => ZoneCondition::Empty,
+                written_bytes if written_bytes < capacity_bytes => ZoneCondition::Active { written_bytes },
+                _ => ZoneCondition::Full,
+            };
+            ZoneReport { capacity_bytes, condition }
+        };
+        let reports = self.zones.borrow().iter().map(report).collect();
+        FlashInfo {
+            block_bytes: BLOCK_BYTES as u32,
+            size_bytes: zones * zone_bytes,
+            can_flush: true,
+            can_unmap: false,
+            max_write_bytes: None,
+            zoned: Some(ZonedInfo { zone_bytes, max_active_zones: Some(active_zones), zones: reports }),
+        }
+    }
+
+    /// Runs the thread's tasks and the clock until `future` ends. `tick` returns whether it found work.
+    pub fn drive<T>(&self, tick: impl Fn() -> bool, future: impl Future<Output = T>) -> T {
+        let (mut future, woken) = (pin!(future), Arc::new(Woken::default()));
+        let waker = Waker::from(Arc::clone(&woken));
+        loop {
+            let began = self.counts_processor.get().then(Instant::now);
+            if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+                return result;
+            }
+            let is_busy = tick() | self.thread.poll_tasks() | woken.0.swap(false, Relaxed);
+            if let Some(began) = began {
+                self.thread.now_ns.update(|now_ns| now_ns + began.elapsed().as_nanos() as u64);
+            }
+            self.erased.borrow_mut().clear();
+            self.advance(match (is_busy, began) {
+                (true, Some(_)) => 0,
+                (true, None) => BUSY_NS,
+                (false, _) => IDLE_NS,
+            });
+        }
+    }
+
     /// Lets up to `most_ns` pass, but stops at the end of an operation.
-    pub fn advance(&self, most_ns: u64) {
+    fn advance(&self, most_ns: u64) {
         let (mut flash, mut disk) = (self.flash_queue.borrow_mut(), self.disk.borrow_mut());
-        let ends_ns = flash.front().map(|(end_ns, _)| *end_ns).into_iter().chain(disk.next_end_ns());
+        let ends_ns = flash.keys().next().map(|&(end_ns, _)| end_ns).into_iter().chain(disk.next_end_ns());
         let before_ns = self.thread.now_ns.get();
         let limit_ns = if disk.answers.is_empty() { ends_ns.fold(before_ns + most_ns, u64::min) } else { 0 };
         // One poll of a reactor finds all that has ended since the last.
         let now_ns = limit_ns.max(before_ns + most_ns.min(FLASH_LATENCY_NS / 5));
         self.thread.now_ns.set(now_ns);
         disk.advance(now_ns);
-        let due = flash.partition_point(|(end_ns, _)| *end_ns <= now_ns);
-        for ending in flash.drain(..due).map(|(_, ending)| ending).chain(disk.answers.drain(..)) {
+        let due = std::iter::from_fn(|| {
+            Some(flash.first_entry().filter(|first| first.key().0 <= now_ns)?.remove())
+        });
+        for ending in due.chain(disk.answers.drain(..)) {
             ending.has_come.set(true);
             ending.waker.take().into_iter().for_each(Waker::wake);
         }
     }
 
+    fn end_at(&self, end_ns: u64, ending: &Rc<Ending>) {
+        self.flash_operations.update(|count| count + 1);
+        self.flash_queue
+            .borrow_mut()
+            .insert((end_ns + FLASH_LATENCY_NS, self.flash_operations.get()), Rc::clone(ending));
+    }
+
     /// Returns where the blocks landed. Only the first block of a record is metadata.
     fn append(&self, zone_offset: u64, blocks: &[u8]) -> u64 {
-        let zone = &mut self.zones.borrow_mut()[(zone_offset / self.zone_bytes) as usize];
+        let zone = &mut self.zones.borrow_mut()[(zone_offset / self.model.zone_bytes) as usize];
         let start = zone_offset + zone.written_bytes;
         zone.written_bytes += blocks.len() as u64;
         let is_summary = blocks.starts_with(b"ZCACHSUM");
@@ -95,9 +193,13 @@ impl Machine {
                 >= (start - zone_offset) / BLOCK_BYTES as u64
             {
                 zone.metadata.retain(|(_, block)| block.starts_with(b"ZCACHSUM"));
+                zone.metadata.shrink_to_fit();
             }
         }
-        let kept = if is_summary { usize::MAX } else { usize::from(blocks.starts_with(b"ZCACHREC")) };
+        let is_journal = blocks.starts_with(b"ZCACHHED") || blocks.starts_with(b"ZCACHJNL");
+        self.journal_bytes.update(|bytes| bytes + if is_journal { blocks.len() as u64 } else { 0 });
+        let kept =
+            if is_summary || is_journal { usize::MAX } else { usize::from(blocks.starts_with(b"ZCACHREC")) };
         for (offset, block) in (start..).step_by(BLOCK_BYTES).zip(blocks.chunks(BLOCK_BYTES).take(kept)) {
             let unused = block.rchunks(64).take_while(|part| *part == [0; 64]).count() * 64;
             zone.metadata.push((offset, block[..BLOCK_BYTES - unused].into()));
@@ -106,7 +208,7 @@ impl Machine {
     }
 
     fn read(&self, start: u64, blocks: &mut [u8]) {
-        let metadata = &self.zones.borrow()[(start / self.zone_bytes) as usize].metadata;
+        let metadata = &self.zones.borrow()[(start / self.model.zone_bytes) as usize].metadata;
         blocks.chunks_mut(BLOCK_BYTES).for_each(|block| block[..8].fill(0));
         let (from, end) =
             (metadata.partition_point(|(offset, _)| *offset < start), start + blocks.len() as u64);
@@ -131,8 +233,14 @@ impl Handle {
         if self.is_flash {
             let rate = if kind == Kind::Read { READ_BYTES_PER_NS } else { WRITE_BYTES_PER_NS };
             machine.flash_free_ns.update(|free_ns| free_ns.max(now_ns) + bytes as u64 / rate);
-            let end_ns = machine.flash_free_ns.get() + FLASH_LATENCY_NS;
-            machine.flash_queue.borrow_mut().push_back((end_ns, Rc::clone(&ending)));
+            let mut end_ns = machine.flash_free_ns.get();
+            if kind == Kind::Write {
+                let zone = &mut machine.zones.borrow_mut()[(offset / machine.model.zone_bytes) as usize];
+                zone.free_ns =
+                    zone.free_ns.max(now_ns) + (bytes / BLOCK_BYTES) as u64 * machine.model.zone_block_ns;
+                end_ns = end_ns.max(zone.free_ns);
+            }
+            machine.end_at(end_ns, &ending);
         } else {
             machine.disk.borrow_mut().submit(kind, offset..offset + bytes as u64, Rc::clone(&ending), now_ns);
         }
@@ -170,10 +278,21 @@ impl Device for Handle {
     }
 
     fn command(&self, command: Command) -> Self::Op {
-        if let Command::ResetZone(offset) = command {
-            self.machine.zones.borrow_mut()[(offset / self.machine.zone_bytes) as usize] = Zone::default();
-        }
-        self.start(Kind::Flush, 0, 0, Ok(()))
+        let (Command::ResetZone(offset) | Command::FinishZone(offset)) = command else {
+            return self.start(Kind::Flush, 0, 0, Ok(()));
+        };
+        let (machine, model, ending) = (&self.machine, self.machine.model, Rc::default());
+        let zone = &mut machine.zones.borrow_mut()[(offset / model.zone_bytes) as usize];
+        let takes_ns = if command == Command::ResetZone(offset) {
+            machine.erased.borrow_mut().push(std::mem::take(zone));
+            model.reset_ns
+        } else {
+            let unwritten =
+                model.capacity_bytes - std::mem::replace(&mut zone.written_bytes, model.capacity_bytes);
+            model.finish_ns * unwritten / model.capacity_bytes
+        };
+        machine.end_at(machine.flash_free_ns.get().max(self.now_ns()) + takes_ns, &ending);
+        Operation(ending, Some(Ok(())))
     }
 }
 
@@ -191,6 +310,10 @@ impl Platform for Handle {
 
     fn allocate(&self, bytes: usize) -> Option<Buffer> {
         Some(Buffer::on_heap(bytes))
+    }
+
+    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) -> bool {
+        std::thread::Builder::new().spawn(work).is_ok()
     }
 
     fn note_outrun(&self, _: Uuid, _: bool) -> Task {

@@ -1,182 +1,30 @@
-//! Runs write-back on a large cache in front of a hard disk that seeks, in simulated time.
+//! Runs a large cache in front of a hard disk that seeks, in simulated time.
 
 mod devices;
+mod life;
+mod rewrites;
+mod rig;
 
-use std::cell::RefCell;
-use std::error::Error;
-use std::pin::pin;
-use std::rc::Rc;
-use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use clap::{Parser, Subcommand};
 
-use clap::Parser;
-use devices::{Handle, Machine};
-use uuid::Uuid;
-use zcache_engine::{
-    AttachRequest, BLOCK_BYTES, CacheChannel, CacheOptions, DiskInfo, FlashInfo, Keeper, Mode, OpenRequest,
-    Platform, VolumeChannel, VolumeOptions, ZoneCondition, ZoneReport, ZonedInfo,
-};
-use zcache_sim::dataless::NoData;
-
-const BLOCK: u64 = BLOCK_BYTES as u64;
-const SECOND_NS: u64 = 1_000_000_000;
-const DISK_PER_FLASH: u64 = 16;
-const WRITERS: u64 = 32;
-/// The time of a poll that found work, and the longest jump of the clock after one that found none.
-const BUSY_NS: u64 = 2000;
-const IDLE_NS: u64 = 1_000_000;
-
-/// Writes random 4 KiB blocks at a depth of 32, and prints a row for each period. It needs 8 GiB of memory
-/// for each TiB of flash.
+/// Benchmarks of a large cache. Without a command, it rewrites random blocks.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
-    /// The size of a zone.
-    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u64).range(1..=4096))]
-    zone_mib: u64,
-    /// The zones of the flash. The disk is 16 times as large, and at least 2 TiB.
-    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u64).range(16..=16384))]
-    zones: u64,
-    /// The blocks that are written, as a percentage of the flash. Up to 100 they are spread over the disk.
-    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=1600))]
-    set_percent: u64,
-    /// Adds a reader that always misses.
-    #[arg(long)]
-    reader: bool,
-    /// The length of a period, in simulated seconds.
-    #[arg(long, default_value_t = 300)]
-    seconds: u64,
-    /// How many periods to run.
-    #[arg(long, default_value_t = 8)]
-    periods: u64,
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    rewrites: rewrites::Arguments,
 }
 
-impl Arguments {
-    fn zone_bytes(&self) -> u64 {
-        self.zone_mib << 20
-    }
-
-    fn disk_bytes(&self) -> u64 {
-        (self.zones * self.zone_bytes() * DISK_PER_FLASH).max(2 << 40)
-    }
+#[derive(Subcommand)]
+enum Command {
+    Life(life::Arguments),
 }
 
-/// What the hosts have seen in one period.
-#[derive(Default)]
-struct Period {
-    writes: u64,
-    longest_write_ns: u64,
-    reads_ns: Vec<u64>,
-}
-
-fn drive<T>(machine: &Machine, tick: impl Fn() -> bool, future: impl Future<Output = T>) -> T {
-    let mut future = pin!(future);
-    loop {
-        if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return result;
-        }
-        machine.advance(if tick() | machine.thread.poll_tasks() { BUSY_NS } else { IDLE_NS });
+fn main() -> rig::Fallible<()> {
+    match Arguments::parse() {
+        Arguments { command: Some(Command::Life(arguments)), .. } => life::run(&arguments),
+        Arguments { rewrites, .. } => rewrites::run(&rewrites),
     }
-}
-
-fn flash_info(zones: u64, zone_bytes: u64) -> FlashInfo {
-    let report = ZoneReport { capacity_bytes: zone_bytes, condition: ZoneCondition::Empty };
-    FlashInfo {
-        block_bytes: BLOCK_BYTES as u32,
-        size_bytes: zones * zone_bytes,
-        can_flush: true,
-        can_unmap: false,
-        max_write_bytes: None,
-        zoned: Some(ZonedInfo {
-            zone_bytes,
-            max_active_zones: Some(14),
-            zones: vec![report; zones as usize],
-        }),
-    }
-}
-
-fn start_hosts(arguments: &Arguments, flash: &Handle, channel: VolumeChannel<Handle>) -> Rc<RefCell<Period>> {
-    let (channel, period) = (Rc::new(channel), Rc::<RefCell<Period>>::default());
-    let (flash_blocks, disk_blocks) =
-        (arguments.zones * arguments.zone_bytes() / BLOCK, arguments.disk_bytes() / BLOCK);
-    let set_blocks = flash_blocks * arguments.set_percent / 100;
-    let stride = if set_blocks > flash_blocks { 1 } else { disk_blocks / set_blocks };
-    for host in 0..WRITERS + u64::from(arguments.reader) {
-        let (channel, period, clock) = (Rc::clone(&channel), Rc::clone(&period), flash.clone());
-        let mut random = fastrand::Rng::with_seed(host);
-        flash.spawn(Box::pin(async move {
-            loop {
-                let began_ns = clock.now_ns();
-                if host < WRITERS {
-                    let offset = random.u64(..set_blocks) * stride * BLOCK;
-                    channel.write(offset, &NoData(BLOCK_BYTES), false).await.expect("no device fails");
-                    let mut period = period.borrow_mut();
-                    period.writes += 1;
-                    period.longest_write_ns = period.longest_write_ns.max(clock.now_ns() - began_ns);
-                } else {
-                    let offset = random.u64(..disk_blocks) * BLOCK;
-                    channel.read(offset, &NoData(BLOCK_BYTES)).await.expect("no device fails");
-                    period.borrow_mut().reads_ns.push(clock.now_ns() - began_ns);
-                }
-            }
-        }));
-    }
-    period
-}
-
-fn main() -> Result<(), Box<dyn Error>> {
-    let arguments = Arguments::parse();
-    let (zone_bytes, disk_bytes) = (arguments.zone_bytes(), arguments.disk_bytes());
-    let machine = Rc::new(Machine::new(arguments.zones, zone_bytes, disk_bytes));
-    let [flash, disk] = [true, false].map(|is_flash| Handle { machine: Rc::clone(&machine), is_flash });
-
-    let options = CacheOptions { verify_checksums: false, ..CacheOptions::default() };
-    let request =
-        OpenRequest { options, format: true, memory_limit_bytes: u64::MAX, ..OpenRequest::default() };
-    let keeper = drive(
-        &machine,
-        || true,
-        Keeper::open(flash.clone(), flash.clone(), flash_info(arguments.zones, zone_bytes), request),
-    )?;
-    let channel = CacheChannel::new(Arc::clone(keeper.cache()), flash.clone(), flash.clone())?;
-    let tick = || channel.tick() | keeper.tick();
-    let info = DiskInfo {
-        block_bytes: 512,
-        size_bytes: disk_bytes,
-        identity: "disk".into(),
-        change_stamp: None,
-        outran_cache: false,
-    };
-    let options = VolumeOptions { mode: Mode::WriteBack, ..VolumeOptions::default() };
-    let request = AttachRequest { name: "disk".into(), uuid: Uuid::max(), options, accept_disk: false };
-    let volume = drive(&machine, tick, keeper.attach(disk.clone(), info, request))?;
-    let seen =
-        start_hosts(&arguments, &flash, VolumeChannel::new(Rc::clone(&channel), Arc::clone(&volume), disk));
-
-    println!(
-        "| Seconds | Writes/s | Longest write, ms | Flash bytes per host byte | Cleaned/s | Dirty, % | Misses, 99% ms |"
-    );
-    println!("|--:|--:|--:|--:|--:|--:|--:|");
-    let (mut flash_bytes, mut cleaned) = (0, 0);
-    for seconds in (1..=arguments.periods).map(|number| number * arguments.seconds) {
-        let is_over = |_: &mut Context| {
-            if flash.now_ns() < seconds * SECOND_NS { Poll::Pending } else { Poll::Ready(()) }
-        };
-        drive(&machine, tick, std::future::poll_fn(is_over));
-        let (mut period, cache, stats) = (seen.take(), keeper.cache().stats(), volume.stats());
-        period.reads_ns.sort_unstable();
-        println!(
-            "| {seconds} | {} | {} | {:.2} | {} | {} | {} |",
-            period.writes / arguments.seconds,
-            period.longest_write_ns / 1_000_000,
-            (cache.flash_write_bytes - flash_bytes) as f64 / (period.writes * BLOCK) as f64,
-            (stats.cleaned_blocks - cleaned) / arguments.seconds,
-            stats.dirty_blocks * 100 / cache.capacity_blocks,
-            period
-                .reads_ns
-                .get(period.reads_ns.len() * 99 / 100)
-                .map_or(String::new(), |ns| (ns / 1_000_000).to_string()),
-        );
-        (flash_bytes, cleaned) = (cache.flash_write_bytes, stats.cleaned_blocks);
-    }
-    Ok(())
 }
