@@ -24,7 +24,6 @@ mod latency;
 mod lifecycle;
 mod medium;
 mod memory_limit;
-mod offset;
 mod params;
 mod platform;
 mod probe;
@@ -33,6 +32,7 @@ mod relocate;
 mod rpc;
 mod stale;
 mod stamp;
+mod values;
 mod volume;
 mod wait;
 
@@ -45,11 +45,11 @@ pub use check::{CheckResult, check};
 pub use error::Error;
 pub use holders::{check_fit_for_new_cache, forget_unused_file};
 pub use latency::Histogram;
-pub use offset::Offset;
 pub use params::{
     CheckParams, CreateParams, DeleteParams, ForgetParams, MoveParams, NameParams, SetOptionsParams,
-    StatsParams, WarmParams, parse_budget,
+    StatsParams, WarmParams,
 };
+pub use values::{Offset, parse_budget};
 
 const MODULE_NAME: &CStr = c"zcache";
 

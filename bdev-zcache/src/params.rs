@@ -166,19 +166,13 @@ fn overlay<T: Serialize + DeserializeOwned>(base: T, changes: &Map<String, Value
         let Some(field) = fields.get_mut(key) else { return Ok(base) };
         let refusal = |cause: String| Error::Parameter(format!("{key}: {cause}"));
         *field = match value {
-            Value::String(text) if key == "write_budget" => parse_budget(text).map_err(refusal)?.into(),
+            Value::String(text) if key == "write_budget" => {
+                crate::parse_budget(text).map_err(refusal)?.into()
+            }
             _ => value.clone(),
         };
         serde_json::from_value(fields.into()).map_err(|error| refusal(error.to_string()))
     })
-}
-
-/// Reads a `write_budget` that is given as a size, or as `none`.
-pub fn parse_budget(text: &str) -> Result<u64, String> {
-    if text.trim().eq_ignore_ascii_case("none") {
-        return Ok(0);
-    }
-    zcache_text::size::parse(text).map_err(|error| format!("{error}, or `none`"))
 }
 
 /// `own`, and the names of all options.

@@ -1,4 +1,4 @@
-//! The option `offset`: where a volume starts on its disk.
+//! The values of options that are given as text: `offset` and `write_budget`.
 
 use std::str::FromStr;
 
@@ -41,4 +41,12 @@ impl From<Offset> for Value {
             Offset::Bcache => BCACHE.into(),
         }
     }
+}
+
+/// Reads a `write_budget` that is given as a size, or as `none`.
+pub fn parse_budget(text: &str) -> Result<u64, String> {
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(0);
+    }
+    size::parse(text).map_err(|error| format!("{error}, or `none`"))
 }
