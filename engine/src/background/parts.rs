@@ -17,7 +17,9 @@ use crate::tables::summary_reader::SUMMARY_READER_BYTES;
 
 const FLUSH_TRIES: usize = 4;
 
+/// Flushes even if nothing was appended.
 async fn flush_with_retries<P: Platform>(context: &Context<P>) -> Result<(), OpenError> {
+    context.cache.status.unflushed.set(true);
     let mut result = Ok(());
     for _ in 0..FLUSH_TRIES {
         result = context.flash().flush().await;
@@ -63,7 +65,7 @@ impl<P: Platform> Parts<P> {
         let zones = Zones::new(Rc::clone(&context), Rc::clone(&roster), &loaded.zones, request.seed);
         // If the target was killed, what the load just read may still be only in the flash's volatile cache.
         // It must be durable before any zone is reused on the strength of it.
-        context.cache.status.unflushed.set(true);
+
         flush_with_retries(&context).await?;
         zones.sort(&loaded.conditions, &loaded.heads, &loaded.journal, &loaded.had_dirty);
         zones.close_interrupted(&loaded.conditions, &loaded.interrupted).await;

@@ -142,8 +142,7 @@ impl<P: Platform> Writer<P> {
             self.renewal = None;
         }
         let zone_blocks = self.context.cache.geometry.zone_blocks;
-        let checkpoint_zones =
-            (2 * self.checkpoint_frames).div_ceil((zone_blocks - HEAD_BLOCKS).into()).max(1) as usize;
+        let checkpoint_zones = (self.checkpoint_frames as usize).div_ceil(self.zone_frames()).max(1);
         self.all_zones.set_journal_needs(JournalNeeds {
             zones: (self.zones.len() + self.previous.len()) as u32,
             checkpoint_zones,
@@ -234,10 +233,24 @@ impl<P: Platform> Writer<P> {
         Ok(())
     }
 
+    /// The blocks of a zone that frames may take.
+    fn frame_blocks(&self) -> usize {
+        (self.context.cache.geometry.zone_blocks - HEAD_BLOCKS - 1) as usize
+    }
+
+    /// The frames of the longest write.
+    fn most_frames(&self) -> usize {
+        self.context.cache.geometry.write_blocks.min(self.frame_blocks()) / 2
+    }
+
+    /// The frames of a checkpoint that one zone holds. A write is never split between zones.
+    fn zone_frames(&self) -> usize {
+        self.frame_blocks() / (2 * self.most_frames()) * self.most_frames()
+    }
+
     /// Encodes facts, and writes whenever the buffer is full. Returns their length.
     async fn add_facts(&mut self, facts: impl Iterator<Item = Fact>) -> Result<usize, JournalError> {
-        let geometry = &self.context.cache.geometry;
-        let most_frames = geometry.write_blocks.min((geometry.zone_blocks - HEAD_BLOCKS - 1) as usize) / 2;
+        let most_frames = self.most_frames();
         let mut bytes = 0;
         for fact in facts {
             let before = self.facts.len();

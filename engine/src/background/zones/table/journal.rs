@@ -52,6 +52,7 @@ impl ZoneTable {
 
     pub fn give_to_journal(&mut self, Vacated(zone): Vacated) -> ZoneId {
         self.advance(zone, Phase::Journal);
+        self.journal.zones += 1;
         (self.zone_mut(zone).is_empty, self.zone_mut(zone).stale_head) = (false, true);
         zone
     }
