@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Measures what an idle target costs, and how soon it answers, under each value of `polling`.
 
-Four hosts stay connected. After each pause, one of them reads a cached block.
+Four hosts stay connected. After each pause, one of them reads a cached block. Then it compares the
+throughput of the two under load.
 """
 
 import argparse
@@ -18,10 +19,12 @@ from harness.app import usable_cores
 from harness.host import Host
 from harness.served import Served, one_volume
 from harness.target import free_port
+from harness.tools import Job, nvme_perf
 from harness.units import BLOCK
 
 HOSTS = 4
 IDLE_S = 10
+PAIRS = 16
 PAUSE_S = 0.15
 """Longer than a target keeps polling after I/O."""
 
@@ -55,6 +58,25 @@ def measure(polling: str, cores: int, reads: int) -> str:
     )
 
 
+def throughput_ratios(pairs: int) -> list[float]:
+    """Read hits under `adaptive`, as a share of those under `always`, for pairs of short turns."""
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder, Served(Path(folder), one_volume(free_port())) as target:
+
+        def iops(polling: str) -> float:
+            target.config["polling"] = polling
+            target.reload()
+            return nvme_perf(target.subsystem(), Job("volume", "randread", usable_cores(2)[1]), 1).iops
+
+        iops("always")
+        for pair in range(pairs):
+            turns = {
+                polling: iops(polling) for polling in sorted(["adaptive", "always"], reverse=pair % 2 == 1)
+            }
+            ratios.append(turns["adaptive"] / turns["always"])
+    return ratios
+
+
 def main() -> None:
     """Prints the table."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -65,6 +87,8 @@ def main() -> None:
     )
     for polling, cores in [("always", 1), ("adaptive", 1), ("adaptive", 2)]:
         print(measure(polling, cores, reads), flush=True)
+    low, median, high = statistics.quantiles(throughput_ratios(PAIRS))
+    print(f"\nUnder load, adaptive gives {median:.2f} of always (quartiles {low:.2f} and {high:.2f}).")
 
 
 if __name__ == "__main__":
