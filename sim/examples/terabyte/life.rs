@@ -33,7 +33,7 @@ enum Drive {
     Pm1731a,
 }
 
-/// Fills a cache, runs a database on it, kills it, loads it, cleans it and stops it. It needs 7 GiB of memory for
+/// Fills a cache, runs a database on it, kills it, loads it, cleans it and stops it. It needs 9 GiB of memory for
 /// each TiB of flash.
 #[derive(clap::Args)]
 #[group(id = "life")]
