@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Compares the speed of zcache with that of SPDK's OCF bdev and of the bare device.
 
-It needs two idle cores and about 10 GiB of memory. The exit status is 1 if a case did not do the
+It needs two idle cores and about 12 GiB of memory. The exit status is 1 if a case did not do the
 kind of I/O that it is meant to measure; its figures are then marked, and must not be quoted.
 """
 
@@ -40,8 +40,8 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--cases", nargs="+", choices=[*CASES, *GROUPS], metavar="NAME", help="cases or groups (all)")
     add("--subjects", nargs="+", choices=list(map(str, Subject)), help="what to compare (all)")
-    add("--seconds", type=positive, default=1, help="the length of one measurement (%(default)s)")
-    add("--rounds", type=positive, default=9, help="measurements of each subject (%(default)s)")
+    add("--seconds", type=positive, default=1, help="for each subject in a round (%(default)s)")
+    add("--rounds", type=positive, default=9, help="of each case (%(default)s)")
     add("--json", type=Path, default=ROOT / "target/bench/speed.json", help="(target/bench/speed.json)")
     add("--plot", type=Path, help="an SVG file (docs/performance.svg after a whole, valid run)")
     return parser.parse_args()

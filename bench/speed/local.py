@@ -1,7 +1,8 @@
 """4 KiB random I/O at depth 64 from bdevperf, in the process that holds the bdevs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from harness.app import usable_cores
@@ -9,9 +10,10 @@ from harness.paths import spdk_program
 from harness.tools import Bdevperf, Job
 from harness.units import BLOCK
 
-from .measure import Contender, Result, Sample, Settings, in_turn, warm_up
+from .measure import Result, Sample, Settings, warm_up
 from .subjects import FLASH_BYTES, MEMORY_MIB, VOLUME, Stack, Subject
-from .traffic import Claim, checked, counting_drops
+from .traffic import Audit, Claim
+from .turns import Entrant, Processes, in_short_turns, wait_for_io
 
 ONE_CORE_TWINS = {subject: f"{subject}-1-core" for subject in (Subject.BARE, Subject.ZCACHE)}
 
@@ -19,6 +21,14 @@ ONE_CORE_TWINS = {subject: f"{subject}-1-core" for subject in (Subject.BARE, Sub
 def run_jobs(app: Bdevperf, seconds: int) -> Sample:
     """Runs all jobs, and sums those on VOLUME."""
     return Sample(sum(job["iops"] for job in app.run(seconds) if job["job"] == VOLUME))
+
+
+@contextmanager
+def endless_jobs(app: Bdevperf) -> Iterator[Processes]:
+    """Runs all jobs until the process is killed."""
+    with app.running_jobs():
+        wait_for_io(app)
+        yield []
 
 
 @dataclass(frozen=True)
@@ -34,14 +44,15 @@ class Local:
 
     def measure(self, settings: Settings) -> Result:
         """Runs the case. On several cores, twins on one core take their turns in the same rounds."""
-        contenders = [self._contender(subject, subject, settings) for subject in settings.subjects]
+        subjects = settings.subjects_for(self.claim is Claim.HITS and not self.shared)
+        entrants = [self._entrant(subject, subject, settings) for subject in subjects]
         if self.cores > 1:
             alone = replace(self, cores=1)
             twins = [subject for subject in settings.subjects if subject in ONE_CORE_TWINS]
-            contenders += [alone._contender(ONE_CORE_TWINS[twin], twin, settings) for twin in twins]
-        return in_turn(contenders, settings)
+            entrants += [alone._entrant(ONE_CORE_TWINS[twin], twin, settings) for twin in twins]
+        return in_short_turns(entrants, settings)
 
-    def _contender(self, name: str, subject: Subject, settings: Settings) -> Contender:
+    def _entrant(self, name: str, subject: Subject, settings: Settings) -> Entrant:
         size_bytes = self.stack.disk_bytes
         if subject is Subject.BARE:
             size_bytes = min(size_bytes, FLASH_BYTES)
@@ -53,13 +64,11 @@ class Local:
         program = None if subject.is_zcache else spdk_program("bdevperf")
         app = Bdevperf(settings.folder / name, jobs, program, MEMORY_MIB)
 
-        def prepare() -> Callable[[int], Sample]:
+        def prepare() -> Audit:
             self.stack.build(app, subject)
-            run = checked(app, self.claim, functools.partial(run_jobs, app))
-            if subject.is_zcache and self.claim is Claim.MISSES:
-                run = counting_drops(app, run)
+            audit = Audit(app, self.claim, subject.is_zcache)
             # By then the flash has been written over several times, and every page is mapped.
-            warm_up(run, 3 * FLASH_BYTES / BLOCK)
-            return run
+            warm_up(audit.checked(functools.partial(run_jobs, app)), 3 * FLASH_BYTES / BLOCK)
+            return audit
 
-        return Contender(name, app, prepare)
+        return Entrant(name, app, prepare, functools.partial(endless_jobs, app))

@@ -27,6 +27,10 @@ class Settings:
     seconds: int
     rounds: int
 
+    def subjects_for(self, takes_passthru: bool) -> list[Subject]:
+        """The subjects of a case."""
+        return [subject for subject in self.subjects if takes_passthru or subject is not Subject.PASSTHRU]
+
 
 @dataclass
 class Sample:
@@ -64,14 +68,14 @@ class Series:
 
     @property
     def spread(self) -> float:
-        """The range of the rates, as a share of their median."""
+        """The range of the rates, as a share of their median. It shows how the machine's speed varied."""
         return (max(self.iops) - min(self.iops)) / self.median_iops
 
     @property
     def figures(self) -> dict[str, float]:
         """The median of each further figure."""
-        names = self.samples[0].figures
-        return {name: statistics.median(each.figures[name] for each in self.samples) for name in names}
+        names = dict.fromkeys(name for each in self.samples for name in each.figures)
+        return {name: statistics.median(each.figures.get(name, 0) for each in self.samples) for name in names}
 
     @property
     def problems(self) -> list[str]:
@@ -98,7 +102,7 @@ def warm_up(run: Callable[[int], Sample], least_ios: float) -> None:
 
 
 def in_turn(contenders: Iterable[Contender], settings: Settings) -> Result:
-    """Measures each contender once in each round. The first turn moves on with the rounds."""
+    """Gives each contender one whole run in each round, for figures that only a tool's report has."""
     with ExitStack() as running:
         ready = []
         for contender in contenders:

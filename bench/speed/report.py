@@ -18,14 +18,23 @@ def _ratio(name: str, result: Result, baseline: str) -> float | None:
     return statistics.median(result[name].ratios(result[baseline])) if comparable else None
 
 
+def _range(name: str, result: Result) -> str:
+    """The lowest and the highest ratio to the bare device in any round."""
+    if name == Subject.BARE or _ratio(name, result, Subject.BARE) is None:
+        return ""
+    ratios = result[name].ratios(result[Subject.BARE])
+    return f"{min(ratios):.2f}-{max(ratios):.2f}"
+
+
 def table(result: Result) -> str:
     """One row for each contender, followed by its problems."""
-    lines = [f"  {'':16}{'median IOPS':>12}{'spread':>8}{'of bare':>9}{'of OCF':>8}"]
+    lines = [f"  {'':16}{'median IOPS':>12}{'spread':>8}{'of bare':>9}{'range':>11}{'of OCF':>8}"]
     for name, series in result.items():
         ratios = (_ratio(name, result, baseline) for baseline in (Subject.BARE, Subject.OCF))
         bare, ocf = ("" if ratio is None else f"{ratio:.2f}" for ratio in ratios)
         figures = ", ".join(f"{key} {value:.4g}" for key, value in series.figures.items() if value)
-        row = f"  {name:16}{series.median_iops:12,.0f}{series.spread:8.0%}{bare:>9}{ocf:>8}   {figures}"
+        rate = f"{series.median_iops:12,.0f}{series.spread:8.0%}"
+        row = f"  {name:16}{rate}{bare:>9}{_range(name, result):>11}{ocf:>8}   {figures}"
         lines += [row.rstrip(), *(f"    INVALID, {problem}" for problem in series.problems)]
     return "\n".join(lines)
 

@@ -24,6 +24,8 @@ class Subject(StrEnum):
     """On the same plain malloc bdev as OCF."""
     ZONED = "zcache-zoned"
     """On zone_block over that bdev, whose cost counts against zcache."""
+    PASSTHRU = "passthru-zoned"
+    """SPDK's passthru bdev on zone_block: the most that any module could reach there. It only serves hits."""
 
     @property
     def is_zcache(self) -> bool:
@@ -42,6 +44,10 @@ class Stack:
         """Makes the bdevs. The bare device is as large as the disk, or else as the flash."""
         if subject is Subject.BARE:
             devices.malloc(app, VOLUME, min(self.disk_bytes, FLASH_BYTES))
+            return
+        if subject is Subject.PASSTHRU:
+            zones = devices.zoned(app, "zones", devices.malloc(app, FLASH, self.disk_bytes), ZONE_BYTES)
+            app.rpc("bdev_passthru_create", name=VOLUME, base_bdev_name=zones)
             return
         devices.null(app, DISK, self.disk_bytes)
         flash = make_flash(app, subject)

@@ -17,7 +17,7 @@ from harness.units import BLOCK, GIB, MIB
 from .local import run_jobs
 from .measure import Contender, Result, Sample, Settings, in_turn, warm_up
 from .subjects import DISK, MEMORY_MIB, VOLUME, Subject, make_flash
-from .traffic import Claim, checked
+from .traffic import Audit, Claim
 
 HOT_BYTES = 128 * MIB
 DISK_LATENCY_US = 200
@@ -51,7 +51,7 @@ def _contender(name: str, settings: Settings) -> Contender:
     if name == BUSY:
         jobs += [Job(OTHER, "randread", loader), Job(OTHER, "randwrite", loader, depth=32)]
     app = Bdevperf(settings.folder / name, jobs, memory_mib=MEMORY_MIB, flags=["-l"])
-    run_checked = checked(app, Claim.HITS, functools.partial(run_jobs, app))
+    run_checked = Audit(app, Claim.HITS).checked(functools.partial(run_jobs, app))
 
     def run(seconds: int) -> Sample:
         before = app.stats(OTHER)

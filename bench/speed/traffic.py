@@ -46,24 +46,51 @@ def _counters(app: App) -> dict[str, tuple[int, int, int]]:
     }
 
 
-def checked(app: App, claim: Claim, run: Callable[[int], Sample]) -> Callable[[int], Sample]:
-    """Wraps `run`, so that each sample carries the lower bdevs' traffic and any broken claim."""
+class Audit:
+    """Judges a claim by the traffic since `begin` or the last `judge`."""
 
-    def measure(seconds: int) -> Sample:
-        before = _counters(app)
-        sample = run(seconds)
+    def __init__(self, app: App, claim: Claim, is_zcache: bool = False) -> None:
+        self._app, self._claim, self._is_zcache = app, claim, is_zcache
+        self._counters: dict[str, tuple[int, int, int]] = {}
+        self._fills = (0, 0)
+
+    def begin(self) -> None:
+        """Starts the next period."""
+        self._counters = _counters(self._app)
+        if self._is_zcache and self._claim is Claim.MISSES:
+            stats = self._app.stats(VOLUME)
+            self._fills = (stats["dropped_fill_blocks"], stats["fill_blocks"])
+
+    def judge(self, sample: Sample) -> Traffic:
+        """Gives `sample` the lower bdevs' traffic and any broken claim. Returns the volume's traffic."""
+        before, fills_before = self._counters, self._fills
+        self.begin()
         moved = {
             name: Traffic(*(new - old for new, old in zip(counters, before[name], strict=True)))
-            for name, counters in _counters(app).items()
+            for name, counters in self._counters.items()
         }
-        host = moved[VOLUME]
-        if abs(host.ios - sample.iops * seconds) > RATE_TOLERANCE * host.ios:
-            sample.problems.append(f"the tool counted {sample.iops * seconds:.0f} I/Os, the bdev {host.ios}")
         if DISK in moved:
-            _judge(sample, claim, host, moved[FLASH], moved[DISK])
-        return sample
+            _judge(sample, self._claim, moved[VOLUME], moved[FLASH], moved[DISK])
+        # In iostat, zcache's headers could hide the fills that it dropped.
+        dropped, kept = (new - old for new, old in zip(self._fills, fills_before, strict=True))
+        if dropped:
+            share = sample.figures["dropped_fill_share"] = dropped / (dropped + kept)
+            if share >= TOLERANCE:
+                sample.problems.append(f"{share:.1%} of the fills were dropped")
+        return moved[VOLUME]
 
-    return measure
+    def checked(self, run: Callable[[int], Sample]) -> Callable[[int], Sample]:
+        """Wraps a tool's `run`, so that each is judged, and its rate compared with the volume's count."""
+
+        def measure(seconds: int) -> Sample:
+            self.begin()
+            sample = run(seconds)
+            counted, ios = sample.iops * seconds, self.judge(sample).ios
+            if abs(ios - counted) > RATE_TOLERANCE * ios:
+                sample.problems.append(f"the tool counted {counted:.0f} I/Os, the bdev {ios}")
+            return sample
+
+        return measure
 
 
 def _judge(sample: Sample, claim: Claim, host: Traffic, flash: Traffic, disk: Traffic) -> None:
@@ -86,19 +113,3 @@ def _judge(sample: Sample, claim: Claim, host: Traffic, flash: Traffic, disk: Tr
         require("of the misses, the flash stored", flash.written_bytes, disk.read_bytes)
     else:
         require("of the writes, the flash stored", flash.written_bytes, host.written_bytes)
-
-
-def counting_drops(app: App, run: Callable[[int], Sample]) -> Callable[[int], Sample]:
-    """Wraps `run` with zcache's own count of dropped fills, which its headers could hide in iostat."""
-
-    def measure(seconds: int) -> Sample:
-        before = app.stats(VOLUME)
-        sample = run(seconds)
-        after = app.stats(VOLUME)
-        dropped, kept = (after[key] - before[key] for key in ("dropped_fill_blocks", "fill_blocks"))
-        share = sample.figures["dropped_fill_share"] = dropped / max(dropped + kept, 1)
-        if share >= TOLERANCE:
-            sample.problems.append(f"{share:.1%} of the fills were dropped")
-        return sample
-
-    return measure

@@ -1,11 +1,14 @@
 """SPDK's own tools: rpc.py, bdevperf, bdevio and spdk_nvme_perf."""
 
+import json
 import os
 import re
+import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,8 @@ from .rpc import Rpc
 from .target import Export
 from .units import BLOCK
 from .wait import PATIENCE_S
+
+LONGEST_RUN_S = 3600
 
 
 def rpc_py(app: App, *arguments: Argument, stdin: str = "") -> subprocess.CompletedProcess[str]:
@@ -93,6 +98,20 @@ class Bdevperf(App):
             raise RuntimeError(f"bdevperf failed: {results}")
         return results
 
+    @contextmanager
+    def running_jobs(self) -> Iterator[None]:
+        """Starts the jobs without waiting for them. They run until the process ends, or for an hour."""
+        call = {
+            "jsonrpc": "2.0",
+            "id": 1,
+            "method": "perform_tests",
+            "params": {"time_in_sec": LONGEST_RUN_S},
+        }
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.connect(str(self.socket))
+            connection.sendall(json.dumps(call).encode())
+            yield
+
 
 class Bdevio(App):
     """SPDK's bdevio suite, which waits for `perform_tests`. Its three reactors share two cores."""
@@ -113,18 +132,38 @@ class PerfResult:
     mean_latency_us: float
 
 
-def nvme_perf(export: Export, job: Job, seconds: int) -> PerfResult:
-    """Runs `job` over the whole namespace of `export`."""
+def _nvme_perf_command(export: Export, job: Job, seconds: int) -> list[str]:
     transport = " ".join(f"{key}:{value}" for key, value in export.address().items())
-    command = [
+    return [
         *(*DIE_WITH_PARENT, str(spdk_program("spdk_nvme_perf")), "--no-huge", "-s", "512"),
         *("-c", core_mask([job.core]), "-r", f"{transport} subnqn:{export.nqn}"),
         *("-q", str(job.depth), "-o", str(job.io_bytes), "-w", job.pattern, "-t", str(seconds)),
         *(("-M", str(job.read_percent)) if job.pattern.endswith("rw") else ()),
     ]
+
+
+@contextmanager
+def running_nvme_perf(export: Export, job: Job) -> Iterator[subprocess.Popen[bytes]]:
+    """Runs `job` over the whole namespace of `export`, until the context ends or for an hour."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, env = (
+            _nvme_perf_command(export, job, LONGEST_RUN_S),
+            os.environ | {"RUNTIME_DIRECTORY": folder},
+        )
+        with subprocess.Popen(
+            command, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+
+
+def nvme_perf(export: Export, job: Job, seconds: int) -> PerfResult:
+    """Runs `job` over the whole namespace of `export`."""
     with tempfile.TemporaryDirectory() as folder:
         ran = subprocess.run(
-            command,
+            _nvme_perf_command(export, job, seconds),
             env=os.environ | {"RUNTIME_DIRECTORY": folder},
             capture_output=True,
             text=True,
