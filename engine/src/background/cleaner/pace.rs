@@ -18,16 +18,22 @@ const SLOW_BLOCK_NS: u64 = 12_000;
 const LEAST_BLOCKS: u64 = 16;
 const MOST_BLOCKS: u64 = 4096;
 
+/// A quick disk may be slow in this many turns in a row before that counts. One stall, of the disk or of the whole
+/// machine, must not make it count as slow: compaction may then take over, and the cleaner would never measure again.
+const MOST_STALLS: u32 = 2;
+
 pub(super) struct Pace {
     /// The disk's time, as a multiple of the typical disk's.
     scale: Cell<f64>,
     /// Recent blocks, and the time spent waiting for the disk to write and flush them.
     recent: Cell<(u64, u64)>,
+    /// The slow turns since the last quick one.
+    stalls: Cell<u32>,
 }
 
 impl Pace {
     pub fn new() -> Self {
-        Self { scale: Cell::new(1.0), recent: Cell::new((0, 0)) }
+        Self { scale: Cell::new(1.0), recent: Cell::new((0, 0)), stalls: Cell::new(0) }
     }
 
     /// How many of the first `blocks` the disk writes within `time_ns`, and the time that they take. At least
@@ -53,6 +59,11 @@ impl Pace {
             let error = (took_ns as f64 / expected_ns.max(1) as f64).clamp(0.25, 2.0);
             self.scale.update(|scale| (scale * error.sqrt()).clamp(0.01, 8.0));
         }
+        self.stalls
+            .update(|stalls| if took_ns > blocks * SLOW_BLOCK_NS { stalls.saturating_add(1) } else { 0 });
+        if self.is_slow() == Some(false) && (1..=MOST_STALLS).contains(&self.stalls.get()) {
+            return;
+        }
         self.recent.update(|(before, before_ns)| {
             let divisor = if before > MOST_BLOCKS { 2 } else { 1 };
             (before / divisor + blocks, before_ns / divisor + took_ns)
@@ -63,5 +74,20 @@ impl Pace {
     pub fn is_slow(&self) -> Option<bool> {
         let (blocks, took_ns) = self.recent.get();
         (blocks >= LEAST_BLOCKS).then(|| took_ns > blocks * SLOW_BLOCK_NS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quick_disk_counts_as_slow_only_after_three_slow_turns_in_a_row() {
+        let pace = Pace::new();
+        let is_slow = [1, 200, 200, 1, 200, 200, 200].map(|took_ms| {
+            pace.learn(1000, 1_000_000, took_ms * 1_000_000);
+            pace.is_slow().unwrap()
+        });
+        assert_eq!(is_slow, [false, false, false, false, false, false, true]);
     }
 }
