@@ -50,8 +50,10 @@ impl Platform for Spdk {
         Some(unsafe { Buffer::from_raw(memory.start(), bytes, Box::new(memory)) })
     }
 
-    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) -> bool {
-        async_spdk::blocking::spawn_thread("zcache-load", work).is_ok()
+    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) {
+        if let Err(error) = async_spdk::blocking::spawn_thread("zcache-load", work) {
+            log::warn!("the load goes on with fewer threads: {error}");
+        }
     }
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {

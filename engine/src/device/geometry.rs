@@ -17,6 +17,8 @@ const ONE_DIE_ACTIVE_ZONES: u32 = 64;
 const ONE_DIE_ZONE_BYTES: u64 = 256 << 20;
 /// The most zones of such a drive that a cache channel writes at once. At 40 MB/s each, they take 2.5 GB/s.
 pub(crate) const MOST_STRIPES: usize = 64;
+/// An open zone is half empty on average, which costs hits. So stripes open at most one in this many zones.
+pub(crate) const ZONES_PER_STRIPE: usize = 28;
 /// The longest transfer to or from the flash.
 pub(crate) const TRANSFER_BLOCKS: usize = record::MAX_BLOCKS + 1;
 
@@ -115,7 +117,7 @@ impl Geometry {
     pub fn stripes(&self) -> usize {
         let has_one_die_zones = self.active_limit.is_some_and(|limit| limit >= ONE_DIE_ACTIVE_ZONES)
             && u64::from(self.zone_blocks) * BLOCK_BYTES_U64 <= ONE_DIE_ZONE_BYTES;
-        if has_one_die_zones { (self.zones as usize / 32).clamp(1, MOST_STRIPES) } else { 1 }
+        if has_one_die_zones { (self.zones as usize / ZONES_PER_STRIPE).clamp(1, MOST_STRIPES) } else { 1 }
     }
 
     /// The most cached blocks in one record.

@@ -48,10 +48,8 @@ pub trait Platform: 'static {
     }
 
     /// Runs `work` on a thread that serves no I/O, beside this one. A load uses such threads to fill the index.
-    /// Returns false if there is none to be had.
-    fn spawn_thread(&self, _work: Box<dyn FnOnce() + Send>) -> bool {
-        false
-    }
+    /// The platform may drop it instead, and the load is then slower.
+    fn spawn_thread(&self, _work: Box<dyn FnOnce() + Send>) {}
 
     /// The sizes that a simulation wants scaled down. Other platforms keep the default.
     fn halvings(&self) -> Halvings {

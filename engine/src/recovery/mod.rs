@@ -5,10 +5,12 @@
 //! result as a new checkpoint, so that a later load cannot decide differently about a block that a crash left
 //! in doubt.
 
+mod bins;
 mod bulk;
 mod copies;
 mod heads;
 mod reader;
+mod remains;
 mod replay;
 mod report;
 mod request;
@@ -133,7 +135,8 @@ pub(crate) async fn load<P: Platform>(
 ) -> Result<Loaded, OpenError> {
     request.options.check()?;
     let (mut geometry, mut conditions) = Geometry::of(info)?;
-    let needed_bytes = Cache::memory_needed(&geometry, &request.options);
+    let needed_bytes =
+        Cache::memory_needed(&geometry, &request.options) + bins::Bins::memory_bytes(&geometry);
     if needed_bytes > request.memory_limit_bytes {
         return Err(OpenError::Memory { needed_bytes, available_bytes: request.memory_limit_bytes });
     }

@@ -10,6 +10,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::reader::{Reader, readable_blocks};
+use super::remains::{is_partly_erased, may_end_checkpoint};
 use super::{Findings, Heads, Loaded, Recorded};
 use crate::basics::address::{FlashBlock, VolumeId, ZoneId};
 use crate::basics::memory::Buffer;
@@ -24,7 +25,9 @@ use crate::tables::cache::Cache;
 
 /// A zone's frames end at a run of this many blocks without a valid frame. That is longer than any one write,
 /// so a torn write cannot leave such a gap.
-const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
+pub(super) const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
+const ADVICE: &str =
+    "set salvage to true to load the cache without its clean blocks, and perhaps without its latest writes";
 
 /// Fills `loaded` from its journal. Returns false if the device holds only an interrupted format.
 pub(super) async fn newest_journal<D: Device>(
@@ -43,9 +46,20 @@ pub(super) async fn newest_journal<D: Device>(
                 .push((zone, head));
         }
     }
-    let mut unfinished = Vec::new();
+    let (mut unfinished, mut doubt) = (Vec::new(), None);
     for mut segments in journals.into_values() {
         segments.sort_by_key(|(_, head)| head.segment.get());
+        if is_partly_erased(&segments) {
+            if let Some(&(zone, head)) = segments.last()
+                && let end = readable_blocks(loaded.conditions[zone.index()], cache.geometry.zone_blocks)
+                && may_end_checkpoint(&mut reader, zone, end, head).await
+            {
+                let what = format!("a part of the journal before {zone} is missing; {ADVICE}");
+                doubt = Some(OpenError::Damaged(what));
+            }
+            unfinished.append(&mut segments);
+            continue;
+        }
         // The latest checkpoint may be incomplete. The zones before one that is complete may be gone.
         let can_start = |&at: &usize| at == 0 || segments[at].1.first_frame.get() > 0;
         for segments in (0..segments.len()).rev().filter(can_start).map(|at| &segments[at..]) {
@@ -61,7 +75,7 @@ pub(super) async fn newest_journal<D: Device>(
                     replay.zones[zone.index()].content = Content::Nothing;
                 }
                 replay.note_single_copies();
-                loaded.doubt = replay.doubt(&loaded.journal, &loaded.conditions, &loaded.heads);
+                loaded.doubt = replay.doubt(&loaded.journal, &loaded.conditions, &loaded.heads).or(doubt);
                 (loaded.zones, loaded.volumes, loaded.findings) =
                     (replay.zones, replay.volumes, replay.findings);
                 loaded.newly_sealed = replay.newly_sealed;
@@ -186,8 +200,6 @@ impl<'a> Replay<'a> {
     /// Why a later part of the journal may lie in a zone that cannot be read. No zone names its successor, so
     /// the journal would otherwise seem to end where it was only interrupted.
     fn doubt(&self, journal: &[ZoneId], conditions: &[ZoneCondition], heads: &Heads) -> Option<OpenError> {
-        const ADVICE: &str = "set salvage to true to load the cache without its clean blocks, and perhaps without \
-                              its latest writes";
         let geometry = &self.cache.geometry;
         if let Some(zone) = heads.unreadable.first().filter(|zone| zone.0 < geometry.zones) {
             let action =

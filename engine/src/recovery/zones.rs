@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 
-use super::bulk::{Bulk, Indexed};
+use super::bulk::{Bulk, Round};
 use super::copies::{Candidate, Crowded, Survivors, Trust};
 use super::reader::Reader;
 use super::search::search;
@@ -67,12 +67,8 @@ pub(super) async fn index_all<P: Platform>(
         }
         live_windows(cache, zone, record.content)
     });
-    loop {
-        let outcomes = bulk.round(flash, &mut windows).await;
-        if outcomes.is_empty() {
-            break;
-        }
-        indexer.finish_round(outcomes).await?;
+    while let Some(round) = bulk.round(flash, &mut windows).await {
+        indexer.finish_round(round).await?;
     }
     let Indexer { held, highest_sequence, .. } = indexer;
     for (zone, held) in held {
@@ -162,21 +158,20 @@ struct Indexer<'a, D> {
 }
 
 impl<D: Device> Indexer<'_, D> {
-    async fn finish_round(&mut self, outcomes: Vec<(Window, Option<Indexed>)>) -> Result<(), Crowded> {
-        let (mut candidates, mut unlisted) = (Vec::new(), Vec::new());
-        for (window, indexed) in outcomes {
-            let Some(indexed) = indexed else {
+    async fn finish_round(&mut self, round: Round) -> Result<(), Crowded> {
+        let mut unlisted = Vec::new();
+        for (window, listed) in round.windows {
+            let Some(listed) = listed else {
                 unlisted.push(window);
                 continue;
             };
-            if let Some((lowest, highest)) = indexed.dirty_sequences {
+            if let Some((lowest, highest)) = listed.dirty_sequences {
                 self.survivors.sequences.note_bounds(&window, lowest, highest);
                 self.held.entry(window.zone).or_default().had_dirty = true;
             }
-            self.highest_sequence = self.highest_sequence.max(indexed.highest_sequence);
-            candidates.extend(indexed.leftovers);
+            self.highest_sequence = self.highest_sequence.max(listed.highest_sequence);
         }
-        self.add(&candidates).await?;
+        self.add(&round.leftovers).await?;
         unlisted.sort_by_key(|window| (window.zone, window.offsets.start));
         for windows in unlisted.chunks(AT_ONCE) {
             let candidates = self.list_slowly(windows).await;

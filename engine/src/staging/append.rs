@@ -39,6 +39,9 @@ impl<P: Platform> CacheChannel<P> {
         loop {
             if let Some(class) = batch.sent.take() {
                 self.append_batch(number, class).await;
+                if !class.is_dirty() {
+                    self.end_runs(&batch.content.borrow().blocks);
+                }
                 batch.content.borrow_mut().blocks.clear();
                 self.staging.free.borrow_mut().push(number as u8);
                 self.parking.notify();
@@ -50,6 +53,14 @@ impl<P: Platform> CacheChannel<P> {
         }
         self.appenders.update(|appenders| appenders - 1);
         self.parking.notify();
+    }
+
+    /// Notes that a batch's fills are no longer staged.
+    fn end_runs(&self, fills: &[Staged]) {
+        let runs = fills.chunk_by(|a, b| a.key.volume() == b.key.volume());
+        for tables in runs.filter_map(|run| self.cache.volume_tables(run[0].key.volume())) {
+            tables.staged_runs.fetch_sub(1, SeqCst);
+        }
     }
 
     async fn append_batch(&self, number: usize, class: Class) {

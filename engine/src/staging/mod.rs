@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use completions::{WriteCompletion, WriteCompletions};
 use group_commit::GroupCommit;
+pub(crate) use stage::FILL_WAIT_NS;
 use stage::Staging;
 pub(crate) use volume_io::{Grouping, Leftovers, VolumeIo, WritableDisk};
 

@@ -4,6 +4,7 @@
 //! its writer holds the claim, and the old copy stays valid, until the batch is on the flash.
 
 use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::SeqCst;
 
 use arrayvec::ArrayVec;
 
@@ -22,7 +23,7 @@ use crate::tables::index::{Location, Slot, StagedAt};
 
 /// The longest that a fill stays in memory. This plus the journal's commit period must stay well under one
 /// second, because a block that was cached a second ago must survive a crash.
-const FILL_WAIT_NS: u64 = 400_000_000;
+pub(crate) const FILL_WAIT_NS: u64 = 400_000_000;
 /// The free batches that fills may not take, so that writes can get one.
 const RESERVED_BATCHES: usize = 3;
 /// The most writes that a record waits for. Shared by this many, its header adds a sixteenth to what they
@@ -158,6 +159,12 @@ impl<P: Platform> CacheChannel<P> {
         let block = content.buffer.as_mut()?.get_mut(block_bytes(1 + slot, 1));
         let copy = copy(block);
         let owner = owner(StagedAt { channel: self.shared.number, batch, slot: slot as u8 })?;
+        let begins_run = content.blocks.last().is_none_or(|last| last.key.volume() != key.volume());
+        if !class.is_dirty() && begins_run {
+            self.cache
+                .volume_tables(key.volume())
+                .inspect(|tables| _ = tables.staged_runs.fetch_add(1, SeqCst));
+        }
         content.blocks.push(Staged { key, copy, owner });
         drop(content);
         if slot + 1 == self.cache.geometry.record_blocks() {

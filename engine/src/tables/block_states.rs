@@ -29,6 +29,16 @@ pub(crate) enum BlockState {
 }
 
 impl BlockState {
+    #[inline]
+    fn in_low_bits(bits: u64) -> Self {
+        match bits & 3 {
+            0 => Self::Unknown,
+            1 => Self::Dirty,
+            2 => Self::Clean,
+            _ => Self::Dead,
+        }
+    }
+
     pub fn is_live(self) -> bool {
         matches!(self, Self::Dirty | Self::Clean)
     }
@@ -131,8 +141,23 @@ impl BlockStates {
 
     pub fn state(&self, block: FlashBlock) -> BlockState {
         let (word, at) = self.locate(block);
-        let bits = self.words[word].load(SeqCst) >> (2 * at) & 3;
-        [BlockState::Unknown, BlockState::Dirty, BlockState::Clean, BlockState::Dead][bits as usize]
+        BlockState::in_low_bits(self.words[word].load(SeqCst) >> (2 * at))
+    }
+
+    /// The states of the blocks from `first` on. The caller must stop at the end of the zone.
+    #[inline]
+    pub fn states_from(&self, first: FlashBlock) -> impl Iterator<Item = BlockState> {
+        let (word, at) = self.locate(first);
+        let (mut bits, mut left) = (self.words[word].load(SeqCst) >> (2 * at), WORD_BLOCKS - at);
+        let mut later_words = self.words[word + 1..].iter();
+        std::iter::from_fn(move || {
+            if left == 0 {
+                (bits, left) = (later_words.next()?.load(SeqCst), WORD_BLOCKS);
+            }
+            let state = BlockState::in_low_bits(bits);
+            (bits, left) = (bits >> 2, left - 1);
+            Some(state)
+        })
     }
 
     /// The offset just past the last block of `offsets` whose state is not `Unknown`, or the start of
@@ -201,6 +226,8 @@ mod tests {
             [169, 170, 191, 192, 193, 232, 233].map(|offset| block_states.state(place(3, offset, 7).block));
         use BlockState::*;
         assert_eq!(states, [Unknown, Dirty, Dead, Clean, Dirty, Dirty, Unknown]);
+        let in_a_row: Vec<_> = block_states.states_from(place(3, 169, 7).block).take(65).collect();
+        assert_eq!([0, 1, 22, 23, 24, 63, 64].map(|at| in_a_row[at]), states);
         assert_eq!(block_states.take_changed().collect::<Vec<_>>(), [18, 19]);
         assert_eq!(block_states.take_changed().count(), 0);
     }

@@ -59,6 +59,8 @@ pub(crate) struct VolumeTables {
     pub dirty_regions: ArcSwap<DirtyRegions>,
     /// The memory of the volume's prefetch, while that is on.
     pub prefetch_bytes: AtomicU64,
+    /// The runs of the volume's fills in the channels' batches. While there are none, it has no staged copy.
+    pub staged_runs: CachePadded<AtomicU32>,
 }
 
 impl VolumeTables {
@@ -286,6 +288,7 @@ impl Cache {
                 zone_counts: ZoneCounts::new(self.geometry.zones),
                 dirty_regions: ArcSwap::from_pointee(DirtyRegions::new(0, 1)),
                 prefetch_bytes: AtomicU64::new(0),
+                staged_runs: CachePadded::default(),
             })
         };
         self.volumes[usize::from(volume.0)].get_or_init(tables)

@@ -1,6 +1,6 @@
 //! The kinds of data that are kept apart, and how they share the zones that may be open at once.
 
-use crate::device::geometry::Geometry;
+use crate::device::geometry::{Geometry, ZONES_PER_STRIPE};
 use crate::policy::MAX_TEMPERATURES;
 use crate::policy::cost::MAX_LEVELS;
 
@@ -123,11 +123,17 @@ impl Bounds {
         let clean = (room - 1 - extras).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
         let levels = levels.min(clean).max(1);
         let temperatures = self.temperatures.min(clean / levels);
-        let lanes =
-            |divisor: usize| (self.streams - extras).min(self.zones / divisor) / (1 + levels * temperatures);
-        let lanes = lanes(16).min(self.cores).max(lanes(32).min(self.cores * self.stripes));
+        let most_open = |divisor: usize| (self.streams - extras).min(self.zones / divisor);
+        let clean_classes = levels * temperatures;
+        let unstriped = (most_open(16) / (1 + clean_classes)).min(self.cores).max(1);
+        // Hosts write faster than hard disks can be read, so dirty data gets two thirds of the stripes.
+        let striped = if self.stripes > 1 { most_open(ZONES_PER_STRIPE) } else { 0 };
+        let most_lanes = (self.cores * self.stripes).clamp(1, u8::MAX.into());
+        let lanes = (striped / 3 / clean_classes.max(1)).max(unstriped).min(most_lanes);
+        let dirty_lanes = striped.saturating_sub(lanes * clean_classes).max(lanes).min(most_lanes);
         Plan {
-            lanes: lanes.clamp(1, u8::MAX.into()) as u8,
+            lanes: lanes as u8,
+            dirty_lanes: dirty_lanes as u8,
             levels: levels as u8,
             temperatures: temperatures as u8,
             extras: Extras { prefetched, compacted },
@@ -140,6 +146,8 @@ impl Bounds {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Plan {
     lanes: u8,
+    /// The hosts' writes may have more lanes than the other classes.
+    dirty_lanes: u8,
     levels: u8,
     /// The temperatures of each level; 0 if clean data shares the stream of dirty data.
     temperatures: u8,
@@ -147,20 +155,26 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub fn to_bits(self) -> u32 {
-        let extras = u8::from(self.extras.prefetched) | u8::from(self.extras.compacted) << 1;
-        u32::from_le_bytes([self.lanes, self.levels, self.temperatures, extras])
+    pub fn to_bits(self) -> u64 {
+        let Self { lanes, dirty_lanes, levels, temperatures, extras: Extras { prefetched, compacted } } =
+            self;
+        u64::from_le_bytes([
+            lanes,
+            dirty_lanes,
+            levels,
+            temperatures,
+            prefetched.into(),
+            compacted.into(),
+            0,
+            0,
+        ])
     }
 
     #[inline]
-    pub fn from_bits(bits: u32) -> Self {
-        let [lanes, levels, temperatures, extras] = bits.to_le_bytes();
-        Self {
-            lanes,
-            levels,
-            temperatures,
-            extras: Extras { prefetched: extras & 1 != 0, compacted: extras & 2 != 0 },
-        }
+    pub fn from_bits(bits: u64) -> Self {
+        let [lanes, dirty_lanes, levels, temperatures, prefetched, compacted, ..] = bits.to_le_bytes();
+        let extras = Extras { prefetched: prefetched != 0, compacted: compacted != 0 };
+        Self { lanes, dirty_lanes, levels, temperatures, extras }
     }
 
     /// The class of a fill.
@@ -170,8 +184,8 @@ impl Plan {
         Class::Clean { temperature: temperature.min(hottest), level: level.min(self.levels - 1) }
     }
 
-    pub fn lanes(self) -> usize {
-        self.lanes.into()
+    pub fn lanes(self, class: Class) -> usize {
+        if class.is_dirty() { self.dirty_lanes } else { self.lanes }.into()
     }
 
     /// The number of a class's stream in a lane. Lane numbers wrap around.
@@ -184,7 +198,7 @@ impl Plan {
             Class::Prefetched => Class::COLD,
             Class::Clean { temperature, level } => self.clean(temperature, level),
         };
-        lane % self.lanes() * Class::COUNT + class.index()
+        lane % self.lanes(class) * Class::COUNT + class.index()
     }
 
     pub fn uses(self, stream: usize) -> bool {
@@ -198,7 +212,8 @@ mod tests {
 
     #[test]
     fn every_plan_stays_within_the_active_limit() {
-        for (zones, limit) in [16, 32, 64, 904].into_iter().flat_map(|zones| (3..20).map(move |n| (zones, n)))
+        for (zones, limit) in
+            [16, 32, 64, 904].into_iter().flat_map(|zones| (3..20).chain([64, 384]).map(move |n| (zones, n)))
         {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 1 << 20, 1 << 20) };
@@ -214,6 +229,21 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn dirty_data_gets_most_stripes_of_a_drive_with_small_zones() {
+        let lanes = |zones: usize, limit: u32, cores: usize| {
+            let geometry =
+                Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 96 << 20, 96 << 20) };
+            let plan = Bounds::new(&geometry, 3, cores).plan(1, Extras::default());
+            [Class::Dirty, Class::COLD].map(|class| plan.lanes(class))
+        };
+        assert_eq!([lanes(2133, 384, 1), lanes(40_704, 384, 1)], [[52, 8], [64, 28]]);
+        assert_eq!(
+            [lanes(40_704, 64, 1), lanes(40_704, 384, 16), lanes(40_704, 14, 1)],
+            [[43, 6], [172, 28], [1, 1]]
+        );
     }
 
     #[test]

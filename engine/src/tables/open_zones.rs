@@ -58,6 +58,13 @@ pub(crate) enum NoRoom {
     NoZone,
 }
 
+/// Whether a writer waits if a stream gets no zone, or has another stripe to go to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Must,
+    May,
+}
+
 struct Progress {
     /// The index of the class that opened the zone.
     class: AtomicU32,
@@ -72,7 +79,7 @@ pub(crate) struct OpenZones {
     streams: Box<[CachePadded<AtomicU64>]>,
     bounds: Bounds,
     stripes: usize,
-    plan: AtomicU32,
+    plan: AtomicU64,
     data_blocks: u32,
     write_blocks: u32,
     offered: ArrayQueue<ZoneId>,
@@ -90,7 +97,7 @@ impl OpenZones {
             streams: (0..bounds.stream_numbers()).map(|_| CachePadded::new(AtomicU64::new(UNUSED))).collect(),
             bounds,
             stripes: geometry.stripes(),
-            plan: AtomicU32::new(bounds.plan(1, Extras::default()).to_bits()),
+            plan: AtomicU64::new(bounds.plan(1, Extras::default()).to_bits()),
             data_blocks: geometry.data_blocks,
             write_blocks: geometry.write_blocks as u32,
             offered: ArrayQueue::new(MAX_OFFERED),
@@ -128,24 +135,26 @@ impl OpenZones {
     pub fn reserve(&self, core: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
         let plan = self.plan();
         if self.stripes == 1 {
-            return self.reserve_in(plan.stream(core, class), class, wanted);
+            return self.reserve_in(plan.stream(core, class), class, wanted, Need::Must);
         }
         // A zone on one die takes one append at a time. A further zone is opened only when all are busy, so a light
         // load keeps few open.
         let (mut least_busy, mut unopened) = (None::<(u32, usize)>, None);
-        for stream in
-            (0..self.stripes.min(plan.lanes())).map(|stripe| plan.stream(core * self.stripes + stripe, class))
+        for stream in (0..self.stripes.min(plan.lanes(class)))
+            .map(|stripe| plan.stream(core * self.stripes + stripe, class))
         {
             match self.blocks_in_flight(stream) {
-                Some(0) => return self.reserve_in(stream, class, wanted),
+                Some(0) => return self.reserve_in(stream, class, wanted, Need::Must),
                 Some(blocks) => least_busy = least_busy.into_iter().chain([(blocks, stream)]).min(),
                 None => unopened = unopened.or(Some(stream)),
             }
         }
-        let opened = unopened.map_or(Err(NoRoom::Busy), |stream| self.reserve_in(stream, class, wanted));
+        let need = if least_busy.is_some() { Need::May } else { Need::Must };
+        let opened =
+            unopened.map_or(Err(NoRoom::Busy), |stream| self.reserve_in(stream, class, wanted, need));
         match (opened, least_busy) {
             (Err(why), Some((_, stream))) => {
-                let room = self.reserve_in(stream, class, wanted)?;
+                let room = self.reserve_in(stream, class, wanted, Need::Must)?;
                 Ok(Reservation { is_news: room.is_news || why == NoRoom::NoZone, ..room })
             }
             _ => opened,
@@ -158,13 +167,19 @@ impl OpenZones {
         Some((word as u32).saturating_sub(self.completed_blocks(ZoneId((word >> 32) as u32))))
     }
 
-    fn reserve_in(&self, stream: usize, class: Class, wanted: u32) -> Result<Reservation, NoRoom> {
+    fn reserve_in(
+        &self,
+        stream: usize,
+        class: Class,
+        wanted: u32,
+        need: Need,
+    ) -> Result<Reservation, NoRoom> {
         let mut opened = false;
         loop {
             let word = match self.streams[stream].load(SeqCst) {
                 OPENING => return Err(NoRoom::Busy),
                 word @ (UNUSED | STARTING | FULL) => {
-                    opened |= self.open(stream, word, class)?;
+                    opened |= self.open(stream, word, class, need)?;
                     continue;
                 }
                 word => word,
@@ -196,13 +211,13 @@ impl OpenZones {
     }
 
     /// Gives the stream an offered zone. Returns false if another channel changed the stream's word first.
-    fn open(&self, stream: usize, word: u64, class: Class) -> Result<bool, NoRoom> {
+    fn open(&self, stream: usize, word: u64, class: Class, need: Need) -> Result<bool, NoRoom> {
         if self.streams[stream].compare_exchange(word, OPENING, SeqCst, SeqCst).is_err() {
             return Ok(false);
         }
         let Some(zone) = self.offered.pop() else {
             self.streams[stream].store(word.min(STARTING), SeqCst);
-            if word == FULL && class.is_dirty() {
+            if word == FULL && class.is_dirty() && need == Need::Must {
                 self.note_ran_dry();
             }
             return Err(NoRoom::NoZone);
@@ -366,6 +381,17 @@ mod tests {
             [(0, false), (1, true), (2, true), (1, true)]
         );
         assert_eq!(zones.needy_streams(), 1);
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn stripes_run_dry_only_when_the_last_of_them_is_full() {
+        let geometry = Geometry { active_limit: Some(384), ..Geometry::for_test(2000, 64 << 10, 64 << 10) };
+        let zones = OpenZones::new(&geometry, 3, 1);
+        (0..2).for_each(|zone| assert!(zones.offer(ZoneId(zone))));
+        let reserve = |blocks| (zones.reserve(0, Class::Dirty, blocks).is_ok(), zones.take_ran_dry());
+        let expected = [(true, false), (true, false), (true, false), (true, false), (false, true)];
+        assert_eq!([2, 15, 2, 15, 2].map(reserve), expected);
     }
 
     #[cfg(not(loom))]

@@ -33,6 +33,12 @@ pub(crate) fn windows(geometry: &Geometry, blocks: u32) -> impl Iterator<Item = 
     (0..blocks).step_by(step as usize).map(move |start| start..blocks.min(start + step))
 }
 
+/// The first block and the bytes of a window's part of the summary.
+pub(crate) fn locate_summary(zone: ZoneId, window: &Range<u32>, summary_offset: u32) -> (FlashBlock, usize) {
+    let first = FlashBlock { zone, offset: summary_offset + window.start / SLOTS_PER_BLOCK as u32 };
+    (first, summary::blocks_for(window.len() as u32) as usize * BLOCK_BYTES)
+}
+
 /// Lists a zone one window at a time.
 pub(crate) struct SummaryReader<'a, D> {
     cache: &'a Cache,
@@ -54,10 +60,9 @@ impl<'a, D: Device> SummaryReader<'a, D> {
 
     /// The blocks of the window that are alive, each with its listing if that could be read.
     pub fn live(&self) -> impl Iterator<Item = (FlashBlock, BlockState, Option<Listing>)> {
-        let blocks = self.listings.iter().enumerate().map(|(at, listing)| (self.first.plus(at), *listing));
-        blocks
-            .map(|(block, listing)| (block, self.cache.block_states.state(block), listing))
-            .filter(|live| live.1.is_live())
+        let states = self.cache.block_states.states_from(self.first);
+        let live = self.listings.iter().zip(states).enumerate().filter(|(_, (_, state))| state.is_live());
+        live.map(|(at, (listing, state))| (self.first.plus(at), state, *listing))
     }
 
     /// Lists a window from the summary, or from the headers where that fails. Returns the first block
@@ -75,8 +80,7 @@ impl<'a, D: Device> SummaryReader<'a, D> {
         let mut damaged = None;
         if let Some(summary_offset) = summary_offset {
             let (salt, first_number) = (self.salt(), self.first_summary_block());
-            let bytes = summary::blocks_for(window.len() as u32) as usize * BLOCK_BYTES;
-            let first = FlashBlock { zone, offset: summary_offset + first_number };
+            let (first, bytes) = locate_summary(zone, &window, summary_offset);
             let (part, result) = self.flash.read(first, self.buffer.take_front(bytes), 0..bytes).await;
             for (at, listings) in self.listings.chunks_mut(SLOTS_PER_BLOCK).enumerate() {
                 let block = part.get(block_bytes(at, 1));
@@ -98,8 +102,8 @@ impl<'a, D: Device> SummaryReader<'a, D> {
         let mut headers: Vec<u32> = Vec::new();
         let mut latest_unknown = None;
         let start = self.first.offset.saturating_sub(record::MAX_BLOCKS as u32);
-        for offset in start..self.first.plus(self.listings.len()).offset {
-            let state = self.cache.block_states.state(FlashBlock { zone, offset });
+        let states = self.cache.block_states.states_from(FlashBlock { zone, offset: start });
+        for (offset, state) in (start..self.first.plus(self.listings.len()).offset).zip(states) {
             if state == BlockState::Unknown {
                 latest_unknown = Some(offset);
             } else if state.is_live() && self.slot(offset).is_some_and(|listing| listing.is_none()) {

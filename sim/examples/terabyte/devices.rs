@@ -88,6 +88,8 @@ pub struct Machine {
     zones: RefCell<Vec<Zone>>,
     /// What resets have erased. It is freed between polls, since that is the simulation's work.
     erased: RefCell<Vec<Zone>>,
+    /// How long this poll has spent storing appends, which is the simulation's work too.
+    storing_ns: Cell<u64>,
     flash_free_ns: Cell<u64>,
     /// By the time of their end, and then in the order of their start.
     flash_queue: RefCell<BTreeMap<(u64, u64), Rc<Ending>>>,
@@ -104,6 +106,7 @@ impl Machine {
             journal_bytes: Cell::new(0),
             zones: RefCell::new((0..model.zones).map(|_| Zone::default()).collect()),
             erased: RefCell::default(),
+            storing_ns: Cell::new(0),
             flash_free_ns: Cell::new(0),
             flash_queue: RefCell::default(),
             flash_operations: Cell::new(0),
@@ -143,7 +146,8 @@ impl Machine {
             }
             let is_busy = tick() | self.thread.poll_tasks() | woken.0.swap(false, Relaxed);
             if let Some(began) = began {
-                self.thread.now_ns.update(|now_ns| now_ns + began.elapsed().as_nanos() as u64);
+                let took_ns = began.elapsed().as_nanos() as u64;
+                self.thread.now_ns.update(|now_ns| now_ns + took_ns.saturating_sub(self.storing_ns.take()));
             }
             self.erased.borrow_mut().clear();
             self.advance(match (is_busy, began) {
@@ -269,7 +273,13 @@ impl Device for Handle {
         range: Range<usize>,
     ) -> Self::BufferOp {
         match kind {
-            Transfer::Append => offset = self.machine.append(offset, buffer.get(range.clone())),
+            Transfer::Append => {
+                let began = self.machine.counts_processor.get().then(Instant::now);
+                offset = self.machine.append(offset, buffer.get(range.clone()));
+                self.machine
+                    .storing_ns
+                    .update(|ns| ns + began.map_or(0, |began| began.elapsed().as_nanos() as u64));
+            }
             Transfer::Read if self.is_flash => self.machine.read(offset, buffer.get_mut(range.clone())),
             _ => {}
         }
@@ -312,8 +322,8 @@ impl Platform for Handle {
         Some(Buffer::on_heap(bytes))
     }
 
-    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) -> bool {
-        std::thread::Builder::new().spawn(work).is_ok()
+    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) {
+        std::thread::spawn(work);
     }
 
     fn note_outrun(&self, _: Uuid, _: bool) -> Task {

@@ -9,7 +9,8 @@ use zcache_engine::{
 };
 use zcache_sim::dataless::NoData;
 
-use crate::devices::{Handle, Machine, Model};
+use crate::devices::{Handle, Machine};
+use crate::drives::Drive;
 use crate::rig::{Fallible, Rig};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -24,14 +25,6 @@ const DATABASE_WRITERS: u64 = 4;
 const SWEEP_NS: u64 = 60_000_000_000;
 /// The dirty blocks of the small volume.
 const FEW_BLOCKS: u64 = 100;
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Drive {
-    /// Zones of 2,048 MiB that hold 1,077, of which 14 may be active
-    Zn540,
-    /// Zones of 96 MiB that write 40 MB/s each, of which 384 may be active
-    Pm1731a,
-}
 
 /// Fills a cache, runs a database on it, kills it, loads it, cleans it and stops it. It needs 9 GiB of memory for
 /// each TiB of flash.
@@ -50,22 +43,6 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    fn model(&self) -> Model {
-        let (zone_mib, capacity_mib, active_zones, zone_block_ns) = match self.drive {
-            Drive::Zn540 => (2048, 1077, 14, 0),
-            Drive::Pm1731a => (96, 96, 384, 102_400),
-        };
-        Model {
-            zones: (self.gib << 10) / capacity_mib,
-            zone_bytes: zone_mib * MIB,
-            capacity_bytes: capacity_mib * MIB,
-            active_zones,
-            zone_block_ns,
-            reset_ns: 16_000_000,
-            finish_ns: 900_000_000,
-        }
-    }
-
     fn disk_bytes(&self) -> u64 {
         DISK_PER_FLASH * (self.gib << 30)
     }
@@ -97,20 +74,10 @@ fn attach(
     Ok((volume, channel))
 }
 
-/// Has each of `hosts` repeat `request` while that returns true.
-fn run_hosts(rig: &Rig, hosts: u64, request: impl AsyncFn() -> bool + 'static) {
-    let request = Rc::new(request);
-    for _ in 0..hosts {
-        let request = Rc::clone(&request);
-        rig.flash.spawn(Box::pin(async move { while request().await {} }));
-    }
-    rig.run_until(|| Rc::strong_count(&request) == 1);
-}
-
 /// Reads or writes `bytes`, in extents that are spread evenly over the disk. Reads and writes take turns there.
 fn fill(rig: &Rig, channel: &Rc<VolumeChannel<Handle>>, bytes: u64, writes: bool) {
     let (channel, next) = (Rc::clone(channel), Cell::new(0));
-    run_hosts(rig, FILLERS, async move || {
+    rig.run_hosts(FILLERS, async move || {
         let number = next.replace(next.get() + 1);
         let (offset, data) =
             ((2 * number + u64::from(writes)) * DISK_PER_FLASH * EXTENT_BYTES, NoData(EXTENT_BYTES as usize));
@@ -133,7 +100,7 @@ fn run_database(rig: &Rig, channel: &Rc<VolumeChannel<Handle>>, disk_bytes: u64,
     let (channel, flash, longest_ns) = (Rc::clone(channel), rig.flash.clone(), Rc::new(Cell::new(0)));
     let (end_bytes, seen_ns) = (flash.machine.journal_bytes.get() + journal_bytes, Rc::clone(&longest_ns));
     fastrand::seed(1);
-    run_hosts(rig, DATABASE_WRITERS, async move || {
+    rig.run_hosts(DATABASE_WRITERS, async move || {
         let offset = fastrand::u64(..disk_bytes / BLOCK / 2) * 2 * BLOCK;
         channel.write(offset, &NoData(2 * BLOCK_BYTES), false).await.expect("no device fails");
         let began_ns = flash.now_ns();
@@ -185,16 +152,22 @@ fn clean_and_detach_a_small_volume(rig: &Rig) -> Fallible<()> {
 }
 
 pub fn run(arguments: &Arguments) -> Fallible<()> {
-    let machine = Rc::new(Machine::new(arguments.model(), arguments.disk_bytes()));
+    let machine = Rc::new(Machine::new(arguments.drive.model(arguments.gib), arguments.disk_bytes()));
     first_life(&machine, arguments.disk_bytes())?;
 
     // This sets the peak back to what the simulated flash takes.
     std::fs::write("/proc/self/clear_refs", "5")?;
     let (before_mib, began_ns) = (memory_mib("VmRSS:")?, machine.thread.now_ns.get());
+    let journal_bytes = machine.journal_bytes.get();
     let rig = Rig::open(&machine, arguments.cores)?;
     let seconds = (rig.now_ns() - began_ns) as f64 / 1e9;
     report("Load after a kill, s", seconds, 1);
     report("The same for each TiB, s", seconds * 1024.0 / arguments.gib as f64, 1);
+    report(
+        "Journal that the load writes, MiB",
+        ((machine.journal_bytes.get() - journal_bytes) / MIB) as f64,
+        0,
+    );
     let running_mib = rig.keeper.cache().stats().metadata_memory_bytes as f64 / MIB as f64;
     report("Memory that the cache reports, MiB", running_mib, 0);
     report("Peak of the load, as a multiple of that", (memory_mib("VmHWM:")? - before_mib) / running_mib, 2);

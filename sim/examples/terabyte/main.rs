@@ -1,9 +1,11 @@
 //! Runs a large cache in front of a hard disk that seeks, in simulated time.
 
 mod devices;
+mod drives;
 mod life;
 mod rewrites;
 mod rig;
+mod stripes;
 
 use clap::{Parser, Subcommand};
 
@@ -20,11 +22,13 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Life(life::Arguments),
+    Stripes(stripes::Arguments),
 }
 
 fn main() -> rig::Fallible<()> {
     match Arguments::parse() {
         Arguments { command: Some(Command::Life(arguments)), .. } => life::run(&arguments),
+        Arguments { command: Some(Command::Stripes(arguments)), .. } => stripes::run(&arguments),
         Arguments { rewrites, .. } => rewrites::run(&rewrites),
     }
 }

@@ -43,6 +43,16 @@ impl Rig {
         }));
     }
 
+    /// Has each of `hosts` repeat `request` while that returns true.
+    pub fn run_hosts(&self, hosts: u64, request: impl AsyncFn() -> bool + 'static) {
+        let request = Rc::new(request);
+        for _ in 0..hosts {
+            let request = Rc::clone(&request);
+            self.flash.spawn(Box::pin(async move { while request().await {} }));
+        }
+        self.run_until(|| Rc::strong_count(&request) == 1);
+    }
+
     pub fn now_ns(&self) -> u64 {
         self.flash.now_ns()
     }

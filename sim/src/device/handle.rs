@@ -54,8 +54,8 @@ impl Platform for SimPlatform {
     }
 
     /// Only a load of a flash of over 1 GiB asks for one, so smaller simulations repeat exactly.
-    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) -> bool {
-        std::thread::Builder::new().spawn(work).is_ok()
+    fn spawn_thread(&self, work: Box<dyn FnOnce() + Send>) {
+        std::thread::spawn(work);
     }
 
     fn halvings(&self) -> Halvings {

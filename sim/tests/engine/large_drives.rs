@@ -1,13 +1,14 @@
 //! What keeps a large drive quick: checkpoints in steps, a load on several threads, stripes, and the map of dirty
 //! regions.
 
-use zcache_engine::{Mode, ZoneState};
+use zcache_engine::{Mode, ZoneCondition, ZoneState};
 use zcache_sim::crash::{Action, Checked, Rig, Target};
 use zcache_sim::device::{Crash, Shape};
 
 use crate::support::*;
 
 const EPOCH_AT: usize = 24;
+const SEGMENT_AT: usize = 40;
 const FIRST_FRAME_AT: usize = 68;
 
 /// The offset and a field of each head in the journal's zones.
@@ -21,6 +22,18 @@ fn heads(target: &Target, field_at: usize) -> Vec<(u64, u64)> {
             .then(|| (offset, u64::from_le_bytes(block[field_at..][..8].try_into().unwrap())))
     };
     zones_in(target, ZoneState::Journal).into_iter().filter_map(head).collect()
+}
+
+/// The epoch, the position in its journal and the offset of every head on a zoned flash, in that order.
+fn all_heads(rig: &Rig) -> Vec<(u8, u8, u64)> {
+    let flash = rig.flash.lock();
+    let zone_bytes = flash.shape().zoning.as_ref().unwrap().zone_bytes;
+    let blocks =
+        (0..flash.shape().size_bytes).step_by(zone_bytes as usize).map(|at| (at, flash.peek(at, 512)));
+    let heads = blocks.filter(|(_, block)| block.starts_with(b"ZCACHHED"));
+    let mut heads: Vec<_> = heads.map(|(at, block)| (block[EPOCH_AT], block[SEGMENT_AT], at)).collect();
+    heads.sort_unstable();
+    heads
 }
 
 /// Starts durable writes, and runs until the journal has gone on to a checkpoint that is not complete.
@@ -67,6 +80,126 @@ fn a_journal_that_has_lost_its_last_whole_checkpoint_is_refused() {
     crash(target, Crash::Kill);
     rig.flash.lock().poke(earlier, &[0; 2 * BLOCK as usize]);
     assert!(refusal(rig.start()).contains("the part of the journal before"));
+}
+
+/// A stopped cache whose checkpoint takes four zones or more. Also returns the epoch of its next journal.
+fn with_a_long_checkpoint() -> (Rig, u8) {
+    let mut rig = rig(Shape::zns(2048, MIB / 16));
+    let target = start(&mut rig, Mode::WriteBack);
+    write(&target, 0..14_000, 1);
+    stop(target);
+    let epoch = all_heads(&rig).last().unwrap().0 + 1;
+    (rig, epoch)
+}
+
+fn offsets_of_journal(rig: &Rig, epoch: u8) -> Vec<u64> {
+    all_heads(rig).iter().filter(|head| head.0 == epoch).map(|head| head.2).collect()
+}
+
+#[test]
+fn an_unfinished_checkpoint_is_passed_over_whichever_of_its_zones_are_erased() {
+    let (rig, epoch) = with_a_long_checkpoint();
+    let stopped = rig.flash.lock().clone();
+    let kill_after = |crash_after_steps| {
+        *rig.flash.lock() = stopped.clone();
+        let mut doomed = rig.clone();
+        doomed.crash_after_steps = crash_after_steps;
+        drop(doomed.start());
+        rig.crash(Crash::Kill);
+        offsets_of_journal(&rig, epoch)
+    };
+    let (mut early, mut late) = (0, 1 << 20);
+    let offsets = loop {
+        let steps = (early + late) / 2;
+        match kill_after(steps) {
+            offsets if offsets.len() == 3 => break offsets,
+            _ if steps == early => panic!("no crash came in the checkpoint's third zone"),
+            offsets if offsets.len() < 3 => early = steps,
+            _ => late = steps,
+        }
+    };
+    let killed = rig.flash.lock().clone();
+    for erased in [&offsets[..1], &offsets[1..2], &offsets[..2]] {
+        *rig.flash.lock() = killed.clone();
+        erased.iter().for_each(|&offset| rig.flash.lock().poke(offset, &[0; 2 * BLOCK as usize]));
+        let target = start(&mut rig.clone(), Mode::WriteBack);
+        assert_eq!(read(&target, 13_000..14_000, 1), 1000);
+        stop(target);
+    }
+}
+
+#[test]
+fn a_gap_in_a_whole_checkpoint_is_refused_though_the_journal_before_it_is_left() {
+    let (mut rig, epoch) = with_a_long_checkpoint();
+    let old_zones = offsets_of_journal(&rig, epoch - 1);
+    rig.flash.lock().faults.stuck_zones = old_zones;
+    crash(rig.start().unwrap(), Crash::Kill);
+    let first = offsets_of_journal(&rig, epoch)[0];
+    rig.flash.lock().poke(first, &[0; 2 * BLOCK as usize]);
+    assert!(refusal(rig.start()).contains("is missing; set salvage"));
+    rig.salvage = true;
+    read(&start(&mut rig, Mode::WriteBack), 13_000..14_000, 1);
+}
+
+#[test]
+fn a_format_that_cannot_erase_the_start_of_a_journal_leaves_its_end_too() {
+    let mut rig = rig(zns());
+    rig.halvings.checkpoint_step = 10;
+    let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
+    let _load = run_into_a_checkpoint(&target, &checked);
+    crash(target, Crash::Kill);
+    let (old, killed) = (all_heads(&rig), rig.flash.lock().clone());
+    for (is_read_only, steps) in
+        [false, true].into_iter().flat_map(|flag| std::iter::repeat(flag).zip(0..300))
+    {
+        (*rig.flash.lock(), rig.format, rig.crash_after_steps) = (killed.clone(), true, steps);
+        if is_read_only {
+            rig.flash.lock().break_zone((old[0].2 / (MIB / 2 + 3 * BLOCK)) as usize, ZoneCondition::ReadOnly);
+        } else {
+            rig.flash.lock().faults.stuck_zones.push(old[0].2);
+        }
+        let formatted = rig.start().is_ok();
+        rig.crash(Crash::Kill);
+        let heads = all_heads(&rig);
+        assert!(heads == old || heads.last().unwrap().0 == 2, "after {steps} steps: {heads:?}");
+        assert!(formatted || steps < 299);
+    }
+}
+
+/// Two volumes on a flash of 512 zones. The first has filled many of them.
+fn large_and_small_volume() -> Target {
+    let mut rig = Rig::new(1, Shape::zns(512, MIB / 4), vec![Shape::disk(4096, 64 * MIB); 2]);
+    let mut target = start(&mut rig, Mode::WriteBack);
+    target.attach(1, options(Mode::WriteBack)).unwrap();
+    write(&target, 0..4000, 1);
+    target
+}
+
+#[test]
+fn a_volume_that_is_deleted_leaves_no_copy_to_its_successor() {
+    // Its copies are in a few zones, still staged, in zones that cannot be listed, or in many zones.
+    for (blocks, pause_ns, read_rate) in
+        [(100, SECOND, 0.0), (100, 0, 0.0), (100, SECOND, 1.0), (3000, SECOND, 0.0)]
+    {
+        let mut target = large_and_small_volume();
+        let read_all = |target: &Target| -> Vec<u8> {
+            let parts = (0..blocks * 2)
+                .step_by(10)
+                .map(|block| target.read(1, 0, block * BLOCK, 10 * BLOCK as usize));
+            parts.flat_map(Result::unwrap).collect()
+        };
+        (0..blocks).for_each(|block| target.write(1, 0, block * BLOCK, &data(block..block + 1, 2)).unwrap());
+        read_all(&target);
+        pause(&target, pause_ns);
+        target.rig.flash.lock().faults.read_rate = read_rate;
+        target.remove(1, true).unwrap();
+        target.rig.flash.lock().faults.read_rate = 0.0;
+        target.rig.disks[1].lock().poke(0, &data(0..blocks * 2, 3));
+        target.attach(1, options(Mode::WriteBack)).unwrap();
+        assert_eq!(target.volume(1).stats().cached_blocks, 0);
+        assert!(read_all(&target) == data(0..blocks * 2, 3), "{blocks} blocks, {pause_ns} ns");
+        assert_eq!(read(&target, 0..4000, 1), 4000);
+    }
 }
 
 #[test]

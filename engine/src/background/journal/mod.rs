@@ -5,6 +5,7 @@
 //! a stale note, which makes the next attach drop the volume's cached copies. When commits succeed again,
 //! they bring the journal up to date and undo all of this.
 
+mod facts;
 mod renewal;
 mod writer;
 

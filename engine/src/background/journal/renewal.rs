@@ -1,16 +1,18 @@
 //! A checkpoint that is written a step at a time, behind the changes of successive commits.
 //!
-//! Each line of block states is read when its turn comes, and any later change of it follows in the journal. So
-//! once the last step is durable, the journal from the first step on describes the whole cache.
+//! Each zone's record and each line of block states is read when its turn comes, a zone's record before its lines.
+//! Any later change of them follows in the journal. So once the last step is durable, the journal from the first step
+//! on describes the whole cache.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::facts::{lines_in_use, record_facts};
 use crate::basics::address::ZoneId;
-use crate::device::format::frame::{Content, Fact, ZoneRecord};
+use crate::device::format::frame::{Fact, ZoneRecord};
 use crate::tables::block_states::BlockStates;
 
-/// The lines of one step: about as many as one write holds.
+/// The lines of one step: about as many as one write holds. A step also has the records of up to as many zones.
 pub(super) const STEP_LINES: usize = 1024;
 
 pub(super) struct Renewal {
@@ -20,46 +22,59 @@ pub(super) struct Renewal {
     pub first_frame: u64,
     /// What the steps so far have added to the journal.
     pub bytes: usize,
-    /// The lines that are left. `None` before the first step.
-    lines: Option<VecDeque<Range<usize>>>,
+    has_begun: bool,
+    /// The zones whose records are left, and the lines that are left of the others.
+    zones: Range<u32>,
+    lines: VecDeque<Range<usize>>,
 }
 
 impl Renewal {
-    pub fn new(outdated_zones: usize, first_frame: u64) -> Self {
-        Self { outdated_zones, first_frame, bytes: 0, lines: None }
+    pub fn new(outdated_zones: usize, first_frame: u64, zones: u32) -> Self {
+        Self {
+            outdated_zones,
+            first_frame,
+            bytes: 0,
+            has_begun: false,
+            zones: 0..zones,
+            lines: VecDeque::new(),
+        }
     }
 
     pub fn has_begun(&self) -> bool {
-        self.lines.is_some()
+        self.has_begun
     }
 
-    /// Whether every line has had its turn.
+    /// Whether every record and every line has had its turn.
     pub fn is_complete(&self) -> bool {
-        self.lines.as_ref().is_some_and(VecDeque::is_empty)
+        self.zones.is_empty() && self.lines.is_empty()
     }
 
-    /// The facts with which the first step starts, from all the records of zones and of volumes.
-    pub fn begin(
+    /// The facts with which the next step starts: the records of up to `most` zones, and in the first step all that
+    /// is recorded of the volumes.
+    pub fn take_records(
         &mut self,
         states: &BlockStates,
-        zones: Vec<(ZoneId, ZoneRecord)>,
-        volumes: Vec<Fact>,
+        most: usize,
+        records: impl FnOnce(Range<u32>) -> Vec<(ZoneId, ZoneRecord)>,
+        volumes: impl FnOnce() -> Vec<Fact>,
     ) -> Vec<Fact> {
-        let used = zones.iter().filter(|(_, record)| record.content != Content::Nothing);
-        self.lines = Some(used.map(|&(zone, _)| states.lines_of(zone)).collect());
-        let zones = zones.into_iter().map(|(zone, record)| Fact::Zone(zone, record));
-        [Fact::CheckpointStart].into_iter().chain(zones).chain(volumes).collect()
+        let end = self.zones.end.min(self.zones.start + most as u32);
+        let zones = records(std::mem::replace(&mut self.zones.start, end)..end);
+        self.lines.extend(lines_in_use(states, &zones));
+        if std::mem::replace(&mut self.has_begun, true) {
+            record_facts(zones, Vec::new()).collect()
+        } else {
+            [Fact::CheckpointStart].into_iter().chain(record_facts(zones, volumes())).collect()
+        }
     }
 
     /// Takes the numbers of up to `most` lines, for the next step.
     pub fn take_lines(&mut self, most: usize) -> Vec<usize> {
         let mut taken = Vec::new();
-        while let Some(lines) = &mut self.lines
-            && let Some(front) = lines.front_mut().filter(|_| taken.len() < most)
-        {
+        while let Some(front) = self.lines.front_mut().filter(|_| taken.len() < most) {
             taken.extend(front.by_ref().take(most - taken.len()));
             if front.start == front.end {
-                lines.pop_front();
+                self.lines.pop_front();
             }
         }
         taken

@@ -12,6 +12,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::facts::{line_facts, lines_in_use, record_facts};
 use super::renewal::{Renewal, STEP_LINES};
 use crate::background::context::Context;
 use crate::background::roster::{Portion, Roster};
@@ -21,7 +22,7 @@ use crate::basics::memory::Buffer;
 use crate::basics::planted::Bug;
 use crate::basics::task::yield_now;
 use crate::device::format::FORMAT_VERSION;
-use crate::device::format::frame::{Content, FACT_BYTES, Fact, Frame};
+use crate::device::format::frame::{FACT_BYTES, Fact, Frame};
 use crate::device::format::head::{HEAD_BLOCKS, Head};
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{DeviceError, Platform};
@@ -101,6 +102,7 @@ impl<P: Platform> Writer<P> {
             zone_blocks: cache.geometry.zone_blocks.into(),
             formats: u32::from(previous.is_empty()).into(),
             first_frame: 0.into(),
+            is_opening: 1.into(),
         };
         Self {
             context,
@@ -160,17 +162,14 @@ impl<P: Platform> Writer<P> {
         let volumes = self.roster.take_facts(Portion::Changes);
         let cache = Arc::clone(&self.context.cache);
         let block_states = &cache.block_states;
-        // The first step's records are taken at the same moment, so that these block states cover them too.
-        let start = self.renewal.as_mut().filter(|renewal| !renewal.has_begun()).map(|renewal| {
-            renewal.begin(
-                block_states,
-                self.all_zones.take_records(Portion::All),
-                self.roster.take_facts(Portion::All),
-            )
+        // A step's records are taken at the same moment, so that these block states cover them too.
+        let step_lines = self.step_lines();
+        let start = self.renewal.as_mut().map(|renewal| {
+            let volumes = || self.roster.take_facts(Portion::All);
+            renewal.take_records(block_states, step_lines, |zones| self.all_zones.records(zones), volumes)
         });
         let lines = block_states.take_changed().map(|line| Fact::Line(block_states.line(line)));
-        let zones = records.into_iter().map(|(zone, record)| Fact::Zone(zone, record));
-        self.add_facts(lines.chain(zones).chain(volumes)).await?;
+        self.add_facts(lines.chain(record_facts(records, volumes))).await?;
         self.add_step(start.unwrap_or_default()).await?;
         self.end_write().await?;
         if let Some(renewal) = self.renewal.take_if(|renewal| renewal.is_complete()) {
@@ -181,16 +180,20 @@ impl<P: Platform> Writer<P> {
         Ok(())
     }
 
+    fn step_lines(&self) -> usize {
+        STEP_LINES >> self.context.cache.halvings.checkpoint_step.min(10)
+    }
+
     /// Adds the next step of the renewal, if one has begun.
     async fn add_step(&mut self, start: Vec<Fact>) -> Result<(), JournalError> {
+        let step_lines = self.step_lines();
         let Some(renewal) = self.renewal.as_mut().filter(|renewal| renewal.has_begun()) else {
             return Ok(());
         };
         let cache = Arc::clone(&self.context.cache);
-        let numbers = renewal.take_lines(STEP_LINES >> cache.halvings.checkpoint_step.min(10));
+        let numbers = renewal.take_lines(step_lines);
         let end = renewal.is_complete().then_some(Fact::CheckpointEnd);
-        let lines = numbers.into_iter().map(|line| cache.block_states.line(line));
-        let lines = lines.filter(|line| !line.is_blank()).map(Fact::Line);
+        let lines = line_facts(&cache.block_states, numbers);
         let bytes = self.add_facts(start.into_iter().chain(lines).chain(end)).await?;
         self.renewal.iter_mut().for_each(|renewal| renewal.bytes += bytes);
         // A step of blank lines does no I/O, so nothing else would let the thread's other work run.
@@ -219,12 +222,9 @@ impl<P: Platform> Writer<P> {
         let cache = Arc::clone(&self.context.cache);
         let block_states = &cache.block_states;
         block_states.take_changed().for_each(drop);
-        let zones = records.iter().map(|&(zone, record)| Fact::Zone(zone, record));
-        let used = records.iter().filter(|(_, record)| record.content != Content::Nothing);
-        let lines =
-            used.flat_map(|(zone, _)| block_states.lines_of(*zone)).map(|line| block_states.line(line));
-        let lines = lines.filter(|line| !line.is_blank()).map(Fact::Line);
-        self.add_facts(zones.chain(volumes).chain(lines).chain([Fact::CheckpointEnd])).await?;
+        let lines = lines_in_use(block_states, &records).into_iter().flatten();
+        let facts = record_facts(records, volumes).chain(line_facts(block_states, lines));
+        self.add_facts(facts.chain([Fact::CheckpointEnd])).await?;
         self.end_write().await?;
 
         self.checkpoint_frames = self.written_frames;
@@ -319,7 +319,8 @@ impl<P: Platform> Writer<P> {
             return Err(JournalError::Full);
         }
         if renews {
-            self.renewal = Some(Renewal::new(self.zones.len(), self.written_frames));
+            self.renewal =
+                Some(Renewal::new(self.zones.len(), self.written_frames, self.context.cache.geometry.zones));
         }
         self.finish_zone().await;
         self.add_zone(if renews { self.written_frames } else { 0 }).await
@@ -369,6 +370,7 @@ impl<P: Platform> Writer<P> {
         let segment = if self.zones.is_empty() { 0 } else { self.head.segment.get() + 1 };
         (self.head.zone, self.head.segment, self.head.first_frame) =
             (zone.0.into(), segment.into(), first_frame.into());
+        self.head.is_opening = u32::from(!self.whole).into();
         self.zones.push(zone);
         self.offset = 0;
         let mut buffer = self.head_buffer.take().expect("heads are written one zone at a time");

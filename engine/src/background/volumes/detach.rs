@@ -1,14 +1,11 @@
 //! Detaches a volume: a release keeps its cached blocks, and a removal drops them.
 
 use super::Volumes;
-use crate::background::context::BUCKETS_AT_ONCE;
 use crate::background::roster::{Attached, Departure};
 use crate::basics::address::VolumeId;
-use crate::basics::task::yield_now;
 use crate::device::error::CleanError;
 use crate::device::platform::Platform;
 use crate::tables::cache::Copies;
-use crate::tables::index::Location;
 use crate::tables::volume::Volume;
 
 impl<P: Platform> Volumes<P> {
@@ -91,37 +88,5 @@ impl<P: Platform> Volumes<P> {
             self.holders.record_clean(&disk).await;
         }
         self.roster.catalog_mut().end_change(id);
-    }
-
-    /// Drops the given kind of copies of a volume. The volume must have no I/O in flight.
-    pub(super) async fn purge(&self, id: VolumeId, copies: Copies) {
-        let (cache, index) = (&self.cache, &self.cache.index);
-        let zone_counts = &cache.make_volume_tables(id).zone_counts;
-        // Working out a word's key costs far more than a look at its zone's count.
-        let may_be_ours = |location| match location {
-            Location::Flash { place, .. } => zone_counts.of_zone(place.block.zone).cached > 0,
-            Location::Staged(_) => true,
-        };
-
-        loop {
-            // One scan can miss entries: an insert for another volume may move an entry into a bucket that
-            // was already scanned, or hold the entry's claim when the scan reaches it.
-            let mut skipped = false;
-            for start in (0..index.buckets()).step_by(BUCKETS_AT_ONCE) {
-                let entries = index
-                    .scan(start..start + BUCKETS_AT_ONCE)
-                    .filter(|entry| copies.include(entry.location) && may_be_ours(entry.location));
-                for key in entries.map(|entry| index.key_of(entry.slot)).filter(|key| key.volume() == id) {
-                    skipped |=
-                        cache.try_claim(key).map(|claim| cache.drop_copy(&claim, key, copies)).is_none();
-                }
-                yield_now().await;
-            }
-            let count = cache.volume_count(id);
-            if !skipped && count.cached == if copies == Copies::All { 0 } else { count.dirty } {
-                break;
-            }
-        }
-        self.zones.observe_all().await;
     }
 }

@@ -6,6 +6,7 @@ mod direct_use;
 mod flusher;
 mod holder;
 mod partitions;
+mod purge;
 mod verify;
 mod warm;
 

@@ -1,5 +1,7 @@
 //! The operations on zones that the journal writer uses.
 
+use std::ops::Range;
+
 use super::Zones;
 use super::table::JournalNeeds;
 use super::table::Vacated;
@@ -11,6 +13,10 @@ use crate::device::platform::{DeviceError, Platform};
 impl<P: Platform> Zones<P> {
     pub fn take_records(&self, portion: Portion) -> Vec<(ZoneId, ZoneRecord)> {
         self.table.borrow_mut().take_records(portion)
+    }
+
+    pub fn records(&self, zones: Range<u32>) -> Vec<(ZoneId, ZoneRecord)> {
+        self.table.borrow().records(zones)
     }
 
     pub fn set_journal_needs(&self, needs: JournalNeeds) {

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Zones;
+use super::phase::Phase;
 use super::reserve::Reserve;
 use super::table::{Retry, Vacated};
 use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId};
@@ -16,6 +17,8 @@ use crate::device::platform::{DeviceError, Platform};
 use crate::tables::open_zones::MAX_OFFERED;
 
 const AGE_STEP_BLOCKS: u64 = 4096;
+/// Stripes tend to fill together. While they lack zones, this many are prepared at a time.
+const READY_FOR_STRIPES: usize = 4;
 
 impl<P: Platform> Zones<P> {
     pub async fn run_supplier(&self) {
@@ -61,8 +64,13 @@ impl<P: Platform> Zones<P> {
         // Keep at least one zone ready if a free one exists, since that evicts nothing, or if `starved` is
         // set, since only offering a zone clears it.
         let wants_one = table.has_free() || self.cache.status.conditions.starved.get();
+        let (is_striped, needy) =
+            (self.cache.geometry.stripes() > 1, || self.cache.open_zones.needy_streams());
         let reserve = match reserve {
-            0 | 1 => self.cache.open_zones.needy_streams().min(2).max(reserve).max(wants_one.into()),
+            _ if is_striped => {
+                needy().min(READY_FOR_STRIPES).min(table.most_ready()).max(reserve).max(wants_one.into())
+            }
+            0 | 1 => needy().min(2).max(reserve).max(wants_one.into()),
             _ => reserve,
         };
         let ready = self.cache.open_zones.offered() + table.prepared();
@@ -164,7 +172,16 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    /// Wipes the earliest of them. Returns false if there is none.
+    /// Whether a zone of an old journal is read-only, or has failed to be wiped.
+    pub fn has_indelible_head(&self) -> bool {
+        let table = self.table.borrow();
+        self.cache
+            .geometry
+            .zone_ids()
+            .any(|zone| table[zone].phase == Phase::Retired && table[zone].stale_head)
+    }
+
+    /// Wipes the earliest zone of an old journal. Returns false if there is none.
     pub async fn wipe_oldest_discarded(&self) -> bool {
         let Some(zone) = self.table.borrow_mut().take_oldest_discarded() else { return false };
         self.reclaim(zone).await;

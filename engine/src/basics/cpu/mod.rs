@@ -48,10 +48,10 @@ pub(crate) fn copy_with_crc32c(from: &[u8], into: &mut [u8]) -> u32 {
     crc32c(into)
 }
 
-/// Returns a bit for each word whose low 32 bits, masked with `mask`, equal `value`. The loads are unordered,
-/// so the result only names candidates, which the caller must load again atomically.
+/// For each pair of a mask and a value, returns a bit for each word whose low 32 bits, so masked, equal the value.
+/// The loads are unordered, so the result only names candidates, which the caller must load again atomically.
 #[inline(always)]
-pub(crate) fn find_words(words: &[AtomicU64], mask: u32, value: u32) -> u64 {
+pub(crate) fn find_words<const N: usize>(words: &[AtomicU64], patterns: [(u32, u32); N]) -> [u64; N] {
     #[cfg(all(target_arch = "x86_64", not(loom)))]
     if words.len() == 8 {
         use std::arch::x86_64::*;
@@ -72,13 +72,18 @@ pub(crate) fn find_words(words: &[AtomicU64], mask: u32, value: u32) -> u64 {
                 next = out(xmm_reg) _,
                 options(nostack, readonly, preserves_flags),
             );
-            let (mask, value) = (_mm_set1_epi32(mask.cast_signed()), _mm_set1_epi32(value.cast_signed()));
-            [low, high] = [low, high].map(|halves| _mm_cmpeq_epi32(_mm_and_si128(halves, mask), value));
-            _mm_movemask_epi8(_mm_packs_epi16(_mm_packs_epi32(low, high), _mm_setzero_si128())) as u64
+            patterns.map(|(mask, value)| {
+                let (mask, value) = (_mm_set1_epi32(mask.cast_signed()), _mm_set1_epi32(value.cast_signed()));
+                let [low, high] =
+                    [low, high].map(|halves| _mm_cmpeq_epi32(_mm_and_si128(halves, mask), value));
+                _mm_movemask_epi8(_mm_packs_epi16(_mm_packs_epi32(low, high), _mm_setzero_si128())) as u64
+            })
         };
     }
-    let matches = words.iter().map(|word| word.load(Relaxed) as u32 & mask == value);
-    matches.enumerate().fold(0, |found, (at, matches)| found | u64::from(matches) << at)
+    patterns.map(|(mask, value)| {
+        let matches = words.iter().map(|word| word.load(Relaxed) as u32 & mask == value);
+        matches.enumerate().fold(0, |found, (at, matches)| found | u64::from(matches) << at)
+    })
 }
 
 /// A CRC32C over several pieces.
@@ -129,8 +134,8 @@ mod tests {
                 |at: u64| AtomicU64::new(at << 32 | at << 8 | if wanted >> at & 1 == 1 { 5 } else { 4 });
             let words: Vec<_> = (0..8).map(word).collect();
             assert_eq!(
-                (find_words(&words, 0xff, 5), find_words(&words[..7], 0xff, 5)),
-                (wanted, wanted & 127)
+                (find_words(&words, [(0xff, 5), (0xff, 4)]), find_words(&words[..7], [(0xff, 5)])),
+                ([wanted, 255 - wanted], [wanted & 127])
             );
         }
     }

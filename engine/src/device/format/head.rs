@@ -32,9 +32,12 @@ pub(crate) struct Head {
     /// The number of the zone's first frame, if a later checkpoint of the journal begins after it, so that a
     /// replay can start here; otherwise 0. Since version 2.
     pub first_frame: U64,
+    /// 1 if the journal's first checkpoint was not yet complete when it took this zone; otherwise 0. Since
+    /// version 2.
+    pub is_opening: U32,
 }
 
-const _: () = assert!(size_of::<Head>() == 64);
+const _: () = assert!(size_of::<Head>() == 68);
 
 impl Body for Head {
     const MAGIC: Magic = *b"ZCACHHED";

@@ -60,26 +60,31 @@ pub(crate) fn encode(block: &mut [u8], salt: Salt, number: u32, listings: &[Opti
     });
 }
 
-/// Reads block `number` of a summary into `listings`. Returns false if `block` is damaged or is another one.
-pub(crate) fn decode(block: &[u8], salt: Salt, number: u32, listings: &mut [Option<Listing>]) -> bool {
-    let Some(summary) = Summary::read(block, salt).filter(|summary| summary.number.get() == number) else {
-        return false;
-    };
+/// The listings in block `number` of a summary. `None` if `block` is damaged or is another one.
+#[inline]
+pub(crate) fn listings(
+    block: &[u8],
+    salt: Salt,
+    number: u32,
+) -> Option<impl Iterator<Item = Option<Listing>>> {
+    let summary = Summary::read(block, salt).filter(|summary| summary.number.get() == number)?;
     let mut sequence = summary.sequence.get();
-    for (slot, listing) in summary.slots.iter().zip(listings) {
+    Some(summary.slots.iter().map(move |slot| {
         let value = slot.value.get();
-        match value >> KIND_SHIFT {
-            SEQUENCE => sequence = value & ((1 << KIND_SHIFT) - 1),
-            KEY => {
-                *listing = Some(Listing {
-                    key: Key::from_bits(value),
-                    checksum: slot.checksum.get(),
-                    kind: CopyKind::beside_key(value),
-                    sequence,
-                })
-            }
-            _ => {}
+        if value >> KIND_SHIFT == SEQUENCE {
+            sequence = value & ((1 << KIND_SHIFT) - 1);
         }
-    }
-    true
+        (value >> KIND_SHIFT == KEY).then(|| Listing {
+            key: Key::from_bits(value),
+            checksum: slot.checksum.get(),
+            kind: CopyKind::beside_key(value),
+            sequence,
+        })
+    }))
+}
+
+/// Like [`listings`], but puts them in `into`. Returns whether it did.
+pub(crate) fn decode(block: &[u8], salt: Salt, number: u32, into: &mut [Option<Listing>]) -> bool {
+    let fill = |found| into.iter_mut().zip(found).for_each(|(slot, listing)| *slot = listing);
+    listings(block, salt, number).map(fill).is_some()
 }

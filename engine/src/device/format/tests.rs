@@ -129,7 +129,7 @@ fn version_one_keeps_its_bytes() {
     let listings: Vec<_> =
         [None].into_iter().chain(Header::decode(&header, salt()).unwrap().listings().map(Some)).collect();
     let [mut head, mut summary, mut frame] = [(); 3].map(|()| vec![0; BLOCK_BYTES]);
-    Head::read_from_bytes(&(1..=56).chain([0; 8]).collect::<Vec<u8>>()).unwrap().encode(&mut head);
+    Head::read_from_bytes(&(1..=56).chain([0; 12]).collect::<Vec<u8>>()).unwrap().encode(&mut head);
     summary::encode(&mut summary, salt(), 0, &listings);
     let record = VolumeRecord {
         name: "v".into(),

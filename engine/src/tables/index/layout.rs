@@ -12,6 +12,9 @@ use crate::device::geometry::Geometry;
 const KEY_MASK: u64 = (1 << Key::BITS) - 1;
 const FACTORS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9];
 const INVERSES: [u64; 2] = [inverse(FACTORS[0]), inverse(FACTORS[1])];
+/// A key's second bucket is at most this far past its home. That is far enough to even out the load, and near enough
+/// that the keys of one stretch of home buckets touch few pages of memory.
+pub(super) const REACH_BUCKETS: usize = 4096;
 const KIND_SHIFT: u32 = 62;
 const STAGED: u64 = 1;
 const CLEAN: u64 = 2;
@@ -68,6 +71,8 @@ pub(super) struct Layout {
     pub generation_mask: u32,
     /// Selects the hash function.
     seed: u64,
+    /// How many buckets after a key's home can be its second.
+    reach: usize,
     remainder_bits: u32,
     offset_bits: u32,
     zone_bits: u32,
@@ -80,7 +85,8 @@ impl Layout {
         let (offset_bits, zone_bits) = (width(geometry.data_blocks), width(geometry.zones));
         let generation_bits = (KIND_SHIFT - remainder_bits - 1 - offset_bits - zone_bits).min(16);
         let (tag_mask, generation_mask) = ((2 << remainder_bits) - 1, (1 << generation_bits) - 1);
-        Self { buckets, tag_mask, generation_mask, seed: 0, remainder_bits, offset_bits, zone_bits }
+        let reach = (buckets - 1).min(REACH_BUCKETS);
+        Self { buckets, tag_mask, generation_mask, seed: 0, reach, remainder_bits, offset_bits, zone_bits }
     }
 
     pub fn rehash(&mut self, number: u32) {
@@ -88,12 +94,16 @@ impl Layout {
     }
 
     #[inline]
-    pub fn choices(&self, key: Key) -> [Choice; 2] {
+    pub fn home(&self, key: Key) -> Choice {
         let mixed = FACTORS
             .iter()
             .fold(key.bits() ^ self.seed, |bits, &factor| fold(bits.wrapping_mul(factor) & KEY_MASK));
-        let bucket = scale(mixed << (64 - Key::BITS), self.buckets);
-        let home = Choice { bucket, tag: mixed & (self.tag_mask >> 1) };
+        Choice { bucket: scale(mixed << (64 - Key::BITS), self.buckets), tag: mixed & (self.tag_mask >> 1) }
+    }
+
+    #[inline]
+    pub fn choices(&self, key: Key) -> [Choice; 2] {
+        let home = self.home(key);
         [home, self.other(home)]
     }
 
@@ -101,7 +111,7 @@ impl Layout {
     #[inline]
     pub fn other(&self, choice: Choice) -> Choice {
         let second = 1 << self.remainder_bits;
-        let step = 1 + scale((choice.tag & !second).wrapping_mul(FACTORS[0]), self.buckets - 1);
+        let step = 1 + scale((choice.tag & !second).wrapping_mul(FACTORS[0]), self.reach);
         let bucket = choice.bucket + if choice.tag & second == 0 { step } else { self.buckets - step };
         Choice {
             bucket: if bucket < self.buckets { bucket } else { bucket - self.buckets },

@@ -15,6 +15,7 @@ mod tests;
 
 use std::ops::Range;
 
+pub(crate) use bulk::Stretches;
 pub(crate) use layout::StagedAt;
 use layout::{Choice, Layout, Stored};
 
@@ -122,7 +123,7 @@ impl Index {
         &self.words[bucket * BUCKET_WORDS..][..BUCKET_WORDS]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, key: Key) {
         for choice in self.layout.choices(key) {
             prefetch(&self.bucket(choice.bucket)[0]);
@@ -163,7 +164,7 @@ impl Index {
         let choices = self.layout.choices(key);
         // Comparing every word without a branch is faster than stopping at a match that is hard to predict.
         let find = |choice: Choice| {
-            find_words(self.bucket(choice.bucket), self.layout.tag_mask as u32, choice.tag as u32)
+            find_words(self.bucket(choice.bucket), [(self.layout.tag_mask as u32, choice.tag as u32)])[0]
         };
         let matches = find(choices[0]) | find(choices[1]) << BUCKET_WORDS;
         for at in ones(matches) {

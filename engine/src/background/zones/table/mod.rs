@@ -12,6 +12,7 @@ mod seal;
 mod supply;
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
 pub(super) use faults::Retry;
 
@@ -153,14 +154,16 @@ impl ZoneTable {
     /// The records for the next write of the journal.
     pub fn take_records(&mut self, portion: Portion) -> Vec<(ZoneId, ZoneRecord)> {
         let changed = std::mem::take(&mut self.changed);
-        let with_record = |zone: ZoneId| (zone, self[zone].record);
         match portion {
-            Portion::Changes => changed.into_iter().map(with_record).collect(),
-            Portion::All => {
-                let every = (0..self.zones.len() as u32).map(ZoneId).map(with_record);
-                every.filter(|(_, record)| *record != ZoneRecord::default()).collect()
-            }
+            Portion::Changes => changed.into_iter().map(|zone| (zone, self[zone].record)).collect(),
+            Portion::All => self.records(0..self.zones.len() as u32),
         }
+    }
+
+    /// The records of these zones, except for those that were never used.
+    pub fn records(&self, zones: Range<u32>) -> Vec<(ZoneId, ZoneRecord)> {
+        let every = zones.map(ZoneId).map(|zone| (zone, self[zone].record));
+        every.filter(|(_, record)| *record != ZoneRecord::default()).collect()
     }
 
     pub fn note_active(&mut self, zone: ZoneId) {
