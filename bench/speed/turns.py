@@ -4,6 +4,7 @@ Every contender's load runs without end, and its processes are stopped with SIGS
 rate comes from the volume's own counters and the reactor's clock, as `bdev_get_iostat` gives them.
 """
 
+import os
 import random
 import signal
 import subprocess
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 
-from harness.app import App
+from harness.app import App, usable_cores
 from harness.wait import wait_until
 
 from .measure import Result, Sample, Series, Settings
@@ -57,6 +58,17 @@ def _awake(processes: Processes) -> Iterator[None]:
     yield
     for process in reversed(processes):
         process.send_signal(signal.SIGSTOP)
+
+
+@contextmanager
+def _off_the_first_core() -> Iterator[None]:
+    """Keeps this process from pausing a target's first core, on whose background work the other relies."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores - set(usable_cores(1)) or cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 @dataclass
@@ -104,6 +116,7 @@ def in_short_turns(entrants: Iterable[Entrant], settings: Settings) -> Result:
             runners.append(_Runner(entrant.name, entrant.app, audit, processes))
         result = {runner.name: Series() for runner in runners}
         order = random.Random(0)
+        running.enter_context(_off_the_first_core())
         for _ in range(settings.rounds):
             for _ in range(round(settings.seconds / TURN_S)):
                 for runner in order.sample(runners, len(runners)):
