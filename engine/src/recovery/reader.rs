@@ -8,6 +8,10 @@ use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{Device, ZoneCondition};
 use crate::device::retries::Retries;
 
+/// A journal zone's frames end at a run of this many blocks without a valid frame. That is longer than any one
+/// write, so a torn write cannot leave such a gap.
+pub(super) const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
+
 /// How many of a zone's first `most` blocks may hold something, by the device's report.
 pub(super) fn readable_blocks(condition: ZoneCondition, most: u32) -> u32 {
     match condition {

@@ -3,8 +3,7 @@
 //! The zones of such a journal are erased in any order, so a gap among them is no damage. The journal before it is
 //! still the current one.
 
-use super::reader::Reader;
-use super::replay::END_GAP_BLOCKS;
+use super::reader::{END_GAP_BLOCKS, Reader};
 use crate::basics::address::{FlashBlock, ZoneId};
 use crate::device::format::frame::{Fact, Frame};
 use crate::device::format::head::{HEAD_BLOCKS, Head};

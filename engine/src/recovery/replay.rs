@@ -9,7 +9,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::reader::{Reader, readable_blocks};
+use super::reader::{END_GAP_BLOCKS, Reader, readable_blocks};
 use super::remains::{is_partly_erased, may_end_checkpoint};
 use super::{Findings, Heads, Loaded, Recorded};
 use crate::basics::address::{FlashBlock, VolumeId, ZoneId};
@@ -23,9 +23,6 @@ use crate::device::platform::{Device, DeviceError, ZoneCondition};
 use crate::tables::block_states::BlockStates;
 use crate::tables::cache::Cache;
 
-/// A zone's frames end at a run of this many blocks without a valid frame. That is longer than any one write,
-/// so a torn write cannot leave such a gap.
-pub(super) const END_GAP_BLOCKS: u32 = TRANSFER_BLOCKS as u32 + 1;
 const ADVICE: &str =
     "set salvage to true to load the cache without its clean blocks, and perhaps without its latest writes";
 
