@@ -72,8 +72,9 @@ impl<P: Platform> Parts<P> {
         if loaded.journal.is_empty() {
             // When formatting, erase any previous cache's journal before its other zones are overwritten, so
             // that a crash cannot leave that cache loadable but incomplete. Its earlier zones go first, since
-            // without the later ones they would pass for a whole journal. For the same reason, it stops at a zone that cannot be
-            // erased. After a crash, a load of the old cache then reports what the format has overwritten.
+            // without the later ones they would pass for a whole journal. For the same reason, it stops at a
+            // zone that cannot be erased. After a crash, a load of the old cache then reports what the format
+            // has overwritten.
             while !zones.has_indelible_head() && zones.wipe_oldest_discarded().await {
                 flush_with_retries(&context).await?;
             }
