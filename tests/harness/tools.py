@@ -129,7 +129,6 @@ class PerfResult:
     """The totals of one run of spdk_nvme_perf."""
 
     iops: float
-    mean_latency_us: float
 
 
 def _nvme_perf_command(export: Export, job: Job, seconds: int) -> list[str]:
@@ -173,4 +172,4 @@ def nvme_perf(export: Export, job: Job, seconds: int) -> PerfResult:
     total = re.search(r"^Total\s*:\s*(\S+)\s+\S+\s+(\S+)", ran.stdout, re.MULTILINE)
     if ran.returncode != 0 or not total:
         raise RuntimeError(f"spdk_nvme_perf failed:\n{ran.stdout}{ran.stderr}")
-    return PerfResult(float(total[1]), float(total[2]))
+    return PerfResult(float(total[1]))
