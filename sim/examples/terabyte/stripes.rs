@@ -26,7 +26,7 @@ const UNSTRIPED_ACTIVE_ZONES: u32 = 63;
 #[derive(clap::Args)]
 #[group(id = "stripes")]
 pub struct Arguments {
-    /// The capacity of the flash. Stripes take their largest share of the zones at 170 or less.
+    /// The capacity of the flash. Stripes take their largest share of the zones at 250 or less.
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u64).range(10..=8192))]
     gib: u64,
     /// The blocks of each request. A record holds 63.
