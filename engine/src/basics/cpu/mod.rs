@@ -26,10 +26,9 @@ pub(crate) fn prefetch<T>(value: &T) {
 pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if let Ok(block) = bytes.try_into()
-        && block_crc::is_supported()
+        && let Some(sum) = block_crc::sum(block)
     {
-        // SAFETY: the processor has the instructions.
-        return unsafe { block_crc::sum(block) };
+        return sum;
     }
     crc_fast::crc32_iscsi(bytes)
 }
@@ -39,10 +38,9 @@ pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
 pub(crate) fn copy_with_crc32c(from: &[u8], into: &mut [u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if let (Ok(from), Ok(into)) = (from.try_into(), into.try_into())
-        && block_crc::is_supported()
+        && let Some(sum) = block_crc::copy_and_sum(from, into)
     {
-        // SAFETY: the processor has the instructions.
-        return unsafe { block_crc::copy_and_sum(from, into) };
+        return sum;
     }
     into.copy_from_slice(from);
     crc32c(into)
