@@ -249,6 +249,7 @@ impl<'a> Replay<'a> {
                     .block_states
                     .restore(&line, self.zones[cache.block_states.zone_of(number).index()].generation);
             }
+            Fact::Runs(runs) => self.apply(Fact::Line(runs.line()?))?,
             Fact::Zone(zone, record) => {
                 if let Content::Sealed { written_blocks, summary_offset } = record.content {
                     let summary_end =

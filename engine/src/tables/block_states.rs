@@ -11,13 +11,10 @@ use crate::basics::address::{FlashBlock, Place, ZoneId};
 use crate::basics::bits::ones;
 use crate::basics::cpu::prefetch;
 use crate::basics::sync::{AtomicU64, Release, SeqCst, Words, write_before_read};
-use crate::device::format::line::{LINE_WORDS, Line, STATES, TAG_SHIFT};
+use crate::device::format::line::{
+    LINE_BLOCKS, LINE_WORDS, Line, STATES, TAG_SHIFT, WORD_BLOCKS, state_bits,
+};
 use crate::device::geometry::Geometry;
-
-const WORD_BLOCKS: usize = 24;
-const LINE_BLOCKS: usize = LINE_WORDS * WORD_BLOCKS;
-/// The low bit of each block's pair.
-const LOW_BITS: u64 = STATES / 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum BlockState {
@@ -127,7 +124,7 @@ impl BlockStates {
         while done < count {
             let (word, at) = self.locate(first.block.plus(done));
             let blocks = (count - done).min(WORD_BLOCKS - at);
-            let bits = (LOW_BITS * state as u64) >> (2 * (WORD_BLOCKS - blocks)) << (2 * at);
+            let bits = state_bits(state as u8, at, blocks);
             self.update(word, first.generation, |old| old | bits);
             done += blocks;
         }

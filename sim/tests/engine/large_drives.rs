@@ -84,7 +84,7 @@ fn a_journal_that_has_lost_its_last_whole_checkpoint_is_refused() {
 
 /// A stopped cache whose checkpoint takes four zones or more. Also returns the epoch of its next journal.
 fn with_a_long_checkpoint() -> (Rig, u8) {
-    let mut rig = rig(Shape::zns(2048, MIB / 16));
+    let mut rig = rig(Shape::zns(5120, MIB / 16));
     let target = start(&mut rig, Mode::WriteBack);
     write(&target, 0..14_000, 1);
     stop(target);

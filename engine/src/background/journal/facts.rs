@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::basics::address::ZoneId;
 use crate::device::format::frame::{Content, Fact, ZoneRecord};
+use crate::device::format::line::Runs;
 use crate::tables::block_states::BlockStates;
 
 /// The numbers of the lines of the zones that hold anything.
@@ -13,12 +14,13 @@ pub(super) fn lines_in_use(states: &BlockStates, zones: &[(ZoneId, ZoneRecord)])
     used.map(|&(zone, _)| states.lines_of(zone)).collect()
 }
 
-/// Reads each line when its turn comes, and leaves out the blank ones.
+/// Reads each line when its turn comes, gives it its shortest form, and leaves out the blank ones.
 pub(super) fn line_facts(
     states: &BlockStates,
     numbers: impl IntoIterator<Item = usize>,
 ) -> impl Iterator<Item = Fact> {
-    numbers.into_iter().map(|number| states.line(number)).filter(|line| !line.is_blank()).map(Fact::Line)
+    let lines = numbers.into_iter().map(|number| states.line(number)).filter(|line| !line.is_blank());
+    lines.map(|line| Runs::of(&line).map_or(Fact::Line(line), Fact::Runs))
 }
 
 pub(super) fn record_facts(

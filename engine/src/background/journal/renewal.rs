@@ -12,7 +12,8 @@ use crate::basics::address::ZoneId;
 use crate::device::format::frame::{Fact, ZoneRecord};
 use crate::tables::block_states::BlockStates;
 
-/// The lines of one step: about as many as one write holds. A step also has the records of up to as many zones.
+/// The lines of one step: about as many as one write holds without runs. A step also has the records of up to as
+/// many zones.
 pub(super) const STEP_LINES: usize = 1024;
 
 pub(super) struct Renewal {
@@ -20,7 +21,7 @@ pub(super) struct Renewal {
     pub outdated_zones: usize,
     /// The number of that zone's first frame.
     pub first_frame: u64,
-    /// What the steps so far have added to the journal.
+    /// What the steps so far would have added to the journal without runs.
     pub bytes: usize,
     has_begun: bool,
     /// The zones whose records are left, and the lines that are left of the others.

@@ -22,7 +22,7 @@ use crate::basics::memory::Buffer;
 use crate::basics::planted::Bug;
 use crate::basics::task::yield_now;
 use crate::device::format::FORMAT_VERSION;
-use crate::device::format::frame::{FACT_BYTES, Fact, Frame};
+use crate::device::format::frame::{FACT_BYTES, Fact, Frame, LINE_FACT_BYTES};
 use crate::device::format::head::{HEAD_BLOCKS, Head};
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{DeviceError, Platform};
@@ -69,8 +69,10 @@ pub(super) struct Writer<P: Platform> {
     /// not, the next commit starts a new journal.
     whole: bool,
     renewal: Option<Renewal>,
-    /// The length of the latest complete checkpoint, and the number of the frame from which its replay starts.
+    /// The length that the latest complete checkpoint would have without runs. Zones are reserved for that much,
+    /// since the states may be scattered by the time of the next.
     checkpoint_frames: u64,
+    /// The number of the frame from which that checkpoint's replay starts.
     replay_frame: u64,
     written_frames: u64,
     /// How many encoded frames `buffer` holds. `facts` holds the encoded facts of the next frame.
@@ -80,6 +82,11 @@ pub(super) struct Writer<P: Platform> {
     head_buffer: Option<Buffer>,
     seized_zones: usize,
     random: fastrand::Rng,
+}
+
+/// The frames that facts of this length take. Most are lines, and a fact is never split between frames.
+fn frames_for(bytes: usize) -> u64 {
+    bytes.div_ceil(FACT_BYTES - FACT_BYTES % LINE_FACT_BYTES) as u64
 }
 
 impl<P: Platform> Writer<P> {
@@ -173,8 +180,7 @@ impl<P: Platform> Writer<P> {
         self.add_step(start.unwrap_or_default()).await?;
         self.end_write().await?;
         if let Some(renewal) = self.renewal.take_if(|renewal| renewal.is_complete()) {
-            (self.checkpoint_frames, self.replay_frame) =
-                (renewal.bytes.div_ceil(FACT_BYTES) as u64, renewal.first_frame);
+            (self.checkpoint_frames, self.replay_frame) = (frames_for(renewal.bytes), renewal.first_frame);
             self.all_zones.discard_journal(self.zones.drain(..renewal.outdated_zones).collect());
         }
         Ok(())
@@ -224,10 +230,10 @@ impl<P: Platform> Writer<P> {
         block_states.take_changed().for_each(drop);
         let lines = lines_in_use(block_states, &records).into_iter().flatten();
         let facts = record_facts(records, volumes).chain(line_facts(block_states, lines));
-        self.add_facts(facts.chain([Fact::CheckpointEnd])).await?;
+        let bytes = self.add_facts(facts.chain([Fact::CheckpointEnd])).await?;
         self.end_write().await?;
 
-        self.checkpoint_frames = self.written_frames;
+        self.checkpoint_frames = self.written_frames.max(frames_for(bytes));
         self.head.formats = 0.into();
         self.all_zones.discard_journal(std::mem::take(&mut self.previous));
         Ok(())
@@ -248,14 +254,14 @@ impl<P: Platform> Writer<P> {
         self.frame_blocks() / (2 * self.most_frames()) * self.most_frames()
     }
 
-    /// Encodes facts, and writes whenever the buffer is full. Returns their length.
+    /// Encodes facts, and writes whenever the buffer is full. Returns the length that they would have without runs.
     async fn add_facts(&mut self, facts: impl Iterator<Item = Fact>) -> Result<usize, JournalError> {
         let most_frames = self.most_frames();
         let mut bytes = 0;
         for fact in facts {
             let before = self.facts.len();
             fact.encode(&mut self.facts);
-            bytes += self.facts.len() - before;
+            bytes += if matches!(fact, Fact::Runs(_)) { LINE_FACT_BYTES } else { self.facts.len() - before };
             if self.facts.len() > FACT_BYTES {
                 self.end_frame(before);
                 if self.buffered_frames == most_frames {

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::line::{LINE_WORDS, Line};
+use super::line::{LINE_WORDS, Line, Runs};
 use super::{BODY_BYTES, Body, Magic, Salt};
 use crate::basics::address::{VolumeId, ZoneId};
 
@@ -13,6 +13,8 @@ pub(crate) const MAX_NAME_BYTES: usize = 255;
 pub(crate) const MAX_IDENTITY_BYTES: usize = 1024;
 /// The room for facts in a frame.
 pub(crate) const FACT_BYTES: usize = BODY_BYTES - 18;
+/// The length of a [`Fact::Line`].
+pub(crate) const LINE_FACT_BYTES: usize = 1 + size_of::<LineFields>();
 const NO_SUMMARY: u32 = u32::MAX;
 /// The most superblock sectors that are watched on one disk, and the fingerprints recorded for each.
 pub(crate) const MAX_SECTORS: usize = 96;
@@ -73,6 +75,8 @@ pub(crate) enum Fact {
     Superblocks(VolumeId, Vec<SectorRecord>),
     /// The facts from here to the next `CheckpointEnd` describe the whole cache. Since version 2.
     CheckpointStart,
+    /// A shorter form of `Line`. Since version 2.
+    Runs(Runs),
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -87,6 +91,15 @@ struct SectorFields {
 struct LineFields {
     number: U32,
     words: [U64; LINE_WORDS],
+}
+
+/// The runs follow.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RunsFields {
+    number: U32,
+    generation: U16,
+    count: u8,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -159,6 +172,14 @@ impl Fact {
             Self::FlushedSequence(id, sequence) => put(5, &[&[id.0], &sequence.to_le_bytes()]),
             Self::CheckpointEnd => put(6, &[]),
             Self::CheckpointStart => put(8, &[]),
+            &Self::Runs(Runs { number, generation, ref runs }) => {
+                let fields = RunsFields {
+                    number: number.into(),
+                    generation: generation.into(),
+                    count: runs.len() as u8,
+                };
+                put(9, &[fields.as_bytes(), runs]);
+            }
             Self::Superblocks(id, sectors) => {
                 let fields = |sector: &SectorRecord| SectorFields {
                     offset: sector.offset.into(),
@@ -225,6 +246,11 @@ impl Fact {
                 Self::Superblocks(VolumeId(id), (0..count).map(sector).collect::<Option<_>>()?)
             }
             8 => Self::CheckpointStart,
+            9 => {
+                let RunsFields { number, generation, count } = take(bytes)?;
+                let runs = bytes.split_off(..usize::from(count))?.try_into().ok()?;
+                Self::Runs(Runs { number: number.get(), generation: generation.get(), runs })
+            }
             _ => return None,
         })
     }

@@ -3,9 +3,11 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use uuid::Uuid;
 
-use super::frame::{Content, FACT_BYTES, Fact, Frame, SectorRecord, VolumeRecord, ZoneRecord};
+use super::frame::{
+    Content, FACT_BYTES, Fact, Frame, LINE_FACT_BYTES, SectorRecord, VolumeRecord, ZoneRecord,
+};
 use super::head::Head;
-use super::line::Line;
+use super::line::{Line, Runs};
 use super::record::{Header, Listing, MAX_BLOCKS};
 use super::*;
 use crate::basics::address::{Key, VolumeId};
@@ -43,6 +45,9 @@ fn fact() -> impl Strategy<Value = Fact> {
         any::<u8>().prop_map(|id| Fact::VolumeGone(VolumeId(id))),
         any::<(u8, u64)>().prop_map(|(id, sequence)| Fact::FlushedSequence(VolumeId(id), sequence)),
         Just(Fact::CheckpointEnd),
+        (any::<(u32, u16)>(), vec(any::<u8>(), 0..=60)).prop_map(|((number, generation), runs)| Fact::Runs(
+            Runs { number, generation, runs: runs.into_iter().collect() }
+        )),
         (any::<u8>(), vec(any::<(u64, [u32; 8])>(), 0..8)).prop_map(|(id, sectors)| Fact::Superblocks(
             VolumeId(id),
             sectors.into_iter().map(|(offset, fingerprints)| SectorRecord { offset, fingerprints }).collect()
@@ -75,6 +80,21 @@ proptest! {
         Frame::encode(&mut block, salt(), 7, 5, &bytes);
         let frame = Frame::decode(&block, salt()).unwrap();
         prop_assert_eq!((frame.number(), frame.durable(), frame.facts()), (7, 5, Some(facts)));
+    }
+
+    #[test]
+    fn runs_give_back_their_line_and_are_shorter(number: u32, generation: u16, runs in vec((0..4u64, prop_oneof![8 => 1..4usize, 1 => 1..200usize]), 1..90)) {
+        let mut line = Line { number, words: [u64::from(generation) << 48; 8] };
+        let states = runs.iter().flat_map(|&(state, blocks)| std::iter::repeat_n(state, blocks));
+        states.take(192).enumerate().for_each(|(at, state)| line.words[at / 24] |= state << (at % 24 * 2));
+        let Some(short) = Runs::of(&line) else {
+            prop_assert!(runs.len() > 55);
+            return Ok(());
+        };
+        prop_assert_eq!(short.line(), Some(line));
+        let mut bytes = Vec::new();
+        Fact::Runs(short).encode(&mut bytes);
+        prop_assert!(bytes.len() < LINE_FACT_BYTES);
     }
 
     #[test]
@@ -164,4 +184,20 @@ fn version_two_adds_the_superblocks() {
     Fact::Superblocks(VolumeId(5), vec![sector]).encode(&mut bytes);
     assert_eq!(FORMAT_VERSION, 2);
     assert_eq!(bytes, [&[7, 5, 1, 0, 4, 0, 0, 0, 0, 0, 0, 9][..], &[0; 27], &[2, 1, 0, 0]].concat());
+}
+
+#[test]
+fn version_two_adds_runs() {
+    let line = |runs: &[u8]| Runs { number: 3, generation: 9, runs: runs.try_into().unwrap() }.line();
+    let mut words = [9 << 48; 8];
+    words[0] |= 0b11_01_01_00;
+    let mut bytes = Vec::new();
+    Fact::Runs(Runs::of(&Line { number: 3, words }).unwrap()).encode(&mut bytes);
+    assert_eq!(bytes, [9, 3, 0, 0, 0, 9, 0, 7, 0, 65, 192, 43, 47, 47, 47]);
+    assert_eq!(line(&[0, 65, 192, 63, 63, 59]), Some(Line { number: 3, words }));
+    assert_eq!([line(&[]), line(&[63, 63, 62]), line(&[63, 63, 63, 0])], [None; 3]);
+
+    let (mut renewed, scattered) = (words, [9 << 48 | 0x7777_7777_7777; 8]);
+    renewed[7] = 10 << 48;
+    assert_eq!([renewed, scattered].map(|words| Runs::of(&Line { number: 3, words })), [None, None]);
 }
