@@ -84,11 +84,14 @@ fn a_journal_that_has_lost_its_last_whole_checkpoint_is_refused() {
 
 /// A stopped cache whose checkpoint takes four zones or more. Also returns the epoch of its next journal.
 fn with_a_long_checkpoint() -> (Rig, u8) {
-    let mut rig = rig(Shape::zns(5120, MIB / 16));
+    let mut rig = Rig::new(1, Shape::zns(5120, MIB / 16), [Shape::disk(4096, 256 * MIB)]);
     let target = start(&mut rig, Mode::WriteBack);
-    write(&target, 0..14_000, 1);
+    write(&target, 0..36_000, 1);
     stop(target);
-    let epoch = all_heads(&rig).last().unwrap().0 + 1;
+    let (epoch, stopped) = (all_heads(&rig).last().unwrap().0 + 1, rig.flash.lock().clone());
+    crash(rig.start().unwrap(), Crash::Kill);
+    assert!(offsets_of_journal(&rig, epoch).len() >= 4);
+    *rig.flash.lock() = stopped;
     (rig, epoch)
 }
 
