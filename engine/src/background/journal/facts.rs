@@ -14,7 +14,7 @@ pub(super) fn lines_in_use(states: &BlockStates, zones: &[(ZoneId, ZoneRecord)])
     used.map(|&(zone, _)| states.lines_of(zone)).collect()
 }
 
-/// Reads each line when its turn comes, gives it its shortest form, and leaves out the blank ones.
+/// Reads each line when its turn comes, writes it as runs if it has few enough, and leaves out the blank ones.
 pub(super) fn line_facts(
     states: &BlockStates,
     numbers: impl IntoIterator<Item = usize>,

@@ -1,9 +1,9 @@
 //! Writes the journal.
 //!
-//! A journal starts with a checkpoint of everything and continues with changes. Once those outweigh the
-//! checkpoint, a [`Renewal`] writes another beside the commits, and the zones before it are given up. If a write
-//! fails, or too few zones are free of dirty data, a new journal starts in other zones and commits wait for its
-//! checkpoint; the old one stays valid until then.
+//! A journal starts with a checkpoint of everything and continues with changes. Once it is twice as long as that
+//! checkpoint would be without runs, a [`Renewal`] writes another beside the commits, and the zones before it are
+//! given up. If a write fails, or too few zones are free of dirty data, a new journal starts in other zones and
+//! commits wait for its checkpoint; the old one stays valid until then.
 //!
 //! Frames are written in order, each twice, and are flushed before the next write. Their contents are collected
 //! first, then the flash is flushed, and only then are they written, so they never describe data that a power
@@ -311,7 +311,7 @@ impl<P: Platform> Writer<P> {
         result
     }
 
-    /// Goes on in another zone. A renewal starts there if the changes have outgrown the checkpoint.
+    /// Goes on in another zone. A renewal starts there if the journal has grown long enough.
     ///
     /// A renewal's zones hold commits too, so a load could not reuse them. It must leave enough others free of
     /// dirty data for the load's own checkpoint.
