@@ -19,13 +19,14 @@ use crate::device::platform::Platform;
 use crate::staging::{Grouping, VolumeIo};
 use crate::tables::block_states::BlockState;
 use crate::tables::claims::Claim;
+use crate::tables::classes::Class;
 use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader};
 
-/// The most blocks that are claimed and copied at once.
+/// The blocks that are claimed and copied at once. With stripes it is more: up to a record for each.
 const STEP_BLOCKS: usize = 128;
 /// A zone whose last blocks stay busy for this long counts as failed. Their disk may hang.
 const MOST_BUSY_NS: u64 = 500_000_000;
-/// After this long without work, compaction gives up its buffers and its open zone.
+/// After this long without work, compaction gives up its buffers, and its open zones if there is room.
 const IDLE_NS: u64 = 60_000_000_000;
 
 /// One volume's compaction.
@@ -64,8 +65,12 @@ impl<P: Platform> Compactor<P> {
                     continue;
                 }
                 if self.context.now_ns() >= idle_ns {
-                    (tools, idle_ns) = (None, NEVER);
-                    self.attached.compacts.set(false);
+                    tools = None;
+                    // Sealing its open zones pins them, which must not start compaction again.
+                    if !self.zones.would_compact_with(self.stripes()) {
+                        idle_ns = NEVER;
+                        self.attached.compacts.set(false);
+                    }
                 }
                 self.attached.signals.compactor.wait().await;
                 continue;
@@ -99,12 +104,22 @@ impl<P: Platform> Compactor<P> {
         self.attached.volume().tables.zone_counts.of_zone(zone).dirty
     }
 
+    fn stripes(&self) -> usize {
+        self.context.cache.open_zones.plan().lanes(Class::Compacted)
+    }
+
     fn tools(&self) -> Option<Tools<'_, P>> {
         let (context, platform) = (&self.context, &self.context.platform);
         let summaries =
             SummaryReader::new(&context.cache, context.flash(), platform.allocate(SUMMARY_READER_BYTES)?);
-        let buffer = platform.allocate(STEP_BLOCKS * BLOCK_BYTES)?;
-        Some(Tools { io: context.volume_io(&self.attached.disk)?, summaries, buffer })
+        let io = context.volume_io(&self.attached.disk)?;
+        // The volumes share the stripes, so their buffers stay small if many of them compact.
+        let mut compacting = 0;
+        self.roster.for_each(|attached| compacting += usize::from(attached.compacts.get()));
+        let striped_blocks = self.stripes() / compacting.max(1) * context.cache.geometry.record_blocks();
+        let allocate = |blocks: usize| platform.allocate(blocks * BLOCK_BYTES);
+        let buffer = allocate(STEP_BLOCKS.max(striped_blocks)).or_else(|| allocate(STEP_BLOCKS))?;
+        Some(Tools { io, summaries, buffer })
     }
 
     /// Copies the volume's dirty blocks out of a zone. Returns false if any could not be read or stored.
@@ -136,14 +151,14 @@ impl<P: Platform> Compactor<P> {
     ) -> Option<Vec<(Key, Place)>> {
         let (cache, mut busy) = (&self.context.cache, Vec::new());
         let record_blocks = cache.geometry.record_blocks();
+        let step_blocks = tools.buffer.bytes() / BLOCK_BYTES / record_blocks * record_blocks;
         let mut claimed = blocks.into_iter().filter_map(|(key, place)| {
             let copy = DirtyCopy::claim(cache, key, place);
             busy.extend(matches!(copy, Err(Passed::Busy)).then_some((key, place)));
             copy.ok()
         });
         loop {
-            let mut copies: Vec<_> =
-                claimed.by_ref().take(STEP_BLOCKS / record_blocks * record_blocks).collect();
+            let mut copies: Vec<_> = claimed.by_ref().take(step_blocks).collect();
             if copies.is_empty() || self.attached.is_leaving() {
                 return Some(busy);
             }

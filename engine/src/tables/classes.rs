@@ -8,6 +8,9 @@ const MAX_STREAMS: u32 = 256;
 /// Each clean class keeps one of a cache channel's staging buffers open, and some buffers must be left for
 /// the appends in flight.
 const MOST_CLEAN_CLASSES: usize = 6;
+/// The most stripes for compaction, and for prefetch, which goes no faster than a disk.
+const MOST_COMPACTED_LANES: usize = 16;
+const MOST_PREFETCHED_LANES: usize = 6;
 
 /// A kind of data that is kept apart from the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -130,13 +133,20 @@ impl Bounds {
         let striped = if self.stripes > 1 { most_open(ZONES_PER_STRIPE) } else { 0 };
         let most_lanes = (self.cores * self.stripes).clamp(1, u8::MAX.into());
         let lanes = (striped / 3 / clean_classes.max(1)).max(unstriped).min(most_lanes);
-        let dirty_lanes = striped.saturating_sub(lanes * clean_classes).max(lanes).min(most_lanes);
+        // An extra class has one stream of its own, and takes any more from that share.
+        let spare = striped.saturating_sub(lanes * (clean_classes + 1));
+        let further = |is_used: bool, divisor: usize, most: usize| {
+            usize::from(is_used) * (spare / divisor).min(most.min(most_lanes) - 1)
+        };
+        let further_prefetched = further(prefetched, 8, MOST_PREFETCHED_LANES);
+        let further_compacted = further(compacted, 3, MOST_COMPACTED_LANES);
         Plan {
             lanes: lanes as u8,
-            dirty_lanes: dirty_lanes as u8,
+            dirty_lanes: (lanes + spare - further_prefetched - further_compacted).min(most_lanes) as u8,
+            prefetched_lanes: (usize::from(prefetched) + further_prefetched) as u8,
+            compacted_lanes: (usize::from(compacted) + further_compacted) as u8,
             levels: levels as u8,
             temperatures: temperatures as u8,
-            extras: Extras { prefetched, compacted },
         }
     }
 }
@@ -148,23 +158,24 @@ pub(crate) struct Plan {
     lanes: u8,
     /// The hosts' writes may have more lanes than the other classes.
     dirty_lanes: u8,
+    /// 0 if the class shares the streams of another.
+    prefetched_lanes: u8,
+    compacted_lanes: u8,
     levels: u8,
     /// The temperatures of each level; 0 if clean data shares the stream of dirty data.
     temperatures: u8,
-    extras: Extras,
 }
 
 impl Plan {
     pub fn to_bits(self) -> u64 {
-        let Self { lanes, dirty_lanes, levels, temperatures, extras: Extras { prefetched, compacted } } =
-            self;
+        let Self { lanes, dirty_lanes, prefetched_lanes, compacted_lanes, levels, temperatures } = self;
         u64::from_le_bytes([
             lanes,
             dirty_lanes,
+            prefetched_lanes,
+            compacted_lanes,
             levels,
             temperatures,
-            prefetched.into(),
-            compacted.into(),
             0,
             0,
         ])
@@ -172,9 +183,9 @@ impl Plan {
 
     #[inline]
     pub fn from_bits(bits: u64) -> Self {
-        let [lanes, dirty_lanes, levels, temperatures, prefetched, compacted, ..] = bits.to_le_bytes();
-        let extras = Extras { prefetched: prefetched != 0, compacted: compacted != 0 };
-        Self { lanes, dirty_lanes, levels, temperatures, extras }
+        let [lanes, dirty_lanes, prefetched_lanes, compacted_lanes, levels, temperatures, ..] =
+            bits.to_le_bytes();
+        Self { lanes, dirty_lanes, prefetched_lanes, compacted_lanes, levels, temperatures }
     }
 
     /// The class of a fill.
@@ -185,14 +196,20 @@ impl Plan {
     }
 
     pub fn lanes(self, class: Class) -> usize {
-        if class.is_dirty() { self.dirty_lanes } else { self.lanes }.into()
+        match class {
+            Class::Prefetched if self.prefetched_lanes > 0 => self.prefetched_lanes,
+            Class::Compacted if self.compacted_lanes > 0 => self.compacted_lanes,
+            Class::Dirty | Class::Compacted => self.dirty_lanes,
+            Class::Prefetched | Class::Clean { .. } => self.lanes,
+        }
+        .into()
     }
 
     /// The number of a class's stream in a lane. Lane numbers wrap around.
     pub fn stream(self, lane: usize, class: Class) -> usize {
         let class = match class {
-            Class::Prefetched if self.extras.prefetched => return class.index(),
-            Class::Compacted if self.extras.compacted => return class.index(),
+            Class::Prefetched if self.prefetched_lanes > 0 => class,
+            Class::Compacted if self.compacted_lanes > 0 => class,
             _ if self.temperatures == 0 => Class::Dirty,
             Class::Dirty | Class::Compacted => Class::Dirty,
             Class::Prefetched => Class::COLD,
@@ -212,8 +229,9 @@ mod tests {
 
     #[test]
     fn every_plan_stays_within_the_active_limit() {
-        for (zones, limit) in
-            [16, 32, 64, 904].into_iter().flat_map(|zones| (3..20).chain([64, 384]).map(move |n| (zones, n)))
+        for (zones, limit) in [16, 32, 64, 904, 2133, 40_704]
+            .into_iter()
+            .flat_map(|zones| (3..20).chain([64, 384]).map(move |n| (zones, n)))
         {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 1 << 20, 1 << 20) };
@@ -243,6 +261,20 @@ mod tests {
         assert_eq!(
             [lanes(40_704, 64, 1), lanes(40_704, 384, 16), lanes(40_704, 14, 1)],
             [[43, 6], [172, 28], [1, 1]]
+        );
+    }
+
+    #[test]
+    fn compaction_and_prefetch_get_stripes_from_the_share_of_dirty_data() {
+        let lanes = |zones: usize, limit: u32, cores: usize| {
+            let geometry =
+                Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 96 << 20, 96 << 20) };
+            let plan = Bounds::new(&geometry, 3, cores).plan(1, Extras { prefetched: true, compacted: true });
+            [Class::Dirty, Class::Compacted, Class::Prefetched].map(|class| plan.lanes(class))
+        };
+        assert_eq!(
+            [lanes(2133, 384, 1), lanes(40_704, 384, 1), lanes(40_704, 14, 16)],
+            [[33, 15, 6], [64, 16, 6], [2, 1, 1]]
         );
     }
 

@@ -7,6 +7,7 @@ use zcache_engine::{BLOCK_BYTES, Mode, Platform, VolumeChannel, VolumeOptions};
 use zcache_sim::dataless::NoData;
 
 use crate::devices::{Handle, Machine, Model};
+use crate::drives::Drive;
 use crate::rig::{Fallible, Rig};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -14,10 +15,13 @@ const SECOND_NS: u64 = 1_000_000_000;
 const DISK_PER_FLASH: u64 = 16;
 const WRITERS: u64 = 32;
 
-/// Writes random 4 KiB blocks at a depth of 32, and prints a row for each period. It needs 8 GiB of memory
+/// Writes to random places at a depth of 32, and prints a row for each period. It needs 8 GiB of memory
 /// for each TiB of flash.
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Takes the size and the speed of the zones from a real drive.
+    #[arg(long, conflicts_with = "zone_mib")]
+    drive: Option<Drive>,
     /// The size of a zone.
     #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u64).range(1..=4096))]
     zone_mib: u64,
@@ -27,6 +31,9 @@ pub struct Arguments {
     /// The blocks that are written, as a percentage of the flash. Up to 100 they are spread over the disk.
     #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=1600))]
     set_percent: u64,
+    /// The blocks of each write.
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=64))]
+    blocks: u64,
     /// Adds a reader that always misses.
     #[arg(long)]
     reader: bool,
@@ -39,12 +46,26 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    fn zone_bytes(&self) -> u64 {
-        self.zone_mib << 20
+    fn model(&self) -> Model {
+        let zone_bytes = self.zone_mib << 20;
+        let ideal = Model {
+            zones: self.zones,
+            zone_bytes,
+            capacity_bytes: zone_bytes,
+            active_zones: 14,
+            zone_block_ns: 0,
+            reset_ns: 0,
+            finish_ns: 0,
+        };
+        self.drive.map_or(ideal, |drive| Model { zones: self.zones, ..drive.model(0) })
+    }
+
+    fn flash_bytes(&self) -> u64 {
+        self.zones * self.model().capacity_bytes
     }
 
     fn disk_bytes(&self) -> u64 {
-        (self.zones * self.zone_bytes() * DISK_PER_FLASH).max(2 << 40)
+        (self.flash_bytes() * DISK_PER_FLASH).max(2 << 40)
     }
 }
 
@@ -62,10 +83,10 @@ fn start_hosts(
     channel: Rc<VolumeChannel<Handle>>,
 ) -> Rc<RefCell<Period>> {
     let period = Rc::<RefCell<Period>>::default();
-    let (flash_blocks, disk_blocks) =
-        (arguments.zones * arguments.zone_bytes() / BLOCK, arguments.disk_bytes() / BLOCK);
+    let (flash_blocks, disk_blocks) = (arguments.flash_bytes() / BLOCK, arguments.disk_bytes() / BLOCK);
     let set_blocks = flash_blocks * arguments.set_percent / 100;
     let stride = if set_blocks > flash_blocks { 1 } else { disk_blocks / set_blocks };
+    let (places, bytes) = ((set_blocks / arguments.blocks).max(1), arguments.blocks * BLOCK);
     for host in 0..WRITERS + u64::from(arguments.reader) {
         let (channel, period, clock) = (Rc::clone(&channel), Rc::clone(&period), flash.clone());
         let mut random = fastrand::Rng::with_seed(host);
@@ -73,8 +94,8 @@ fn start_hosts(
             loop {
                 let began_ns = clock.now_ns();
                 if host < WRITERS {
-                    let offset = random.u64(..set_blocks) * stride * BLOCK;
-                    channel.write(offset, &NoData(BLOCK_BYTES), false).await.expect("no device fails");
+                    let offset = random.u64(..places) * stride * bytes;
+                    channel.write(offset, &NoData(bytes as usize), false).await.expect("no device fails");
                     let mut period = period.borrow_mut();
                     period.writes += 1;
                     period.longest_write_ns = period.longest_write_ns.max(clock.now_ns() - began_ns);
@@ -90,17 +111,7 @@ fn start_hosts(
 }
 
 pub fn run(arguments: &Arguments) -> Fallible<()> {
-    let zone_bytes = arguments.zone_bytes();
-    let model = Model {
-        zones: arguments.zones,
-        zone_bytes,
-        capacity_bytes: zone_bytes,
-        active_zones: 14,
-        zone_block_ns: 0,
-        reset_ns: 0,
-        finish_ns: 0,
-    };
-    let rig = Rig::open(&Rc::new(Machine::new(model, arguments.disk_bytes())), 1)?;
+    let rig = Rig::open(&Rc::new(Machine::new(arguments.model(), arguments.disk_bytes())), 1)?;
     let options = VolumeOptions { mode: Mode::WriteBack, ..VolumeOptions::default() };
     let (volume, channel) = rig.attach("disk", arguments.disk_bytes(), options)?;
     let seen = start_hosts(arguments, &rig.flash, channel);
@@ -118,7 +129,8 @@ pub fn run(arguments: &Arguments) -> Fallible<()> {
             "| {seconds} | {} | {} | {:.2} | {} | {} | {} |",
             period.writes / arguments.seconds,
             period.longest_write_ns / 1_000_000,
-            (cache.flash_write_bytes - flash_bytes) as f64 / (period.writes * BLOCK) as f64,
+            (cache.flash_write_bytes - flash_bytes) as f64
+                / (period.writes * arguments.blocks * BLOCK) as f64,
             (stats.cleaned_blocks - cleaned) / arguments.seconds,
             stats.dirty_blocks * 100 / cache.capacity_blocks,
             period

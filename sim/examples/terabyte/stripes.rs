@@ -1,4 +1,4 @@
-//! What stripes cost in hit ratio.
+//! What stripes cost in hit ratio and in flash writes.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -76,7 +76,8 @@ fn measure(name: &str, model: Model, arguments: &Arguments) -> Fallible<()> {
     let dropped = percent(stats.dropped_fill_blocks - warm.dropped_fill_blocks);
     let open = zones.iter().filter(|zone| zone.state == ZoneState::Open).count();
     let empty = zones.iter().filter(|zone| zone.cached_blocks == 0).count();
-    println!("| {name} | {open} | {empty} | {dropped:.2} | {hits:.2} |");
+    let flash_gib = rig.keeper.cache().stats().flash_write_bytes >> 30;
+    println!("| {name} | {open} | {empty} | {dropped:.2} | {hits:.2} | {flash_gib} |");
     Ok(())
 }
 
@@ -84,8 +85,11 @@ pub fn run(arguments: &Arguments) -> Fallible<()> {
     let striped = Drive::Pm1731a.model(arguments.gib);
     // Its zones are as quick as the whole drive, so that it drops no fills for want of speed.
     let unstriped = Model { active_zones: UNSTRIPED_ACTIVE_ZONES, zone_block_ns: 0, ..striped };
-    println!("| Of {} zones | Open | Empty | Fills dropped, % of reads | Hits, % |", striped.zones);
-    println!("|---|--:|--:|--:|--:|");
+    println!(
+        "| Of {} zones | Open | Empty | Fills dropped, % of reads | Hits, % | Written to the flash, GiB |",
+        striped.zones
+    );
+    println!("|---|--:|--:|--:|--:|--:|");
     measure("Without stripes", unstriped, arguments)?;
     measure("With stripes", striped, arguments)
 }

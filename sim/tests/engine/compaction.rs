@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use zcache_engine::Mode;
+use zcache_engine::{CleanAfter, Mode, VolumeControls, ZoneState};
 use zcache_sim::crash::{Action, Checked, Rig, Target};
 use zcache_sim::device::{Crash, Shape};
 
@@ -41,6 +41,57 @@ fn rewrites_are_absorbed_at_a_bounded_cost_in_flash_writes() {
         crash(target, Crash::Kill);
         checked.crash(Crash::Kill);
         verify_and_remove(start(&mut rig, Mode::WriteBack), &checked);
+    }
+}
+
+/// Starts rewrites of 70% of a flash, before a slow disk, and runs until compaction has copied that many blocks.
+/// With 64 active zones, the flash has stripes.
+fn compact(seed: u64, active_zones: u32, zone_blocks: u64, blocks: u64) -> (Rig, Checked, Target, Load) {
+    const ZONES: u64 = 400;
+    let mut disk = Shape::disk(4096, 512 * MIB);
+    disk.latency.write_kib_ns = MILLISECOND;
+    let mut flash = Shape::zns(ZONES, zone_blocks * BLOCK).with_active_zones(Some(active_zones));
+    flash.max_write_bytes = Some((zone_blocks * BLOCK / 4).try_into().unwrap());
+    let mut rig = Rig::new(seed, flash, [disk]);
+    rig.cores = 1;
+    let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
+    let load = Load::random_writes(&target, &checked, 32, u64::MAX, 0..ZONES * zone_blocks * 7 / 10);
+    target.executor().run_until("compaction", || compacted(&target) > blocks).unwrap();
+    (rig, checked, target, load)
+}
+
+fn compacted(target: &Target) -> u64 {
+    target.volume(0).background_stats().compacted_blocks
+}
+
+#[test]
+fn small_zones_are_compacted_into_several_at_once_and_a_crash_loses_nothing() {
+    // The longer zones end up so full that one step copies over 128 blocks.
+    let cases =
+        [(1, 64, 2000, Crash::Kill), (2, 64, 4000, Crash::PowerLoss), (3, 256, 80_000, Crash::PowerLoss)];
+    for (seed, zone_blocks, blocks, kind) in cases {
+        let (mut rig, checked, target, load) = compact(seed, 64, zone_blocks, blocks);
+        load.cancel(&target);
+        assert!(zones_in(&target, ZoneState::Open).len() >= 4);
+        assert_eq!(target.keeper.cache().stats().flash_errors, 0);
+        crash(target, kind);
+        checked.crash(kind);
+        verify_and_remove(start(&mut rig, Mode::WriteBack), &checked);
+    }
+}
+
+#[test]
+fn an_idle_cache_is_not_compacted_again_and_again() {
+    for (seed, active_zones) in [(1, 14), (2, 14), (1, 64), (2, 64), (3, 64)] {
+        let (_rig, _checked, target, load) = compact(seed, active_zones, 64, 4000);
+        let mut controls = VolumeControls::default();
+        controls.clean_after_s = CleanAfter::Seconds(3600);
+        target.volume(0).set_controls(controls);
+        load.cancel(&target);
+        pause(&target, 10 * SECOND);
+        let before = compacted(&target);
+        pause(&target, 200 * SECOND);
+        assert_eq!(compacted(&target), before, "seed {seed}, {active_zones} active zones");
     }
 }
 

@@ -56,8 +56,10 @@ impl<P: Platform> Zones<P> {
         let table = self.table.borrow();
         let usable = table.usable().saturating_sub(set_aside);
         let open = table.offered().len().saturating_sub(self.cache.open_zones.offered());
+        // Stripes would otherwise take their room from the few zones that the limit leaves for clean data.
+        let stripes = if self.cache.geometry.stripes() > 1 { open } else { 0 };
         // Beside the open zones and the journal's reserve, one zone must be ready and one evictable.
-        let limit = (usable * LIMIT_PERCENT / 100)
+        let limit = (usable.saturating_sub(stripes) * LIMIT_PERCENT / 100)
             .min(usable.saturating_sub(open + table.journal_reserve() + 2))
             .max(1);
         let below_limit = |percent: usize| (limit * percent / 100).min(limit.saturating_sub(2)).max(1);
@@ -170,6 +172,12 @@ impl<P: Platform> Zones<P> {
             || self.pinned() < self.marks(0).limit
             || share <= REMNANT_SHARE;
         (self.pinned() >= self.marks(set_aside).compact && has_room).then_some(zone)
+    }
+
+    /// Whether compaction could start if this many more zones were pinned.
+    pub fn would_compact_with(&self, more_pinned: usize) -> bool {
+        let set_aside = self.set_aside.get().max(self.wanted_for_reads(0.0));
+        self.cache.may_compact() && self.pinned() + more_pinned >= self.marks(set_aside).compact
     }
 
     /// The fullest zone that is worth compacting. Copying pays the more, the likelier the hosts are to overwrite
