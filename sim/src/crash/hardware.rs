@@ -2,7 +2,8 @@
 //!
 //! Most have tiny zones, so that a short run evicts zones and wraps the journal. Some have zones that are
 //! long enough to need a summary of several blocks, and to reach the limit on how far a load searches a zone
-//! for records. Some have a disk that is large enough for distant blocks to share a claim bit.
+//! for records. Some have so many tiny zones that data is striped over them. Some have a disk that is large
+//! enough for distant blocks to share a claim bit.
 
 use fastrand::Rng;
 use strum::VariantArray;
@@ -13,31 +14,43 @@ use super::rig::Rig;
 use crate::device::{Latency, Schedule, Shape};
 
 const BLOCK: u64 = 4096;
-/// One machine in this many has long zones, and one disk in this many two distant regions.
+/// One machine in this many has long zones, and another has stripes.
 const LARGE_ODDS: u8 = 40;
+/// One disk in this many has two distant regions.
 const DISTANT_ODDS: u8 = 24;
+
+/// The size and number of a flash's zones. Unless they are few and tiny, it takes a large disk to fill them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Zones {
+    Tiny,
+    Long,
+    Striped,
+}
 
 /// The drives of one history.
 pub(super) struct Machine {
     pub rig: Rig,
     /// The parts of each disk that hosts use.
     pub regions: Vec<Vec<Extent>>,
-    pub has_long_zones: bool,
+    pub zones: Zones,
 }
 
 pub(super) fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 
-pub(super) fn random_flash(rng: &mut Rng, has_long_zones: bool) -> Shape {
-    let (zones, capacity_blocks) = match has_long_zones {
+pub(super) fn random_flash(rng: &mut Rng, kind: Zones) -> Shape {
+    let (zones, capacity_blocks) = match kind {
+        Zones::Tiny => (pick(rng, &[16, 16, 17, 20, 24, 40]), pick(rng, &[16, 16, 16, 17, 25, 32, 64])),
         // Capacities near those at which a summary needs another block, and beyond the distance that a load
         // searches for records.
-        true => (pick(rng, &[16, 17]), pick(rng, &[340, 341, 343, 681, 1100, 1500, 2801])),
-        false => (pick(rng, &[16, 16, 17, 20, 24, 40]), pick(rng, &[16, 16, 16, 17, 25, 32, 64])),
+        Zones::Long => (pick(rng, &[16, 17]), pick(rng, &[340, 341, 343, 681, 1100, 1500, 2801])),
+        // With the larger counts, compaction has stripes too.
+        Zones::Striped => (pick(rng, &[140, 230, 230, 340]), pick(rng, &[16, 16, 17])),
     };
     let capacity_bytes = capacity_blocks * BLOCK;
     let mut shape = match rng.u8(..8) {
+        _ if kind == Zones::Striped => Shape::zns(zones, capacity_bytes).with_active_zones(Some(64)),
         0 | 1 => Shape::emulated_zones(zones, capacity_bytes),
         2 | 3 => {
             Shape { can_unmap: rng.bool(), ..Shape::ssd(zones * capacity_bytes + pick(rng, &[0, BLOCK])) }
@@ -53,11 +66,13 @@ pub(super) fn random_flash(rng: &mut Rng, has_long_zones: bool) -> Shape {
     shape
 }
 
-fn disk(rng: &mut Rng, has_long_zones: bool) -> (Shape, Vec<Extent>) {
-    let block_bytes = if has_long_zones { 4096 } else { pick(rng, &[512, 4096, 4096]) };
+fn disk(rng: &mut Rng, zones: Zones) -> (Shape, Vec<Extent>) {
+    let block_bytes = if zones == Zones::Tiny { pick(rng, &[512, 4096, 4096]) } else { 4096 };
     let tail_bytes = if block_bytes == 512 { rng.u64(..8) * 512 } else { 0 };
-    let blocks =
-        if has_long_zones { pick(rng, &[700, 2500]) } else { pick(rng, &[6, 24, 24, 64, 64, 150, 400]) };
+    let blocks = match zones {
+        Zones::Tiny => pick(rng, &[6, 24, 24, 64, 64, 150, 400]),
+        Zones::Long | Zones::Striped => pick(rng, &[700, 2500]),
+    };
     let mut regions = Vec::new();
     if rng.u8(..DISTANT_ODDS) == 0 {
         regions.push(Extent { offset: 0, bytes: blocks * BLOCK });
@@ -76,12 +91,16 @@ fn disk(rng: &mut Rng, has_long_zones: bool) -> (Shape, Vec<Extent>) {
 }
 
 pub(super) fn random_machine(rng: &mut Rng) -> Machine {
-    let has_long_zones = rng.u8(..LARGE_ODDS) == 0;
-    let disks = if has_long_zones { 1 } else { pick(rng, &[1, 1, 2, 3]) };
-    let (disks, regions): (Vec<_>, _) = (0..disks).map(|_| disk(rng, has_long_zones)).unzip();
-    let mut rig = Rig::new(rng.u64(..), random_flash(rng, has_long_zones), disks);
+    let zones = match rng.u8(..LARGE_ODDS) {
+        0 => Zones::Long,
+        1 => Zones::Striped,
+        _ => Zones::Tiny,
+    };
+    let disks = if zones == Zones::Tiny { pick(rng, &[1, 1, 2, 3]) } else { 1 };
+    let (disks, regions): (Vec<_>, _) = (0..disks).map(|_| disk(rng, zones)).unzip();
+    let mut rig = Rig::new(rng.u64(..), random_flash(rng, zones), disks);
     rig.has_stamps = rng.bool();
-    Machine { rig, regions, has_long_zones }
+    Machine { rig, regions, zones }
 }
 
 /// Changes what may differ from one start to the next.

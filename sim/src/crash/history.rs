@@ -15,7 +15,7 @@ use zcache_engine::{
 };
 
 use super::error::Error;
-use super::hardware::{Machine, pick, random_machine, vary_settings};
+use super::hardware::{Machine, Zones, pick, random_machine, vary_settings};
 use super::load::Checked;
 use super::rig::Rig;
 use super::tally::Tally;
@@ -101,7 +101,7 @@ pub(super) struct History {
     pub world: Rc<World>,
     pub rig: Rig,
     pub tally: Tally,
-    pub has_long_zones: bool,
+    pub zones: Zones,
     pub swaps_flashes: bool,
     pub shelved_flash: Option<Drive>,
     /// Whether a disk may have been held by another cache than the present one.
@@ -117,7 +117,7 @@ pub(super) fn failed(cause: String) -> Error {
 impl History {
     pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let Machine { rig, regions, has_long_zones } = random_machine(&mut rng);
+        let Machine { rig, regions, zones } = random_machine(&mut rng);
         log::debug!("flash: {:?}", rig.flash.lock().shape());
         let mut disks = Vec::new();
         for (tag, disk) in (0..).zip(&rig.disks) {
@@ -149,7 +149,7 @@ impl History {
             world,
             rig,
             tally: Tally::default(),
-            has_long_zones,
+            zones,
             shelved_flash: None,
             changed_flash: false,
 
@@ -188,6 +188,7 @@ impl History {
             Err(Error::Halt(Halt::Crashed)) => {
                 self.tally.crashes += 1;
                 self.tally.power_losses += u64::from(crash == Crash::PowerLoss);
+                self.tally.striped_crashes += u64::from(self.zones == Zones::Striped);
                 self.tally.crashes_in_recovery += u64::from(self.recovering);
             }
             Err(Error::Open(refusal)) => self.answer_refusal(refusal)?,
@@ -243,7 +244,7 @@ impl History {
         let mut wear = WearOptions::default();
         wear.compaction = if self.rng.u8(..8) == 0 { Compaction::Off } else { Compaction::Auto };
         target.keeper.cache().set_wear_options(wear);
-        if self.has_long_zones {
+        if self.zones == Zones::Long {
             let zones = target.keeper.zones().into_iter().filter(|zone| zone.state == ZoneState::Full);
             self.tally.long_zones +=
                 zones.filter(|zone| zone.written_blocks > SHORT_ZONE_BLOCKS).count() as u64;
@@ -284,7 +285,9 @@ impl History {
 
     fn work(&mut self, target: &mut Target) -> Result<(), Error> {
         let most_steps = pick(&mut self.rng, &[100, 300, 300, 1000, 1000, 1000, 2000, 6000]);
-        target.executor().crash_after(self.rng.u64(..most_steps * if self.has_long_zones { 3 } else { 1 }));
+        target
+            .executor()
+            .crash_after(self.rng.u64(..most_steps * if self.zones == Zones::Tiny { 1 } else { 3 }));
         while self.rng.u8(..16) != 0 {
             let disk = self.rng.usize(..self.world.disks.len());
             let others: Vec<usize> = target.attached().into_iter().filter(|other| *other != disk).collect();

@@ -4,7 +4,7 @@ use zcache_engine::{AttachError, Handover, HandoverError, VolumeStats};
 
 use super::error::Error;
 use super::file_systems::mount_and_edit;
-use super::hardware::{pick, random_flash};
+use super::hardware::{Zones, pick, random_flash};
 use super::history::{History, failed};
 use super::target::Target;
 use crate::device::SharedDrive;
@@ -180,7 +180,7 @@ impl History {
     /// Swaps the flash for the one that was set aside at the last swap, or for a blank one.
     fn change_flash(&mut self) {
         let other = self.shelved_flash.take().filter(|_| self.rng.u8(..8) != 0).unwrap_or_else(|| {
-            let shape = random_flash(&mut self.rng, false);
+            let shape = random_flash(&mut self.rng, Zones::Tiny);
             log::debug!("a blank flash: {shape:?}");
             SharedDrive::new("flash", shape, self.rng.u64(..)).lock().clone()
         });

@@ -7,7 +7,7 @@ use zcache_engine::{BLOCK_BYTES, Extent, PrefetchKind};
 
 use super::error::Error;
 use super::file_systems::superblock_write;
-use super::hardware::pick;
+use super::hardware::{Zones, pick};
 use super::history::History;
 use super::load::{Action, Checked};
 use super::target::Target;
@@ -41,7 +41,7 @@ impl History {
         hosts
     }
 
-    /// Starts many hosts with long writes, which fill a long zone and leave long holes in it at a crash.
+    /// Starts many hosts with long writes, which fill a long zone or many stripes, and leave holes at a crash.
     fn start_flood(&mut self, target: &Target) -> Vec<Job<()>> {
         let Some(disk) = self.rng.choice(target.attached()) else { return Vec::new() };
         let blocks = self.world.disks[disk].checked.extent().bytes / BLOCK_BYTES as u64;
@@ -61,7 +61,7 @@ impl History {
 
     pub(super) fn round(&mut self, target: &Target) -> Result<(), Error> {
         let (mut hosts, executor) = (self.start_hosts(target, &target.attached()), target.executor());
-        if self.has_long_zones && self.rng.bool() {
+        if self.zones != Zones::Tiny && self.rng.bool() {
             hosts.extend(self.start_flood(target));
         }
         while !hosts.iter().all(Job::is_done) && self.rng.u8(..3) != 0 {

@@ -51,6 +51,8 @@ pub struct Tally {
     pub verified_blocks: u64,
     /// Dirty blocks that compaction copied.
     pub compacted_blocks: u64,
+    /// Crashes of machines whose first flash has stripes.
+    pub striped_crashes: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -79,5 +81,6 @@ impl std::ops::AddAssign for Tally {
         self.direct_mounts += other.direct_mounts;
         self.verified_blocks += other.verified_blocks;
         self.compacted_blocks += other.compacted_blocks;
+        self.striped_crashes += other.striped_crashes;
     }
 }

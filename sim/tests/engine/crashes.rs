@@ -16,7 +16,7 @@ fn thousands_of_crashes_lose_nothing() {
         "{tally:?}"
     );
     assert!(tally.recovered_dirty_blocks > 1000 && tally.evicted_zones > 1000, "{tally:?}");
-    assert!(tally.prefetched_blocks > 500, "{tally:?}");
+    assert!(tally.prefetched_blocks > 500 && tally.striped_crashes > 20, "{tally:?}");
     assert!(tally.hit_blocks > 10_000 && tally.faults > 100 && tally.stops > 50, "{tally:?}");
     assert!(tally.buffer_evicted_blocks > 1000 && tally.lost_buffer_blocks > 100, "{tally:?}");
     assert!(
