@@ -41,6 +41,8 @@ struct Tools<'a, P: Platform> {
     io: VolumeIo<P>,
     summaries: SummaryReader<'a, P::Device>,
     buffer: Buffer,
+    /// The blocks that the buffer should hold. It has fewer if memory was short.
+    wanted_blocks: usize,
 }
 
 impl<P: Platform> Compactor<P> {
@@ -66,6 +68,7 @@ impl<P: Platform> Compactor<P> {
                 }
                 if self.context.now_ns() >= idle_ns {
                     tools = None;
+                    self.attached.has_compaction_buffers.set(false);
                     // Sealing its open zones pins them, which must not start compaction again.
                     if !self.zones.would_compact_with(self.stripes()) {
                         idle_ns = NEVER;
@@ -78,7 +81,11 @@ impl<P: Platform> Compactor<P> {
             if !self.attached.compacts.replace(true) {
                 self.roster.plan_classes();
             }
-            tools = tools.or_else(|| self.tools());
+            self.attached.has_compaction_buffers.set(true);
+            let wanted_blocks = self.step_blocks();
+            tools = tools
+                .filter(|tools: &Tools<'_, P>| tools.wanted_blocks == wanted_blocks)
+                .or_else(|| self.tools(wanted_blocks));
             let may_succeed = match &mut tools {
                 Some(tools) => self.empty(zone, tools).await,
                 None => false,
@@ -108,18 +115,21 @@ impl<P: Platform> Compactor<P> {
         self.context.cache.open_zones.plan().lanes(Class::Compacted)
     }
 
-    fn tools(&self) -> Option<Tools<'_, P>> {
+    /// The volumes that compact share the stripes, so their buffers stay small if there are many.
+    fn step_blocks(&self) -> usize {
+        let mut volumes = 0;
+        self.roster.for_each(|attached| volumes += usize::from(attached.has_compaction_buffers.get()));
+        STEP_BLOCKS.max(self.stripes() / volumes.max(1) * self.context.cache.geometry.record_blocks())
+    }
+
+    fn tools(&self, wanted_blocks: usize) -> Option<Tools<'_, P>> {
         let (context, platform) = (&self.context, &self.context.platform);
         let summaries =
             SummaryReader::new(&context.cache, context.flash(), platform.allocate(SUMMARY_READER_BYTES)?);
         let io = context.volume_io(&self.attached.disk)?;
-        // The volumes share the stripes, so their buffers stay small if many of them compact.
-        let mut compacting = 0;
-        self.roster.for_each(|attached| compacting += usize::from(attached.compacts.get()));
-        let striped_blocks = self.stripes() / compacting.max(1) * context.cache.geometry.record_blocks();
         let allocate = |blocks: usize| platform.allocate(blocks * BLOCK_BYTES);
-        let buffer = allocate(STEP_BLOCKS.max(striped_blocks)).or_else(|| allocate(STEP_BLOCKS))?;
-        Some(Tools { io, summaries, buffer })
+        let buffer = allocate(wanted_blocks).or_else(|| allocate(STEP_BLOCKS))?;
+        Some(Tools { io, summaries, buffer, wanted_blocks })
     }
 
     /// Copies the volume's dirty blocks out of a zone. Returns false if any could not be read or stored.

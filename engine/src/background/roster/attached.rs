@@ -35,6 +35,8 @@ pub(in crate::background) struct Attached<P: Platform> {
     pub is_slow: Cell<Option<bool>>,
     /// Whether compaction has recently copied its blocks, and so needs a stream of its own.
     pub compacts: Cell<bool>,
+    /// Whether compaction holds buffers for it.
+    pub has_compaction_buffers: Cell<bool>,
     /// The blocks that are still to be read into the cache.
     pub to_warm: RefCell<Range<u64>>,
     departure: Cell<Option<Departure>>,
@@ -49,6 +51,7 @@ impl<P: Platform> Attached<P> {
             tasks: TaskGroup::default(),
             is_slow: Cell::new(None),
             compacts: Cell::new(false),
+            has_compaction_buffers: Cell::new(false),
             to_warm: RefCell::default(),
             departure: Cell::new(None),
         }
