@@ -45,7 +45,7 @@ pub(super) fn random_flash(rng: &mut Rng, kind: Zones) -> Shape {
         // Capacities near those at which a summary needs another block, and beyond the distance that a load
         // searches for records.
         Zones::Long => (pick(rng, &[16, 17]), pick(rng, &[340, 341, 343, 681, 1100, 1500, 2801])),
-        // With the larger counts, compaction has stripes too.
+        // With the larger counts, compaction can have stripes too.
         Zones::Striped => (pick(rng, &[140, 230, 230, 340]), pick(rng, &[16, 16, 17])),
     };
     let capacity_bytes = capacity_blocks * BLOCK;

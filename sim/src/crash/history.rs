@@ -266,6 +266,9 @@ impl History {
                 if result.is_err() { stats.write_buffer_dirty_blocks } else { 0 };
             self.tally.prefetched_blocks += stats.prefetched_blocks;
             self.tally.compacted_blocks += background.compacted_blocks;
+            if self.zones == Zones::Striped {
+                self.tally.striped_compacted_blocks += background.compacted_blocks;
+            }
             self.tally.verified_blocks += background.verified_blocks;
             if let blocks @ 1.. = background.verify_dropped_blocks {
                 return Err(failed(format!(
@@ -285,9 +288,12 @@ impl History {
 
     fn work(&mut self, target: &mut Target) -> Result<(), Error> {
         let most_steps = pick(&mut self.rng, &[100, 300, 300, 1000, 1000, 1000, 2000, 6000]);
-        target
-            .executor()
-            .crash_after(self.rng.u64(..most_steps * if self.zones == Zones::Tiny { 1 } else { 3 }));
+        let factor = match self.zones {
+            Zones::Tiny => 1,
+            Zones::Long => 3,
+            Zones::Striped => 12,
+        };
+        target.executor().crash_after(self.rng.u64(..most_steps * factor));
         while self.rng.u8(..16) != 0 {
             let disk = self.rng.usize(..self.world.disks.len());
             let others: Vec<usize> = target.attached().into_iter().filter(|other| *other != disk).collect();

@@ -53,7 +53,8 @@ impl History {
         };
         let mut hosts = Vec::new();
         for _ in 0..pick(&mut self.rng, &[4, 12, 30]) {
-            let steps = (0..2).map(|_| write(&mut self.rng)).collect();
+            let steps =
+                (0..if self.zones == Zones::Striped { 8 } else { 2 }).map(|_| write(&mut self.rng)).collect();
             hosts.push(self.start_host(target, disk, steps));
         }
         hosts

@@ -53,6 +53,8 @@ pub struct Tally {
     pub compacted_blocks: u64,
     /// Crashes of machines whose first flash has stripes.
     pub striped_crashes: u64,
+    /// Dirty blocks that compaction copied on those machines.
+    pub striped_compacted_blocks: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -82,5 +84,6 @@ impl std::ops::AddAssign for Tally {
         self.verified_blocks += other.verified_blocks;
         self.compacted_blocks += other.compacted_blocks;
         self.striped_crashes += other.striped_crashes;
+        self.striped_compacted_blocks += other.striped_compacted_blocks;
     }
 }

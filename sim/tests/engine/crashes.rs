@@ -17,6 +17,7 @@ fn thousands_of_crashes_lose_nothing() {
     );
     assert!(tally.recovered_dirty_blocks > 1000 && tally.evicted_zones > 1000, "{tally:?}");
     assert!(tally.prefetched_blocks > 500 && tally.striped_crashes > 20, "{tally:?}");
+    assert!(tally.striped_compacted_blocks > 0, "{tally:?}");
     assert!(tally.hit_blocks > 10_000 && tally.faults > 100 && tally.stops > 50, "{tally:?}");
     assert!(tally.buffer_evicted_blocks > 1000 && tally.lost_buffer_blocks > 100, "{tally:?}");
     assert!(
