@@ -51,7 +51,7 @@ fn compact(seed: u64, active_zones: u32, zone_blocks: u64, blocks: u64) -> (Rig,
     let mut disk = Shape::disk(4096, 512 * MIB);
     disk.latency.write_kib_ns = MILLISECOND;
     let mut flash = Shape::zns(ZONES, zone_blocks * BLOCK).with_active_zones(Some(active_zones));
-    flash.max_write_bytes = Some((zone_blocks * BLOCK / 4).try_into().unwrap());
+    flash.max_write_bytes = Some(zone_blocks * BLOCK / 4);
     let mut rig = Rig::new(seed, flash, [disk]);
     rig.cores = 1;
     let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));
