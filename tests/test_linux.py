@@ -65,6 +65,37 @@ def test_a_real_zns_namespace_is_filled_many_times_between_kills(kernel, start_t
     model.check(0, disk.read_bytes())
 
 
+def test_small_zones_are_striped_and_survive_kills(kernel, start_target, tmp_path):
+    geometry = zns.Geometry(zones=400, zone_bytes=128 * KIB, capacity_bytes=128 * KIB, active_zones=64)
+    layout = replace(FILES, disk_bytes=32 * MIB, disk_latency_us=20_000)
+    with zns.blank_drives(kernel, tmp_path, geometry) as (drive,):
+        options = {"mode": "write-back", "sequential_cutoff_kib": 0}
+        rig = zns.ZnsRig(start_target(cores=1), layout, drive.export, {}, **options)
+        rig.create()
+
+        def is_striped():
+            zones = rig.rpc("bdev_zcache_get_zones", name=VOLUME)
+            return sum(zone["state"] == "open" and zone["class"] == "dirty" for zone in zones) >= 3
+
+        for _ in range(3):
+            checker = rig.connect()
+            checker.tolerant = True
+            with checker.load(Mix(write=100, most_bytes=128 * KIB)):
+                wait_until(is_striped, "stripes")
+                wait_until(lambda: rig.stats()["flash_write_bytes"] > 32 * MIB, "writes")
+                stats = rig.stats()
+                rig.target.kill()
+            assert (checker.failed, stats["flash_errors"], stats["retired_zones"]) == (0, 0, 0)
+            rig.boot()
+            rig.create()
+            assert rig.stats()["dirty_blocks"] > 0
+        assert stats["compacted_blocks"] > 0 and stats["evicted_zones"] > 0
+        rig.connect().verify()
+        rig.delete()
+        rig.verify_disk()
+        rig.target.stop()
+
+
 def test_ext4_on_a_linux_host_survives_a_killed_target(kernel, make_rig, tmp_path):
     with Guest(kernel, tmp_path) as guest:
         rig = make_rig(replace(FILES, flash_bytes=16 * MIB, zone_bytes=512 * KIB), cores=1, mode="write-back")

@@ -24,6 +24,7 @@ class Geometry:
     zones: int
     zone_bytes: int
     capacity_bytes: int
+    active_zones: int = ACTIVE_ZONES
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def _qemu_flags(name: str, path: Path, geometry: Geometry) -> list[str]:
     namespace = (
         f"nvme-ns,drive={name},bus={name}-bus,logical_block_size={BLOCK},physical_block_size={BLOCK},"
         f"zoned=true,zoned.zone_size={geometry.zone_bytes},zoned.zone_capacity={geometry.capacity_bytes},"
-        f"zoned.max_open={ACTIVE_ZONES},zoned.max_active={ACTIVE_ZONES}"
+        f"zoned.max_open={geometry.active_zones},zoned.max_active={geometry.active_zones}"
     )
     return [
         *("-drive", f"file={path},if=none,id={name},format=raw"),
