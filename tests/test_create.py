@@ -110,6 +110,24 @@ def test_a_cache_too_large_for_the_memory_is_refused_with_its_need(target):
     refused(target, "v -c flash -b disk --no-verify-checksums", ["flash", "memory", r"\d+ ?[GM]iB"])
 
 
+def test_a_cache_and_a_write_buffer_that_fit_only_one_at_a_time_are_refused(target):
+    """The tables of this flash take about 2 GiB, and the buffer would leave 1 GiB."""
+    devices.zoned(target, "flash", devices.null(target, "medium", 512 * GIB), GIB)
+    devices.null(target, "disk", 64 * GIB)
+    with open("/proc/meminfo") as meminfo:
+        if not 8 * GIB < int(meminfo.readline().split()[1]) * KIB < 64 * GIB:
+            pytest.skip("the tables must fit in this machine, and the largest write buffer must not")
+    create = {"name": "v", "cache_bdev": "flash", "backing_bdev": "disk", "verify_checksums": False}
+    with pytest.raises(RpcError, match="write_buffer_mib is 65536") as alone:
+        target.rpc("bdev_zcache_create", write_buffer_mib=65536, **create)
+    available_mib = int(re.search(r"only (\d+) MiB", str(alone.value))[1])
+    refused(
+        target,
+        f"v -c flash -b disk --no-verify-checksums --write-buffer-mib {(available_mib - 1024) * 20 // 21}",
+        ["flash", r"need 2\d\d\d MiB", "write_buffer_mib"],
+    )
+
+
 def test_the_devices_of_a_volume_are_claimed_until_it_is_deleted(make_rig):
     rig = make_rig(cores=1)
     target = rig.target

@@ -41,21 +41,21 @@ pub(crate) fn check_media(flash: &str, flash_medium: &Medium, disk: Option<&Disk
     Ok(())
 }
 
-/// The cache in a locked seat, which is loaded first if the seat is empty.
+/// The cache in a locked seat, which is loaded first if the seat is empty. A load must leave `volume_bytes` of
+/// memory for the volume that is to join.
 pub(crate) async fn join_or_load(
     seated: &mut Option<Rc<LiveCache>>,
     flash: &BdevInfo,
     medium: Medium,
     params: &CreateParams,
+    volume_bytes: u64,
 ) -> Result<Rc<LiveCache>, Error> {
-    match seated {
-        Some(cache) => check_joinable(cache, params).map(|()| Rc::clone(cache)),
-        None => {
-            Ok(Rc::clone(seated.insert(
-                LiveCache::open(&flash.name, medium, params, |name| registry().free_name(name)).await?,
-            )))
-        }
+    if let Some(cache) = seated {
+        return check_joinable(cache, params).map(|()| Rc::clone(cache));
     }
+    let on_removal = |name: &str| registry().free_name(name);
+    let cache = LiveCache::open(&flash.name, medium, params, volume_bytes, on_removal).await?;
+    Ok(Rc::clone(seated.insert(cache)))
 }
 
 /// Closes the cache in a locked seat, if nothing uses it.

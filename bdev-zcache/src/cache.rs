@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_spdk::{Changes, Descriptor, Executor, IoDevice, NonBlocking, Opener, Ticker, Worker, blocking};
 use futures_util::lock::Mutex;
-use zcache_engine::{Cache, CacheChannel, CacheOptions, CacheSettings, Keeper, OpenRequest};
+use zcache_engine::{Cache, CacheChannel, CacheOptions, CacheSettings, Keeper, OpenError, OpenRequest};
 
 use crate::fault::{self, RecentErrors};
 use crate::medium::Medium;
@@ -123,17 +123,19 @@ pub(crate) struct LiveCache {
 
 impl LiveCache {
     /// Claims the flash, and loads or formats its cache. On failure the flash is unclaimed again.
+    /// The cache must leave `volume_bytes` of memory for its first volume's write buffer and prefetch.
     /// `on_removal` gets the name of a flash that is being removed, before another bdev can take it.
     pub(crate) async fn open(
         bdev: &str,
         medium: Medium,
         params: &CreateParams,
+        volume_bytes: u64,
         on_removal: fn(&str),
     ) -> Result<Rc<Self>, Error> {
         let wear = params.cache_settings(CacheSettings::default())?.wear;
         let (flash, changes) = probe::claim("cache_bdev", bdev)?;
         let non_blocking = probe::keep_from_blocking(&flash.info()).await;
-        let keeper = match Self::start_keeper(bdev, &flash, medium.clone(), params).await {
+        let keeper = match Self::start_keeper(bdev, &flash, medium.clone(), params, volume_bytes).await {
             Ok(keeper) => keeper,
             Err(error) => {
                 flash.close().await;
@@ -174,8 +176,10 @@ impl LiveCache {
         flash: &Descriptor,
         medium: Medium,
         params: &CreateParams,
+        volume_bytes: u64,
     ) -> Result<Worker<KeeperThread>, Error> {
         let probe = FlashProbe::new(flash)?;
+        let available_bytes = memory_limit::available_bytes().await;
         let request = OpenRequest {
             options: params.cache_options(CacheOptions::default())?,
             format: params.format,
@@ -183,14 +187,19 @@ impl LiveCache {
             cores: async_spdk::core_count(),
             // A random seed: `RandomState` takes its hash keys from the kernel's random numbers.
             seed: RandomState::new().hash_one(bdev),
-            memory_limit_bytes: memory_limit::available_bytes().await,
+            memory_limit_bytes: available_bytes.saturating_sub(volume_bytes),
         };
         let (name, opener) = (bdev.to_owned(), flash.opener().clone());
         let started = Worker::start(&format!("zcache_{bdev}"), || async move {
             KeeperThread::open(name, opener, &medium, probe, request).await
         })
         .await;
-        started.unwrap_or_else(|| Err(Error::Resources("a thread".to_owned())))
+        match started.unwrap_or_else(|| Err(Error::Resources("a thread".to_owned()))) {
+            Err(Error::Open { bdev, cause: OpenError::Memory { needed_bytes, .. } }) => {
+                Err(memory_limit::load_refusal(bdev, needed_bytes, volume_bytes, available_bytes))
+            }
+            started => started,
+        }
     }
 
     async fn watch_flash(self: Rc<Self>, mut changes: Changes, on_removal: fn(&str)) {

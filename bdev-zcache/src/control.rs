@@ -70,7 +70,7 @@ pub(crate) async fn set_options(params: SetOptionsParams) -> Result<bool, Error>
         let rule = format!("volume '{}' must stay in pass-through while its flash is missing", params.name);
         return Err(Error::Parameter(rule));
     }
-    memory_limit::check_write_buffer(after.options.write_buffer_mib, before.options.write_buffer_mib).await?;
+    memory_limit::check_volume(&after.options, Some(&before.options)).await?;
     volume.apply_limits(&before.controls, &after.controls).await?;
     volume.check_serving()?;
     cache.shared.set_wear_options(wear);

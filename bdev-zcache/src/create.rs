@@ -60,9 +60,10 @@ async fn carry_out(
     let non_blocking = probe::keep_from_blocking(&bdev).await;
     let (disk, _reader) = Disk::examine(descriptor, params).await?;
     let attachment = plan(params, &disk, bdev.size_bytes - disk.start_bytes).await?;
+    let volume_bytes = memory_limit::check_volume(&attachment.request.options, None).await?;
     attach::check_media(&flash.name, &flash_medium, Some(&disk))?;
 
-    let cache = attach::join_or_load(seated, flash, flash_medium, params).await?;
+    let cache = attach::join_or_load(seated, flash, flash_medium, params, volume_bytes).await?;
     let attached = attachment.attach_to(&cache).await?;
     disk.warn_of_hidden_content(attached.size_bytes()).await;
     let route = Route::new(attached, &cache, params.is_stand_in()?);
@@ -97,7 +98,6 @@ async fn plan<'a>(params: &CreateParams, disk: &'a Disk, size_bytes: u64) -> Res
     let checked = disk.info(size_bytes).check().and(request.check());
     checked.map_err(|cause| Error::Attach { bdev: disk.bdev.clone(), cause })?;
     check_unused(request.uuid)?;
-    memory_limit::check_write_buffer(request.options.write_buffer_mib, 0).await?;
     Ok(Attachment {
         disk,
         size_bytes,

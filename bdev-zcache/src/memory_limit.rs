@@ -1,9 +1,10 @@
-//! How much memory a cache's tables and write buffers may take without inviting the out-of-memory killer.
+//! How much memory a cache and its volumes may take without inviting the out-of-memory killer.
 
 use std::fs;
 use std::path::Path;
 
 use async_spdk::blocking;
+use zcache_engine::{OpenError, VolumeOptions, prefetch_memory_bytes};
 
 use crate::Error;
 
@@ -37,19 +38,56 @@ pub(crate) async fn available_bytes() -> u64 {
     blocking::run(|| Ok(available_under(Path::new("/")))).await.unwrap_or(u64::MAX)
 }
 
-/// Refuses a write buffer of `mib` that does not fit in the available memory. It replaces a buffer of
-/// `replaced_mib`, whose memory counts as available.
-pub(crate) async fn check_write_buffer(mib: u32, replaced_mib: u32) -> Result<(), Error> {
-    if mib <= replaced_mib {
-        return Ok(());
+/// Refuses a volume's options if their write buffer and prefetch do not fit in the available memory. The memory
+/// of the options that they replace counts as available. Returns how much more they take than those.
+pub(crate) async fn check_volume(
+    options: &VolumeOptions,
+    replaced: Option<&VolumeOptions>,
+) -> Result<u64, Error> {
+    let replaced_bytes = replaced.map_or(0, volume_bytes);
+    let added_bytes = volume_bytes(options).saturating_sub(replaced_bytes);
+    if added_bytes == 0 {
+        return Ok(0);
     }
-    let available_mib = (available_bytes().await >> 20) + u64::from(replaced_mib);
-    if u64::from(mib) <= available_mib {
-        return Ok(());
+    let available_bytes = available_bytes().await.saturating_add(replaced_bytes);
+    shortage(options, available_bytes).map_or(Ok(added_bytes), |cause| Err(Error::Parameter(cause)))
+}
+
+/// The memory of a volume's write buffer, whose tables add a twentieth, and of its prefetch.
+fn volume_bytes(options: &VolumeOptions) -> u64 {
+    (u64::from(options.write_buffer_mib) << 20) * 21 / 20 + prefetch_memory_bytes(options)
+}
+
+/// Why the options do not fit, unless they do.
+fn shortage(options: &VolumeOptions, available_bytes: u64) -> Option<String> {
+    let needed_bytes = Some(volume_bytes(options)).filter(|&bytes| bytes > available_bytes)?;
+    let cause = match (options.write_buffer_mib, prefetch_memory_bytes(options)) {
+        (0, _) => "prefetch is on".to_owned(),
+        (mib, 0) => format!("write_buffer_mib is {mib}"),
+        (mib, _) => format!("write_buffer_mib is {mib} and prefetch is on"),
+    };
+    let (needed_mib, available_mib) = (needed_bytes.div_ceil(1 << 20), available_bytes >> 20);
+    Some(format!(
+        "{cause}, which takes {needed_mib} MiB, but only {available_mib} MiB of memory are available"
+    ))
+}
+
+/// The refusal of a cache whose tables do not fit beside `volume_bytes` for its first volume.
+pub(crate) fn load_refusal(
+    bdev: String,
+    needed_bytes: u64,
+    volume_bytes: u64,
+    available_bytes: u64,
+) -> Error {
+    if needed_bytes > available_bytes {
+        return Error::Open { bdev, cause: OpenError::Memory { needed_bytes, available_bytes } };
     }
-    Err(Error::Parameter(format!(
-        "write_buffer_mib is {mib}, but only {available_mib} MiB of memory are available"
-    )))
+    let [tables_mib, volume_mib] = [needed_bytes, volume_bytes].map(|bytes| bytes.div_ceil(1 << 20));
+    Error::Parameter(format!(
+        "the tables of the cache on '{bdev}' need {tables_mib} MiB of memory, and write_buffer_mib and prefetch \
+         {volume_mib} MiB more, but only {} MiB are available; free some, or lower those options",
+        available_bytes >> 20
+    ))
 }
 
 /// The number that follows `label` on a line of `text`.
@@ -85,7 +123,31 @@ fn available_under(root: &Path) -> u64 {
 
 #[cfg(test)]
 mod tests {
+    use zcache_engine::PrefetchKind;
+
     use super::*;
+
+    #[test]
+    fn prefetch_and_the_tables_of_a_write_buffer_count() {
+        let shortage = |write_buffer_mib, prefetch, available_mib: u64| {
+            shortage(&VolumeOptions { write_buffer_mib, prefetch, ..Default::default() }, available_mib << 20)
+        };
+        let (off, patterns) = (PrefetchKind::Off, PrefetchKind::Patterns);
+        assert_eq!(
+            [shortage(0, off, 0), shortage(100, off, 105), shortage(100, patterns, 132)],
+            [None, None, None]
+        );
+        let refusals = [shortage(100, off, 104), shortage(0, patterns, 20), shortage(100, patterns, 105)];
+        assert_eq!(
+            refusals.map(Option::unwrap),
+            [
+                "write_buffer_mib is 100, which takes 105 MiB, but only 104 MiB of memory are available",
+                "prefetch is on, which takes 27 MiB, but only 20 MiB of memory are available",
+                "write_buffer_mib is 100 and prefetch is on, which takes 132 MiB, but only 105 MiB of memory are \
+                 available",
+            ]
+        );
+    }
 
     #[test]
     fn the_tightest_limit_counts() {

@@ -35,9 +35,8 @@ pub(crate) async fn relocate(params: MoveParams) -> Result<bool, Error> {
     let (params, after) = params.split(&volume.frontend.disk.bdev, before.clone())?;
     volume.moving.set(Move::Preparing);
     let outcome = async {
-        memory_limit::check_write_buffer(after.options.write_buffer_mib, before.options.write_buffer_mib)
-            .await?;
-        let (to, from) = (volume.visit(&params).await?, volume.home());
+        let volume_bytes = memory_limit::check_volume(&after.options, Some(&before.options)).await?;
+        let (to, from) = (volume.visit(&params, volume_bytes).await?, volume.home());
         from.cache.visitors.update(|visitors| visitors + 1);
         let outcome = Relocation { volume: &volume, from: &from, to: &to, before, after, params }.run().await;
         for home in [from, to] {
@@ -55,7 +54,7 @@ pub(crate) async fn relocate(params: MoveParams) -> Result<bool, Error> {
 
 impl LiveVolume {
     /// Finds or loads the cache to move to, and keeps it open.
-    async fn visit(&self, params: &CreateParams) -> Result<Home, Error> {
+    async fn visit(&self, params: &CreateParams, volume_bytes: u64) -> Result<Home, Error> {
         let flash = probe::find("cache_bdev", &params.cache_bdev)?;
         let refuse = |cause| Err(Error::Unsuitable { key: "cache_bdev", bdev: flash.name.clone(), cause });
         let (name, has_flash) = (self.name(), !self.cache().is_flash_removed());
@@ -74,7 +73,7 @@ impl LiveVolume {
         attach::check_media(&flash.name, &medium, None)?;
         self.destination.replace(Some((flash.name.clone(), medium.clone())));
         self.check_staying()?;
-        let cache = attach::join_or_load(&mut seated, &flash, medium, params).await?;
+        let cache = attach::join_or_load(&mut seated, &flash, medium, params, volume_bytes).await?;
         cache.visitors.update(|visitors| visitors + 1);
         drop(seated);
         Ok(Home { cache, seat })

@@ -36,6 +36,7 @@ pub use device::format::FORMAT_VERSION;
 pub use device::platform::*;
 pub use host_io::{Lookup, ReadPlan, VolumeChannel};
 pub use policy::buffer::{BufferPolicy, buffer_policy};
+pub use policy::prefetch::prefetch_memory_bytes;
 pub use recovery::{OpenRequest, Report, VolumeReport, inspect};
 pub use staging::CacheChannel;
 pub use tables::cache::Cache;

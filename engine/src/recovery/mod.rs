@@ -36,7 +36,7 @@ use crate::device::format::FORMAT_VERSION;
 use crate::device::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
 use crate::device::platform::{FlashInfo, Platform, ZoneCondition};
-use crate::tables::cache::Cache;
+use crate::tables::cache::{Cache, VolumeTables};
 
 /// The most faults that are described one by one.
 const MAX_FINDINGS: usize = 100;
@@ -135,8 +135,9 @@ pub(crate) async fn load<P: Platform>(
 ) -> Result<Loaded, OpenError> {
     request.options.check()?;
     let (mut geometry, mut conditions) = Geometry::of(info)?;
-    let needed_bytes =
-        Cache::memory_needed(&geometry, &request.options) + bins::Bins::memory_bytes(&geometry);
+    let needed_bytes = Cache::memory_needed(&geometry, &request.options)
+        + bins::Bins::memory_bytes(&geometry)
+        + VolumeTables::most_memory_bytes(&geometry);
     if needed_bytes > request.memory_limit_bytes {
         return Err(OpenError::Memory { needed_bytes, available_bytes: request.memory_limit_bytes });
     }

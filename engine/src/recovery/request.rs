@@ -16,7 +16,7 @@ pub struct OpenRequest {
     pub cores: usize,
     /// Random, and different at every open. A new cache takes it as its identity.
     pub seed: u64,
-    /// The most memory that the tables may take.
+    /// The most memory that the tables may take, with those of one volume and of the load itself.
     pub memory_limit_bytes: u64,
 }
 

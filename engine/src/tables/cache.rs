@@ -72,9 +72,18 @@ impl VolumeTables {
         }
     }
 
+    /// The most memory that they take with any disk, while prefetch is off.
+    pub fn most_memory_bytes(geometry: &Geometry) -> u64 {
+        Self::fixed_memory_bytes(geometry.zones.into())
+            + DirtyRegions::most_memory_bytes(geometry.capacity_blocks())
+    }
+
+    fn fixed_memory_bytes(zones: u64) -> u64 {
+        Claims::MEMORY_BYTES + zones * 8
+    }
+
     fn memory_bytes(&self, zones: u64) -> u64 {
-        Claims::MEMORY_BYTES
-            + zones * 8
+        Self::fixed_memory_bytes(zones)
             + self.dirty_regions.load().memory_bytes()
             + self.prefetch_bytes.load(Relaxed)
     }

@@ -37,6 +37,11 @@ impl DirtyRegions {
         }
     }
 
+    /// The memory of the largest map that a cache of this size can have.
+    pub fn most_memory_bytes(cache_blocks: u64) -> u64 {
+        (cache_blocks.div_ceil(64 * CACHE_BLOCKS_PER_REGION) + 1) * 8
+    }
+
     pub fn memory_bytes(&self) -> u64 {
         self.marks.len() as u64 * 8
     }
@@ -101,5 +106,8 @@ mod tests {
     fn the_map_stays_small_beside_the_cache() {
         let bytes = |cache_gib: u64| DirtyRegions::new(16 << 40, cache_gib << 18).memory_bytes();
         assert_eq!([4096, 1024, 64, 1].map(bytes), [8 << 20, 8 << 20, 512 << 10, 0]);
+        for cache_gib in (1..4096).step_by(37) {
+            assert!(bytes(cache_gib) <= DirtyRegions::most_memory_bytes(cache_gib << 18), "{cache_gib} GiB");
+        }
     }
 }

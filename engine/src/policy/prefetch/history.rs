@@ -30,13 +30,16 @@ pub(super) struct History {
 pub(super) type Visits = ArrayVec<u64, VISITS>;
 
 impl History {
-    /// Room for `reads`, a power of two, at 16 bytes each. Pages are not touched before they are needed.
+    /// The memory for each read.
+    pub const READ_BYTES: u64 = 16;
+
+    /// Room for `reads`, a power of two. Pages are not touched before they are needed.
     pub fn new(reads: usize, item_blocks: u64) -> Self {
         Self { item_blocks, reads: vec![0; reads], earlier: vec![0; reads], latest: vec![0; reads], count: 0 }
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        self.reads.len() as u64 * 16
+        self.reads.len() as u64 * Self::READ_BYTES
     }
 
     fn slot(&self, number: u64) -> usize {

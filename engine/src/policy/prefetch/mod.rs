@@ -128,6 +128,17 @@ pub(crate) fn predictor(
     })
 }
 
+/// The most memory that the prefetch which `options` ask for takes, in a cache of any size.
+pub fn prefetch_memory_bytes(options: &VolumeOptions) -> u64 {
+    match options.prefetch {
+        PrefetchKind::Off => 0,
+        PrefetchKind::Sequential | PrefetchKind::TopN => Judge::MEMORY_BYTES,
+        PrefetchKind::Patterns => {
+            Judge::MEMORY_BYTES + patterns::Patterns::most_memory_bytes(options.prefetch_levels)
+        }
+    }
+}
+
 /// The guesses after reads of single `blocks`.
 #[cfg(test)]
 fn guesses_after(predictor: &mut dyn Predictor, blocks: impl IntoIterator<Item = u64>) -> Vec<Range<u64>> {
@@ -135,4 +146,22 @@ fn guesses_after(predictor: &mut dyn Predictor, blocks: impl IntoIterator<Item =
         predictor.note(&Read { extent: Extent { offset, bytes: BLOCK_BYTES_U64 }, cached: BlockMask::NONE });
     }
     predictor.guesses().into_iter().map(|guess| guess.blocks).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stated_memory_is_that_of_a_large_cache() {
+        use PrefetchKind::{Off, Patterns, Sequential, TopN};
+        for (prefetch, prefetch_levels) in
+            [(Off, 2), (Sequential, 2), (TopN, 2), (Patterns, 1), (Patterns, 2)]
+        {
+            let options = VolumeOptions { prefetch, prefetch_levels, ..VolumeOptions::default() };
+            let taken =
+                predictor(&options, 1 << 32, 1 << 20).map(|it| it.memory_bytes() + Judge::MEMORY_BYTES);
+            assert_eq!(prefetch_memory_bytes(&options), taken.unwrap_or(0), "{prefetch:?}");
+        }
+    }
 }

@@ -46,6 +46,11 @@ impl Patterns {
         Self { regions: History::new(length as usize / 2, REGION_BLOCKS), entered: false, reads, threshold }
     }
 
+    /// The memory of its tables in a large cache.
+    pub fn most_memory_bytes(levels: u8) -> u64 {
+        (MOST_READS / 2 + if levels > 1 { MOST_READS } else { 0 }) * History::READ_BYTES
+    }
+
     /// What to fetch of a region that was entered by `entries`, given the guesses so far.
     fn guess_region(&self, entries: &[Range<u64>], guesses: &[Guess]) -> Option<Guess> {
         let region = entries.first()?.start / REGION_BLOCKS;
