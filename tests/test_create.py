@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 
 import pytest
@@ -12,6 +13,13 @@ from harness.rpc import RpcError
 from harness.tools import rpc_py
 from harness.units import GIB, KIB, MIB, TIB
 from harness.wait import wait_until
+
+MEMORY_BYTES = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+AVAILABLE = r"only (\d+) MiB of memory are available"
+between_8_and_64_gib = pytest.mark.skipif(
+    not 8 * GIB < MEMORY_BYTES < 64 * GIB,
+    reason="the tables must fit here, and the largest write buffer must not",
+)
 
 
 def state(target):
@@ -24,13 +32,14 @@ def state(target):
 
 
 def refused(target, arguments, causes):
-    """Runs a create that must fail, name each of `causes`, and leave the target as it was."""
+    """Returns the message of a create that must fail, name each of `causes`, and change nothing."""
     before = state(target)
     ran = rpc_py(target, "bdev_zcache_create", *arguments.split())
     assert ran.returncode != 0, ran.stdout
     message = json.loads(ran.stdout.partition("response:")[2])["message"]
     assert all(re.search(cause, message) for cause in causes), message
     assert state(target) == before
+    return message
 
 
 BAD_CREATES = [
@@ -101,31 +110,30 @@ def test_foreign_data_is_kept_unless_format_is_given(make_rig, zone_bytes):
     checker.verify(0, 2 * MIB)
 
 
+@pytest.mark.skipif(MEMORY_BYTES > 32 * GIB, reason="this machine may have the memory for the largest cache")
 def test_a_cache_too_large_for_the_memory_is_refused_with_its_need(target):
     devices.zoned(target, "flash", devices.null(target, "medium", 15 * TIB), 2 * GIB)
     devices.null(target, "disk", 64 * GIB)
-    with open("/proc/meminfo") as meminfo:
-        if int(meminfo.readline().split()[1]) * KIB > 32 * GIB:
-            pytest.skip("this machine may have the memory for the largest cache")
     refused(target, "v -c flash -b disk --no-verify-checksums", ["flash", "memory", r"\d+ ?[GM]iB"])
 
 
+@between_8_and_64_gib
 def test_a_cache_and_a_write_buffer_that_fit_only_one_at_a_time_are_refused(target):
     """The tables of this flash take about 2 GiB, and the buffer would leave 1 GiB."""
     devices.zoned(target, "flash", devices.null(target, "medium", 512 * GIB), GIB)
     devices.null(target, "disk", 64 * GIB)
-    with open("/proc/meminfo") as meminfo:
-        if not 8 * GIB < int(meminfo.readline().split()[1]) * KIB < 64 * GIB:
-            pytest.skip("the tables must fit in this machine, and the largest write buffer must not")
-    create = {"name": "v", "cache_bdev": "flash", "backing_bdev": "disk", "verify_checksums": False}
-    with pytest.raises(RpcError, match="write_buffer_mib is 65536") as alone:
-        target.rpc("bdev_zcache_create", write_buffer_mib=65536, **create)
-    available_mib = int(re.search(r"only (\d+) MiB", str(alone.value))[1])
-    refused(
-        target,
-        f"v -c flash -b disk --no-verify-checksums --write-buffer-mib {(available_mib - 1024) * 20 // 21}",
-        ["flash", r"need 2\d\d\d MiB", "write_buffer_mib"],
-    )
+    arguments = "v -c flash -b disk --no-verify-checksums --mode write-back --write-buffer-mib"
+    available_mib = int(re.search(AVAILABLE, refused(target, f"{arguments} 65536", [AVAILABLE]))[1])
+    buffer_mib = (available_mib - 1024) * 20 // 21
+    refused(target, f"{arguments} {buffer_mib}", ["flash", r"need 2\d\d\d MiB", "write_buffer_mib"])
+
+
+@between_8_and_64_gib
+def test_a_write_buffer_counts_once_the_mode_uses_it(make_rig):
+    rig = make_rig(cores=1, mode="write-through", write_buffer_mib=65536)
+    with pytest.raises(RpcError, match=AVAILABLE):
+        rig.set_options(mode="write-back")
+    assert rig.stats()["mode"] == "write-through"
 
 
 def test_the_devices_of_a_volume_are_claimed_until_it_is_deleted(make_rig):

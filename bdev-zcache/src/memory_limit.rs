@@ -53,15 +53,20 @@ pub(crate) async fn check_volume(
     shortage(options, available_bytes).map_or(Ok(added_bytes), |cause| Err(Error::Parameter(cause)))
 }
 
+/// Only a mode that writes back allocates the write buffer.
+fn buffer_mib(options: &VolumeOptions) -> u32 {
+    if options.mode.writes_back() { options.write_buffer_mib } else { 0 }
+}
+
 /// The memory of a volume's write buffer, whose tables add a twentieth, and of its prefetch.
 fn volume_bytes(options: &VolumeOptions) -> u64 {
-    (u64::from(options.write_buffer_mib) << 20) * 21 / 20 + prefetch_memory_bytes(options)
+    (u64::from(buffer_mib(options)) << 20) * 21 / 20 + prefetch_memory_bytes(options)
 }
 
 /// Why the options do not fit, unless they do.
 fn shortage(options: &VolumeOptions, available_bytes: u64) -> Option<String> {
     let needed_bytes = Some(volume_bytes(options)).filter(|&bytes| bytes > available_bytes)?;
-    let cause = match (options.write_buffer_mib, prefetch_memory_bytes(options)) {
+    let cause = match (buffer_mib(options), prefetch_memory_bytes(options)) {
         (0, _) => "prefetch is on".to_owned(),
         (mib, 0) => format!("write_buffer_mib is {mib}"),
         (mib, _) => format!("write_buffer_mib is {mib} and prefetch is on"),
@@ -123,14 +128,16 @@ fn available_under(root: &Path) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use zcache_engine::PrefetchKind;
+    use zcache_engine::{Mode, PrefetchKind};
 
     use super::*;
 
     #[test]
     fn prefetch_and_the_tables_of_a_write_buffer_count() {
         let shortage = |write_buffer_mib, prefetch, available_mib: u64| {
-            shortage(&VolumeOptions { write_buffer_mib, prefetch, ..Default::default() }, available_mib << 20)
+            let options =
+                VolumeOptions { mode: Mode::WriteBack, write_buffer_mib, prefetch, ..Default::default() };
+            shortage(&options, available_mib << 20)
         };
         let (off, patterns) = (PrefetchKind::Off, PrefetchKind::Patterns);
         assert_eq!(
