@@ -70,6 +70,15 @@ def test_limits_reach_spdks_qos_and_change_under_load(make_rig):
     rig.delete()
 
 
+def test_limits_change_while_no_host_is_connected(make_rig):
+    rig = make_rig(iops_limit=2000)
+    for iops, mib in [(3000, 20), (0, 30), (0, 0), (5000, 50)]:
+        rig.set_options(iops_limit=iops, bandwidth_limit_mib=mib)
+        assigned = rig.target.bdevs()[VOLUME]["assigned_rate_limits"]
+        assert (assigned["rw_ios_per_sec"], assigned["rw_mbytes_per_sec"]) == (iops, mib)
+    rig.delete()
+
+
 def test_warming_makes_a_range_hit_and_shows_a_bar(make_rig, terminal):
     rig = make_rig(Layout(disk_latency_us=20_000), cores=1, mode="write-invalidate")
     checker = rig.connect()

@@ -8,6 +8,7 @@ use std::io;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_channel::oneshot;
 use serde_json::Value;
@@ -15,10 +16,14 @@ use spdk_sys as sys;
 use uuid::Uuid;
 
 use crate::thread::assert_app_thread;
-use crate::{Access, Descriptor, Executor, IoDevice, Module, Request, RequestKind, json};
+use crate::{Access, Descriptor, Executor, IoDevice, Module, Request, RequestKind, json, sleep};
 
 /// How long a reset waits for the requests in flight. It succeeds once they have ended.
 const RESET_DRAIN_SECONDS: u16 = 30;
+
+/// How often, and after what pause, a change of limits is tried again while SPDK is busy with another.
+const LIMIT_RETRIES: u32 = 1000;
+const LIMIT_RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// What serves a bdev's requests.
 pub trait Backend: Send + Sync + 'static {
@@ -158,27 +163,33 @@ impl Vbdev {
         if bdev.is_null() {
             return Err(io::ErrorKind::NotFound.into());
         }
-        // The limits on reads alone and on writes alone stay as they are.
-        let mut limits = [u64::MAX; sys::SPDK_BDEV_QOS_NUM_RATE_LIMIT_TYPES as usize];
-        limits[sys::SPDK_BDEV_QOS_RW_IOPS_RATE_LIMIT as usize] = requests.into();
-        limits[sys::SPDK_BDEV_QOS_RW_BPS_RATE_LIMIT as usize] = mib.into();
         // SAFETY: as in `unregister`.
         let name = unsafe { CStr::from_ptr((*bdev).name) }.to_string_lossy();
         // SPDK visits the bdev's channels, so the bdev must stay until it is done.
         let _open = Descriptor::open(&name, Access::Read).map_err(io::Error::other)?;
-        let (reply, code) = oneshot::channel::<c_int>();
-        // SAFETY: the bdev is open, and SPDK reads the limits before it returns.
-        unsafe {
-            sys::set_qos_rate_limits(
-                bdev,
-                limits.as_mut_ptr(),
-                Some(done),
-                Box::into_raw(Box::new(reply)).cast(),
-            )
-        };
-        match code.await.unwrap_or(-libc::EIO) {
-            0 => Ok(()),
-            code => Err(io::Error::from_raw_os_error(-code)),
+        let mut retries = 0..LIMIT_RETRIES;
+        loop {
+            // The limits on reads alone and on writes alone stay as they are. SPDK overwrites the array.
+            let mut limits = [u64::MAX; sys::SPDK_BDEV_QOS_NUM_RATE_LIMIT_TYPES as usize];
+            limits[sys::SPDK_BDEV_QOS_RW_IOPS_RATE_LIMIT as usize] = requests.into();
+            limits[sys::SPDK_BDEV_QOS_RW_BPS_RATE_LIMIT as usize] = mib.into();
+            let (reply, code) = oneshot::channel::<c_int>();
+            // SAFETY: the bdev is open, and SPDK reads the limits before it returns.
+            unsafe {
+                sys::set_qos_rate_limits(
+                    bdev,
+                    limits.as_mut_ptr(),
+                    Some(done),
+                    Box::into_raw(Box::new(reply)).cast(),
+                )
+            };
+            match -code.await.unwrap_or(-libc::EIO) {
+                0 => return Ok(()),
+                // SPDK is busy with this bdev's QoS. The open above causes that if the bdev has a limit and
+                // no channel.
+                libc::EAGAIN if retries.next().is_some() => sleep(LIMIT_RETRY_PAUSE).await,
+                errno => return Err(io::Error::from_raw_os_error(errno)),
+            }
         }
     }
 
