@@ -77,6 +77,26 @@ def test_rpcs_that_race_leave_one_winner(make_rig):
     rig.target.stop()
 
 
+def test_changes_of_options_that_race_all_take_effect(make_rig):
+    rig = make_rig(FILES, mode="write-back")
+    rig.create(name="other", backing_bdev=devices.malloc(rig.target, "ram", 4 * MIB))
+    for turn in range(1, 21):
+        # A larger buffer waits for the check of memory, and a new limit for SPDK's QoS.
+        changes = [
+            (VOLUME, "write_buffer_mib", turn),
+            (VOLUME, "iops_limit", 1000 * turn),
+            (VOLUME, "sequential_cutoff_kib", 64 * turn),
+            ("other", "write_budget", turn * MIB),
+        ]
+        with ThreadPoolExecutor(len(changes)) as pool:
+            calls = [
+                pool.submit(rig.rpc, "bdev_zcache_set_options", name=name, **{key: value})
+                for name, key, value in changes
+            ]
+        assert all(call.result() for call in calls)
+        assert [(name, key, rig.target.stats(name)[key]) for name, key, _ in changes] == changes
+
+
 def test_a_saved_config_brings_the_volume_back(make_rig):
     rig = make_rig(FILES, cores=1, create=False, placement="lru", eviction="fifo")
     rig.create(format=True)

@@ -61,10 +61,11 @@ pub(crate) async fn get_zones(params: NameParams) -> Result<Vec<ZoneStats>, Erro
 
 pub(crate) async fn set_options(params: SetOptionsParams) -> Result<bool, Error> {
     let volume = registry().find(&params.name)?;
+    let changing = volume.changing_settings.lock().await;
     volume.check_serving()?;
     let (engine, cache) = (volume.engine(), volume.cache());
     let before = engine.settings();
-    let (after, wear) = params.apply_all(before.clone(), cache.shared.settings().wear)?;
+    let (after, _) = params.apply_all(before.clone(), cache.shared.settings().wear)?;
     let mode = after.options.mode;
     if volume.frontend.gate.route().is_stand_in && mode != Mode::PassThrough {
         let rule = format!("volume '{}' must stay in pass-through while its flash is missing", params.name);
@@ -73,12 +74,15 @@ pub(crate) async fn set_options(params: SetOptionsParams) -> Result<bool, Error>
     memory_limit::check_volume(&after.options, Some(&before.options)).await?;
     volume.apply_limits(&before.controls, &after.controls).await?;
     volume.check_serving()?;
+    // Read again, since a call for another volume of the cache may have changed them in the meantime.
+    let (_, wear) = params.apply_all(before.clone(), cache.shared.settings().wear)?;
     cache.shared.set_wear_options(wear);
     engine.set_controls(after.controls);
     // At once, so that a move or a delete that begins during the call below starts from the new options.
     engine.set_options(after.options);
-    let set =
-        cache.with_keeper(|keeper| async move { keeper.set_options(&engine, engine.options()).await }).await;
+    // Writing out the buffer may take long, and must not hold up other changes.
+    drop(changing);
+    let set = cache.with_keeper(|keeper| async move { keeper.follow_options(&engine).await }).await;
     if mode != before.options.mode {
         volume.warn_of_power_loss();
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use async_spdk::{Descriptor, Destruction, NonBlocking, Vbdev, VbdevSpec};
 use futures_channel::oneshot;
 use futures_util::future::LocalBoxFuture;
+use futures_util::lock::Mutex;
 use zcache_engine::{Volume, VolumeControls};
 
 use crate::cache::{LiveCache, Seat};
@@ -64,6 +65,8 @@ pub(crate) struct LiveVolume {
     /// The flash that it is moving to.
     pub destination: RefCell<Option<(String, Medium)>>,
     pub deletion: Cell<Option<Deletion>>,
+    /// Held from reading the settings until their change is stored, so that no call undoes another.
+    pub changing_settings: Mutex<()>,
     pub disk_errors: RecentErrors,
     pub checksum_errors: RecentErrors,
 }
@@ -80,6 +83,7 @@ impl LiveVolume {
             moving: Cell::new(Move::None),
             destination: RefCell::default(),
             deletion: Cell::default(),
+            changing_settings: Mutex::default(),
             disk_errors: RecentErrors::default(),
             checksum_errors: RecentErrors::default(),
         })

@@ -125,6 +125,12 @@ impl<P: Platform> Keeper<P> {
         self.0.volumes.set_options(volume, options).await
     }
 
+    /// The waiting half of [`Self::set_options`], for a caller that has used [`Volume::set_options`] on another
+    /// thread. It stores no options, so it cannot undo a later change.
+    pub async fn follow_options(&self, volume: &Volume) -> Result<(), CleanError> {
+        self.0.volumes.follow_options(volume).await
+    }
+
     /// Starts writing all of the volume's dirty data to its disk. Its statistics show the progress.
     pub fn start_clean(&self, volume: &Volume) {
         self.0.volumes.start_clean(volume);

@@ -144,8 +144,13 @@ impl<P: Platform> Volumes<P> {
     }
 
     pub async fn set_options(&self, volume: &Volume, options: VolumeOptions) -> Result<(), CleanError> {
-        let attached = self.roster.find(volume).ok_or(CleanError::Detached)?;
+        self.roster.find(volume).ok_or(CleanError::Detached)?;
         volume.set_options(options);
+        self.follow_options(volume).await
+    }
+
+    pub async fn follow_options(&self, volume: &Volume) -> Result<(), CleanError> {
+        let attached = self.roster.find(volume).ok_or(CleanError::Detached)?;
         self.roster.plan_classes();
         attached.signals.prefetcher.raise();
         if volume.buffer.flush(&self.cache, &self.context.parking).await {
