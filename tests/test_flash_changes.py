@@ -137,6 +137,28 @@ def test_a_start_without_the_flashs_file_is_refused_and_creates_nothing(start_ta
         Checker(host, model).verify(0, MIB)
 
 
+def test_a_refusal_says_why_the_earlier_flash_did_not_serve(start_target, tmp_path):
+    config, model = one_volume(free_port(), mode="write-back"), Model(32 * MIB, BLOCK)
+    target = start_target(Served, config=config)
+    with Host(target.subsystem()) as host:
+        Checker(host, model).fill(0, MIB)
+    target.kill()
+    flash = tmp_path / "flash.img"
+    away = flash.rename(tmp_path / "away.img")
+    config["caches"][0]["flash"]["path"] = "next.img"
+    arguments = ("serve", "--config", write_config(tmp_path, config), "--rpc-socket", target.socket)
+
+    devices.sparse_file(tmp_path / "next.img", 64 * MIB)
+    tried = f"its earlier flash {flash} was tried too"
+    assert f"{tried}: it is missing" in refusal(*arguments, env=target.environment)
+    flash.write_bytes(b"x" * 64 * MIB)
+    assert "not a zcache cache" in refusal(*arguments, env=target.environment).partition(tried)[2]
+
+    away.rename(flash)
+    with Host(target.start().subsystem()) as host:
+        Checker(host, model).verify(0, MIB)
+
+
 def test_a_late_refusal_takes_back_the_files_that_the_start_made(start_target, tmp_path):
     config = one_volume(free_port(), disk={"path": "new/deep/disk.img", "create": "32MiB"})
     flash = devices.sparse_file(tmp_path / "flash.img", 64 * MIB)

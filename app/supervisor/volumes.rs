@@ -8,9 +8,9 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use bdev_zcache::CreateParams;
 use bdev_zcache::fault::{Fault, FaultKind};
-use bdev_zcache::{CheckResult, CreateParams};
 use serde_json::json;
 use uuid::Uuid;
 use zcache_engine::{CacheSettings, VolumeSettings, WearOptions};
@@ -21,7 +21,7 @@ use super::records::{Home, Homes, Record, Seen};
 use crate::config::options::{Options, complete};
 use crate::config::{Device, Entry, Size};
 use crate::rpc::Client;
-use crate::target::inspect::{inspect, refuse_if_dirty};
+use crate::target::inspect::{check_holds, refuse_if_dirty};
 
 const STAND_IN_BYTES: u64 = 16 << 20;
 
@@ -48,6 +48,17 @@ pub fn disk_name(entry: Entry) -> String {
 
 fn waiting(entry: Entry, kind: FaultKind, device: &Device, cause: String) -> Fault {
     Fault::new(kind, &entry.cache.name, device.address(), cause).of_volume(entry.name())
+}
+
+/// Adds to a refusal or a fault why an earlier flash could not serve the volume. An operator who does not know
+/// that cause may give up dirty data that is still within reach.
+fn with_earlier_flash(outcome: Result<Standing>, home: &Home, error: &anyhow::Error) -> Result<Standing> {
+    let addition = format!("; its earlier flash {} was tried too: {error:#}", home.flash.address());
+    let mut standing = outcome.map_err(|refusal| anyhow!("{refusal:#}{addition}"))?;
+    if let Standing::Waiting(Some(fault)) = &mut standing {
+        fault.cause.push_str(&addition);
+    }
+    Ok(standing)
 }
 
 impl Volumes {
@@ -121,7 +132,7 @@ impl Volumes {
             ..CreateParams::default()
         };
         params.options.extend(entry.volume.disk.offset.map(|offset| ("offset".to_owned(), offset.into())));
-        let outcome = match flash {
+        let mut outcome = match flash {
             Found::Bdev(flash) => {
                 self.create_at_home(entry, params.clone(), flash).map(|()| Standing::Settled)
             }
@@ -145,7 +156,7 @@ impl Volumes {
             for home in homes.besides(&entry.cache.flash) {
                 match self.create_at(entry, params.clone(), home) {
                     Ok(()) => return Ok(Standing::MustMove),
-                    Err(error) => log::warn!("`{}` was on {} before: {error:#}", entry.name(), home.flash),
+                    Err(error) => outcome = with_earlier_flash(outcome, home, &error),
                 }
             }
         }
@@ -223,12 +234,8 @@ impl Volumes {
         };
         if !self.live.uses(&bdev) {
             // The path may lead to another device by now, and a create would format a blank one.
-            let found = inspect(&self.client, &bdev);
-            if !matches!(found, Ok(CheckResult::Report(report)) if report.volumes.iter().any(|it| it.name == params.name))
-            {
-                self.pool.close(|opened| opened.bdev() == bdev);
-                bail!("no cache with that volume can be read there");
-            }
+            check_holds(&self.client, &bdev, &params.name)
+                .inspect_err(|_| self.pool.close(|opened| opened.bdev() == bdev))?;
             params.options.extend(home.options.clone());
         }
         params.cache_bdev = bdev;

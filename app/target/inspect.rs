@@ -15,6 +15,15 @@ pub fn inspect(client: &Client, flash: &str) -> Result<CheckResult> {
     Ok(serde_json::from_value(client.call("bdev_zcache_check", params)?)?)
 }
 
+/// Fails, with the cause, unless the bdev `flash` has a cache that can be read and that holds `volume`.
+pub fn check_holds(client: &Client, flash: &str, volume: &str) -> Result<()> {
+    match inspect(client, flash)? {
+        CheckResult::Report(report) if report.volumes.iter().any(|it| it.name == volume) => Ok(()),
+        CheckResult::Report(_) => bail!("its cache has no volume `{volume}`"),
+        CheckResult::Refused { message, .. } => bail!(message),
+    }
+}
+
 /// Refuses `format` for a flash that holds dirty data. A `format` that was left in the config file must not
 /// destroy data when the target is restarted automatically.
 pub fn refuse_if_dirty(client: &Client, flash: &str) -> Result<()> {
