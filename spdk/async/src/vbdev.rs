@@ -15,7 +15,7 @@ use serde_json::Value;
 use spdk_sys as sys;
 use uuid::Uuid;
 
-use crate::thread::assert_app_thread;
+use crate::thread::{assert_app_thread, send};
 use crate::{Access, Descriptor, Executor, IoDevice, Module, Request, RequestKind, json, sleep};
 
 /// How long a reset waits for the requests in flight. It succeeds once they have ended.
@@ -156,7 +156,11 @@ impl Vbdev {
     pub async fn limit(&self, requests: u32, mib: u32) -> io::Result<()> {
         unsafe extern "C" fn done(reply: *mut c_void, code: c_int) {
             // SAFETY: `limit` boxed the sender, and SPDK calls back once.
-            let _ = unsafe { Box::from_raw(reply.cast::<oneshot::Sender<c_int>>()) }.send(code);
+            let reply = unsafe { Box::from_raw(reply.cast::<oneshot::Sender<c_int>>()) };
+            // SPDK still uses the bdev after this returns, perhaps on another core. The reply lets `limit` close
+            // the bdev, so it is sent afterwards.
+            // SAFETY: SPDK calls back on a running SPDK thread.
+            unsafe { send(sys::spdk_get_thread(), move || _ = reply.send(code)) };
         }
 
         let bdev = self.0.get();
@@ -166,7 +170,7 @@ impl Vbdev {
         // SAFETY: as in `unregister`.
         let name = unsafe { CStr::from_ptr((*bdev).name) }.to_string_lossy();
         // SPDK visits the bdev's channels, so the bdev must stay until it is done.
-        let _open = Descriptor::open(&name, Access::Read).map_err(io::Error::other)?;
+        let (open, _changes) = Descriptor::open(&name, Access::Read).map_err(io::Error::other)?;
         let mut retries = 0..LIMIT_RETRIES;
         loop {
             // The limits on reads alone and on writes alone stay as they are. SPDK overwrites the array.
@@ -189,6 +193,9 @@ impl Vbdev {
                 // no channel.
                 libc::EAGAIN if retries.next().is_some() => sleep(LIMIT_RETRY_PAUSE).await,
                 errno => return Err(io::Error::from_raw_os_error(errno)),
+            }
+            if self.0.get().is_null() || open.opener().is_removed() {
+                return Err(io::ErrorKind::NotFound.into());
             }
         }
     }
