@@ -150,7 +150,7 @@ def test_a_refusal_says_why_the_earlier_flash_did_not_serve(start_target, tmp_pa
 
     devices.sparse_file(tmp_path / "next.img", 64 * MIB)
     tried = f"its earlier flash {flash} was tried too"
-    assert f"{tried}: it is missing" in refusal(*arguments, env=target.environment)
+    assert f"{tried}: it does not exist" in refusal(*arguments, env=target.environment)
     flash.write_bytes(b"x" * 64 * MIB)
     assert "not a zcache cache" in refusal(*arguments, env=target.environment).partition(tried)[2]
 

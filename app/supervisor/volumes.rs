@@ -156,7 +156,10 @@ impl Volumes {
             for home in homes.besides(&entry.cache.flash) {
                 match self.create_at(entry, params.clone(), home) {
                     Ok(()) => return Ok(Standing::MustMove),
-                    Err(error) => outcome = with_earlier_flash(outcome, home, &error),
+                    Err(error) => {
+                        log::warn!("`{}` was on {} before: {error:#}", entry.name(), home.flash);
+                        outcome = with_earlier_flash(outcome, home, &error);
+                    }
                 }
             }
         }
@@ -229,8 +232,9 @@ impl Volumes {
 
     /// Serves the volume from an earlier flash.
     fn create_at(&mut self, entry: Entry, mut params: CreateParams, home: &Home) -> Result<()> {
-        let Found::Bdev(bdev) = self.pool.open(&entry.cache.name, &home.flash, &self.live)? else {
-            bail!("it is missing")
+        let bdev = match self.pool.open(&entry.cache.name, &home.flash, &self.live)? {
+            Found::Bdev(bdev) => bdev,
+            Found::Missing(cause) => bail!(cause),
         };
         if !self.live.uses(&bdev) {
             // The path may lead to another device by now, and a create would format a blank one.
