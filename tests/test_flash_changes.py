@@ -35,6 +35,16 @@ def dirty_rig(make_rig, end="kill"):
     return rig
 
 
+def killed_while_dirty(start_target):
+    """A served target that was killed after writing its first MiB, with its config and its model."""
+    config, model = one_volume(free_port(), mode="write-back"), Model(32 * MIB, BLOCK)
+    target = start_target(Served, config=config)
+    with Host(target.subsystem()) as host:
+        Checker(host, model).fill(0, MIB)
+    target.kill()
+    return target, config, model
+
+
 @pytest.mark.parametrize("end", ["stop", "kill"])
 def test_a_blank_flash_is_refused_while_the_old_one_may_be_dirty(make_rig, end):
     rig = dirty_rig(make_rig, end)
@@ -116,13 +126,7 @@ def test_a_damaged_record_is_named_and_a_lost_one_changes_nothing(make_rig):
 
 
 def test_a_start_without_the_flashs_file_is_refused_and_creates_nothing(start_target):
-    target, model = (
-        start_target(Served, config=one_volume(free_port(), mode="write-back")),
-        Model(32 * MIB, BLOCK),
-    )
-    with Host(target.subsystem()) as host:
-        Checker(host, model).fill(0, MIB)
-    target.kill()
+    target, _, model = killed_while_dirty(start_target)
     flash = target.folder / "flash.img"
     away = flash.rename(target.folder / "away.img")
 
@@ -138,11 +142,7 @@ def test_a_start_without_the_flashs_file_is_refused_and_creates_nothing(start_ta
 
 
 def test_a_refusal_says_why_the_earlier_flash_did_not_serve(start_target, tmp_path):
-    config, model = one_volume(free_port(), mode="write-back"), Model(32 * MIB, BLOCK)
-    target = start_target(Served, config=config)
-    with Host(target.subsystem()) as host:
-        Checker(host, model).fill(0, MIB)
-    target.kill()
+    target, config, model = killed_while_dirty(start_target)
     flash = tmp_path / "flash.img"
     away = flash.rename(tmp_path / "away.img")
     config["caches"][0]["flash"]["path"] = "next.img"
@@ -186,11 +186,7 @@ def test_two_caches_may_use_one_disk_id_for_different_disks(make_rig):
 
 
 def test_a_blank_flash_that_was_taken_back_supersedes_nothing(start_target, tmp_path):
-    config, model = one_volume(free_port(), mode="write-back"), Model(32 * MIB, BLOCK)
-    target = start_target(Served, config=config)
-    with Host(target.subsystem()) as host:
-        Checker(host, model).fill(0, MIB)
-    target.kill()
+    target, config, model = killed_while_dirty(start_target)
     # As after an upgrade, no record says that the missing flash has dirty data.
     next(tmp_path.glob("*.disk")).unlink()
     away = (tmp_path / "flash.img").rename(tmp_path / "away.img")
