@@ -75,8 +75,7 @@ pub(crate) async fn set_options(params: SetOptionsParams) -> Result<bool, Error>
     volume.apply_limits(&before.controls, &after.controls).await?;
     volume.check_serving()?;
     // Read again, since a call for another volume of the cache may have changed them in the meantime.
-    let (_, wear) = params.apply_all(before.clone(), cache.shared.settings().wear)?;
-    cache.shared.set_wear_options(wear);
+    cache.shared.set_wear_options(params.apply_wear(cache.shared.settings().wear)?);
     engine.set_controls(after.controls);
     // At once, so that a move or a delete that begins during the call below starts from the new options.
     engine.set_options(after.options);

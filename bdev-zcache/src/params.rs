@@ -323,7 +323,12 @@ impl SetOptionsParams {
         )?;
         let volume = overlay(volume, &self.options)?;
         volume.check()?;
-        Ok((volume, overlay(wear, &self.options)?))
+        Ok((volume, self.apply_wear(wear)?))
+    }
+
+    /// The part of [`Self::apply_all`] that concerns the cache.
+    pub(crate) fn apply_wear(&self, wear: WearOptions) -> Result<WearOptions, Error> {
+        overlay(wear, &self.options)
     }
 }
 
