@@ -37,7 +37,9 @@ pub use device::platform::*;
 pub use host_io::{Lookup, ReadPlan, VolumeChannel};
 pub use policy::buffer::{BufferPolicy, buffer_policy};
 pub use policy::prefetch::prefetch_memory_bytes;
-pub use recovery::{OpenRequest, Report, VolumeReport, inspect};
+pub use recovery::{
+    Glance, OpenRequest, Report, Survey, VolumeReport, glance, inspect, starts_like_a_cache, survey,
+};
 pub use staging::CacheChannel;
 pub use tables::cache::Cache;
 pub use tables::claims::first_block_sharing_a_claim;

@@ -117,10 +117,11 @@ impl<P: Platform> Context<P> {
 
     /// Sets stale notes. Each is a durable marker, stored outside the flash, that tells the next attach that
     /// a volume's cached copies are out of date.
-    pub async fn set_stale_notes(&self, notes: Vec<Uuid>) {
+    pub async fn set_stale_notes(&self, disk: &str, notes: Vec<Uuid>) -> Result<(), String> {
         for note in notes {
-            self.platform.note_outrun(note, true).await;
+            self.platform.set_stale_note(disk, note).await?;
         }
+        Ok(())
     }
 
     pub async fn clear_stale_notes(&self, notes: Vec<Uuid>) {

@@ -91,6 +91,20 @@ impl<P: Platform> Keeper<P> {
         absent.map(|(id, record)| volume_report(self.cache(), id, record)).collect()
     }
 
+    /// Changes the identity under which a volume that is not attached has its disk on record.
+    pub fn rename_disk(&self, old: &str, new: &str) {
+        let found =
+            self.0.roster.catalog().iter().find(|(_, record)| record.identity == old).map(|(id, _)| id);
+        if let Some(id) = found.filter(|&id| !self.0.roster.is_attached(id)) {
+            self.0.roster.catalog_mut().update(id, |record| record.identity = new.to_owned());
+        }
+    }
+
+    /// Makes all that is on the flash durable, without a flush of any disk. Returns whether that succeeded.
+    pub async fn commit(&self) -> bool {
+        self.0.context.commit().await
+    }
+
     /// Makes `disk` a volume of the cache, with the blocks that the cache holds for it.
     ///
     /// The caller must not let it overlap another attach, a [`Self::remove`] or a [`Self::forget`] of the same

@@ -36,6 +36,16 @@ pub trait Platform: 'static {
     /// the next attach.
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task;
 
+    /// Sets a stale note for the disk of this [`DiskInfo::identity`]. While that fails, the disk is not written. A
+    /// platform that can tell of a failure implements this, and [`Self::note_outrun`] then only clears notes.
+    fn set_stale_note(&self, _disk: &str, note: Uuid) -> Stored<()> {
+        let noted = self.note_outrun(note, true);
+        Box::pin(async {
+            noted.await;
+            Ok(())
+        })
+    }
+
     /// Looks up which cache had the disk of this [`DiskInfo::identity`] last. The record is kept somewhere
     /// other than the flash. A platform that keeps none cannot notice that a flash was replaced.
     fn read_holder(&self, _disk: &str) -> Stored<Option<Holder>> {

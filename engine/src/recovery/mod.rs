@@ -16,6 +16,7 @@ mod report;
 mod request;
 mod search;
 mod sequences;
+mod survey;
 mod zones;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,6 +26,7 @@ pub(crate) use heads::Heads;
 pub(crate) use report::volume_report;
 pub use report::{Report, VolumeReport, inspect};
 pub use request::OpenRequest;
+pub use survey::{Glance, Survey, glance, starts_like_a_cache, survey};
 
 use crate::basics::address::{BLOCK_BYTES, FlashBlock, VolumeId, ZoneId};
 use crate::basics::counters::FlashCounters;

@@ -134,10 +134,15 @@ impl<P: Platform> Journal<P> {
             self.context.wait_for(self.context.now_ns() + SETTLE_NS, || false).await;
         }
         for attached in bound.iter().filter(|attached| attached.volume().dirty_blocks() == 0) {
-            log::warn!("volume '{}' has no dirty data, and goes on from its disk", attached.volume().name());
-            let notes = self.roster.catalog().notes(attached.volume().id);
-            self.context.set_stale_notes(notes).await;
-            attached.volume().flash_is_stale.set(true);
+            let (volume, disk) = (attached.volume(), &attached.disk_identity);
+            let notes = self.roster.catalog().notes(volume.id);
+            match self.context.set_stale_notes(disk, notes).await {
+                Ok(()) => {
+                    log::warn!("volume '{}' has no dirty data, and goes on from its disk", volume.name());
+                    volume.flash_is_stale.set(true);
+                }
+                Err(error) => log::error!("{error}; the writes of volume '{}' fail meanwhile", volume.name()),
+            }
         }
     }
 

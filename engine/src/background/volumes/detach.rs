@@ -3,14 +3,15 @@
 use super::Volumes;
 use crate::background::roster::{Attached, Departure};
 use crate::basics::address::VolumeId;
+use crate::basics::planted::Bug;
 use crate::device::error::CleanError;
 use crate::device::platform::Platform;
 use crate::tables::cache::Copies;
 use crate::tables::volume::Volume;
 
 impl<P: Platform> Volumes<P> {
-    /// Detaches the disk. The volume stays on record, with its clean and dirty blocks. Its volume channels
-    /// must be idle.
+    /// Detaches the disk. The volume stays on record, with its dirty blocks, and with its clean ones if the disk
+    /// can be flushed. Its volume channels must be idle.
     pub async fn release(&self, volume: &Volume) {
         let Some(attached) = self.roster.find(volume) else { return };
         self.dismiss(&attached, Departure::KeepsDirty).await;
@@ -21,6 +22,9 @@ impl<P: Platform> Volumes<P> {
             // The disk is flushed and gets no more writes, so every clean copy is valid after a crash. That
             // includes fills that are still staged and have no sequence number yet.
             self.roster.catalog_mut().set_flushed_sequence(volume.id, u64::MAX);
+        } else if !Bug::TrustUnflushedDisk.is_planted() {
+            // The disk may come back without its unflushed writes, and the copies of those would hide that.
+            self.purge(volume.id, Copies::Clean).await;
         }
         self.roster.catalog_mut().update(volume.id, |record| record.size_bytes = volume.size_bytes());
         self.context.commit().await;
@@ -79,8 +83,11 @@ impl<P: Platform> Volumes<P> {
         // reserved until its blocks are dead, so that no new volume inherits them.
         self.roster.catalog_mut().begin_change(id);
         self.roster.catalog_mut().remove(id);
-        if !self.context.commit().await {
-            self.context.set_stale_notes(notes).await;
+        if !self.context.commit().await
+            && let Some(disk) = &disk
+            && let Err(error) = self.context.set_stale_notes(disk, notes).await
+        {
+            log::error!("{error}; if the flash comes back, create its cache with format");
         }
         self.purge(id, Copies::All).await;
         self.context.commit().await;

@@ -114,20 +114,13 @@ impl<P: Platform> Holders<P> {
             let _ = self.context.platform.write_holder(disk, holder).await;
             return Ok(());
         }
-        self.record_holder(disk, holder).await.map_err(HandoverError::StateFolder)
-    }
-
-    /// Writes the holder record. A write error is tolerated if the disk has no record at all, since a cache
-    /// works without one, or if the old record errs on the safe side: it names the same cache as possibly
-    /// dirty, where `holder` says clean.
-    async fn record_holder(&self, disk: &str, holder: Holder) -> Result<(), String> {
         let Err(error) = self.context.platform.write_holder(disk, holder).await else { return Ok(()) };
-        let covers =
-            |left: Holder| left.cache_id == holder.cache_id && left.may_be_dirty && !holder.may_be_dirty;
+        // A disk without any record can be served, though not in write-back. So can one whose old record errs on
+        // the safe side: it names this cache as possibly dirty.
         match self.context.platform.read_holder(disk).await {
             Ok(None) => log::warn!("{error}; a start with another flash will not be noticed"),
-            Ok(Some(left)) if covers(left) => log::warn!("{error}"),
-            _ => return Err(error),
+            Ok(Some(left)) if left.cache_id == holder.cache_id && left.may_be_dirty => log::warn!("{error}"),
+            _ => return Err(HandoverError::StateFolder(error)),
         }
         Ok(())
     }
@@ -166,7 +159,7 @@ impl<P: Platform> Holders<P> {
         if !volume.wrote_back.get() && self.context.now_ns() >= retry_ns {
             let holder =
                 Holder { cache_id: self.context.cache.id, may_be_dirty: !Bug::DropDirtyRecord.is_planted() };
-            match self.record_holder(&attached.disk_identity, holder).await {
+            match self.context.platform.write_holder(&attached.disk_identity, holder).await {
                 Ok(()) => volume.wrote_back.set(true),
                 Err(error) => {
                     log::error!("{error}; the writes of volume '{}' go to its disk meanwhile", volume.name());

@@ -1,0 +1,84 @@
+//! What a flash holds, for a caller that must decide whether to load it. A load writes, and these do not.
+
+use uuid::Uuid;
+
+use super::{Heads, OpenRequest, VolumeReport, load, transfer_buffer, volume_report};
+use crate::basics::counters::FlashCounters;
+use crate::basics::status::Flag;
+use crate::device::error::OpenError;
+use crate::device::flash::Flash;
+use crate::device::format::head::Head;
+use crate::device::format::record::Header;
+use crate::device::geometry::Geometry;
+use crate::device::platform::{FlashInfo, Platform};
+use crate::tables::cache::Cache;
+
+/// Which cache a flash holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Glance {
+    /// The cache's random identity.
+    pub cache_id: u64,
+    /// A number that every load raises. `None` if a zone that cannot be read may hold a higher one.
+    pub epoch: Option<u64>,
+}
+
+impl Glance {
+    /// That of a cache which is running, and so is no older image of itself.
+    pub fn of(cache: &Cache) -> Self {
+        Self { cache_id: cache.id(), epoch: None }
+    }
+}
+
+/// The volumes of a cache that is not loaded.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Survey {
+    /// Each with the ID of its stale note.
+    pub volumes: Vec<(VolumeReport, Uuid)>,
+    /// Dirty blocks whose disk address is lost.
+    pub lost_dirty_blocks: u64,
+    /// Why the cache loads only with `salvage`, if it does.
+    pub damage: Option<OpenError>,
+}
+
+/// Reads only the starts of the zones. A device that holds nothing gives [`OpenError::Blank`].
+pub async fn glance<P: Platform>(
+    platform: &P,
+    device: &P::Device,
+    info: &FlashInfo,
+) -> Result<Glance, OpenError> {
+    let (geometry, conditions) = Geometry::of(info)?;
+    let (counters, unflushed) = (FlashCounters::default(), Flag::default());
+    let flash = Flash { device, geometry: &geometry, counters: &counters, unflushed: &unflushed };
+    let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
+    let head = heads.newest(&geometry)?.ok_or(OpenError::Blank)?;
+    Ok(Glance { cache_id: head.cache_id.get(), epoch: heads.unreadable.is_empty().then(|| head.epoch.get()) })
+}
+
+/// Reads as much as a load does, and needs as much memory. It ignores the request's `format` and `salvage`.
+pub async fn survey<P: Platform>(
+    platform: &P,
+    device: &P::Device,
+    info: &FlashInfo,
+    request: OpenRequest,
+) -> Result<Survey, OpenError> {
+    let loaded =
+        load(platform, device, info, &OpenRequest { format: false, salvage: true, ..request }).await?;
+    let lost_dirty_blocks = loaded.findings.lost_dirty_blocks;
+    let lost = loaded.findings.first_lost.clone();
+    let volumes = loaded
+        .volumes
+        .iter()
+        .map(|(&id, recorded)| (volume_report(&loaded.cache, id, &recorded.record), recorded.record.note));
+    Ok(Survey {
+        volumes: volumes.collect(),
+        lost_dirty_blocks,
+        damage: loaded.doubt.or(lost.map(|place| OpenError::DirtyLost { blocks: lost_dirty_blocks, place })),
+    })
+}
+
+/// Whether the first block of a device is like that of a flash which is in use.
+pub fn starts_like_a_cache(block: &[u8]) -> bool {
+    Head::resembles(block) || Header::resembles(block)
+}
