@@ -1,0 +1,249 @@
+//! One record for each disk says where its current data may be: which cache had it last, how to reach that cache's
+//! flash, whether the flash may hold dirty data, and which flashes have missed writes to the disk.
+//!
+//! A record is written before the action that needs it, and a failure to write it stops that action.
+//!
+//! Earlier releases spread this over `.disk`, `.home` and `.outrun` files. Those are read where they lie, and
+//! removed once the record has taken their place.
+
+mod files;
+mod record;
+mod view;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::Deserialize;
+use uuid::Uuid;
+use zcache_engine::Holder;
+
+pub(crate) use self::files::Files;
+pub use self::files::Folder;
+use self::record::{EXTENSION, VERSION};
+pub(crate) use self::record::{Home, Record, Tenant};
+use self::view::files_of;
+pub(crate) use self::view::{Filed, View};
+use crate::identity::{DiskFacts, Medium, Storage};
+use crate::planted::Bug;
+use crate::refusal::{Refusal, RefusalKind};
+
+const LOOSE_NOTE: &str = ".outrun";
+/// A flash needs two notes at most. Those of earlier flashes only spare the operator a refusal.
+const MOST_NOTES: usize = 16;
+
+/// A disk that is attached to a cache, or about to be.
+#[derive(Clone)]
+pub(crate) struct Tenancy {
+    pub disk: DiskFacts,
+    pub volume: Tenant,
+    pub flash: Medium,
+    pub cache_id: u64,
+    pub epoch: u64,
+    pub home: Option<Home>,
+}
+
+/// The `.home` file of an earlier release: the flash that a volume was on, and during a move the next.
+#[derive(Default, Deserialize)]
+pub(crate) struct FormerHomes {
+    pub flashes: Vec<Home>,
+}
+
+impl FormerHomes {
+    pub fn file(volume: &str, disk_address: &str) -> String {
+        Files::name(&format!("{volume}\0{disk_address}"), "home")
+    }
+}
+
+/// The state folder, as the control plane and the engine use it.
+pub struct Records {
+    pub(crate) files: Files,
+    /// It differs in each run of the process.
+    run: String,
+    view: Arc<View>,
+    /// For each file in the view, the number that its listing had when it was read.
+    listed: BTreeMap<String, u64>,
+    /// The records of disks in memory, which do not outlast the process either.
+    unfiled: BTreeSet<String>,
+    /// By the identities of the flash and of the disk.
+    tenancies: BTreeMap<(String, String), Tenancy>,
+    /// What each file said before this process gave its disk to the present flash.
+    originals: BTreeMap<String, Option<Record>>,
+}
+
+impl Records {
+    /// `run` must differ in each run of the process.
+    pub fn new(folder: Box<dyn Folder>, run: String) -> Self {
+        Self {
+            view: Arc::new(View { folder: folder.path(), ..View::default() }),
+            files: Files::new(folder),
+            run,
+            listed: BTreeMap::new(),
+            unfiled: BTreeSet::new(),
+            tenancies: BTreeMap::new(),
+            originals: BTreeMap::new(),
+        }
+    }
+
+    /// The records as they are now.
+    pub(crate) fn view(&mut self) -> Result<Arc<View>, Refusal> {
+        let mut listing: BTreeMap<_, _> = BTreeMap::from_iter(self.files.folder.list().map_err(|cause| {
+            RefusalKind::StateFolder.because(format_args!("cannot list {}: {cause}", self.view.folder))
+        })?);
+        listing.retain(|file, _| file.ends_with(EXTENSION) || file.ends_with(LOOSE_NOTE));
+        if listing != self.listed || self.view.records.values().any(Result::is_err) {
+            let view = Arc::make_mut(&mut self.view);
+            view.loose_notes =
+                listing.keys().filter_map(|file| file.strip_suffix(LOOSE_NOTE)?.parse().ok()).collect();
+            view.records.retain(|file, record| {
+                self.unfiled.contains(file) || record.is_ok() && listing.get(file) == self.listed.get(file)
+            });
+            for file in listing.keys().filter(|file| file.ends_with(EXTENSION)) {
+                if !view.records.contains_key(file)
+                    && let Some(text) = self.files.folder.read(file).transpose()
+                {
+                    let mut record =
+                        text.map_err(|cause| cause.to_string()).and_then(|it| Record::parse(&it));
+                    if let Ok(record) = &mut record {
+                        record.may_be_dirty &= record.flash_run.as_ref().is_none_or(|run| *run == self.run);
+                    }
+                    view.records.insert(file.clone(), record.map(Arc::new));
+                }
+            }
+            self.listed = listing;
+        }
+        Ok(Arc::clone(&self.view))
+    }
+
+    fn store(&mut self, file: &str, record: Record) -> Result<(), Refusal> {
+        let (record, view) = (Record { version: VERSION, ..record }, Arc::make_mut(&mut self.view));
+        if self.unfiled.contains(file) {
+            view.records.insert(file.to_owned(), Ok(Arc::new(record)));
+            return Ok(());
+        }
+        view.records.remove(file);
+        self.listed.remove(file);
+        self.files.store(file, &record)
+    }
+
+    /// Changes the records that `pick` finds.
+    pub(crate) fn update(
+        &mut self,
+        pick: impl Fn(Filed) -> bool,
+        change: impl Fn(&mut Record),
+    ) -> Result<(), Refusal> {
+        for Filed { file, record } in self.view()?.all().filter(|&it| pick(it)) {
+            let mut changed = record.clone();
+            change(&mut changed);
+            if changed != *record {
+                self.store(file, changed)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says what is behind the identity by which the engine asks for a disk. Call it before the attach.
+    pub(crate) fn introduce(&mut self, tenancy: Tenancy) {
+        if tenancy.disk.medium.storage != Storage::Lasting {
+            let [file, _] = files_of(&tenancy.disk.medium, tenancy.disk.disk_id.as_deref());
+            self.unfiled.insert(file);
+        }
+        self.tenancies.insert((tenancy.flash.identity.clone(), tenancy.disk.identity()), tenancy);
+    }
+
+    fn tenancy(&self, disk: &str, flash: &Medium) -> Option<&Tenancy> {
+        self.tenancies.get(&(flash.identity.clone(), disk.to_owned()))
+    }
+
+    /// The name of the file that has a disk's record now, and that record.
+    fn find(&mut self, disk: &str, flash: &Medium) -> Result<Option<(String, Record)>, Refusal> {
+        let view = self.view()?;
+        let found = match self.tenancy(disk, flash) {
+            Some(tenancy) => view.of_disk(&tenancy.disk)?,
+            None => view.of_absent(disk, flash)?,
+        };
+        Ok(found.map(|it| (it.file.to_owned(), it.record.clone())))
+    }
+
+    /// Applies `change` to the record of a disk of the cache on `flash`. If the disk is attached, the record is made
+    /// or brought up to this version first.
+    fn write(&mut self, disk: &str, flash: &Medium, change: impl FnOnce(&mut Record)) -> Result<(), Refusal> {
+        let found = self.find(disk, flash)?;
+        let Some(Tenancy { disk, volume, flash, cache_id, epoch, home }) = self.tenancy(disk, flash).cloned()
+        else {
+            let Some((file, mut record)) = found else { return Ok(()) };
+            change(&mut record);
+            return self.store(&file, record);
+        };
+        let ([file, _], (old_file, old)) = (files_of(&disk.medium, disk.disk_id.as_deref()), found.unzip());
+        let mut record = old.clone().unwrap_or(Record { cache_id, ..Record::default() });
+        change(&mut record);
+        (record.disk, record.medium) = (disk.identity(), Some(disk.medium.name().to_owned()));
+        if record.cache_id == cache_id {
+            (record.volume, record.is_detached, record.epoch, record.home) =
+                (Some(volume), false, epoch, home);
+            record.flash_run = (flash.storage != Storage::Lasting).then(|| self.run.clone());
+            record.flash = flash.identity;
+        }
+        if old.as_ref().is_none_or(|old| old.flash != record.flash) || !self.originals.contains_key(&file) {
+            self.originals.insert(file.clone(), old.clone());
+        }
+        // Under an earlier release, another file may have had the same identity, and so the same record.
+        let was_its_own = old.is_some_and(|old| old.volume.is_none() || old.volume == record.volume);
+        self.store(&file, record)?;
+        if let Some(old_file) = old_file.filter(|old_file| *old_file != file && was_its_own) {
+            // The new file is found first, so one that stays does no harm.
+            let _ = self.files.remove(&old_file);
+        }
+        Ok(())
+    }
+
+    /// For [`zcache_engine::Platform::read_holder`] of the cache on `flash`.
+    pub fn holder(&mut self, disk: &str, flash: &Medium) -> Result<Option<Holder>, Refusal> {
+        let found = self.find(disk, flash)?;
+        Ok(found.map(|(_, Record { cache_id, may_be_dirty, .. })| Holder { cache_id, may_be_dirty }))
+    }
+
+    /// For [`zcache_engine::Platform::write_holder`].
+    pub fn set_holder(&mut self, disk: &str, flash: &Medium, holder: Holder) -> Result<(), Refusal> {
+        self.write(disk, flash, |it| (it.cache_id, it.may_be_dirty) = (holder.cache_id, holder.may_be_dirty))
+    }
+
+    /// For [`zcache_engine::Platform::set_stale_note`].
+    pub fn set_note(&mut self, disk: &str, flash: &Medium, note: Uuid) -> Result<(), Refusal> {
+        let written = self.write(disk, flash, |Record { stale_notes: notes, .. }| {
+            notes.retain(|&other| other != note);
+            notes.push(note);
+            notes.drain(..notes.len().saturating_sub(MOST_NOTES));
+        });
+        if Bug::IgnoreLostNote.is_planted() { Ok(()) } else { written }
+    }
+
+    /// Clears a note that no flash has on record any more, so a failure does no harm.
+    pub fn clear_note(&mut self, note: Uuid) {
+        let _ = self.update(|_| true, |record| record.stale_notes.retain(|&other| other != note));
+        let _ = self.files.remove(&format!("{note}{LOOSE_NOTE}"));
+    }
+
+    /// Undoes this process's changes to the records that involve a device which no host has written.
+    pub fn take_back(&mut self, medium: &Medium) -> Result<(), Refusal> {
+        let view = self.view()?;
+        for Filed { file, .. } in view.as_disk(medium).chain(view.as_flash(medium)) {
+            match self.originals.remove(file) {
+                Some(Some(original)) => self.store(file, original)?,
+                Some(None) => self.files.remove(file)?,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads the file of this kind for `key`. It is for what an export keeps in the folder.
+    pub fn load<T: serde::de::DeserializeOwned>(&self, key: &str, kind: &str) -> Result<Option<T>, Refusal> {
+        self.files.load(&Files::name(key, kind))
+    }
+
+    /// Writes such a file.
+    pub fn save(&mut self, key: &str, kind: &str, value: &impl serde::Serialize) -> Result<(), Refusal> {
+        self.files.store(&Files::name(key, kind), value)
+    }
+}

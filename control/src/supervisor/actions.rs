@@ -1,0 +1,424 @@
+//! Observes one volume of the file, and carries out the steps of its state machine.
+
+use std::rc::Rc;
+
+use zcache_engine::CacheSettings;
+
+use super::Supervisor;
+use super::memory::Seen;
+use super::outside::{Export, Site};
+use super::plan::Wanted;
+use super::reach::{Earlier, Grip};
+use super::step::{Devices, Exported, Rest, Situation, Step};
+use super::tenant::{Generation, Tenant};
+use crate::fault::{Fault, FaultKind};
+use crate::leave::{Grant, Leave};
+use crate::machine::{Machine, Role};
+use crate::options::{fields, overlay};
+use crate::planted::Bug;
+use crate::records::{FormerHomes, Home};
+use crate::refusal::{Refusal, RefusalKind};
+use crate::volumes::{Order, STALL, Served};
+
+/// What a look at a volume's devices has found. A device that is missing has the cause.
+struct Found<M: Machine> {
+    /// `None` for a volume that is served.
+    disk: Option<Result<Grip<M>, String>>,
+    flash: Result<Grip<M>, String>,
+    earlier: Earlier<M>,
+}
+
+/// One pass of a volume's task, up to its next rest.
+struct Pass<'a, M: Machine, S, X> {
+    supervisor: &'a Rc<Supervisor<M, S, X>>,
+    tenant: &'a Tenant<M>,
+    wanted: Rc<Wanted>,
+    generation: Generation,
+    found: Option<Found<M>>,
+    is_exported: bool,
+    has_options: bool,
+}
+
+fn missing<T>(reached: Result<T, Refusal>) -> Result<Result<T, String>, Refusal> {
+    match reached {
+        Err(Refusal { kind: RefusalKind::Missing, message }) => Ok(Err(message)),
+        other => other.map(Ok),
+    }
+}
+
+impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
+    /// Takes a volume as far as its devices allow. Returns where it rests, which is `None` if the operator has detached
+    /// it, and the faults of that state.
+    pub(super) async fn advance(
+        self: &Rc<Self>,
+        tenant: &Tenant<M>,
+        generation: Generation,
+    ) -> Result<(Option<Rest>, Vec<Fault>), Refusal> {
+        let wanted = tenant.wanted();
+        let mut pass = Pass {
+            supervisor: self,
+            tenant,
+            wanted,
+            generation,
+            found: None,
+            is_exported: false,
+            has_options: false,
+        };
+        // Only the file undoes `zcache set`.
+        pass.has_options = tenant.done.get() == generation && tenant.refusal.borrow().is_none();
+        let is_wanted = tenant.is_wanted.get();
+        loop {
+            self.control.check_running()?;
+            if pass.notice_end().await {
+                return Ok((None, Vec::new()));
+            }
+            let step = pass.observe(is_wanted).next();
+            log::debug!("volume '{}': {step:?}", pass.wanted.name);
+            if step.is_long() {
+                tenant.placed.set(generation);
+                self.control.ring();
+            }
+            if let Some(rested) = pass.take(step).await? {
+                return Ok(rested);
+            }
+        }
+    }
+}
+
+impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
+    fn served(&self) -> Option<Rc<Served<M>>> {
+        self.supervisor.control.find(&self.wanted.name).ok()
+    }
+
+    /// Takes note if the volume has ended since it was last seen. Returns whether it is to stay away: a volume that
+    /// the operator has detached comes back only at a reload.
+    async fn notice_end(&mut self) -> bool {
+        let (tenant, control) = (self.tenant, &self.supervisor.control);
+        if let Some(volume) = self.served() {
+            tenant.served_in.set(Some(self.generation));
+            for device in [volume.disk(), &volume.flash()] {
+                let address = self.supervisor.pool.with_bdev(&device.bdev).map(|it| it.spec.address.clone());
+                tenant.errand.add(device.role, address.as_ref().unwrap_or(&device.bdev), &device.bdev);
+            }
+            return false;
+        }
+        let Some(served_in) = tenant.served_in.take() else { return false };
+        (self.found, self.is_exported) = (None, false);
+        tenant.outlet.take();
+        if let Some(fault) = control.machine.outages(|outages| outages.take_lost(&self.wanted.name)) {
+            tenant.faults.replace(vec![fault]);
+            self.supervisor.publish();
+            return false;
+        }
+        let disk = self.wanted.disk.clone();
+        if disk.is_lasting && !self.supervisor.has_heir(&self.wanted) {
+            control.machine.records(|records| Seen::note(records, disk.address, false)).await;
+        }
+        served_in == self.generation
+            && tenant.is_wanted.get()
+            && self.supervisor.generation.get() == served_in
+    }
+
+    fn observe(&self, is_wanted: bool) -> Situation {
+        let (served, outlet) = (self.served(), self.tenant.outlet.borrow());
+        let wanted_outlet = self.wanted.outlet.as_ref().filter(|_| is_wanted);
+        let devices = |Found { disk, flash, earlier }: &Found<M>| Devices {
+            has_disk: !matches!(disk, Some(Err(_))),
+            disk_is_taken: disk.iter().flatten().any(|disk| disk.claim.user().is_some()),
+            has_flash: flash.is_ok(),
+            is_at_home: served
+                .as_ref()
+                .zip(flash.as_ref().ok())
+                .is_some_and(|(it, flash)| it.flash() == flash.claim),
+            has_earlier_flash: earlier.found.is_some(),
+        };
+        Situation {
+            is_wanted,
+            is_served: served.is_some(),
+            is_leaving: served.as_ref().is_some_and(|volume| volume.is_leaving()),
+            exported: match outlet.as_ref() {
+                Some(outlet) if Some(outlet) != wanted_outlet => Exported::Elsewhere,
+                _ if wanted_outlet.is_some() && !self.is_exported => Exported::NotYet,
+                _ => Exported::AsWanted,
+            },
+            has_options: self.has_options,
+            devices: self.found.as_ref().map(devices),
+        }
+    }
+
+    /// Returns the rest that the step ends in, if it does.
+    async fn take(&mut self, step: Step) -> Result<Option<(Option<Rest>, Vec<Fault>)>, Refusal> {
+        let (supervisor, tenant, wanted) = (self.supervisor, self.tenant, Rc::clone(&self.wanted));
+        let (control, name) = (&supervisor.control, &wanted.name);
+        match step {
+            Step::AwaitEnd => {
+                control
+                    .until(|| control.is_stopping() || self.served().is_none_or(|it| !it.is_leaving()))
+                    .await;
+                (self.found, self.is_exported) = (None, false);
+            }
+            Step::Unexport => self.unexport().await?,
+            Step::Detach => control.detach(control.find(name)?, false, || tenant.is_wanted.get()).await?,
+            Step::Export => self.export().await?,
+            Step::Look => self.found = Some(self.look().await?),
+            Step::AwaitPredecessor => self.await_predecessor().await?,
+            Step::ServeFromEarlierFlash | Step::Serve | Step::ReturnToEarlierFlash | Step::Move => {
+                self.place().await?
+            }
+            Step::ServeWithoutFlash => match self.stand_in().await {
+                Err(refusal) if refusal.kind != RefusalKind::Stopping => {
+                    let fault = self.flash_fault(&refusal.message).map(Fault::down);
+                    return Ok(Some((Some(Rest::AwaitingFlash), Vec::from_iter(fault))));
+                }
+                served => served?,
+            },
+            Step::SetOptions => self.set_options().await.map_err(|refusal| wanted.blame("", refusal))?,
+            Step::Rest(rest) => return Ok(Some((Some(rest), self.rest(rest).await))),
+        }
+        Ok(None)
+    }
+
+    async fn unexport(&self) -> Result<(), Refusal> {
+        let (supervisor, tenant, name) = (self.supervisor, self.tenant, &self.wanted.name);
+        let Some(outlet) = tenant.outlet.borrow().clone() else { return Ok(()) };
+        let is_back = || tenant.is_wanted.get() && tenant.wanted().outlet.as_ref() == Some(&outlet);
+        let (volume, remove) = (supervisor.control.find(name)?, supervisor.export.remove(name, &outlet));
+        let removed = supervisor.control.without_requests(&volume, is_back, remove).await?;
+        removed.unwrap_or_else(|| Err(RefusalKind::Busy.because("a later reload has put it back")))?;
+        tenant.outlet.take();
+        supervisor.control.ring();
+        Ok(())
+    }
+
+    async fn export(&mut self) -> Result<(), Refusal> {
+        let (supervisor, wanted) = (self.supervisor, &self.wanted);
+        let Some(outlet) = &wanted.outlet else { return Ok(()) };
+        let is_other =
+            |it: &Rc<Tenant<M>>| it.name() != wanted.name && it.outlet.borrow().as_ref() == Some(outlet);
+        let is_free =
+            || supervisor.control.is_stopping() || !supervisor.tenants.borrow().iter().any(is_other);
+        supervisor.control.pause(STALL, is_free).await;
+        supervisor.export.add(&wanted.name, outlet).await.map_err(|refusal| wanted.blame("", refusal))?;
+        self.tenant.outlet.replace(Some(outlet.clone()));
+        self.is_exported = true;
+        Ok(())
+    }
+
+    async fn look(&self) -> Result<Found<M>, Refusal> {
+        let (supervisor, wanted, errand) = (self.supervisor, &*self.wanted, &self.tenant.errand);
+        let reach = async |role| {
+            let reached = match supervisor.home_of(&wanted.cache).filter(|_| role == Role::Flash) {
+                Some(opened) => supervisor.hold(errand, role, opened).await,
+                None => {
+                    supervisor.grip(errand, role, (&wanted.bdev_name(role), wanted.spec(role)), true).await
+                }
+            };
+            missing(reached).map_err(|refusal| wanted.blame_device(role, refusal))
+        };
+        // The volume may end meanwhile, so it is not held on to.
+        let (mut disk, mut facts) =
+            (None, self.served().filter(|it| it.has_lost_flash()).map(|it| it.facts()));
+        if self.served().is_none() {
+            match disk.insert(reach(Role::Disk).await?) {
+                Err(cause) => {
+                    return Ok(Found { flash: Err(cause.clone()), disk, earlier: Earlier::default() });
+                }
+                Ok(Grip { claim, .. }) if claim.user().is_none() => {
+                    let order = wanted.order(&claim.bdev, "", wanted.home(), Leave::default());
+                    facts = Some(
+                        supervisor
+                            .control
+                            .examine_disk(claim, &order)
+                            .await
+                            .map_err(|it| wanted.blame("", it))?,
+                    );
+                }
+                Ok(_) => {}
+            }
+        } else if Bug::ForgetEarlierFlash.is_planted() {
+            facts = None;
+        }
+        let flash = reach(Role::Flash).await?;
+        if let Ok(flash) = &flash {
+            supervisor.note_home(&wanted.cache, &flash.opened);
+        }
+        let earlier = match &facts {
+            Some(facts) => {
+                supervisor.find_earlier(errand, wanted, facts, flash.as_ref().ok().map(|it| &it.claim)).await
+            }
+            None => Ok(Earlier::default()),
+        };
+        if let Some(Ok(disk)) = &disk {
+            self.tenant.pins.replace(vec![Rc::clone(&disk.opened)]);
+        }
+        Ok(Found { disk, flash, earlier: earlier.map_err(|refusal| wanted.blame("", refusal))? })
+    }
+
+    /// Waits until the volume that this one was renamed from is detached.
+    async fn await_predecessor(&mut self) -> Result<(), Refusal> {
+        let supervisor = self.supervisor;
+        let Some(Found { disk: Some(Ok(disk)), .. }) = self.found.take() else { return Ok(()) };
+        let is_going = |user: &String| {
+            let tenant = supervisor.tenant(user);
+            tenant.is_some_and(|it| {
+                !it.is_wanted.get() && (it.is_busy.get() || it.done.get() < self.generation)
+            })
+        };
+        let is_over =
+            || supervisor.generation.get() != self.generation || !disk.claim.user().iter().any(is_going);
+        supervisor.control.until(is_over).await;
+        disk.claim.user().map_or(Ok(()), |user| {
+            let refusal = RefusalKind::Busy.because(format_args!("the volume `{user}` uses this device"));
+            Err(self.wanted.blame_device(Role::Disk, refusal))
+        })
+    }
+
+    fn order(&self, found: &Found<M>, flash: &Grip<M>, home: Home, leave: Leave) -> Order {
+        let disk = found.disk.iter().flatten().next().map_or("", |disk| &disk.claim.bdev);
+        let mut order = self.wanted.order(disk, &flash.claim.bdev, home, leave);
+        (order.uuid, order.rank) = (order.uuid.or(self.tenant.inherited.get()), Some(self.tenant.rank));
+        order
+    }
+
+    /// Creates the volume on a flash, or moves it there: the earlier one if there is one, and otherwise the file's.
+    async fn place(&mut self) -> Result<(), Refusal> {
+        let (supervisor, wanted) = (self.supervisor, Rc::clone(&self.wanted));
+        let (Some(found), leave) = (self.found.take(), supervisor.keys.borrow().leave(&wanted, false)) else {
+            return Ok(());
+        };
+        let order = match (&found.earlier.found, &found.flash) {
+            (Some((flash, home)), _)
+                if !(Bug::AbandonAnything.is_planted() && leave.abandon_dirty == Grant::Anything) =>
+            {
+                let leave = Leave { accept_disk: leave.accept_disk, is_standing: true, ..Leave::default() };
+                self.order(&found, flash, home.clone(), leave)
+            }
+            (_, Ok(flash)) => self.order(&found, flash, wanted.home(), leave),
+            (_, Err(cause)) => return Err(RefusalKind::Missing.because(cause)),
+        };
+        let placed = match self.served() {
+            None if found.disk.is_none() => return Ok(()),
+            None => supervisor.control.serve(order).await,
+            Some(volume) => {
+                let is_overtaken =
+                    || !self.tenant.is_wanted.get() || self.tenant.wanted().cache.flash != wanted.cache.flash;
+                supervisor.control.carry(&volume, order, is_overtaken).await
+            }
+        };
+        placed.map_err(|refusal| match refusal.kind {
+            RefusalKind::WouldErase => wanted.blame_cache(".format", refusal),
+            _ => wanted.blame("", found.earlier.explain(refusal)),
+        })?;
+        self.note_served();
+        if found.earlier.found.is_none() {
+            supervisor.arrive(&wanted).await;
+        }
+        Ok(())
+    }
+
+    fn note_served(&mut self) {
+        self.tenant.served_in.set(Some(self.generation));
+        self.tenant.inherited.take();
+        self.tenant.faults.take();
+        self.supervisor.publish();
+        self.has_options = true;
+    }
+
+    /// Serves the disk through a cache in memory that holds nothing. That cache becomes the disk's holder, so the
+    /// flash's copies are dropped when it returns.
+    async fn stand_in(&mut self) -> Result<(), Refusal> {
+        let (supervisor, Some(found)) = (self.supervisor, &self.found) else { return Ok(()) };
+        let (name, spec) = (format!("{}_missing", self.wanted.cache.name), supervisor.pool.site.stand_in());
+        let flash = supervisor.grip(&self.tenant.errand, Role::Flash, (&name, &spec), false).await?;
+        let home = Home { options: Default::default(), ..self.wanted.home() };
+        let order = self.order(found, &flash, home, Leave { is_standing: true, ..Leave::default() });
+        let served = supervisor.control.serve(Order { is_stand_in: true, home: None, ..order }).await;
+        served.map_err(|refusal| found.earlier.explain(refusal))?;
+        self.found = None;
+        self.note_served();
+        Ok(())
+    }
+
+    async fn set_options(&mut self) -> Result<(), Refusal> {
+        let volume = self.supervisor.control.find(&self.wanted.name)?;
+        let (mut changes, running) = (fields(&self.wanted.settings()), volume.cache().settings());
+        if volume.order().is_stand_in {
+            changes.remove("mode");
+        } else {
+            changes.extend(fields(&self.wanted.wear()));
+        }
+        let settings = volume.engine().settings();
+        if overlay(settings.clone(), &changes)? != settings
+            || overlay::<CacheSettings>(running.clone(), &changes)? != running
+        {
+            self.supervisor.control.change_options(&volume, &changes).await?;
+        }
+        self.has_options = true;
+        Ok(())
+    }
+
+    fn flash_fault(&self, consequence: &str) -> Option<Fault> {
+        let cause = format!("{}; {consequence}", self.found.as_ref()?.flash.as_ref().err()?);
+        Some(self.tenant.fault(FaultKind::FlashMissing, &self.wanted.cache.flash.address, cause))
+    }
+
+    /// Returns the faults of the state.
+    async fn rest(&mut self, rest: Rest) -> Vec<Fault> {
+        let (supervisor, tenant, wanted) = (self.supervisor, self.tenant, &*self.wanted);
+        match (rest, &self.found) {
+            (Rest::AwaitingDisk, Some(Found { disk: Some(Err(cause)), .. })) => {
+                let missing =
+                    tenant.fault(FaultKind::DiskMissing, &wanted.disk.address, cause.clone()).down();
+                let stranded = supervisor.stranded_on(wanted).await.map(|flash| {
+                    let cause =
+                        "it may hold dirty data of this volume; keep it connected until the disk is back";
+                    tenant.fault(FaultKind::AbsentDirty, &flash, cause.to_owned())
+                });
+                [missing].into_iter().chain(stranded).collect()
+            }
+            // The module itself reports a flash that was removed under a volume.
+            (Rest::AwaitingFlash, _) => {
+                match self.served().map(|it| (it.has_lost_flash(), it.order().is_stand_in)) {
+                    Some((_, true)) => {
+                        Vec::from_iter(self.flash_fault("the volume is served from its disk alone"))
+                    }
+                    Some((false, _)) => {
+                        Vec::from_iter(self.flash_fault("the volume is served from its earlier flash"))
+                    }
+                    _ => Vec::new(),
+                }
+            }
+            (Rest::Settled, _) => {
+                self.found = None;
+                supervisor.arrive(wanted).await;
+                Vec::new()
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
+    /// Notes that a volume is on the devices that the file names, so that its keys for one start must not act again.
+    async fn arrive(&self, wanted: &Wanted) {
+        self.keys.borrow_mut().spend(wanted);
+        let specs = [&wanted.disk, &wanted.cache.flash].into_iter().filter(|spec| spec.is_lasting);
+        let addresses: Vec<_> = specs.map(|spec| spec.address.clone()).collect();
+        let former = FormerHomes::file(&wanted.name, &wanted.disk.address);
+        let noted = self.control.machine.records(move |records| {
+            addresses.into_iter().for_each(|address| Seen::note(records, address, true));
+            // The disk's record names the flash now, so a file that stays is not needed, and does no harm.
+            let _ = records.files.remove(&former);
+        });
+        noted.await;
+        if let Err(refusal) = self.save_keys().await {
+            log::warn!("{refusal}");
+        }
+    }
+
+    /// Whether a volume of the file has taken over the address of this one's disk.
+    fn has_heir(&self, wanted: &Wanted) -> bool {
+        let is_heir = |it: &Wanted| it.name != wanted.name && it.disk.address == wanted.disk.address;
+        self.tenants.borrow().iter().any(|it| it.is_wanted.get() && is_heir(&it.wanted()))
+    }
+}

@@ -1,0 +1,159 @@
+//! What the config file asks for.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use serde_json::Value;
+use uuid::Uuid;
+use zcache_engine::{CacheSettings, VolumeSettings, WearOptions};
+
+use crate::leave::Leave;
+use crate::machine::Role;
+use crate::options::{Offset, Options, fields, overlay};
+use crate::records::Home;
+use crate::refusal::Refusal;
+use crate::volumes::Order;
+
+/// A device as the file names it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Spec {
+    /// Where it is, in words that stay the same when its other keys change.
+    pub address: String,
+    /// How it is opened. One device cannot be open in two ways.
+    pub variant: String,
+    /// All of its keys, for the [`super::Site`].
+    pub keys: Value,
+    /// Whether it outlasts the process.
+    pub is_lasting: bool,
+}
+
+/// Where hosts find a volume.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Outlet {
+    /// The name of the export, such as an NQN.
+    pub export: String,
+    /// The volume's number there.
+    pub number: u32,
+}
+
+/// A cache of the file.
+#[derive(Clone, Debug)]
+pub struct WantedCache {
+    /// Its name.
+    pub name: String,
+    /// Its place in the file, such as `caches[0]`.
+    pub key: String,
+    /// Its flash.
+    pub flash: Spec,
+    /// The options that are given.
+    pub options: Options,
+}
+
+/// A volume of the file.
+#[derive(Clone)]
+pub struct Wanted {
+    /// Its name.
+    pub name: String,
+    /// Its place in the file, such as `caches[0].volumes[1]`.
+    pub key: String,
+    /// Its cache.
+    pub cache: Rc<WantedCache>,
+    /// Its disk.
+    pub disk: Spec,
+    /// Where it starts on its disk.
+    pub offset: Option<Offset>,
+    /// The operator's name for its disk.
+    pub disk_id: Option<String>,
+    /// The UUID that hosts must see.
+    pub uuid: Option<Uuid>,
+    /// Its data need not outlast the target.
+    pub is_scratch: bool,
+    /// The options that are given.
+    pub options: Options,
+    /// The keys for one start that are set, for it and for its cache.
+    pub keys: Vec<&'static str>,
+    /// Where it is exported.
+    pub outlet: Option<Outlet>,
+    /// Turns a place in the file into what goes before a message about it.
+    pub locate: Rc<dyn Fn(&str) -> String>,
+}
+
+/// A whole file.
+pub struct Plan<X> {
+    /// Its path.
+    pub file: String,
+    /// How long a start waits for devices that were served before.
+    pub patience: Duration,
+    /// Its volumes, in its order.
+    pub volumes: Vec<Rc<Wanted>>,
+    /// What it says of the exports.
+    pub exports: X,
+}
+
+impl Wanted {
+    pub(super) fn spec(&self, role: Role) -> &Spec {
+        if role == Role::Disk { &self.disk } else { &self.cache.flash }
+    }
+
+    /// The name that the bdev of one of its devices should get.
+    pub(super) fn bdev_name(&self, role: Role) -> String {
+        if role == Role::Disk { format!("{}_disk", self.name) } else { self.cache.name.clone() }
+    }
+
+    pub(super) fn device_key(&self, role: Role) -> String {
+        if role == Role::Disk { format!("{}.disk", self.key) } else { format!("{}.flash", self.cache.key) }
+    }
+
+    /// The refusal, with the place of the volume, or of one of its keys with a dot in front.
+    pub(super) fn blame(&self, key: &str, refusal: Refusal) -> Refusal {
+        refusal.at((self.locate)(&format!("{}{key}", self.key)))
+    }
+
+    pub(super) fn blame_cache(&self, key: &str, refusal: Refusal) -> Refusal {
+        refusal.at((self.locate)(&format!("{}{key}", self.cache.key)))
+    }
+
+    pub(super) fn blame_device(&self, role: Role, refusal: Refusal) -> Refusal {
+        refusal.at((self.locate)(&self.device_key(role)))
+    }
+
+    pub(super) fn settings(&self) -> VolumeSettings {
+        overlay(VolumeSettings::default(), &self.options).unwrap_or_default()
+    }
+
+    pub(super) fn wear(&self) -> WearOptions {
+        overlay(CacheSettings::default(), &self.cache.options).unwrap_or_default().wear
+    }
+
+    pub(super) fn home(&self) -> Home {
+        let WantedCache { flash, options, .. } = &*self.cache;
+        Home { flash: flash.keys.clone(), options: options.clone(), disk: self.disk.address.clone() }
+    }
+
+    /// Whether both put the volume on the same devices.
+    pub(super) fn has_devices_of(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.cache, &other.cache);
+        (&self.disk, self.offset, &self.disk_id) == (&other.disk, other.offset, &other.disk_id)
+            && (&ours.name, &ours.flash) == (&theirs.name, &theirs.flash)
+    }
+
+    /// The order that serves it from the bdevs of its disk and of `home`.
+    pub(super) fn order(&self, disk: &str, flash: &str, home: Home, leave: Leave) -> Order {
+        let mut options = home.options.clone();
+        options.extend(fields(&self.settings()));
+        Order {
+            name: self.name.clone(),
+            flash: flash.to_owned(),
+            disk: disk.to_owned(),
+            offset: self.offset,
+            disk_id: self.disk_id.clone(),
+            uuid: self.uuid,
+            options,
+            leave,
+            is_stand_in: false,
+            is_scratch: self.is_scratch,
+            home: Some(Home { disk: self.disk.address.clone(), ..home }),
+            rank: None,
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The state machine of one volume of the file: from how things are, to what to do next. It does no I/O.
+
+/// Whether hosts find the volume where the file wants them to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Exported {
+    AsWanted,
+    Elsewhere,
+    NotYet,
+}
+
+/// What a look at the volume's devices has found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Devices {
+    pub has_disk: bool,
+    /// A volume that has left the file still has the disk.
+    pub disk_is_taken: bool,
+    pub has_flash: bool,
+    /// The volume is served from the flash that the file names.
+    pub is_at_home: bool,
+    /// Another flash may hold the volume's dirty data, and is within reach.
+    pub has_earlier_flash: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Situation {
+    pub is_wanted: bool,
+    pub is_served: bool,
+    /// A delete, or the loss of its disk, is ending it.
+    pub is_leaving: bool,
+    pub exported: Exported,
+    pub has_options: bool,
+    /// `None` until they have been looked at.
+    pub devices: Option<Devices>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    AwaitEnd,
+    Unexport,
+    Detach,
+    Export,
+    Look,
+    AwaitPredecessor,
+    ServeFromEarlierFlash,
+    Serve,
+    ServeWithoutFlash,
+    ReturnToEarlierFlash,
+    Move,
+    SetOptions,
+    Rest(Rest),
+}
+
+/// The states in which a volume stays until something changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rest {
+    Settled,
+    AwaitingDisk,
+    AwaitingFlash,
+    Gone,
+}
+
+impl Step {
+    /// Whether it waits for a clean, which may take hours. Hosts have been given what they will get by then.
+    pub fn is_long(self) -> bool {
+        matches!(self, Self::Detach | Self::AwaitPredecessor | Self::Move)
+    }
+}
+
+impl Situation {
+    pub fn next(self) -> Step {
+        match (self.is_served, self.exported, self.devices) {
+            _ if self.is_leaving => Step::AwaitEnd,
+            (true, Exported::Elsewhere, _) => Step::Unexport,
+            (true, ..) if !self.is_wanted => Step::Detach,
+            (false, ..) if !self.is_wanted => Step::Rest(Rest::Gone),
+            (true, Exported::NotYet, _) => Step::Export,
+            (.., None) => Step::Look,
+            (false, _, Some(devices)) => match devices {
+                Devices { has_disk: false, .. } => Step::Rest(Rest::AwaitingDisk),
+                Devices { disk_is_taken: true, .. } => Step::AwaitPredecessor,
+                Devices { has_earlier_flash: true, .. } => Step::ServeFromEarlierFlash,
+                Devices { has_flash: true, .. } => Step::Serve,
+                _ => Step::ServeWithoutFlash,
+            },
+            (true, _, Some(devices)) => match devices {
+                Devices { has_earlier_flash: true, .. } => Step::ReturnToEarlierFlash,
+                Devices { has_flash: true, is_at_home: false, .. } => Step::Move,
+                _ if !self.has_options => Step::SetOptions,
+                Devices { is_at_home: true, .. } => Step::Rest(Rest::Settled),
+                _ => Step::Rest(Rest::AwaitingFlash),
+            },
+        }
+    }
+}

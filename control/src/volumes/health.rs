@@ -1,0 +1,214 @@
+//! Watches the devices of the running volumes and the state folder, and lists what is wrong.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use zcache_engine::{BLOCK_BYTES, VolumeReport};
+use zcache_text::size;
+
+use super::{Claim, Control, STALL, Served};
+use crate::fault::{Fault, FaultKind};
+use crate::machine::Machine;
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// A device counts as failing for this long after an error.
+const RECENT: Duration = Duration::from_secs(10);
+
+/// Tells from a count of errors whether they are a thing of the past.
+#[derive(Default)]
+pub(crate) struct RecentErrors {
+    count: Cell<u64>,
+    last: Cell<Option<Duration>>,
+}
+
+impl RecentErrors {
+    /// Call it about once a second. Returns whether the count has risen lately.
+    fn note(&self, count: u64, now: Duration) -> bool {
+        if count > self.count.replace(count) {
+            self.last.set(Some(now));
+        }
+        self.last.get().is_some_and(|last| now < last + RECENT)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Watch {
+    is_running: Cell<bool>,
+    /// The faults that the log has told of, and that nothing else logs.
+    logged: RefCell<Vec<Fault>>,
+    /// The state folder's path, and why it takes no writes.
+    folder: RefCell<(String, Option<String>)>,
+    /// When the look at the folder began that is under way.
+    looking: Cell<Option<Duration>>,
+}
+
+/// The cause of a fault or a refusal for a device that hangs.
+pub(crate) fn no_answer() -> String {
+    "it does not answer".to_owned()
+}
+
+/// The fault of a volume whose dirty data is on a flash that does not serve it.
+pub(crate) fn absent_dirty(cache: &str, flash: &str, absent: &VolumeReport) -> Fault {
+    let dirty = size::format(absent.dirty_blocks * BLOCK_BYTES as u64);
+    let cause = format!("the volume is not attached, and {dirty} of its data are only on the flash {flash}");
+    Fault::new(FaultKind::AbsentDirty, cache, absent.disk.clone(), cause).of_volume(&absent.name)
+}
+
+impl<M: Machine> Control<M> {
+    /// Keeps the times of errors up to date and logs new faults, while there are volumes.
+    pub(super) fn keep_watch(self: &Rc<Self>) {
+        if self.health.is_running.replace(true) {
+            return;
+        }
+        self.spawn(async |this| {
+            let is_over = || this.volumes.borrow().is_empty();
+            while !is_over() {
+                this.look_at_folder();
+                let mut faults = this.device_faults();
+                faults.extend(this.folder_fault());
+                this.log_changes(faults);
+                this.pause(PERIOD, is_over).await;
+            }
+            this.health.is_running.set(false);
+        });
+    }
+
+    fn log_changes(&self, mut faults: Vec<Fault>) {
+        use FaultKind::{DiskStalled, FlashStalled, OutOfResources, StateFolder};
+        faults.retain(|it| matches!(it.kind, DiskStalled | FlashStalled | OutOfResources | StateFolder));
+        let before = self.health.logged.replace(faults.clone());
+        let is_in = |list: &[Fault], it: &Fault| {
+            list.iter().any(|other| (other.kind, &other.device) == (it.kind, &it.device))
+        };
+        for fault in faults.iter().filter(|it| !is_in(&before, it)) {
+            log::error!("{fault}");
+        }
+        for Fault { kind, device, .. } in before.iter().filter(|it| !is_in(&faults, it)) {
+            log::info!("{device}: the fault {kind} has ended");
+        }
+    }
+
+    /// The folder may hang too, so this does not wait for it.
+    fn look_at_folder(self: &Rc<Self>) {
+        if self.health.looking.get().is_none() {
+            self.health.looking.set(Some(self.machine.now()));
+            self.spawn(async |this| {
+                let look = this.machine.records(|records| (records.files.path(), records.files.trouble()));
+                this.health.folder.replace(look.await);
+                this.health.looking.set(None);
+                this.ring();
+            });
+        }
+    }
+
+    fn folder_fault(&self) -> Option<Fault> {
+        let (path, trouble) = self.health.folder.borrow().clone();
+        let hangs = self.health.looking.get().is_some_and(|since| self.machine.now() >= since + STALL);
+        Some(Fault::new(FaultKind::StateFolder, "", path, hangs.then(no_answer).or(trouble)?))
+    }
+
+    fn volume_faults(&self, volume: &Served<M>) -> Vec<Fault> {
+        let (machine, stats, flash, now) =
+            (&self.machine, volume.engine().stats(), volume.flash(), self.machine.now());
+        let mut faults = Vec::new();
+        let mut add = |kind, device: &Claim<M>, cause| {
+            faults.push(
+                Fault::new(kind, &flash.bdev, machine.describe(&device.handle), cause)
+                    .of_volume(&volume.name),
+            );
+        };
+        if volume.disk.waited(machine) >= STALL {
+            add(FaultKind::DiskStalled, &volume.disk, no_answer());
+        }
+        if let Some(cause) = machine.shortage(&volume.front) {
+            add(FaultKind::OutOfResources, &volume.disk, cause);
+        }
+        if let Some(first) = stats.clean_failed_offsets.first().filter(|_| stats.dirty_blocks > 0) {
+            let blocks = stats.clean_failed_blocks;
+            add(
+                FaultKind::NotCleaned,
+                &volume.disk,
+                format!("{blocks} blocks not cleaned, the first at byte {first}"),
+            );
+        }
+        if volume.disk_errors.note(stats.backing_errors, now) {
+            add(FaultKind::DiskErrors, &volume.disk, machine.last_error(&volume.disk.handle));
+        }
+        if volume.checksum_errors.note(stats.checksum_errors, now) {
+            add(FaultKind::ChecksumErrors, &flash, "blocks came back damaged".to_owned());
+        }
+        faults
+    }
+
+    fn cache_faults(&self, flash: &Claim<M>) -> Vec<Fault> {
+        let Some(cache) = flash.loaded() else { return Vec::new() };
+        let (stats, cause) = (cache.shared.stats(), self.machine.last_error(&flash.handle));
+        let fault = |kind, cause| Fault::new(kind, &flash.bdev, self.machine.describe(&flash.handle), cause);
+        let has_errors = cache.errors.note(stats.flash_errors, self.machine.now());
+        if flash.is_gone() {
+            return vec![fault(FaultKind::FlashMissing, "the flash was removed".to_owned())];
+        }
+        let mut faults = Vec::new();
+        if flash.waited(&self.machine) >= STALL {
+            faults.push(fault(FaultKind::FlashStalled, no_answer()));
+        }
+        if stats.flash_failed {
+            faults.push(fault(FaultKind::FlashFailed, format!("the journal cannot be written: {cause}")));
+        } else if has_errors {
+            faults.push(fault(FaultKind::FlashErrors, cause));
+        }
+        if stats.retired_zones > 0 {
+            faults.push(fault(
+                FaultKind::ZonesRetired,
+                format!("{} zones are out of use", stats.retired_zones),
+            ));
+        }
+        faults
+    }
+
+    /// The flashes that volumes are served from.
+    pub(crate) fn flashes(&self) -> Vec<Claim<M>> {
+        let mut flashes = Vec::new();
+        for flash in self.volumes.borrow().iter().map(|volume| volume.flash()) {
+            if !flashes.contains(&flash) {
+                flashes.push(flash);
+            }
+        }
+        flashes
+    }
+
+    fn device_faults(&self) -> Vec<Fault> {
+        let of_caches = self.flashes().into_iter().flat_map(|flash| self.cache_faults(&flash));
+        of_caches.chain(self.volumes().iter().flat_map(|volume| self.volume_faults(volume))).collect()
+    }
+
+    /// Everything that is wrong now.
+    pub async fn faults(self: &Rc<Self>) -> Vec<Fault> {
+        self.look_at_folder();
+        self.pause(PERIOD, || {
+            self.health.looking.get().is_none_or(|since| self.machine.now() >= since + PERIOD)
+        })
+        .await;
+        let mut faults = self.machine.outages(|it| [&it.reported[..], &it.lost].concat());
+        for fault in self.device_faults().into_iter().chain(self.folder_fault()) {
+            if faults
+                .iter()
+                .all(|it| (it.kind, &it.volume) != (fault.kind, &fault.volume) || fault.volume.is_none())
+            {
+                faults.push(fault);
+            }
+        }
+        for flash in self.flashes() {
+            for absent in flash.absent_volumes().await.iter().filter(|absent| absent.dirty_blocks > 0) {
+                let name = Some(&absent.name);
+                let is_known =
+                    |it: &Fault| it.volume.as_ref() == name && (it.down || it.kind == FaultKind::AbsentDirty);
+                if !faults.iter().any(is_known) && !self.reserved.borrow().contains(&absent.name) {
+                    faults.push(absent_dirty(&flash.bdev, &self.machine.describe(&flash.handle), absent));
+                }
+            }
+        }
+        faults
+    }
+}

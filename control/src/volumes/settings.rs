@@ -1,0 +1,80 @@
+//! Changes the options of a volume while it serves.
+
+use std::rc::Rc;
+
+use zcache_engine::{Mode, VolumeControls};
+
+use super::{Control, Served};
+use crate::machine::Machine;
+use crate::options::{Options, overlay};
+use crate::planted::Bug;
+use crate::refusal::{Refusal, RefusalKind};
+use crate::rules::check_storage;
+
+impl<M: Machine> Control<M> {
+    /// Gives a volume and its cache the values of `changes`, which must be of options that can change.
+    pub async fn set_options(self: &Rc<Self>, name: &str, changes: Options) -> Result<(), Refusal> {
+        let volume = self.find(name)?;
+        let bdevs = [volume.flash().bdev.clone()];
+        self.call(&bdevs, async move |this| this.change_options(&volume, &changes).await).await
+    }
+
+    pub(crate) async fn change_options(&self, volume: &Served<M>, changes: &Options) -> Result<(), Refusal> {
+        let changing = volume.changing.lock().await;
+        self.check_serving(volume)?;
+        let (seat, before, name) = (volume.seat(), volume.settings(), &volume.name);
+        let after = overlay(before.clone(), changes)?;
+        after.check().map_err(|cause| RefusalKind::Parameter.because(cause))?;
+        let mode = after.options.mode;
+        if seat.order.is_stand_in && mode != Mode::PassThrough {
+            let rule = format!("volume '{name}' must stay in pass-through while its flash is missing");
+            return Err(RefusalKind::Parameter.because(rule));
+        }
+        if !Bug::SetAnyMode.is_planted() {
+            let flash = seat.flash.examine(None).await?.medium.storage;
+            check_storage(flash, volume.facts.medium.storage, mode, seat.order.is_scratch)?;
+        }
+        overlay(seat.cache.shared.settings().wear, changes)?;
+        self.machine.check_memory(&after.options, Some(&before.options)).await?;
+        self.apply_limits(volume, &before.controls, &after.controls).await?;
+        // Read again, since a call for another volume of the cache may have changed them in the meantime.
+        seat.cache.shared.set_wear_options(overlay(seat.cache.shared.settings().wear, changes)?);
+        seat.engine.set_controls(after.controls);
+        seat.engine.set_options(after.options);
+        // Writing out the buffer may take long, and must not hold up other changes.
+        drop(changing);
+        let followed =
+            volume.with_keeper(|keeper, engine| async move { keeper.follow_options(&engine).await });
+        let followed = followed.await;
+        if mode != before.options.mode {
+            self.warn_of_power_loss(volume);
+        }
+        followed.map_err(|cause| {
+            RefusalKind::NotCleaned.because(format_args!("volume '{name}' has its new options, but {cause}"))
+        })
+    }
+
+    pub(super) async fn apply_limits(
+        &self,
+        volume: &Served<M>,
+        before: &VolumeControls,
+        after: &VolumeControls,
+    ) -> Result<(), Refusal> {
+        let limits = |controls: &VolumeControls| (controls.iops_limit, controls.bandwidth_limit_mib);
+        if limits(before) == limits(after) { Ok(()) } else { self.machine.limit(&volume.front, after).await }
+    }
+
+    /// Logs a warning if the volume writes back but its flash or disk cannot flush.
+    pub(super) fn warn_of_power_loss(&self, volume: &Served<M>) {
+        let (name, mode) = (&volume.name, volume.settings().options.mode);
+        for (role, device) in [("flash", &volume.flash()), ("disk", &volume.disk)] {
+            if mode.writes_back() && device.examined.borrow().as_ref().is_some_and(|it| !it.can_flush) {
+                log::warn!(
+                    "volume '{name}' is {mode}, but its {role} '{}' cannot flush: writes survive a killed target, \
+                     but may not survive power loss (an NVMe bdev needs enable_flush in bdev_nvme_set_options)",
+                    device.bdev
+                );
+            }
+        }
+    }
+}
