@@ -105,10 +105,9 @@ impl Drop for Context {
     fn drop(&mut self) {
         let context = self.0;
         // This takes tens of milliseconds.
-        drop(crate::blocking::run(move || {
+        crate::blocking::start_apart(move || {
             // SAFETY: nothing uses the context or its ring any more.
             unsafe { libc::syscall(libc::SYS_io_destroy, context) };
-            Ok(())
-        }));
+        });
     }
 }
