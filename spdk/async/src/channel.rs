@@ -13,6 +13,7 @@ use spdk_sys as sys;
 
 use crate::descriptor::Open;
 use crate::operation::{Order, Pool, Verb};
+use crate::waits::Watch;
 use crate::{IoError, Memory, Opener, Operation, Request, TransferOperation};
 
 /// The direction of a [`Channel::transfer`].
@@ -52,6 +53,8 @@ pub(crate) struct Shared<M: Memory> {
     pub(crate) pool: Pool<M>,
     pub(crate) opener: Opener,
     open: Cell<Option<Arc<Open>>>,
+    /// It ends with SPDK's channel, so a thread's exit never waits for it alone.
+    watch: Cell<Option<Watch>>,
 }
 
 impl<M: Memory> Shared<M> {
@@ -61,6 +64,7 @@ impl<M: Memory> Shared<M> {
         if self.in_flight.get() == 0 && !self.raw.get().is_null() {
             // SAFETY: this is the channel's thread, and the reference is given up once.
             unsafe { sys::spdk_put_io_channel(self.raw.take()) };
+            self.watch.take();
             self.open.take();
         }
     }
@@ -97,7 +101,7 @@ impl<M: Memory> Channel<M> {
             // SAFETY: as above.
             raw = ptr::NonNull::new(unsafe { sys::spdk_bdev_get_io_channel(descriptor) })?.as_ptr();
         }
-        Some(Self(Rc::new(Shared {
+        let shared = Rc::new(Shared {
             descriptor,
             raw: Cell::new(raw),
             block_shift,
@@ -106,7 +110,17 @@ impl<M: Memory> Channel<M> {
             pool: Pool::default(),
             opener,
             open: Cell::new(open),
-        })))
+            watch: Cell::new(None),
+        });
+        if !shared.closed.get() {
+            let watched = Rc::downgrade(&shared);
+            let longest_ticks_at = move |now| {
+                let busy = watched.upgrade().filter(|shared| shared.in_flight.get() > 0);
+                busy.map_or(0, |shared| shared.pool.longest_ticks_at(now))
+            };
+            shared.watch.set(Some(Watch::start(&shared.opener.waits, longest_ticks_at)));
+        }
+        Some(Self(shared))
     }
 
     /// Reads into `range` of a request's memory.

@@ -8,12 +8,14 @@ use std::io;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use futures_channel::{mpsc, oneshot};
 use futures_util::StreamExt;
 use spdk_sys as sys;
 
 use crate::thread::{assert_app_thread, on_app_thread, send};
+use crate::waits::Waits;
 use crate::{BdevInfo, Channel, Memory, Module};
 
 /// What a bdev is opened for.
@@ -135,7 +137,7 @@ impl Descriptor {
             })?;
         }
         let open = Arc::new(open);
-        let opener = Opener { open: Arc::downgrade(&open), removed };
+        let opener = Opener { open: Arc::downgrade(&open), removed, waits: Arc::default() };
         Ok((Self { open, opener, closed }, Changes(changes)))
     }
 
@@ -176,9 +178,16 @@ impl Changes {
 pub struct Opener {
     open: Weak<Open>,
     removed: Arc<AtomicBool>,
+    pub(crate) waits: Arc<Waits>,
 }
 
 impl Opener {
+    /// About how long the oldest operation in flight has waited, on any thread's channel of this descriptor;
+    /// zero if there is none. It lags by up to half a second. It takes a lock, so it is not for the I/O path.
+    pub fn longest_wait(&self) -> Duration {
+        self.waits.longest()
+    }
+
     /// Whether the bdev is being removed, or was.
     #[inline]
     pub fn is_removed(&self) -> bool {

@@ -32,6 +32,7 @@ mod slab;
 mod thread;
 mod timer;
 mod vbdev;
+mod waits;
 mod zone;
 
 pub use aio::NonBlocking;

@@ -16,6 +16,7 @@ use spdk_sys as sys;
 use crate::channel::Shared;
 use crate::nvme_zones::ReportCommand;
 use crate::request::Hold;
+use crate::waits::FirstSeen;
 use crate::{Memory, Request};
 
 /// Why a device operation failed.
@@ -67,6 +68,7 @@ enum State {
 #[repr(C, align(64))]
 struct Slot<M: Memory> {
     state: Cell<State>,
+    first_seen: FirstSeen,
     waker: Cell<Option<Waker>>,
     /// The slot holds a strong reference to this channel while it is out of the pool.
     channel: *const Shared<M>,
@@ -77,31 +79,51 @@ struct Slot<M: Memory> {
     /// Keeps its capacity from one use to the next.
     vectors: RefCell<Vec<sys::iovec>>,
     wait: UnsafeCell<sys::spdk_bdev_io_wait_entry>,
+    /// The slot that the channel allocated before this one.
+    older: Option<NonNull<Slot<M>>>,
 }
 
-/// A channel's idle slots. It grows to the most operations that were ever alive at once.
-pub(crate) struct Pool<M: Memory>(Cell<Option<NonNull<Slot<M>>>>);
+/// A channel's slots. It grows to the most operations that were ever alive at once.
+pub(crate) struct Pool<M: Memory> {
+    first_free: Cell<Option<NonNull<Slot<M>>>>,
+    /// The start of the list of all slots, idle or not.
+    newest: Cell<Option<NonNull<Slot<M>>>>,
+}
+
+impl<M: Memory> Pool<M> {
+    /// For how many ticks the oldest operation in flight is known to have waited, at the tick `now`.
+    pub(crate) fn longest_ticks_at(&self, now: u64) -> u64 {
+        // SAFETY: slots are freed only with their pool.
+        let slot_at = |link: Option<NonNull<Slot<M>>>| link.map(|slot| unsafe { slot.as_ref() });
+        std::iter::successors(slot_at(self.newest.get()), |slot| slot_at(slot.older))
+            .filter(|slot| !matches!(slot.state.get(), State::Done(_)))
+            .map(|slot| slot.first_seen.ticks_until(now))
+            .max()
+            .unwrap_or(0)
+    }
+}
 
 impl<M: Memory> Default for Pool<M> {
     fn default() -> Self {
-        Self(Cell::new(None))
+        Self { first_free: Cell::new(None), newest: Cell::new(None) }
     }
 }
 
 impl<M: Memory> Drop for Pool<M> {
     fn drop(&mut self) {
-        while let Some(slot) = self.0.get() {
+        while let Some(slot) = self.first_free.get() {
             // SAFETY: `Slot::allocate` boxed it, and only the pool points to an idle slot.
-            self.0.set(unsafe { Box::from_raw(slot.as_ptr()) }.next_free.get());
+            self.first_free.set(unsafe { Box::from_raw(slot.as_ptr()) }.next_free.get());
         }
     }
 }
 
 impl<M: Memory> Slot<M> {
     #[cold]
-    fn allocate(channel: *const Shared<M>) -> NonNull<Self> {
-        NonNull::from(Box::leak(Box::new(Self {
+    fn allocate(channel: *const Shared<M>, pool: &Pool<M>) -> NonNull<Self> {
+        let slot = NonNull::from(Box::leak(Box::new(Self {
             state: Cell::new(State::Done(Err(IoError::Failed))),
+            first_seen: FirstSeen::default(),
             waker: Cell::new(None),
             channel,
             request: Cell::new(None),
@@ -110,7 +132,10 @@ impl<M: Memory> Slot<M> {
             order: Cell::new(Order { verb: Verb::Flush, offset: 0, bytes: 0, start: ptr::null_mut() }),
             vectors: RefCell::default(),
             wait: UnsafeCell::default(),
-        })))
+            older: pool.newest.get(),
+        })));
+        pool.newest.set(Some(slot));
+        slot
     }
 
     #[inline]
@@ -294,7 +319,7 @@ impl<M: Memory> Slot<M> {
         unsafe {
             let this = slot.as_ref();
             this.memory.take();
-            this.next_free.set(this.channel().pool.0.replace(Some(slot)));
+            this.next_free.set(this.channel().pool.first_free.replace(Some(slot)));
             Rc::decrement_strong_count(this.channel);
         }
     }
@@ -308,9 +333,11 @@ impl<M: Memory> Operation<M> {
     #[inline]
     pub(crate) fn new(channel: &Rc<Shared<M>>) -> Self {
         let counted = Rc::into_raw(Rc::clone(channel));
-        let Some(slot) = channel.pool.0.get() else { return Self(Slot::allocate(counted)) };
+        let Some(slot) = channel.pool.first_free.get() else {
+            return Self(Slot::allocate(counted, &channel.pool));
+        };
         let operation = Self(slot);
-        channel.pool.0.set(operation.slot().next_free.get());
+        channel.pool.first_free.set(operation.slot().next_free.get());
         operation
     }
 
@@ -341,6 +368,7 @@ impl<M: Memory> Operation<M> {
         slot.order.set(order);
         slot.request.set(request);
         slot.state.set(State::InFlight);
+        slot.first_seen.clear();
         slot.channel().in_flight.update(|count| count + 1);
         crate::rest::count_operation(1);
         // SAFETY: the slot was idle, and now holds the memory.
