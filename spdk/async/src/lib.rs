@@ -35,7 +35,7 @@ mod vbdev;
 mod waits;
 mod zone;
 
-pub use aio::NonBlocking;
+pub use aio::{NonBlocking, open_file_of};
 pub use bdev::{BdevInfo, Zoning};
 pub use channel::{Channel, Command, Transfer};
 pub use command_limits::advertise_command_limits;

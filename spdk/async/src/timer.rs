@@ -1,9 +1,11 @@
 //! Waiting for a time on an SPDK thread.
 
 use std::ffi::{c_int, c_void};
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_channel::oneshot;
+use futures_util::future::{Either, select};
 use spdk_sys as sys;
 
 /// A timed poller, and what it sends on.
@@ -37,4 +39,12 @@ pub async fn sleep(duration: Duration) {
         unsafe { sys::spdk_poller_register_named(Some(ring), alarm.cast(), period_us, c"sleep".as_ptr()) };
     let _timer = Timer { poller, alarm };
     let _ = rung.await;
+}
+
+/// The result of `work`, or `None` if that takes longer than `patience`.
+pub(crate) async fn within<T>(patience: Duration, work: impl Future<Output = T>) -> Option<T> {
+    match select(pin!(work), pin!(sleep(patience))).await {
+        Either::Left((result, _)) => Some(result),
+        Either::Right(_) => None,
+    }
 }

@@ -1,6 +1,6 @@
 //! An AIO bdev's open file, and the system threads that make its blocking calls.
 //!
-//! Transfers, flushes and range commands have a thread each, so that none waits for another kind.
+//! Transfers, flushes, range commands and size checks have a thread each, so that none waits for another kind.
 
 use std::ffi::CString;
 use std::fs::File;
@@ -16,6 +16,7 @@ use spdk_sys as sys;
 
 use super::direct::Direct;
 use super::kernel::{Context, DEPTH, Transfer};
+use super::shared_file::SharedFile;
 use crate::blocking::spawn_thread;
 use crate::thread::send;
 
@@ -70,18 +71,18 @@ pub(super) struct Helper<T> {
 
 impl<T: Send + 'static> Helper<T> {
     /// `work` must take at least one job, and is called only if there is one.
-    fn start(name: &str, file: &Arc<File>, work: fn(&File, &Jobs<T>)) -> io::Result<Self> {
+    fn start(name: &str, mut work: impl FnMut(&Jobs<T>) + Send + 'static) -> io::Result<Self> {
         let shared = Arc::new(Shared {
             jobs: Jobs::new(MOST_JOBS),
             is_working: false.into(),
             is_dropped: false.into(),
         });
-        let (theirs, file) = (Arc::clone(&shared), Arc::clone(file));
+        let theirs = Arc::clone(&shared);
         let run = move || {
             while !theirs.is_dropped.load(Ordering::Acquire) {
                 let has_work = !theirs.jobs.is_empty();
                 theirs.is_working.store(has_work, Ordering::Relaxed);
-                if has_work { work(&file, &theirs.jobs) } else { thread::park() }
+                if has_work { work(&theirs.jobs) } else { thread::park() }
             }
         };
         Ok(Self { shared, thread: spawn_thread(name, run)?.thread().clone() })
@@ -108,7 +109,7 @@ impl<T> Drop for Helper<T> {
 
 pub(super) struct OpenFile {
     pub bdev: String,
-    file: Arc<File>,
+    file: Arc<SharedFile>,
     is_device: bool,
     pub direct: Direct,
     /// The requests of all channels.
@@ -116,30 +117,36 @@ pub(super) struct OpenFile {
     /// The file has refused `RWF_NOWAIT`, so every transfer goes through the thread.
     pub needs_helper: AtomicBool,
     is_removed: AtomicBool,
+    /// A job of the pool is asking for the size.
+    pub is_being_measured: AtomicBool,
     /// The `errno` of the latest request that failed, or 0.
     pub last_errno: AtomicI32,
     pub transfers: Helper<LentTransfer>,
     /// Each job is the tag of a flush.
     pub flushes: Helper<u64>,
     pub ranges: Helper<RangeCommand>,
+    /// Each job is the tag of a request that has failed. It ends with `ENODEV` if the device is gone.
+    pub size_checks: Helper<u64>,
 }
 
 impl OpenFile {
-    pub fn start(file: File, bdev: String) -> io::Result<Arc<Self>> {
+    /// It can block.
+    pub fn start(file: Arc<SharedFile>, bdev: String) -> io::Result<Arc<Self>> {
         let (direct, is_device) = (Direct::of(&file)?, file.metadata()?.file_type().is_block_device());
-        let file = Arc::new(file);
+        let [to_submit, to_flush, for_ranges, to_check] = [(); 4].map(|()| Arc::clone(&file));
         Ok(Arc::new(Self {
             bdev,
             direct,
             is_device,
             in_flight: AtomicUsize::new(0),
-
             needs_helper: AtomicBool::new(false),
             is_removed: AtomicBool::new(false),
+            is_being_measured: AtomicBool::new(false),
             last_errno: AtomicI32::new(0),
-            transfers: Helper::start("aio_submit", &file, submit_transfer)?,
-            flushes: Helper::start("aio_flush", &file, flush)?,
-            ranges: Helper::start("aio_range", &file, run_range_command)?,
+            transfers: Helper::start("aio_submit", move |jobs| submit_transfer(&to_submit, jobs))?,
+            flushes: Helper::start("aio_flush", move |jobs| flush(&to_flush, jobs))?,
+            ranges: Helper::start("aio_range", move |jobs| run_range_command(&for_ranges, jobs))?,
+            size_checks: Helper::start("aio_size", move |jobs| check_size(&to_check, is_device, jobs))?,
             file,
         }))
     }
@@ -148,14 +155,13 @@ impl OpenFile {
         self.file.as_raw_fd()
     }
 
-    /// The file's size now, if it can be told. A device that was detached has the size 0.
+    pub fn is(&self, file: &Arc<SharedFile>) -> bool {
+        Arc::ptr_eq(&self.file, file)
+    }
+
+    /// It can block.
     pub fn size_bytes(&self) -> Option<u64> {
-        if self.is_device {
-            // SAFETY: the descriptor is open. Unlike a seek to the end, this does not wait for a `fallocate`.
-            Some(unsafe { sys::spdk_fd_get_size(self.descriptor()) })
-        } else {
-            self.file.metadata().ok().map(|metadata| metadata.len())
-        }
+        size_bytes(&self.file, self.is_device)
     }
 
     /// Removes the bdev, whose device is gone, as the AIO module does. Call it on an SPDK thread.
@@ -206,4 +212,21 @@ fn run_range_command(file: &File, jobs: &Jobs<RangeCommand>) {
     // SAFETY: the call takes no memory.
     let code = unsafe { libc::fallocate(file.as_raw_fd(), mode, offset.cast_signed(), bytes.cast_signed()) };
     inbox.end(tag, errno_of(if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }));
+}
+
+/// The file's size now, if it can be told. A device that was detached has the size 0.
+fn size_bytes(file: &File, is_device: bool) -> Option<u64> {
+    if is_device {
+        // SAFETY: the descriptor is open. Unlike a seek to the end, this does not wait for a `fallocate`.
+        Some(unsafe { sys::spdk_fd_get_size(file.as_raw_fd()) })
+    } else {
+        file.metadata().ok().map(|metadata| metadata.len())
+    }
+}
+
+/// One look at the size serves every request that was waiting when it began.
+fn check_size(file: &File, is_device: bool, jobs: &Jobs<u64>) {
+    let waiting: Vec<_> = std::iter::from_fn(|| jobs.pop()).take(MOST_JOBS).collect();
+    let errno = if size_bytes(file, is_device) == Some(0) { libc::ENODEV } else { 0 };
+    waiting.into_iter().for_each(|(inbox, tag)| inbox.end(tag, errno));
 }

@@ -4,7 +4,6 @@
 //! had to wait, it is repeated through the file's helper thread, which may sleep.
 
 use std::cell::Cell;
-
 use std::io;
 use std::ptr;
 use std::rc::Rc;
@@ -15,11 +14,13 @@ use spdk_sys as sys;
 
 use super::file::{Inbox, LentTransfer, OpenFile, RangeCommand};
 use super::kernel::{DEPTH, Event, Transfer};
-
+use super::spdk_module::original;
 use crate::{Executor, IoDevice, RequestKind, Ticker};
 
 /// A request's tag is its address. This bit is added for the try that must not sleep.
 const IS_FIRST_TRY: u64 = 1;
+/// This bit is added once a request has failed, while a thread checks whether its device is gone.
+const HAS_FAILED: u64 = 2;
 const EVENTS_AT_ONCE: usize = 32;
 
 pub(super) struct Queue {
@@ -175,7 +176,7 @@ impl Requests {
     fn go_on_with_reset(&self) {
         if self.file.in_flight.load(Relaxed) == 0
             && let Some((channel, io)) = self.reset.take()
-            && let Some(submit) = super::original().submit_request
+            && let Some(submit) = original().submit_request
         {
             // SAFETY: the reset is pending on this thread, and the AIO module ignores the channel of a reset.
             unsafe { submit(channel, io) };
@@ -202,7 +203,11 @@ impl Requests {
 
     /// Acts on the result of a try: the bytes that were transferred, or a negated `errno`.
     fn end(&self, tag: u64, result: i64) {
-        let request = Pending(ptr::with_exposed_provenance_mut((tag & !IS_FIRST_TRY) as usize));
+        let request =
+            Pending(ptr::with_exposed_provenance_mut((tag & !(IS_FIRST_TRY | HAS_FAILED)) as usize));
+        if tag & HAS_FAILED != 0 {
+            return self.fail(request, result);
+        }
         let is_transfer = matches!(request.kind(), Some(RequestKind::Read | RequestKind::Write));
         if result == if is_transfer { request.bytes().cast_signed() } else { 0 } {
             return self.complete(request, sys::SPDK_BDEV_IO_STATUS_SUCCESS);
@@ -215,7 +220,10 @@ impl Requests {
         let must_wait = is_transfer && result == -i64::from(libc::EAGAIN);
         if !must_wait && (tag & IS_FIRST_TRY == 0 || is_medium_error) {
             self.report(&request, result);
-            self.complete(request, sys::SPDK_BDEV_IO_STATUS_FAILED);
+            let is_gone = result == -i64::from(libc::ENODEV);
+            if is_gone || !self.file.size_checks.send(&self.inbox, request.tag() | HAS_FAILED) {
+                self.fail(request, result);
+            }
         } else if !self.hand_over(&request) {
             self.complete(request, sys::SPDK_BDEV_IO_STATUS_NOMEM);
         }
@@ -227,7 +235,16 @@ impl Requests {
         request.complete(status);
     }
 
-    /// Logs a failure, and removes the bdev if its device is gone.
+    /// Fails a request, and removes the bdev if `result` says that its device is gone.
+    #[cold]
+    fn fail(&self, request: Pending, result: i64) {
+        if result == -i64::from(libc::ENODEV) {
+            self.file.remove_bdev();
+        }
+        self.complete(request, sys::SPDK_BDEV_IO_STATUS_FAILED);
+    }
+
+    /// Logs a failure.
     #[cold]
     fn report(&self, request: &Pending, result: i64) {
         let file = &self.file;
@@ -237,8 +254,5 @@ impl Requests {
         };
         log::error!("a request to '{}' at byte {} failed: {cause}", file.bdev, request.offset());
         file.last_errno.store(if result < 0 { -result as i32 } else { libc::EIO }, Relaxed);
-        if result == -i64::from(libc::ENODEV) || file.size_bytes() == Some(0) {
-            file.remove_bdev();
-        }
     }
 }
