@@ -1,5 +1,7 @@
 //! Runs every scenario inside one real SPDK application, on its application thread.
 
+mod files;
+mod hangs;
 mod host;
 mod rig;
 mod scenarios;
@@ -13,14 +15,14 @@ use serde_json::json;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 macro_rules! run {
-    ($($scenario:ident),+ $(,)?) => {$(
-        scenarios::$scenario().await;
+    ($module:ident: $($scenario:ident),+ $(,)?) => {$(
+        $module::$scenario().await;
         println!("test {} ... ok", stringify!($scenario));
     )+};
 }
 
 async fn run_all() {
-    run!(
+    run!(scenarios:
         a_dropped_transfer_keeps_its_buffer_until_the_device_completes,
         a_request_completes_once_and_only_after_its_dropped_operation,
         a_dropped_request_fails,
@@ -33,6 +35,17 @@ async fn run_all() {
         a_claim_excludes_writers_until_it_is_closed,
         appends_report_their_place,
         other_threads_wake_tasks,
+    );
+    run!(hangs:
+        jobs_that_hang_hold_up_no_other,
+        a_result_that_is_not_taken_is_dropped_off_the_reactor,
+        one_stuck_operation_shows_among_others_that_flow,
+        a_wait_on_another_thread_shows_until_its_channel_ends,
+    );
+    run!(files:
+        the_open_file_is_used_wherever_its_path_leads,
+        a_file_is_closed_when_its_deletion_is_reported,
+        a_failed_read_of_an_emptied_file_removes_its_bdev,
     );
 }
 
@@ -51,13 +64,14 @@ fn main() {
         {"method": "bdev_zone_block_create",
          "params": {"name": "zones", "base_bdev": "under_zones", "zone_capacity": 384, "optimal_open_zones": 1}},
     ]}]});
+    let folder = tempfile::tempdir().unwrap();
     let options = AppOptions {
         name: "on_spdk".to_owned(),
         cores: vec![first_allowed_core()],
         memory_mib: 512,
         hugepages: false,
         pci: false,
-        rpc_socket: Default::default(),
+        rpc_socket: rig::RPC_SOCKET.get_or_init(|| folder.path().join("rpc")).clone(),
         json_config: Some(config.to_string().into_bytes()),
         core_locks: false,
         quiet: false,

@@ -2,11 +2,14 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::{Cell, RefCell};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use async_spdk::*;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// The size of SPDK's pool of requests.
 pub const SPDK_REQUESTS: usize = 511;
@@ -119,4 +122,21 @@ pub async fn settle() {
 
 pub fn status(success: bool) -> Status {
     if success { Status::Success } else { Status::Failed }
+}
+
+/// Where this process serves RPCs.
+pub static RPC_SOCKET: OnceLock<PathBuf> = OnceLock::new();
+
+/// Calls one of SPDK's methods, which must succeed.
+pub async fn call(method: &'static str, params: Value) {
+    let exchange = move || {
+        let mut socket = UnixStream::connect(RPC_SOCKET.get().unwrap())?;
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+        socket.write_all(request.to_string().as_bytes())?;
+        let mut reply = String::new();
+        BufReader::new(socket).read_line(&mut reply)?;
+        Ok(serde_json::from_str::<Value>(&reply)?)
+    };
+    let reply = blocking::run_apart(exchange).await.unwrap();
+    assert!(reply["error"].is_null(), "{method}: {reply}");
 }
