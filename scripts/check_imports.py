@@ -1,4 +1,4 @@
-"""Checks the direction of the imports in the engine, the program, the bdev module and the simulators.
+"""Checks the direction of the imports in each crate.
 
 - Sibling modules never import each other in a circle. A module and its own children may.
 - No floor of the engine imports from a floor above it, and nothing else stands beside the floors.
@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 ENGINE = "engine/src"
-OTHER_CRATES = ("app", "bdev-zcache/src", "hdd/src", "sim/src", "text/src")
+OTHER_CRATES = ("app", "bdev-zcache/src", "hdd/src", "sim/src", "spdk/async/src", "text/src")
 FLOORS = ("basics", "device", "policy", "tables", "staging", "host_io", "recovery", "background", "testing")
 """The engine's, from the bottom up."""
 

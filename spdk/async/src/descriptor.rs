@@ -1,7 +1,7 @@
 //! An open bdev.
 //!
 //! Invariant: SPDK's descriptor, and the claim with it, is closed on the application thread once the
-//! [`Descriptor`] is dropped and every [`Channel`] has released its reference.
+//! [`Descriptor`] is dropped and every [`Channel`](crate::Channel) has released its reference.
 
 use std::ffi::{CString, c_void};
 use std::io;
@@ -16,7 +16,7 @@ use spdk_sys as sys;
 
 use crate::thread::{assert_app_thread, on_app_thread, send};
 use crate::waits::Waits;
-use crate::{BdevInfo, Channel, Memory, Module};
+use crate::{BdevInfo, Module};
 
 /// What a bdev is opened for.
 #[derive(Clone, Copy)]
@@ -176,7 +176,7 @@ impl Changes {
 /// Makes channels to a bdev, without keeping it open.
 #[derive(Clone)]
 pub struct Opener {
-    open: Weak<Open>,
+    pub(crate) open: Weak<Open>,
     removed: Arc<AtomicBool>,
     pub(crate) waits: Arc<Waits>,
 }
@@ -192,11 +192,5 @@ impl Opener {
     #[inline]
     pub fn is_removed(&self) -> bool {
         self.removed.load(Ordering::Acquire)
-    }
-
-    /// A channel for the calling SPDK thread; a closed one if the bdev is removed or closed. `None`
-    /// if SPDK lacks the resources.
-    pub fn channel<M: Memory>(&self) -> Option<Channel<M>> {
-        Channel::new(self.open.upgrade().filter(|_| !self.is_removed()), self.clone())
     }
 }

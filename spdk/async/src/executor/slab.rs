@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Context;
 
-use crate::executor::{Executor, Header};
+use super::{Executor, Header};
 
 /// The alignment of every future's memory.
 const ALIGN_BYTES: usize = 128;

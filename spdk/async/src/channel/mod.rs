@@ -3,18 +3,23 @@
 //! Invariant: SPDK's channel and the descriptor are held until the channel is closed or dropped and
 //! its last operation has completed.
 
+mod operation;
+mod report_command;
+
 use std::cell::Cell;
 use std::ops::Range;
 use std::ptr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub(crate) use operation::Verb;
+pub use operation::{IoError, Operation, TransferOperation};
+use operation::{Order, Pool};
 use spdk_sys as sys;
 
 use crate::descriptor::Open;
-use crate::operation::{Order, Pool, Verb};
 use crate::waits::Watch;
-use crate::{IoError, Memory, Opener, Operation, Request, TransferOperation};
+use crate::{Memory, Opener, Request};
 
 /// The direction of a [`Channel::transfer`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,8 +94,16 @@ impl<M: Memory> Clone for Channel<M> {
     }
 }
 
+impl Opener {
+    /// A channel for the calling SPDK thread; a closed one if the bdev is removed or closed. `None`
+    /// if SPDK lacks the resources.
+    pub fn channel<M: Memory>(&self) -> Option<Channel<M>> {
+        Channel::new(self.open.upgrade().filter(|_| !self.is_removed()), self.clone())
+    }
+}
+
 impl<M: Memory> Channel<M> {
-    pub(crate) fn new(open: Option<Arc<Open>>, opener: Opener) -> Option<Self> {
+    fn new(open: Option<Arc<Open>>, opener: Opener) -> Option<Self> {
         let (mut descriptor, mut raw, mut block_shift) = (ptr::null_mut(), ptr::null_mut(), 0);
         if let Some(open) = &open {
             descriptor = open.raw;

@@ -3,30 +3,13 @@
 //! The NVMe bdev always asks for a report of the controller's maximum transfer size. Linux's NVMe/TCP target
 //! states no limit, so it asks for 4 GiB, and the command never completes.
 
-use crate::operation::Verb;
-use crate::{DmaMemory, IoError, Opener, Zone, ZoneState, Zoning};
+use super::{Zone, ZoneState};
+use crate::channel::Verb;
+use crate::{DmaMemory, IoError, Opener, Zoning};
 
 const REPORT_BYTES: usize = 32 << 10;
 /// The size of a report's header, and of each descriptor after it.
 const ENTRY_BYTES: usize = 64;
-const ZONE_MANAGEMENT_RECEIVE: u32 = 0x7A;
-/// Makes the header count only the zones in this report.
-const PARTIAL_REPORT: u32 = 1 << 16;
-
-/// An NVMe submission queue entry.
-#[repr(C, align(8))]
-pub(crate) struct ReportCommand([u32; 16]);
-
-impl ReportCommand {
-    /// Asks for `bytes` of a report that starts at the zone of `block`. SPDK adds the namespace.
-    pub(crate) fn new(block: u64, bytes: u64) -> Self {
-        let mut words = [0; 16];
-        words[0] = ZONE_MANAGEMENT_RECEIVE;
-        let last_word = (bytes / 4 - 1) as u32;
-        words[10..14].copy_from_slice(&[block as u32, (block >> 32) as u32, last_word, PARTIAL_REPORT]);
-        Self(words)
-    }
-}
 
 fn zones_of(report: &[u8], block_bytes: u64) -> impl Iterator<Item = Zone> {
     let field = |entry: &[u8], at: usize| u64::from_le_bytes(std::array::from_fn(|byte| entry[at + byte]));
@@ -48,7 +31,7 @@ fn zones_of(report: &[u8], block_bytes: u64) -> impl Iterator<Item = Zone> {
 }
 
 impl Opener {
-    pub(crate) async fn report_nvme_zones(&self, zoning: Zoning) -> Result<Vec<Zone>, IoError> {
+    pub(super) async fn report_nvme_zones(&self, zoning: Zoning) -> Result<Vec<Zone>, IoError> {
         let channel = self.channel::<DmaMemory>().ok_or(IoError::Failed)?;
         let mut zones = Vec::new();
         while (zones.len() as u64) < zoning.zones {

@@ -8,6 +8,8 @@
 //! - The poller stays registered while an [`Executor`] or a task exists, which delays the thread's
 //!   exit until they are done.
 
+mod slab;
+
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
 use std::marker::PhantomData;
@@ -18,9 +20,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 use std::task::{Poll, RawWaker, RawWakerVTable, Waker};
 
+use slab::Body;
+pub use slab::{TaskSlab, Vacancy};
 use spdk_sys as sys;
-
-use crate::slab::{Body, TaskSlab};
 
 /// The value of `Scheduler::thread` while the scheduler has no thread and can be reused.
 const DETACHED: usize = 1;

@@ -13,8 +13,8 @@ use std::task::{Context, Poll, Waker};
 
 use spdk_sys as sys;
 
-use crate::channel::Shared;
-use crate::nvme_zones::ReportCommand;
+use super::Shared;
+use super::report_command::ReportCommand;
 use crate::request::Hold;
 use crate::waits::FirstSeen;
 use crate::{Memory, Request};

@@ -1,10 +1,12 @@
 //! Zone reports.
 
+mod nvme;
+
 use std::cell::UnsafeCell;
 
 use spdk_sys as sys;
 
-use crate::operation::Verb;
+use crate::channel::Verb;
 use crate::{IoError, Memory, Opener, Zoning};
 
 const ZONES_PER_REPORT: u64 = 1024;
