@@ -14,25 +14,37 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 /// A file's transfers may take this part of its device's queue. The kernel may split each into several.
 const QUEUE_DIVISOR: usize = 4;
+/// The thread leaves this part of a block device's queue free, for flushes and for transfers that are split.
+const SPARE_DIVISOR: usize = 8;
 
 pub(super) struct Direct {
     /// A reactor submits a transfer itself if no more than this many are in flight.
     pub most_in_flight: usize,
     pub flags: i32,
+    /// The thread submits a transfer only while the kernel has fewer than this many.
+    pub most_in_kernel: usize,
+    /// Whether a thread of the kernel makes the `fsync`. In memory that would only add latency. With FUSE it would
+    /// hold a lock that writes wait for, and could not be killed, as the process's own thread can.
+    pub kernel_syncs: bool,
 }
 
 impl Direct {
     pub fn of(file: &File) -> io::Result<Self> {
         let metadata = file.metadata()?;
+        let (mut most_in_kernel, mut flags, mut kernel_syncs) = (usize::MAX, libc::RWF_NOWAIT, true);
         let most_in_flight = if metadata.file_type().is_block_device() {
-            queue_slots(metadata.rdev()).map_or(0, |_| usize::MAX)
-        } else if is_on_tmpfs(file) {
+            let slots = queue_slots(metadata.rdev());
+            most_in_kernel = slots.map_or(usize::MAX, |slots| (slots - slots / SPARE_DIVISOR).max(1));
+            slots.map_or(0, |_| usize::MAX)
+        } else if is_on(file, libc::TMPFS_MAGIC) {
             // It does not take `RWF_NOWAIT`.
-            return Ok(Self { most_in_flight: usize::MAX, flags: 0 });
+            (flags, kernel_syncs) = (0, false);
+            usize::MAX
         } else {
+            kernel_syncs = !is_on(file, libc::FUSE_SUPER_MAGIC);
             queue_slots(metadata.dev()).map_or(0, |slots| slots / QUEUE_DIVISOR)
         };
-        Ok(Self { most_in_flight, flags: libc::RWF_NOWAIT })
+        Ok(Self { most_in_flight, flags, most_in_kernel, kernel_syncs })
     }
 }
 
@@ -45,10 +57,10 @@ fn queue_slots(device: u64) -> Option<usize> {
     fs::read_to_string(format!("{disk}/queue/nr_requests")).ok()?.trim().parse().ok()
 }
 
-fn is_on_tmpfs(file: &File) -> bool {
+fn is_on(file: &File, kind: libc::c_long) -> bool {
     // SAFETY: the structure holds only integers, and the kernel fills it.
     unsafe {
         let mut file_system: libc::statfs = std::mem::zeroed();
-        libc::fstatfs(file.as_raw_fd(), &raw mut file_system) == 0 && file_system.f_type == libc::TMPFS_MAGIC
+        libc::fstatfs(file.as_raw_fd(), &raw mut file_system) == 0 && file_system.f_type == kind
     }
 }

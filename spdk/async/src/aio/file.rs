@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileTypeExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::thread::{self, Thread};
 
 use crossbeam_queue::ArrayQueue;
@@ -16,6 +16,8 @@ use spdk_sys as sys;
 
 use super::direct::Direct;
 use super::kernel::{Context, DEPTH, Transfer};
+use super::ledger::Gate;
+use super::load::Load;
 use super::shared_file::SharedFile;
 use crate::blocking::spawn_thread;
 use crate::thread::send;
@@ -31,8 +33,8 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self { context: Context::new()?, ended: ArrayQueue::new(DEPTH) })
+    pub fn new(descriptor: RawFd) -> io::Result<Self> {
+        Ok(Self { context: Context::new(descriptor, DEPTH)?, ended: ArrayQueue::new(DEPTH) })
     }
 
     fn end(&self, tag: u64, errno: i32) {
@@ -112,8 +114,7 @@ pub(super) struct OpenFile {
     file: Arc<SharedFile>,
     is_device: bool,
     pub direct: Direct,
-    /// The requests of all channels.
-    pub in_flight: AtomicUsize,
+    pub load: Arc<Load>,
     /// The file has refused `RWF_NOWAIT`, so every transfer goes through the thread.
     pub needs_helper: AtomicBool,
     is_removed: AtomicBool,
@@ -134,18 +135,24 @@ impl OpenFile {
     pub fn start(file: Arc<SharedFile>, bdev: String) -> io::Result<Arc<Self>> {
         let (direct, is_device) = (Direct::of(&file)?, file.metadata()?.file_type().is_block_device());
         let [to_submit, to_flush, for_ranges, to_check] = [(); 4].map(|()| Arc::clone(&file));
+        let (load, most_in_kernel) = (Arc::<Load>::default(), direct.most_in_kernel);
+        let syncs = direct.kernel_syncs.then(|| Context::new(file.as_raw_fd(), 1).ok()).flatten();
+        let gate = Gate::new(file.as_raw_fd());
         Ok(Arc::new(Self {
             bdev,
             direct,
             is_device,
-            in_flight: AtomicUsize::new(0),
+            load: Arc::clone(&load),
             needs_helper: AtomicBool::new(false),
             is_removed: AtomicBool::new(false),
             is_being_measured: AtomicBool::new(false),
             last_errno: AtomicI32::new(0),
-            transfers: Helper::start("aio_submit", move |jobs| submit_transfer(&to_submit, jobs))?,
-            flushes: Helper::start("aio_flush", move |jobs| flush(&to_flush, jobs))?,
-            ranges: Helper::start("aio_range", move |jobs| run_range_command(&for_ranges, jobs))?,
+            transfers: Helper::start("aio_submit", move |jobs| {
+                load.wait_for_room(most_in_kernel, || jobs.len());
+                submit_transfer(&to_submit, jobs);
+            })?,
+            flushes: Helper::start("aio_flush", move |jobs| flush(&to_flush, syncs.as_ref(), jobs))?,
+            ranges: Helper::start("aio_range", move |jobs| run_range_command(&for_ranges, &gate, jobs))?,
             size_checks: Helper::start("aio_size", move |jobs| check_size(&to_check, is_device, jobs))?,
             file,
         }))
@@ -197,21 +204,29 @@ fn submit_transfer(file: &File, jobs: &Jobs<LentTransfer>) {
 
 /// One `fsync` serves every flush that was waiting when it began. The kernel reports an error only once, so
 /// an error also fails those that have arrived since.
-fn flush(file: &File, jobs: &Jobs<u64>) {
+fn flush(file: &File, context: Option<&Context>, jobs: &Jobs<u64>) {
     let take_waiting = || std::iter::from_fn(|| jobs.pop()).take(MOST_JOBS);
     let mut waiting: Vec<_> = take_waiting().collect();
-    let errno = errno_of(file.sync_all());
+    let synced = context.and_then(|context| context.sync(file.as_raw_fd()));
+    let errno = errno_of(synced.unwrap_or_else(|| file.sync_all()));
     if errno != 0 {
         waiting.extend(take_waiting());
     }
     waiting.into_iter().for_each(|(inbox, tag)| inbox.end(tag, errno));
 }
 
-fn run_range_command(file: &File, jobs: &Jobs<RangeCommand>) {
+fn run_range_command(file: &File, gate: &Gate, jobs: &Jobs<RangeCommand>) {
     let Some((inbox, RangeCommand { tag, mode, offset, bytes })) = jobs.pop() else { return };
-    // SAFETY: the call takes no memory.
-    let code = unsafe { libc::fallocate(file.as_raw_fd(), mode, offset.cast_signed(), bytes.cast_signed()) };
-    inbox.end(tag, errno_of(if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }));
+    let ended = gate.pass(|| {
+        // SAFETY: the call takes no memory.
+        let code =
+            unsafe { libc::fallocate(file.as_raw_fd(), mode, offset.cast_signed(), bytes.cast_signed()) };
+        errno_of(if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) })
+    });
+    // The process is ending otherwise, and a host should repeat the request and not see it fail.
+    if let Some(errno) = ended {
+        inbox.end(tag, errno);
+    }
 }
 
 /// The file's size now, if it can be told. A device that was detached has the size 0.

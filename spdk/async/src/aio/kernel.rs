@@ -6,8 +6,11 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use spdk_sys as sys;
 
+use super::ledger::{Listed, Route};
+
 /// The most transfers that one context has in flight.
 pub(super) const DEPTH: usize = 128;
+const FSYNC: u16 = 2;
 const READ_VECTORS: u16 = 7;
 const WRITE_VECTORS: u16 = 8;
 const RING_MAGIC: u32 = 0xa10a_10a1;
@@ -42,15 +45,18 @@ struct Ring {
     magic: u32,
 }
 
-/// A kernel context. Any thread may submit to it.
-pub(super) struct Context(libc::c_ulong);
+/// A kernel context for one file. Any thread may submit to it.
+pub(super) struct Context {
+    id: libc::c_ulong,
+    listed: Option<Listed>,
+}
 
 impl Context {
-    pub fn new() -> io::Result<Self> {
-        let mut context: libc::c_ulong = 0;
+    pub fn new(descriptor: RawFd, depth: usize) -> io::Result<Self> {
+        let mut id: libc::c_ulong = 0;
         // SAFETY: the kernel writes one word.
-        match unsafe { libc::syscall(libc::SYS_io_setup, DEPTH, &raw mut context) } {
-            0 => Ok(Self(context)),
+        match unsafe { libc::syscall(libc::SYS_io_setup, depth, &raw mut id) } {
+            0 => Ok(Self { id, listed: Some(Listed::new(descriptor, Route::Context(id))) }),
             _ => Err(io::Error::last_os_error()),
         }
     }
@@ -69,9 +75,38 @@ impl Context {
         (block.aio_buf, block.aio_nbytes) =
             (transfer.vectors.expose_provenance() as u64, transfer.count as u64);
         block.aio_offset = transfer.offset.cast_signed();
+        // SAFETY: the caller vouches for the memory.
+        unsafe { self.submit_block(block) }
+    }
+
+    /// Has a thread of the kernel call `fsync`, and waits for that. Unlike the call itself, this wait does not keep
+    /// the process from ending. `None` if the kernel does not take the request. Nothing else may be in flight.
+    pub fn sync(&self, descriptor: RawFd) -> Option<io::Result<()>> {
+        // SAFETY: the structure holds only integers.
+        let mut block: libc::iocb = unsafe { std::mem::zeroed() };
+        (block.aio_lio_opcode, block.aio_fildes) = (FSYNC, descriptor.cast_unsigned());
+        // SAFETY: the request names no memory.
+        unsafe { self.submit_block(block) }.ok()?;
+        let (mut event, for_ever) = (Event::default(), std::ptr::null::<libc::timespec>());
+        // SAFETY: the kernel writes one event.
+        while unsafe {
+            libc::syscall(libc::SYS_io_getevents, self.id, 1usize, 1usize, &raw mut event, for_ever)
+        } != 1
+        {
+            let error = io::Error::last_os_error();
+            if error.kind() != io::ErrorKind::Interrupted {
+                return Some(Err(error));
+            }
+        }
+        Some(if event.result == 0 { Ok(()) } else { Err(io::Error::from_raw_os_error(-event.result as i32)) })
+    }
+
+    /// # Safety
+    /// As for [`Self::submit`].
+    unsafe fn submit_block(&self, mut block: libc::iocb) -> Result<(), i32> {
         let blocks = [&raw mut block];
         // SAFETY: the kernel copies the block and the vectors, and the caller vouches for their memory.
-        match unsafe { libc::syscall(libc::SYS_io_submit, self.0, 1usize, blocks.as_ptr()) } {
+        match unsafe { libc::syscall(libc::SYS_io_submit, self.id, 1usize, blocks.as_ptr()) } {
             1 => Ok(()),
             _ => Err(io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO)),
         }
@@ -80,7 +115,7 @@ impl Context {
     /// Takes the events that are there, without waiting. It makes no system call if there are none.
     pub fn take_events<'a>(&self, events: &'a mut [Event]) -> &'a [Event] {
         // SAFETY: the ring stays mapped while the context lives, and the kernel writes only its two indexes.
-        let ring = unsafe { &*std::ptr::with_exposed_provenance::<Ring>(self.0 as usize) };
+        let ring = unsafe { &*std::ptr::with_exposed_provenance::<Ring>(self.id as usize) };
         if ring.magic == RING_MAGIC && ring.head.load(Ordering::Relaxed) == ring.tail.load(Ordering::Acquire)
         {
             return &[];
@@ -90,7 +125,7 @@ impl Context {
         let count = unsafe {
             libc::syscall(
                 libc::SYS_io_getevents,
-                self.0,
+                self.id,
                 0usize,
                 events.len(),
                 events.as_mut_ptr(),
@@ -103,7 +138,8 @@ impl Context {
 
 impl Drop for Context {
     fn drop(&mut self) {
-        let context = self.0;
+        self.listed.take();
+        let context = self.id;
         // This takes tens of milliseconds.
         crate::blocking::start_apart(move || {
             // SAFETY: nothing uses the context or its ring any more.

@@ -8,9 +8,12 @@
 //! A channel keeps the way that it was opened with. So channels from before go on with SPDK's code, and so do
 //! those that are opened after the last `NonBlocking` of the bdev has been dropped.
 
+pub(crate) mod ledger;
+
 mod direct;
 mod file;
 mod kernel;
+mod load;
 mod queue;
 mod shared_file;
 mod spdk_module;

@@ -38,7 +38,7 @@ struct Requests {
 
 impl Queue {
     pub fn new(file: Arc<OpenFile>) -> Option<Self> {
-        let inbox = Inbox::new()
+        let inbox = Inbox::new(file.descriptor())
             .inspect_err(|error| {
                 log::error!("'{}' gets no AIO context: {error}; see fs.aio-max-nr", file.bdev)
             })
@@ -88,7 +88,7 @@ unsafe extern "C" fn submit_with_memory(
         Pending(io).complete(sys::SPDK_BDEV_IO_STATUS_NOMEM);
     } else {
         requests.in_flight.update(|count| count + 1);
-        requests.file.in_flight.fetch_add(1, Relaxed);
+        requests.file.load.add(Pending(io).is_transfer());
         requests.start(Pending(io));
     }
 }
@@ -104,6 +104,10 @@ impl Pending {
     fn kind(&self) -> Option<RequestKind> {
         // SAFETY: the request is pending.
         RequestKind::of(unsafe { (*self.0).type_ }.into())
+    }
+
+    fn is_transfer(&self) -> bool {
+        matches!(self.kind(), Some(RequestKind::Read | RequestKind::Write))
     }
 
     fn offset(&self) -> u64 {
@@ -167,14 +171,14 @@ impl Requests {
         !file.needs_helper.load(Relaxed)
             && match file.direct.most_in_flight {
                 usize::MAX => file.transfers.is_idle(),
-                most => file.in_flight.load(Relaxed) <= most,
+                most => file.load.requests() <= most,
             }
     }
 
     /// The AIO module's own code then waits for the channels that are still its own.
     #[cold]
     fn go_on_with_reset(&self) {
-        if self.file.in_flight.load(Relaxed) == 0
+        if self.file.load.requests() == 0
             && let Some((channel, io)) = self.reset.take()
             && let Some(submit) = original().submit_request
         {
@@ -208,7 +212,7 @@ impl Requests {
         if tag & HAS_FAILED != 0 {
             return self.fail(request, result);
         }
-        let is_transfer = matches!(request.kind(), Some(RequestKind::Read | RequestKind::Write));
+        let is_transfer = request.is_transfer();
         if result == if is_transfer { request.bytes().cast_signed() } else { 0 } {
             return self.complete(request, sys::SPDK_BDEV_IO_STATUS_SUCCESS);
         }
@@ -231,7 +235,7 @@ impl Requests {
 
     fn complete(&self, request: Pending, status: sys::spdk_bdev_io_status) {
         self.in_flight.update(|count| count - 1);
-        self.file.in_flight.fetch_sub(1, Relaxed);
+        self.file.load.remove(request.is_transfer());
         request.complete(status);
     }
 

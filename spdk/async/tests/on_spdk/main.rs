@@ -1,5 +1,6 @@
 //! Runs every scenario inside one real SPDK application, on its application thread.
 
+mod abandoned;
 mod files;
 mod hangs;
 mod host;
@@ -56,6 +57,11 @@ fn first_allowed_core() -> u32 {
 }
 
 fn main() {
+    if abandoned::folder().is_none() {
+        let has_run = abandoned::only_the_hung_device_stays_locked_and_only_until_it_answers();
+        let outcome = if has_run { "ok" } else { "ignored, it needs root and loop devices" };
+        println!("test only_the_hung_device_stays_locked_and_only_until_it_answers ... {outcome}");
+    }
     let malloc = |name| json!({"name": name, "num_blocks": 8192, "block_size": 512});
     let config = json!({"subsystems": [{"subsystem": "bdev", "config": [
         {"method": "bdev_set_options", "params": {"bdev_io_pool_size": rig::SPDK_REQUESTS, "bdev_io_cache_size": 16}},
@@ -64,7 +70,8 @@ fn main() {
         {"method": "bdev_zone_block_create",
          "params": {"name": "zones", "base_bdev": "under_zones", "zone_capacity": 384, "optimal_open_zones": 1}},
     ]}]});
-    let folder = tempfile::tempdir().unwrap();
+    // A process that is abandoned removes nothing, so its folder lies within its parent's.
+    let folder = tempfile::tempdir_in(abandoned::folder().unwrap_or_else(std::env::temp_dir)).unwrap();
     let options = AppOptions {
         name: "on_spdk".to_owned(),
         cores: vec![first_allowed_core()],
@@ -84,6 +91,9 @@ fn main() {
     });
     let outcome = app::run(options, || {
         Executor::current().spawn(async {
+            if let Some(folder) = abandoned::folder() {
+                return abandoned::be_abandoned(folder).await;
+            }
             run_all().await;
             blocking::spawn_thread("stopper", || app::stop(7)).unwrap();
         });

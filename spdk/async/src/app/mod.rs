@@ -1,10 +1,13 @@
 //! Runs SPDK's event framework as this process's main loop. It can run once in a process.
 
+mod abandon;
+
 use std::ffi::{CString, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use abandon::abandon;
 use spdk_sys as sys;
 
 /// How to start SPDK.
