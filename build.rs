@@ -12,7 +12,7 @@ const PROGRAMS: [(&str, &str); 2] =
 const PRELUDE: &str = "bdev-zcache/tools/lcores.h";
 
 /// The functions that the macros of `async_spdk` in `app/target/mod.rs` stand in for.
-const WRAPPED: [&str; 7] = [
+const WRAPPED: &[&str] = &[
     "spdk_nvmf_request_get_buffers",
     "spdk_nvmf_request_free_buffers",
     "nvmf_request_get_buffers_abort",
@@ -20,6 +20,11 @@ const WRAPPED: [&str; 7] = [
     "epoll_wait",
     "spdk_nvmf_subsystem_add_ns_ext",
     "spdk_nvmf_request_complete",
+    "spdk_nvmf_subsystem_start",
+    "spdk_nvmf_subsystem_pause",
+    "spdk_nvmf_subsystem_resume",
+    "spdk_nvmf_subsystem_stop",
+    "spdk_nvmf_subsystem_destroy",
 ];
 
 fn compile(name: &str, source: &str) -> Result<(), String> {

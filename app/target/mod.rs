@@ -29,6 +29,7 @@ use crate::rpc::Client;
 async_spdk::share_transport_buffers!();
 async_spdk::rest_when_idle!();
 async_spdk::persist_reservations!();
+async_spdk::order_subsystem_changes!();
 
 /// How to start SPDK.
 pub struct Launch {

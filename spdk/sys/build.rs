@@ -148,6 +148,7 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)")
         .allowlist_function("spdk_(zmalloc|free|env_get_core_count|unaffinitize_thread)")
         .allowlist_function("spdk_(iobuf_get_opts|fd_get_size)")
+        .allowlist_function("spdk_nvmf_(subsystem_(get_first_ns|get_next_ns|remove_ns)|ns_get_id)")
         .allowlist_function("spdk_nvmf_ctrlr_(get_subsystem|identify_iocs_specific)")
         .allowlist_function("spdk_nvmf_(set_custom_admin_cmd_hdlr|request_copy_from_buf)")
         .allowlist_function("spdk_nvmf_(set_custom_ns_reservation_ops|ns_get_bdev|subsystem_get_ns)|vsnprintf")

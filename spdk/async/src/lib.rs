@@ -14,6 +14,7 @@ pub mod logging;
 pub mod reservations;
 pub mod rest;
 pub mod rpc;
+pub mod subsystems;
 
 mod aio;
 mod bdev;
@@ -28,6 +29,7 @@ mod module;
 mod request;
 mod thread;
 mod timer;
+mod unregistering;
 mod vbdev;
 mod waits;
 mod zone;

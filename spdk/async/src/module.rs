@@ -58,6 +58,7 @@ extern "C" fn context_bytes() -> c_int {
 extern "C" fn before_shutdown<H: ModuleHooks>() {
     Executor::current().spawn(async {
         H::before_shutdown().await;
+        crate::unregistering::close().await;
         // SAFETY: the bdev layer waits for exactly this call.
         unsafe { sys::spdk_bdev_module_fini_start_done() };
     });

@@ -11,12 +11,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_channel::oneshot;
+use futures_util::lock::Mutex;
 use serde_json::Value;
 use spdk_sys as sys;
 use uuid::Uuid;
 
 use crate::thread::{assert_app_thread, send};
-use crate::{Access, Descriptor, Executor, IoDevice, Module, Request, RequestKind, json, sleep};
+use crate::unregistering::{self, Unregistering};
+use crate::{Access, Descriptor, Executor, IoDevice, Module, Request, RequestKind, json, sleep, subsystems};
 
 /// How long a reset waits for the requests in flight. It succeeds once they have ended.
 const RESET_DRAIN_SECONDS: u16 = 30;
@@ -24,6 +26,7 @@ const RESET_DRAIN_SECONDS: u16 = 30;
 /// How often, and after what pause, a change of limits is tried again while SPDK is busy with another.
 const LIMIT_RETRIES: u32 = 1000;
 const LIMIT_RETRY_PAUSE: Duration = Duration::from_millis(1);
+const LIMIT_KINDS: usize = sys::SPDK_BDEV_QOS_NUM_RATE_LIMIT_TYPES as usize;
 
 /// What serves a bdev's requests.
 pub trait Backend: Send + Sync + 'static {
@@ -78,9 +81,19 @@ struct Node<B: Backend> {
     destroyed: Option<oneshot::Sender<Destruction>>,
 }
 
+/// What the handles of one bdev share.
+#[derive(Default)]
+struct Shared {
+    /// It is null once the bdev is being unregistered by a handle, or is gone.
+    bdev: Cell<*mut sys::spdk_bdev>,
+    /// It is held while SPDK changes the limits, and while the bdev is withdrawn.
+    changing: Mutex<()>,
+    unregistering: Cell<Option<Unregistering>>,
+}
+
 /// A registered bdev with a volatile write cache. Dropping this handle does not unregister it.
 #[derive(Clone)]
-pub struct Vbdev(Rc<Cell<*mut sys::spdk_bdev>>);
+pub struct Vbdev(Rc<Shared>);
 
 impl Vbdev {
     /// Registers a bdev. The future ends when it has been unregistered, by anyone, and its last
@@ -138,32 +151,75 @@ impl Vbdev {
                 }
                 return Err(io::Error::from_raw_os_error(-code));
             }
-            handle.0.set(bdev);
+            handle.0.bdev.set(bdev);
         }
         Ok((handle, async { destruction.await.ok() }))
     }
 
     /// Tells the bdev's users to close it, and removes it once they have. Later calls do nothing.
+    ///
+    /// SPDK can crash if this overlaps another change to the bdev's subsystem; [`Self::withdraw`] avoids that.
     pub fn unregister(&self) {
-        let bdev = self.0.take();
-        if !bdev.is_null() {
+        let bdev = self.0.bdev.take();
+        if !bdev.is_null()
+            && let Some(unregistering) = Unregistering::begin()
+        {
+            self.0.unregistering.set(Some(unregistering));
             // SAFETY: `destruct` clears the handle, so the bdev lives; this is the application thread.
             unsafe { sys::spdk_bdev_unregister(bdev, None, ptr::null_mut()) };
         }
     }
 
+    /// Takes the bdev out of its NVMe-oF subsystem, and then starts to unregister it. It does nothing if the bdev
+    /// is gone. Late in a shutdown, it leaves the bdev for the bdev layer to unregister.
+    ///
+    /// It waits for the bdev's requests, so the backend should fail them first. In a program without
+    /// [`order_subsystem_changes`](crate::order_subsystem_changes), it only waits until no other bdev of this
+    /// crate is being unregistered.
+    pub async fn withdraw(&self) {
+        let _changing = self.0.changing.lock().await;
+        if subsystems::are_ordered() {
+            // Requests that wait for a limit would hold up the subsystem. They only take longer if this fails.
+            if self.is_limited() {
+                let _ = self.set_limits([0; LIMIT_KINDS]).await;
+            }
+            subsystems::unexport(&self.0.bdev).await;
+        } else if !self.0.bdev.get().is_null() {
+            unregistering::until_none().await;
+        }
+        self.unregister();
+    }
+
     /// Sets SPDK's limits on the bdev's requests and MiB in a second. 0 lifts a limit.
     pub async fn limit(&self, requests: u32, mib: u32) -> io::Result<()> {
+        // The limits on reads alone and on writes alone stay as they are.
+        let mut limits = [u64::MAX; LIMIT_KINDS];
+        limits[sys::SPDK_BDEV_QOS_RW_IOPS_RATE_LIMIT as usize] = requests.into();
+        limits[sys::SPDK_BDEV_QOS_RW_BPS_RATE_LIMIT as usize] = mib.into();
+        let _changing = self.0.changing.lock().await;
+        self.set_limits(limits).await
+    }
+
+    fn is_limited(&self) -> bool {
+        let (bdev, mut limits) = (self.0.bdev.get(), [0; LIMIT_KINDS]);
+        if !bdev.is_null() {
+            // SAFETY: as in `unregister`, and the array has room for every kind of limit.
+            unsafe { sys::spdk_bdev_get_qos_rate_limits(bdev, limits.as_mut_ptr()) };
+        }
+        limits != [0; LIMIT_KINDS]
+    }
+
+    async fn set_limits(&self, limits: [u64; LIMIT_KINDS]) -> io::Result<()> {
         unsafe extern "C" fn done(reply: *mut c_void, code: c_int) {
-            // SAFETY: `limit` boxed the sender, and SPDK calls back once.
+            // SAFETY: `set_limits` boxed the sender, and SPDK calls back once.
             let reply = unsafe { Box::from_raw(reply.cast::<oneshot::Sender<c_int>>()) };
-            // SPDK still uses the bdev after this returns, perhaps on another core. The reply lets `limit` close
+            // SPDK still uses the bdev after this returns, perhaps on another core. The reply lets the caller close
             // the bdev, so it is sent afterwards.
             // SAFETY: SPDK calls back on a running SPDK thread.
             unsafe { send(sys::spdk_get_thread(), move || _ = reply.send(code)) };
         }
 
-        let bdev = self.0.get();
+        let bdev = self.0.bdev.get();
         if bdev.is_null() {
             return Err(io::ErrorKind::NotFound.into());
         }
@@ -173,10 +229,8 @@ impl Vbdev {
         let (open, _changes) = Descriptor::open(&name, Access::Read).map_err(io::Error::other)?;
         let mut retries = 0..LIMIT_RETRIES;
         loop {
-            // The limits on reads alone and on writes alone stay as they are. SPDK overwrites the array.
-            let mut limits = [u64::MAX; sys::SPDK_BDEV_QOS_NUM_RATE_LIMIT_TYPES as usize];
-            limits[sys::SPDK_BDEV_QOS_RW_IOPS_RATE_LIMIT as usize] = requests.into();
-            limits[sys::SPDK_BDEV_QOS_RW_BPS_RATE_LIMIT as usize] = mib.into();
+            // SPDK overwrites the array.
+            let mut limits = limits;
             let (reply, code) = oneshot::channel::<c_int>();
             // SAFETY: the bdev is open, and SPDK reads the limits before it returns.
             unsafe {
@@ -194,15 +248,20 @@ impl Vbdev {
                 libc::EAGAIN if retries.next().is_some() => sleep(LIMIT_RETRY_PAUSE).await,
                 errno => return Err(io::Error::from_raw_os_error(errno)),
             }
-            if self.0.get().is_null() || open.opener().is_removed() {
+            if self.0.bdev.get().is_null() || open.opener().is_removed() {
                 return Err(io::ErrorKind::NotFound.into());
             }
         }
     }
 
-    /// Announces a larger size.
+    /// Like [`Self::grow`], at a time when no other change to the bdev's subsystem is under way.
+    pub async fn announce_size(&self, size_bytes: u64) {
+        subsystems::around_resize(&self.0.bdev, || self.grow(size_bytes)).await;
+    }
+
+    /// Announces a larger size at once.
     pub fn grow(&self, size_bytes: u64) {
-        let bdev = self.0.get();
+        let bdev = self.0.bdev.get();
         if !bdev.is_null() {
             // SAFETY: as in `unregister`.
             unsafe { sys::spdk_bdev_notify_blockcnt_change(bdev, size_bytes / u64::from((*bdev).blocklen)) };
@@ -236,7 +295,8 @@ unsafe extern "C" fn destruct<B: Backend>(context: *mut c_void) -> c_int {
     }
     // SAFETY: the context is the node, and nobody has the bdev open any more.
     let node = unsafe { &mut *context.cast::<Node<B>>() };
-    node.handle.0.take();
+    node.handle.0.bdev.take();
+    node.handle.0.unregistering.take();
     let (channels, destroyed) = (node.channels.take(), node.destroyed.take());
     let destruction = Destruction { node: context, finish: finish::<B> };
     Executor::current().spawn(async move {
