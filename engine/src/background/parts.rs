@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::context::{Context, Stage, TaskGroup};
 use super::heartbeat;
@@ -13,6 +14,8 @@ use crate::basics::task::Signal;
 use crate::device::error::OpenError;
 use crate::device::platform::{FlashInfo, Platform};
 use crate::recovery::{self, OpenRequest};
+use crate::tables::cache::Cache;
+use crate::tables::flash_writes::Moment;
 use crate::tables::summary_reader::SUMMARY_READER_BYTES;
 
 const FLUSH_TRIES: usize = 4;
@@ -28,6 +31,15 @@ async fn flush_with_retries<P: Platform>(context: &Context<P>) -> Result<(), Ope
         }
     }
     result.map_err(|cause| OpenError::Device { action: "flush the flash".into(), cause })
+}
+
+/// A killed target may have left acknowledged writes in the flash's volatile cache. If a flush of this load has
+/// failed, the hosts of the volumes with dirty data must hear of it.
+fn note_unflushed_writes(cache: &Cache) {
+    if cache.status.failed_flushes.load(SeqCst) > 0 {
+        let dirty = cache.all_volume_tables().filter(|tables| tables.zone_counts.total().dirty > 0);
+        dirty.for_each(|tables| tables.flash_writes.note_written(Moment::EARLIEST));
+    }
 }
 
 /// The parts of a running keeper. The journal belongs to its own task.
@@ -82,6 +94,9 @@ impl<P: Platform> Parts<P> {
         let start = Start { epoch, previous: loaded.journal, seed: request.seed, buffer: journal_buffer };
         let journal =
             Journal::start(Rc::clone(&context), Rc::clone(&zones), Rc::clone(&roster), start).await?;
+        if !loaded.interrupted.is_empty() {
+            note_unflushed_writes(&context.cache);
+        }
         zones.wipe_discarded().await;
         zones.survey();
 

@@ -1,5 +1,6 @@
 //! The shared flags and counters through which the channels and the keeper communicate. Waiters poll them.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
@@ -147,6 +148,8 @@ pub(crate) struct Status {
     pub attention: CachePadded<Flag>,
     /// An append completed after the last flush of the flash began.
     pub unflushed: CachePadded<Flag>,
+    /// How many flushes of the flash have failed.
+    pub failed_flushes: Arc<CachePadded<AtomicU64>>,
     /// The sequence number of the latest record.
     pub sequence: CachePadded<AtomicU64>,
     /// Rises whenever the keeper does something that a parked task may be waiting for.

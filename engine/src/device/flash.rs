@@ -1,6 +1,8 @@
 //! The flash as zones of blocks, whether the device is zoned or ordinary, with its traffic counted.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, ZoneId};
 use crate::basics::counters::{Counter, FlashCounters};
@@ -16,6 +18,7 @@ pub(crate) struct Flash<'a, D> {
     pub counters: &'a FlashCounters,
     /// Raised when a write completes.
     pub unflushed: &'a Flag,
+    pub failed_flushes: &'a AtomicU64,
 }
 
 impl<D> Clone for Flash<'_, D> {
@@ -94,12 +97,16 @@ impl<'a, D: Device> Flash<'a, D> {
         self.device.command(command).await.inspect_err(|_| self.counters.errors.add(1))
     }
 
-    /// Makes every completed write durable, where the device can.
+    /// Makes every completed write durable, where the device can. A failure may lose those writes, even if a
+    /// later flush succeeds.
     pub async fn flush(self) -> Result<(), DeviceError> {
         if !self.unflushed.take() || !self.geometry.can_flush {
             return Ok(());
         }
-        self.command(Command::Flush).await.inspect_err(|_| self.unflushed.set(true))
+        self.command(Command::Flush).await.inspect_err(|_| {
+            self.failed_flushes.fetch_add(1, SeqCst);
+            self.unflushed.set(true);
+        })
     }
 
     pub async fn finish(self, zone: ZoneId) -> Result<(), DeviceError> {

@@ -29,6 +29,7 @@ use single::Route;
 
 use crate::basics::address::{BLOCK_BYTES_U64, Direction, Key};
 use crate::basics::counters::VolumeCounters;
+use crate::basics::status::Outcome;
 use crate::device::error::IoError;
 use crate::device::platform::{DeviceError, Extent, HostBuffer, Platform};
 use crate::policy::prefetch::Read;
@@ -225,15 +226,28 @@ impl<P: Platform> VolumeChannel<P> {
         if fua { self.flush().await } else { Ok(()) }
     }
 
-    /// Makes every write that has been acknowledged survive power loss.
+    /// Makes every write that has been acknowledged survive power loss. It fails once after a flush of the disk or
+    /// the flash has failed that may have lost such a write.
     pub async fn flush(&self) -> Result<(), IoError> {
+        let flash_writes = &self.volume().tables.flash_writes;
+        let began = flash_writes.now();
         self.volume().log.note_flush();
         if self.volume().buffer.in_use.get() {
             self.flush_buffer().await?;
         }
+        let covering = flash_writes.begin_covering(began);
+        // A volume whose flash is stale has all of its data on its disk.
+        let concerns_flash = || self.volume().wrote_back.get() && !self.volume().flash_is_stale.get();
+        let result = self.flush_devices(concerns_flash()).await;
+        if flash_writes.end_covering(covering, Outcome::of(&result)) && concerns_flash() {
+            return result.and(Err(IoError::FlashFailed));
+        }
+        result
+    }
+
+    async fn flush_devices(&self, concerns_flash: bool) -> Result<(), IoError> {
         // The commit flushes the flash, and tells the journal which blocks a load must find.
         let ticket = self.cache().status.ticket();
-        let concerns_flash = self.volume().wrote_back.get() && !self.volume().flash_is_stale.get();
         if concerns_flash {
             self.cache().status.request_commit(ticket);
         }

@@ -21,6 +21,7 @@ mod zones;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 pub(crate) use heads::Heads;
 pub(crate) use report::volume_report;
@@ -144,7 +145,13 @@ pub(crate) async fn load<P: Platform>(
         return Err(OpenError::Memory { needed_bytes, available_bytes: request.memory_limit_bytes });
     }
     let counters = Arc::new(FlashCounters::default());
-    let flash = Flash { device, geometry: &geometry, counters: &counters, unflushed: &Flag::default() };
+    let flash = Flash {
+        device,
+        geometry: &geometry,
+        counters: &counters,
+        unflushed: &Flag::default(),
+        failed_flushes: &AtomicU64::new(0),
+    };
     let mut heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
     let newest = if request.format { None } else { heads.newest(&geometry)? };
     if let Some(head) = newest {

@@ -28,6 +28,7 @@ use crate::tables::block_states::{BlockState, BlockStates};
 use crate::tables::channels::Channels;
 use crate::tables::claims::{BlockSet, Claim, Claimed, Claims};
 use crate::tables::dirty_regions::DirtyRegions;
+use crate::tables::flash_writes::FlashWrites;
 use crate::tables::index::{Index, Location, Slot};
 use crate::tables::open_zones::OpenZones;
 use crate::tables::zone_counts::{Count, ZoneCounts};
@@ -57,6 +58,7 @@ pub(crate) struct VolumeTables {
     pub claims: Claims,
     pub zone_counts: ZoneCounts,
     pub dirty_regions: ArcSwap<DirtyRegions>,
+    pub flash_writes: FlashWrites,
     /// The memory of the volume's prefetch, while that is on.
     pub prefetch_bytes: AtomicU64,
     /// The runs of the volume's fills in the channels' batches. While there are none, it has no staged copy.
@@ -275,7 +277,13 @@ impl Cache {
     /// The flash, for the thread that counts in `counters`.
     #[inline]
     pub(crate) fn flash<'a, D>(&'a self, device: &'a D, counters: &'a FlashCounters) -> Flash<'a, D> {
-        Flash { device, geometry: &self.geometry, counters, unflushed: &self.status.unflushed }
+        Flash {
+            device,
+            geometry: &self.geometry,
+            counters,
+            unflushed: &self.status.unflushed,
+            failed_flushes: &self.status.failed_flushes,
+        }
     }
 
     pub(crate) fn salt(&self, zone: ZoneId, generation: u32) -> Salt {
@@ -296,6 +304,7 @@ impl Cache {
                 claims: Claims::new(),
                 zone_counts: ZoneCounts::new(self.geometry.zones),
                 dirty_regions: ArcSwap::from_pointee(DirtyRegions::new(0, 1)),
+                flash_writes: FlashWrites::new(Arc::clone(&self.status.failed_flushes)),
                 prefetch_bytes: AtomicU64::new(0),
                 staged_runs: CachePadded::default(),
             })
@@ -308,7 +317,7 @@ impl Cache {
         self.volumes[usize::from(volume.0)].get()
     }
 
-    fn all_volume_tables(&self) -> impl Iterator<Item = &Arc<VolumeTables>> {
+    pub(crate) fn all_volume_tables(&self) -> impl Iterator<Item = &Arc<VolumeTables>> {
         self.volumes[..self.volumes_end.load(SeqCst)].iter().filter_map(OnceLock::get)
     }
 

@@ -188,10 +188,12 @@ impl Volume {
         self.controls.store(Arc::new(controls));
     }
 
-    /// Whether a flush of the disk has failed that no host has heard of. A caller that goes on serving the disk
-    /// after a release must then fail the hosts' next flush. Each failure is reported once.
+    /// Whether a flush has failed that no host has heard of: of the disk, or of the flash behind a dirty write. A
+    /// caller that goes on serving the disk after a release must then fail the hosts' next flush. Each failure is
+    /// reported once.
     pub fn take_unreported_flush_failure(&self) -> bool {
-        self.disk_writes.take_unreported_failure()
+        let on_flash = self.tables.flash_writes.take_unreported_failure() && !self.flash_is_stale.get();
+        self.disk_writes.take_unreported_failure() || on_flash
     }
 
     /// The counters of the cache channel numbered `core`. Only that channel's thread calls this, so the

@@ -9,6 +9,7 @@ mod direct_use;
 mod disk_queue;
 mod field_failures;
 mod flash_changes;
+mod flash_flushes;
 mod large_drives;
 mod long_commands;
 mod miss_cost;

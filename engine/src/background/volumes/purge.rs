@@ -42,6 +42,9 @@ impl<P: Platform> Volumes<P> {
     pub(super) async fn purge(&self, volume: VolumeId, copies: Copies) {
         let cache = &self.cache;
         let doomed = Doomed { volume, tables: cache.make_volume_tables(volume), copies };
+        if copies == Copies::All {
+            doomed.tables.flash_writes.forget();
+        }
         let zones = || cache.geometry.zone_ids().filter(|&zone| doomed.are_in(zone)).collect::<Vec<_>>();
         let are_few = |zones: &[ZoneId]| zones.len() * LISTING_COST <= cache.geometry.zones as usize;
         // No summary lists a staged copy. In a large cache it is on the flash sooner than a scan would end.

@@ -32,6 +32,8 @@ impl<P: Platform> VolumeIo<P> {
             return false;
         }
         let class = if grouping == Grouping::Compacted { Class::Compacted } else { Class::Dirty };
+        let flash_writes = &self.volume().tables.flash_writes;
+        let began = flash_writes.now();
         let completion = self.channel.parking.until(|| self.channel.try_completion()).await;
         for (at, key) in keys.enumerate() {
             if at > 0 {
@@ -51,7 +53,11 @@ impl<P: Platform> VolumeIo<P> {
         }
         // If the flash has failed meanwhile, the keeper may have seen no dirty data for this volume and set
         // its stale note. A load would then drop these blocks, so the caller must write them to the disk.
-        self.channel.await_completion(completion).await && !self.cache().is_failed()
+        let is_stored = self.channel.await_completion(completion).await && !self.cache().is_failed();
+        if is_stored {
+            flash_writes.note_written(began);
+        }
+        is_stored
     }
 
     /// Waits until the state folder records that this cache may hold dirty data for the disk. Returns false
