@@ -22,4 +22,5 @@ mod slow_resets;
 mod streams;
 mod support;
 mod threads;
+mod verify;
 mod write_buffer;

@@ -1,8 +1,11 @@
 //! Compares a volume's clean copies with its disk, and drops those that differ.
 //!
-//! It walks the disk in address order with one read in flight, so hosts keep most of the disk's time. The
-//! flash is not read: the disk's data is compared with the copies' checksums in memory. Each group of blocks
-//! is claimed from its lookup until its outdated copies are durably gone, so no write can come between.
+//! It walks the regions of the disk that have copies, in address order and with one read in flight, so hosts
+//! keep most of the disk's time. The copies are not read: the disk's data is compared with their checksums in
+//! memory. Each group of blocks is claimed from its lookup until its outdated copies are durably gone, so no
+//! write can come between.
+
+mod regions;
 
 use std::rc::Rc;
 
@@ -43,7 +46,10 @@ impl<P: Platform> Volumes<P> {
     async fn verify(&self, attached: &Attached<P>) {
         let (volume, mut buffer) = (attached.volume(), None);
         let end = volume.size_bytes() / BLOCK_BYTES_U64;
-        for (groups, first) in (1u64..).zip((0..end).step_by(GROUP_BLOCKS)) {
+        let regions = self.find_clean_regions(attached, end, GROUP_BLOCKS as u64).await;
+        let firsts =
+            regions.marked().flat_map(|blocks| (blocks.start..blocks.end.min(end)).step_by(GROUP_BLOCKS));
+        for (groups, first) in (1u64..).zip(firsts) {
             while buffer.is_none() && !attached.is_leaving() {
                 buffer = self.context.platform.allocate(GROUP_BLOCKS * BLOCK_BYTES);
                 self.context
