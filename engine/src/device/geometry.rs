@@ -2,6 +2,7 @@
 
 use crate::basics::address::{BLOCK_BYTES_U64, FlashBlock, ZoneId};
 use crate::device::error::OpenError;
+use crate::device::format::frame::Content;
 use crate::device::format::{record, summary};
 use crate::device::platform::{FlashInfo, ZoneCondition, ZonedInfo};
 
@@ -111,6 +112,13 @@ impl Geometry {
 
     pub fn positions(&self) -> usize {
         self.zones as usize * self.data_blocks as usize
+    }
+
+    /// Whether a zone has room for these records and their summary.
+    pub fn has_room_for(&self, content: Content) -> bool {
+        let Content::Sealed { written_blocks, summary_offset } = content else { return true };
+        let summary_end = summary_offset.unwrap_or(0).checked_add(summary::blocks_for(written_blocks));
+        written_blocks <= self.data_blocks && summary_end.is_some_and(|end| end <= self.zone_blocks)
     }
 
     /// Over how many zones a cache channel may spread one class of data.

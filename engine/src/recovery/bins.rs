@@ -2,6 +2,8 @@
 //!
 //! An index of gigabytes has far more pages than the processor's TLB. Inserting keys as the summaries list them
 //! costs two walks of the page tables for each, which is most of a load's time. The keys of one stretch share pages.
+//!
+//! Invariant: a bin stays within its own entries, and holds only keys of its stretch.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -84,6 +86,7 @@ impl Bins {
                 leftovers.push(take_back(cache, *candidate));
                 continue;
             }
+            debug_assert!(self.bins[number].len < self.bin_entries, "a bin overflows");
             let at = number * self.bin_entries + self.bins[number].len;
             pack(&self.entries[at], candidate);
             self.entries.get(at + END_DISTANCE).inspect(|ahead| prefetch(*ahead));
@@ -109,6 +112,7 @@ impl Bins {
                 cache.index.prefetch(Key::from_bits(ahead[0].load(Relaxed)));
             }
             let candidate = unpack(entry, cache);
+            debug_assert_eq!(self.stretches.of(&cache.index, candidate.listing.key), number);
             if !cache.index.insert_if_absent(&stretch, candidate.listing.key, candidate.location()) {
                 leftovers.push(take_back(cache, unpack(entry, cache)));
             }

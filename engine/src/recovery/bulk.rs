@@ -3,6 +3,10 @@
 //! It takes only the easy cases: a window whose summary is whole, and a key that has one copy and finds room with
 //! at most one move. The rest it hands back between rounds, when no other thread touches the index. A block may wait in the
 //! [`Bins`] for many rounds.
+//!
+//! Invariants:
+//! - Between rounds no job is queued or running, and every buffer is back.
+//! - After the last round no block is left in a bin.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -133,7 +137,11 @@ impl Bulk {
         if round.windows.is_empty() {
             self.empty_bins(&mut round).await;
         }
-        (!round.windows.is_empty() || !round.leftovers.is_empty()).then_some(round)
+        debug_assert!(self.work.jobs.is_empty() && self.work.results.is_empty(), "a job outlived its round");
+        debug_assert_eq!(self.buffers.len(), self.work.jobs.capacity(), "a window was dropped");
+        let is_last = round.windows.is_empty() && round.leftovers.is_empty();
+        debug_assert!(!is_last || self.work.bins.is_empty(), "blocks are left in the bins");
+        (!is_last).then_some(round)
     }
 
     async fn list_windows<D: Device>(

@@ -4,6 +4,10 @@
 //! |---|---|
 //! | Dirty | No dirty copy has a higher sequence number |
 //! | Clean | There is no dirty copy, and it is of flushed data or within the volume's flushed sequence |
+//!
+//! Invariants:
+//! - A candidate is live when its turn comes. Afterwards it is in the index or dead.
+//! - A clean copy never replaces another.
 
 use std::collections::BTreeMap;
 
@@ -81,11 +85,14 @@ impl<D: Device> Survivors<'_, D> {
     pub async fn add(&mut self, candidate: Candidate) -> Result<(), Crowded> {
         let Candidate { place, listing: Listing { key, .. }, dirty } = candidate;
         let (cache, location) = (self.cache, candidate.location());
+        let state = if dirty { BlockState::Dirty } else { BlockState::Clean };
+        debug_assert_eq!(cache.block_states.state(place.block), state, "{}", place.block);
         if !self.trust.accepts(&candidate) || self.is_outdone(candidate).await {
             cache.block_states.mark(place, 1, BlockState::Dead);
             return Ok(());
         }
-        cache.drop_copy(&Loading, key, Copies::All);
+        let replaced = cache.drop_copy(&Loading, key, Copies::All);
+        debug_assert!(dirty || replaced.is_none(), "a clean copy replaced {replaced:?}");
         cache.describe(place.block, candidate.info());
         cache.count(key.volume(), place, Count::of(1, dirty));
         if dirty {

@@ -1,4 +1,6 @@
 //! Reads the start of every zone to find the journal heads (superblocks), or to diagnose why there are none.
+//!
+//! Invariant: a zone gives at most one head, and one that gives a head does not count as unreadable.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -91,6 +93,11 @@ impl Heads {
             failures.get(zone).is_some_and(|&count| count == HEAD_BLOCKS || heads.broken_heads.contains(zone))
         };
         heads.unreadable = unexplained.into_iter().filter(is_in_doubt).collect();
+        debug_assert_eq!(
+            heads.found.iter().map(|(zone, _)| zone).chain(&heads.unreadable).collect::<BTreeSet<_>>().len(),
+            heads.found.len() + heads.unreadable.len(),
+            "a zone is listed twice"
+        );
         if heads.found.is_empty() && heads.first_unreadable.is_none() {
             heads.look_for_signatures(flash, readable, buffer).await;
         }

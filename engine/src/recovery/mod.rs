@@ -4,11 +4,15 @@
 //! zones and the state of each block, and the zones' summaries give the keys. The keeper then writes the
 //! result as a new checkpoint, so that a later load cannot decide differently about a block that a crash left
 //! in doubt.
+//!
+//! Each file states its invariants. They hold whatever is on the flash: damage is a finding or an error, and only a
+//! bug fails an assertion. [`invariants`] has those of a finished load.
 
 mod bins;
 mod bulk;
 mod copies;
 mod heads;
+mod invariants;
 mod reader;
 mod remains;
 mod replay;
@@ -217,6 +221,7 @@ async fn fill_tables<P: Platform>(
             None => {}
         }
         zones::index_all(loaded, platform, device, request).await?;
+        invariants::check(loaded);
     }
     match loaded.findings.first_lost.take().filter(|_| !salvage) {
         Some(place) => Err(OpenError::DirtyLost { blocks: loaded.findings.lost_dirty_blocks, place }.into()),

@@ -1,4 +1,6 @@
 //! Reads a zone front to back in long transfers, and singles out the blocks that cannot be read.
+//!
+//! Invariant: a read stays within one zone of the device.
 
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, block_bytes};
 use crate::basics::bits::{mask, ones};
@@ -54,6 +56,11 @@ impl<'a, D: Device> Reader<'a, D> {
     async fn read(&mut self, first: FlashBlock, blocks: usize) {
         (self.first, self.tried, self.good) = (Some(first), blocks, 0);
         let Some(mut buffer) = self.buffer.take_if(|_| blocks > 0) else { return };
+        let geometry = self.flash.geometry;
+        debug_assert!(
+            first.zone.0 < geometry.zones && first.plus(blocks).offset <= geometry.zone_blocks,
+            "{first}"
+        );
         // A null device completes reads without filling the buffer, and must read as zeroes.
         buffer.get_mut(0..blocks * BLOCK_BYTES).fill(0);
         let (mut buffer, mut result) = self.flash.read(first, buffer, 0..blocks * BLOCK_BYTES).await;

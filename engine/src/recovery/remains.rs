@@ -11,6 +11,7 @@ use crate::device::platform::Device;
 
 /// Whether a journal has a gap, and took all of its zones for its first checkpoint. They must be in order.
 pub(super) fn is_partly_erased(segments: &[(ZoneId, Head)]) -> bool {
+    debug_assert!(segments.is_sorted_by_key(|(_, head)| head.segment.get()));
     segments.iter().all(|(_, head)| head.is_opening.get() == 1)
         && segments.iter().zip(0..).any(|((_, head), position)| head.segment.get() != position)
 }

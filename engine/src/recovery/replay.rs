@@ -5,6 +5,12 @@
 //! | one copy or both | | It is applied |
 //! | no copy | none, or only of the same write | The write was torn by the crash; the journal ends |
 //! | no copy | one that says it was durable | Damage: the load is refused |
+//!
+//! Invariants:
+//! - Frames are applied once each, in the order of their numbers. Only the frames of one write wait for their turn.
+//! - No frame that a later one calls durable is passed over.
+//! - Only a checkpoint that was read from its start counts as complete.
+//! - A fact that does not fit the device refuses the load.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,7 +23,6 @@ use crate::basics::memory::Buffer;
 use crate::device::error::OpenError;
 use crate::device::format::frame::{Content, Fact, Frame, ZoneRecord};
 use crate::device::format::head::{HEAD_BLOCKS, Head};
-use crate::device::format::summary;
 use crate::device::geometry::TRANSFER_BLOCKS;
 use crate::device::platform::{Device, DeviceError, ZoneCondition};
 use crate::tables::block_states::BlockStates;
@@ -65,6 +70,7 @@ pub(super) async fn newest_journal<D: Device>(
                 replay.read_zone(&mut reader, zone, loaded.conditions[zone.index()], head).await?;
             }
             if replay.checkpointed {
+                debug_assert!(!replay.skips_facts, "a checkpoint ended that never started");
                 loaded.journal = segments.iter().map(|(zone, _)| *zone).collect();
                 // A new journal takes its zones without recording that in the previous journal, so the replayed
                 // records may still show data in them.
@@ -233,6 +239,13 @@ impl<'a> Replay<'a> {
             facts.into_iter().try_for_each(|fact| self.apply(fact)).ok_or_else(malformed)?;
             self.next_frame += 1;
         }
+        debug_assert!(self.durable <= self.next_frame, "a durable frame was passed over");
+        debug_assert!(
+            self.early
+                .keys()
+                .all(|&early| early > self.next_frame && early - self.next_frame < TRANSFER_BLOCKS as u64),
+            "a frame waits that is not of the current write"
+        );
         Ok(())
     }
 
@@ -251,12 +264,7 @@ impl<'a> Replay<'a> {
             }
             Fact::Runs(runs) => self.apply(Fact::Line(runs.line()?))?,
             Fact::Zone(zone, record) => {
-                if let Content::Sealed { written_blocks, summary_offset } = record.content {
-                    let summary_end =
-                        summary_offset.unwrap_or(0).checked_add(summary::blocks_for(written_blocks))?;
-                    (written_blocks <= geometry.data_blocks && summary_end <= geometry.zone_blocks)
-                        .then_some(())?;
-                }
+                geometry.has_room_for(record.content).then_some(())?;
                 let before = std::mem::replace(self.zones.get_mut(zone.index())?, record);
                 if before.generation != record.generation {
                     cache.renew_zone(zone, record.generation);

@@ -13,6 +13,10 @@
 //! A block that has no state in the journal survives only if it is dirty and its checksum is right. If the
 //! journal has states for one copy of a record, the other copies are dead: later overwrites of the record's
 //! blocks were marked only in the journalled copy, so the others could revive old data.
+//!
+//! Invariants:
+//! - The records that are found do not overlap, and end within the zone's data blocks.
+//! - A state from the journal is never changed, and no block has a state past the end that is returned.
 
 use std::collections::BTreeMap;
 
@@ -85,6 +89,7 @@ pub(super) async fn search<D: Device>(
             Found { first: at, blocks: 0, intact: 0, is_dirty: header.is_dirty(), is_journalled: false };
         unreadable += found.read_blocks(cache, reader, &listings, salt, readable).await;
         at = at.plus(found.blocks);
+        debug_assert!(found.blocks <= listings.len() && at.offset <= data_blocks, "a record ends at {at}");
         written = written.max(at.offset);
         records.entry(sequence).or_default().push(found);
     }
@@ -111,6 +116,7 @@ pub(super) async fn search<D: Device>(
             copy.mark(cache, generation, if counts { copy.intact } else { 0 });
         }
     }
+    debug_assert_eq!(cache.block_states.end_of_states(zone, written..data_blocks), written, "{zone}");
     Ok(written)
 }
 

@@ -2,6 +2,8 @@
 //!
 //! A number for each block would take as much memory as the index. So for most windows of a zone it keeps only
 //! the lowest and the highest, and reads the window again if those leave the answer open.
+//!
+//! Invariant: each window starts at a multiple of the windows' length, and so has one place in the table.
 
 use std::ops::Range;
 
@@ -61,12 +63,14 @@ impl<'a, D: Device> Sequences<'a, D> {
     }
 
     pub fn note_bounds(&mut self, window: &Window, lowest: u64, highest: u64) {
+        debug_assert!(lowest <= highest && window.offsets.start.is_multiple_of(self.window_blocks));
         let at = self.position(window.zone, window.offsets.start);
         self.known[at] = Known::Within { lowest, highest };
     }
 
     /// Keeps every number of a window that `summaries` has just loaded, and that is slow to load again.
     pub fn note_all(&mut self, window: &Window, summaries: &SummaryReader<'_, D>) {
+        debug_assert!(window.offsets.start.is_multiple_of(self.window_blocks));
         let at = self.position(window.zone, window.offsets.start);
         self.known[at] = exact(summaries);
     }
@@ -74,6 +78,7 @@ impl<'a, D: Device> Sequences<'a, D> {
     /// Whether the dirty copy in `block` is newer than one of this `sequence` in `other`. Of two with the same
     /// number, the later on the flash counts as newer. `None` if its number can no longer be read.
     pub async fn is_newer(&mut self, block: FlashBlock, sequence: u64, other: FlashBlock) -> Option<bool> {
+        debug_assert_ne!(block, other, "a copy is its own rival");
         let at = self.position(block.zone, block.offset);
         if let Known::Within { lowest, highest } = self.known[at] {
             if !(lowest..=highest).contains(&sequence) {

@@ -1,6 +1,11 @@
 //! Puts the live blocks of every zone into the index.
 //!
 //! A sealed zone is listed from its summary. A zone that was growing is searched for records first.
+//!
+//! Invariants:
+//! - No zone is listed before every growing zone has been searched.
+//! - Each window with a live block is listed once: from its summary, or the slow way.
+//! - A live block whose key cannot be found is marked dead and reported.
 
 use std::collections::BTreeMap;
 
@@ -143,6 +148,7 @@ fn live_windows(cache: &Cache, zone: ZoneId, content: Content) -> impl Iterator<
         Content::Sealed { written_blocks, summary_offset } => (written_blocks, summary_offset),
         _ => (0, None),
     };
+    debug_assert!(content != Content::Growing && cache.geometry.has_room_for(content), "{zone}: {content:?}");
     let is_live = move |offset| cache.block_states.state(FlashBlock { zone, offset }).is_live();
     windows(&cache.geometry, written_blocks)
         .filter(move |offsets| offsets.clone().any(is_live))
@@ -173,6 +179,10 @@ impl<D: Device> Indexer<'_, D> {
         }
         self.add(&round.leftovers).await?;
         unlisted.sort_by_key(|window| (window.zone, window.offsets.start));
+        debug_assert!(
+            unlisted.is_sorted_by(|a, b| a.zone != b.zone || a.offsets.end <= b.offsets.start),
+            "a window is listed twice"
+        );
         for windows in unlisted.chunks(AT_ONCE) {
             let candidates = self.list_slowly(windows).await;
             self.add(&candidates).await?;
@@ -182,6 +192,7 @@ impl<D: Device> Indexer<'_, D> {
 
     /// Lists windows whose summary is missing or damaged, with the help of their records' headers.
     async fn list_slowly(&mut self, windows: &[Window]) -> Vec<Candidate> {
+        debug_assert!(windows.len() <= self.readers.len(), "a window has no reader");
         let loads = self.readers.iter_mut().zip(windows);
         let loads = loads
             .map(|(reader, window)| reader.load(window.zone, window.offsets.clone(), window.summary_offset));

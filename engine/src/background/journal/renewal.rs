@@ -3,6 +3,11 @@
 //! Each zone's record and each line of block states is read when its turn comes, a zone's record before its lines.
 //! Any later change of them follows in the journal. So once the last step is durable, the journal from the first step
 //! on describes the whole cache.
+//!
+//! Invariants:
+//! - The first step starts with `CheckpointStart`, and no line is taken before it.
+//! - Every zone has one turn, in order, and so has each line of a zone that is in use.
+//! - A renewal never starts at frame 0, which in a head means that no replay starts there.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -31,6 +36,7 @@ pub(super) struct Renewal {
 
 impl Renewal {
     pub fn new(outdated_zones: usize, first_frame: u64, zones: u32) -> Self {
+        debug_assert!(outdated_zones > 0 && first_frame > 0, "a renewal follows a checkpoint");
         Self {
             outdated_zones,
             first_frame,
@@ -59,8 +65,11 @@ impl Renewal {
         records: impl FnOnce(Range<u32>) -> Vec<(ZoneId, ZoneRecord)>,
         volumes: impl FnOnce() -> Vec<Fact>,
     ) -> Vec<Fact> {
+        debug_assert!(most > 0 && !self.is_complete(), "a step must make progress");
         let end = self.zones.end.min(self.zones.start + most as u32);
-        let zones = records(std::mem::replace(&mut self.zones.start, end)..end);
+        let turn = std::mem::replace(&mut self.zones.start, end)..end;
+        let zones = records(turn.clone());
+        debug_assert!(zones.iter().all(|(zone, _)| turn.contains(&zone.0)), "a zone is out of turn");
         self.lines.extend(lines_in_use(states, &zones));
         if std::mem::replace(&mut self.has_begun, true) {
             record_facts(zones, Vec::new()).collect()
@@ -71,6 +80,7 @@ impl Renewal {
 
     /// Takes the numbers of up to `most` lines, for the next step.
     pub fn take_lines(&mut self, most: usize) -> Vec<usize> {
+        debug_assert!(self.has_begun, "a replay would skip these lines");
         let mut taken = Vec::new();
         while let Some(front) = self.lines.front_mut().filter(|_| taken.len() < most) {
             taken.extend(front.by_ref().take(most - taken.len()));
@@ -78,6 +88,7 @@ impl Renewal {
                 self.lines.pop_front();
             }
         }
+        debug_assert!(taken.is_sorted_by(|a, b| a < b), "a line is out of turn");
         taken
     }
 }

@@ -8,11 +8,19 @@
 //! Frames are written in order, each twice, and are flushed before the next write. Their contents are collected
 //! first, then the flash is flushed, and only then are they written, so they never describe data that a power
 //! loss could still destroy.
+//!
+//! Invariants:
+//! - A journal's frames are numbered from 0 without a gap. A write holds whole frames, and lies within one zone,
+//!   short of its last block.
+//! - Every fact fits the device and every frame decodes, so a load never refuses what was written.
+//! - A commit that succeeds leaves a whole journal, nothing buffered, and no zone of a previous journal.
+//! - No zone is twice in a journal, or in both the current and the previous one.
+//! - Only a whole journal has a renewal. It starts in one of the journal's zones, after the latest checkpoint.
 
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::facts::{line_facts, lines_in_use, record_facts};
+use super::facts::{fits, line_facts, lines_in_use, record_facts};
 use super::renewal::{Renewal, STEP_LINES};
 use crate::background::context::Context;
 use crate::background::roster::{Portion, Roster};
@@ -147,6 +155,7 @@ impl<P: Platform> Writer<P> {
         self.whole = result.is_ok();
         if self.whole {
             self.seized_zones = 0;
+            self.check_committed();
         } else {
             self.renewal = None;
         }
@@ -161,7 +170,22 @@ impl<P: Platform> Writer<P> {
         result
     }
 
+    fn check_committed(&self) {
+        debug_assert!(self.facts.is_empty() && self.buffered_frames == 0, "a commit left facts unwritten");
+        debug_assert!(
+            self.previous.is_empty() && self.head.formats.get() == 0,
+            "a checkpoint replaced nothing"
+        );
+        debug_assert!(self.replay_frame < self.written_frames, "the journal has no checkpoint");
+        debug_assert_eq!(self.zones.last(), Some(&ZoneId(self.head.zone.get())));
+        if let Some(renewal) = &self.renewal {
+            debug_assert!((1..self.zones.len()).contains(&renewal.outdated_zones));
+            debug_assert!((self.replay_frame + 1..self.written_frames).contains(&renewal.first_frame));
+        }
+    }
+
     async fn write_changes(&mut self) -> Result<(), JournalError> {
+        debug_assert!(self.whole, "changes follow a checkpoint");
         // A zone record that says "sealed" or "evicted" relies on the states of the zone's blocks. So the
         // block states are read after the zone records, to be at least as new, and written before them, so
         // that a torn commit cannot keep a record without its states.
@@ -194,6 +218,7 @@ impl<P: Platform> Writer<P> {
     async fn add_step(&mut self, start: Vec<Fact>) -> Result<(), JournalError> {
         let step_lines = self.step_lines();
         let Some(renewal) = self.renewal.as_mut().filter(|renewal| renewal.has_begun()) else {
+            debug_assert!(start.is_empty(), "a step's records were dropped");
             return Ok(());
         };
         let cache = Arc::clone(&self.context.cache);
@@ -259,6 +284,7 @@ impl<P: Platform> Writer<P> {
         let most_frames = self.most_frames();
         let mut bytes = 0;
         for fact in facts {
+            debug_assert!(fits(&fact, &self.context.cache.geometry), "a load would refuse {fact:?}");
             let before = self.facts.len();
             fact.encode(&mut self.facts);
             bytes += if matches!(fact, Fact::Runs(_)) { LINE_FACT_BYTES } else { self.facts.len() - before };
@@ -275,6 +301,7 @@ impl<P: Platform> Writer<P> {
     /// Writes the facts that are left, and flushes.
     async fn end_write(&mut self) -> Result<(), JournalError> {
         if self.facts.is_empty() {
+            debug_assert_eq!(self.buffered_frames, 0, "only the next fact ends a frame");
             return self.flush().await;
         }
         self.end_frame(self.facts.len());
@@ -282,14 +309,19 @@ impl<P: Platform> Writer<P> {
     }
 
     fn end_frame(&mut self, bytes: usize) {
+        debug_assert!((1..=FACT_BYTES).contains(&bytes) && self.buffered_frames < self.most_frames());
         let (block, number) =
             (block_bytes(self.buffered_frames, 1), self.written_frames + self.buffered_frames as u64);
         Frame::encode(
-            self.buffer.get_mut(block),
+            self.buffer.get_mut(block.clone()),
             self.head.salt(),
             number,
             self.written_frames,
             &self.facts[..bytes],
+        );
+        debug_assert!(
+            Frame::decode(self.buffer.get(block), self.head.salt()).and_then(Frame::facts).is_some(),
+            "frame {number} is malformed"
         );
         self.facts.drain(..bytes);
         self.buffered_frames += 1;
@@ -297,6 +329,7 @@ impl<P: Platform> Writer<P> {
 
     async fn write_frames(&mut self) -> Result<(), JournalError> {
         let frames = std::mem::take(&mut self.buffered_frames);
+        debug_assert!((1..=self.most_frames()).contains(&frames));
         // The last block stays unwritten, so that a full zone tells a load that the journal has left it.
         if self.offset + 2 * frames as u32 >= self.context.cache.geometry.zone_blocks {
             self.extend().await?;
@@ -337,6 +370,10 @@ impl<P: Platform> Writer<P> {
         let zone = *self.zones.last().expect("a journal gets a zone before its first write");
         let expected = FlashBlock { zone, offset: self.offset };
         self.offset += blocks as u32;
+        debug_assert!(
+            self.offset < self.context.cache.geometry.zone_blocks,
+            "a write takes the end of {zone}"
+        );
         let (buffer, landed) =
             self.context.flash().append(expected, self.offset, buffer, 0..blocks * BLOCK_BYTES).await;
         let result = match landed {
@@ -373,6 +410,11 @@ impl<P: Platform> Writer<P> {
             None => return Err(JournalError::NoZone),
         };
         let zone = self.all_zones.open_for_journal(zone).await?;
+        debug_assert!(
+            !self.zones.contains(&zone) && !self.previous.contains(&zone),
+            "{zone} is in a journal"
+        );
+        debug_assert!(first_frame == 0 || self.whole && first_frame == self.written_frames);
         let segment = if self.zones.is_empty() { 0 } else { self.head.segment.get() + 1 };
         (self.head.zone, self.head.segment, self.head.first_frame) =
             (zone.0.into(), segment.into(), first_frame.into());
