@@ -95,10 +95,7 @@ impl<P: Platform> VolumeChannel<P> {
 
     #[inline]
     fn check(&self, extent: Extent) -> Result<Extent, IoError> {
-        let aligned = (extent.offset | extent.bytes) & (self.volume().block_bytes - 1) == 0;
-        let within =
-            extent.offset.checked_add(extent.bytes).is_some_and(|end| end <= self.volume().size_bytes());
-        if aligned && within { Ok(extent) } else { Err(IoError::OutOfRange) }
+        if self.volume().can_address(extent) { Ok(extent) } else { Err(IoError::OutOfRange) }
     }
 
     /// Notes a request, and finds out whether it continues a stream that is too long to cache.

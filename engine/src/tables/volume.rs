@@ -14,7 +14,7 @@ use crate::basics::options::{Mode, VolumeControls, VolumeOptions, VolumeSettings
 use crate::basics::stats::{BackgroundStats, VolumeStats};
 use crate::basics::status::LatestTicket;
 use crate::basics::status::{Flag, Rounds};
-use crate::device::platform::DiskInfo;
+use crate::device::platform::{DiskInfo, Extent};
 use crate::policy::cost::{Access, Groups};
 use crate::policy::log_detector::LogDetector;
 use crate::policy::loose_streams::LooseStreams;
@@ -139,6 +139,14 @@ impl Volume {
     #[inline]
     pub fn size_bytes(&self) -> u64 {
         self.size_bytes.load(Relaxed)
+    }
+
+    /// Whether the extent lies within the disk, and consists of whole sectors of it.
+    #[inline]
+    pub(crate) fn can_address(&self, extent: Extent) -> bool {
+        let aligned = (extent.offset | extent.bytes) & (self.block_bytes - 1) == 0;
+        let within = extent.offset.checked_add(extent.bytes).is_some_and(|end| end <= self.size_bytes());
+        aligned && within
     }
 
     /// Follows a disk that has grown, up to [`MAX_DISK_BYTES`].

@@ -89,7 +89,9 @@ impl<'a, P: Platform> Rounds<'a, P> {
         self.attached.disk.counters.checksum_errors.add(if longest == 1 { wrong_checksums } else { 0 });
         let mut runs = Vec::new();
         for run in lay_out(&copies, buffer, longest) {
-            if self.expect_superblocks(&run, buffer).await {
+            // The flash may name a block that the disk lacks, or sectors that are smaller than the disk's.
+            if self.attached.volume().can_address(run.extent()) && self.expect_superblocks(&run, buffer).await
+            {
                 runs.push(run);
             } else {
                 copies[run.copies()].iter_mut().for_each(|copy| copy.is_sound = false);

@@ -71,6 +71,9 @@ impl<P: Platform> VolumeIo<P> {
             bytes: run.len() as u64,
         };
         for run in sectors.runs() {
+            if !self.volume().can_address(on_disk(&run)) {
+                return Err(IoError::OutOfRange);
+            }
             let content = |offset: u64, sector: &mut Sector| {
                 let start = (offset - key.disk_offset()) as usize;
                 sector.copy_from_slice(buffer.get(start..start + SECTOR_BYTES));
