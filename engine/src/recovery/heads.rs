@@ -11,6 +11,7 @@ use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId};
 use crate::basics::memory::Buffer;
 use crate::device::error::OpenError;
 use crate::device::flash::Flash;
+use crate::device::format::COUNT_LIMIT;
 use crate::device::format::head::{HEAD_BLOCKS, Head};
 use crate::device::format::record::Header;
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
@@ -155,6 +156,12 @@ impl Heads {
         let Some(head) = heads().max_by_key(|head| head.epoch.get()) else {
             return self.why_none().map_or(Ok(None), Err);
         };
+        if head.epoch.get() >= COUNT_LIMIT {
+            return Err(OpenError::Damaged(format!(
+                "its superblock has the impossible epoch {}",
+                head.epoch
+            )));
+        }
         let same_zones =
             (head.zone_bytes.get(), head.zone_blocks.get()) == (geometry.zone_bytes, geometry.zone_blocks);
         if same_zones && (16..=geometry.zones).contains(&head.zones.get()) {
@@ -187,10 +194,11 @@ impl Heads {
         unreadable.or(broken.or(headless).map(OpenError::Damaged)).or(foreign)
     }
 
+    /// It leaves out the heads that refuse a load, which only a format goes on from.
     pub fn latest_epoch(&self) -> u64 {
         self.found
             .iter()
-            .filter(|(_, head)| !head.is_newer())
+            .filter(|(_, head)| !head.is_newer() && head.epoch.get() < COUNT_LIMIT)
             .map(|(_, head)| head.epoch.get())
             .max()
             .unwrap_or(0)

@@ -22,6 +22,7 @@ use crate::basics::planted::Bug;
 use crate::basics::sync::SeqCst;
 use crate::basics::task::yield_now;
 use crate::device::error::OpenError;
+use crate::device::format::COUNT_LIMIT;
 use crate::device::format::frame::Content;
 use crate::device::platform::{Device, Platform, ZoneCondition};
 use crate::tables::block_states::BlockState;
@@ -76,6 +77,11 @@ pub(super) async fn index_all<P: Platform>(
         indexer.finish_round(round).await?;
     }
     let Indexer { held, highest_sequence, .. } = indexer;
+    if highest_sequence >= COUNT_LIMIT {
+        return Err(
+            OpenError::Damaged(format!("it has the impossible sequence number {highest_sequence}")).into()
+        );
+    }
     for (zone, held) in held {
         had_dirty.extend(held.had_dirty.then_some(zone));
         held.report(findings);

@@ -22,6 +22,10 @@ use crate::basics::cpu::Crc32c;
 /// The version of the format that this release writes, and the latest that it reads.
 pub const FORMAT_VERSION: u32 = 2;
 
+/// No cache ever counts its epochs or its sequence numbers this far. A load refuses one that has, since the count
+/// could soon outgrow its field.
+pub(crate) const COUNT_LIMIT: u64 = 1 << 61;
+
 type Magic = [u8; 8];
 
 /// Goes into a block's checksum and ties it to one generation of one zone, or to one journal. So neither
