@@ -40,6 +40,14 @@ seed() {
         # The target adds each magic number and checksum itself, so a sample is only a block's body.
         head -c 4096 /dev/zero >"$2/zeros"
         ;;
+    load)
+        # A sample is the number of an image, and one edit of 14 bytes in a kind of block.
+        for image in 0 1 2 3 4 5; do
+            for part in 0 1 4 6 7; do
+                { printf '%b' "\\0$image\\0$part"; head -c 13 /dev/zero; } >"$2/image$image-part$part"
+            done
+        done
+        ;;
     esac
 }
 
@@ -47,6 +55,8 @@ for name; do
     mkdir -p "corpus/$name" "artifacts/$name"
     seed "$name" "corpus/$name"
     flags=(-max_total_time=$(((seconds + $# - 1) / $#)) -max_len=16384 -timeout=10 -rss_limit_mb=512)
+    # A load is slow, so its inputs have several edits from the start, and no more than the 16 that count.
+    [ "$name" != load ] || flags+=(-len_control=0 -max_len=225)
     [ ! -f "$name.dict" ] || flags+=("-dict=$name.dict")
     "target/$host/debug/$name" "${flags[@]}" -print_final_stats=1 \
         -artifact_prefix="$PWD/artifacts/$name/" "corpus/$name"

@@ -14,6 +14,8 @@ mod large_drives;
 mod long_commands;
 mod miss_cost;
 mod modes;
+mod mutated_loads;
+mod mutation;
 mod partial_blocks;
 mod prefetch;
 mod repeated_appends;
