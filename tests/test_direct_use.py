@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -11,6 +10,7 @@ from harness import devices
 from harness.host import Host
 from harness.paths import install_packages
 from harness.served import Served, one_volume, refusal
+from harness.system import loop_device, needs_root, run
 from harness.target import free_port
 from harness.units import BLOCK, MIB
 from harness.wait import wait_until
@@ -20,22 +20,6 @@ FILE_BYTES = 8 * MIB
 OLD, NEW = (word * (BLOCK // 4) for word in (b"old.", b"new."))
 EDITED = b"edit" * (BLOCK // 4)
 PARTITION_OFFSET = 2 * MIB
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="loop devices and mounts need root")
-
-
-def run(*command, **settings):
-    environment = os.environ | {"PATH": f"{os.environ['PATH']}:/sbin:/usr/sbin"}
-    ran = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment, **settings)
-    return ran.stdout.strip()
-
-
-@contextlib.contextmanager
-def loop_device(image, offset=0):
-    device = run("losetup", "--find", "--show", "--offset", str(offset), image)
-    try:
-        yield Path(device)
-    finally:
-        run("losetup", "--detach", device)
 
 
 @contextlib.contextmanager

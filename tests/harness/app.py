@@ -48,6 +48,7 @@ class App:
         self.log_path = folder / f"{name}.log"
         self.rpc = Rpc(self.socket)
         self.environment = {"STATE_DIRECTORY": str(folder), "RUNTIME_DIRECTORY": str(folder)}
+        self.start_patience_s = PATIENCE_S
         self._process: subprocess.Popen[bytes] | None = None
 
     def command(self) -> Sequence[Argument]:
@@ -67,7 +68,7 @@ class App:
                 stderr=log,
             )
         try:
-            wait_until(self._answers, f"an answer on {self.socket}")
+            wait_until(self._answers, f"an answer on {self.socket}", self.start_patience_s)
         except BaseException:
             self.kill()
             raise

@@ -15,6 +15,12 @@ def scrape(port: int, path: str = "/metrics") -> str:
     return str(direct.open(f"http://127.0.0.1:{port}{path}", timeout=PATIENCE_S).read().decode())
 
 
+def has_fault(port: int, kind: str) -> bool:
+    """Whether the metrics show a fault of this kind."""
+    faults = [line for line in scrape(port).splitlines() if line.startswith("zcache_fault{")]
+    return any(f'kind="{kind}"' in line and line.endswith(" 1") for line in faults)
+
+
 def promtool() -> str | Path:
     """Unpacks the tool from Debian's package, since installing that would start a server."""
     folder = cache_folder() / "prometheus"

@@ -29,6 +29,11 @@ class Tenant:
         with self.connected() as checker:
             checker.fill(0, size_bytes)
 
+    def flush(self) -> None:
+        """Flushes."""
+        with self.connected() as checker:
+            checker.host.flush()
+
     def verify(self) -> None:
         """Reads everything."""
         with self.connected() as checker:
