@@ -38,6 +38,7 @@ def dirty_rig(make_rig, end="kill"):
 def killed_while_dirty(start_target):
     """A served target that was killed after writing its first MiB, with its config and its model."""
     config, model = one_volume(free_port(), mode="write-back"), Model(32 * MIB, BLOCK)
+    config["wait_for_devices_s"] = 0
     target = start_target(Served, config=config)
     with Host(target.subsystem()) as host:
         Checker(host, model).fill(0, MIB)

@@ -13,12 +13,14 @@ from harness.tenant import Tenant
 from harness.units import BLOCK, MIB
 from harness.wait import wait_until
 
+NO_WAIT = {"wait_for_devices_s": 0}
+
 
 @pytest.fixture
 def pair(start_target):
     """A target with the volumes `dirty` and `clean`, and a tenant of each that has written to it."""
     volumes = volume_on_file("dirty", mode="write-back", clean_after_s=3600), volume_on_file("clean")
-    target = start_target(Served, config=several_volumes(free_port(), *volumes))
+    target = start_target(Served, config=several_volumes(free_port(), *volumes) | NO_WAIT)
     tenants = Tenant(target, 1), Tenant(target, 2)
     for tenant in tenants:
         tenant.fill()
@@ -200,7 +202,8 @@ def test_a_detached_volume_stays_away_until_a_reload(pair):
 def test_a_remote_disk_is_attached_once_its_target_is_up(start_target):
     far = start_target(Served, config=several_volumes(free_port(), volume_on_file("far")))
     remote = {"nvme_tcp": {"address": far.subsystem().port, "nqn": NQN}}
-    near = start_target(Served, config=several_volumes(free_port(), volume_on_file("near", disk=remote)))
+    config = several_volumes(free_port(), volume_on_file("near", disk=remote))
+    near = start_target(Served, config=config | NO_WAIT)
     tenant = Tenant(near)
     tenant.fill()
     near.stop()
