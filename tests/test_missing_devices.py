@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from harness.checker import Mix
-from harness.host import CommandError
-from harness.served import NQN, Served, refusal, several_volumes, volume_on_file, zcache
+from harness.host import CommandError, Host
+from harness.served import NQN, READY, Served, refusal, several_volumes, volume_on_file, zcache
 from harness.target import free_port
 from harness.tenant import Tenant
 from harness.units import BLOCK, MIB
@@ -224,4 +226,29 @@ def test_a_disk_that_grows_is_noticed(pair):
         assert checker.host.size_bytes == 12 * MIB
         checker.fill(11 * MIB, MIB)
     target.restart()
+    dirty.verify()
+
+
+@pytest.mark.parametrize("late", ["dirty.img", "flash.img"])
+def test_a_start_listens_only_once_a_late_device_is_there(pair, late):
+    target, dirty, _ = pair
+    target.stop()
+    target.config["wait_for_devices_s"] = 3600
+    target.save()
+    hidden = (target.folder / late).rename(target.folder / "hidden.img")
+
+    def bring_back():
+        try:
+            time.sleep(3)
+            assert target.log().count(READY) == 1
+            with pytest.raises(ConnectionRefusedError):
+                Host(target.subsystem())
+        finally:
+            hidden.rename(target.folder / late)
+
+    with ThreadPoolExecutor(1) as pool:
+        returned = pool.submit(bring_back)
+        target.start()
+        assert target.namespaces() == {"dirty": 1, "clean": 2} and not target.faults()
+        returned.result()
     dirty.verify()
