@@ -10,9 +10,10 @@ import pytest
 
 from harness import devices
 from harness.checker import Mix
+from harness.files import SLOW, away, slow_disk, slow_down
 from harness.rig import FAULTY_DISK, FILES, VOLUME
 from harness.rpc import RpcError
-from harness.served import Served, several_volumes, volume_on_file
+from harness.served import Served, dirty_volume, several_volumes, volume_on_file
 from harness.target import free_port
 from harness.tenant import Tenant
 from harness.units import BLOCK, MIB
@@ -146,3 +147,26 @@ def test_a_move_gives_way_to_a_stop_or_to_the_loss_of_the_disk(make_rig, end):
         rig.target.stop()
     rig.layout = FILES
     rig.restart().verify(0, 16 * MIB)
+
+
+def test_a_move_goes_on_when_the_old_flash_is_back(start_target, tmp_path):
+    config = several_volumes(free_port(), dirty_volume("a", disk={"bdev": SLOW}))
+    target = start_target(Served, config=config, flags=slow_disk(tmp_path))
+    tenant = Tenant(target)
+    with tenant.connected() as checker:
+        for offset in range(0, 8 * MIB, 8 * BLOCK):
+            checker.write(offset, BLOCK)
+        checker.host.drain()
+        checker.host.flush()
+    slow_down(target, "write", 0.5)
+    name_flash(target, "next.img")
+    with target.reloading():
+        wait_until(lambda: target.stats("a")["cleaning"], "the move's clean")
+        with away(tmp_path / "flash.img"):
+            target.rpc("bdev_aio_delete", name="flash_base")
+            slow_down(target, "write", 0)
+            wait_until(lambda: "flash-missing" in dict(target.faults()), "the fault")
+        wait_until(lambda: has_moved(target, "next.img") and not target.faults(), "the end of the move")
+    tenant.verify()
+    target.restart()
+    tenant.verify()
