@@ -73,12 +73,16 @@ class Model:
         self.perhaps(sectors, version)
         self._unsteady.update(sectors)
 
+    def legal(self, sector: int) -> set[int]:
+        """The versions that a read of the sector may find."""
+        return {self._versions[sector], *self._also_legal.get(sector, ())}
+
     def check(self, offset: int, data: bytes | bytearray) -> None:
         """Raises WrongDataError unless `data` is legal at `offset`."""
         for index, sector in enumerate(self.sectors(offset, len(data))):
             found = data[index * self.sector_bytes : (index + 1) * self.sector_bytes]
             tag, place, version = _STAMP.unpack_from(found)
-            legal = {self._versions[sector], *self._also_legal.get(sector, ())}
+            legal = self.legal(sector)
             if version not in legal or found != self._sector(sector, version):
                 torn = found != found[: _STAMP.size] * (self.sector_bytes // _STAMP.size)
                 raise WrongDataError(
