@@ -25,6 +25,8 @@ const WRAPPED: &[&str] = &[
     "spdk_nvmf_subsystem_resume",
     "spdk_nvmf_subsystem_stop",
     "spdk_nvmf_subsystem_destroy",
+    "spdk_nvmf_request_exec",
+    "nvmf_qpair_abort_pending_zcopy_reqs",
 ];
 
 fn compile(name: &str, source: &str) -> Result<(), String> {

@@ -30,6 +30,7 @@ async_spdk::share_transport_buffers!();
 async_spdk::rest_when_idle!();
 async_spdk::persist_reservations!();
 async_spdk::order_subsystem_changes!();
+async_spdk::fence_dead_queues!();
 
 /// How to start SPDK.
 pub struct Launch {

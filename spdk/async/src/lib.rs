@@ -10,6 +10,7 @@
 pub mod app;
 pub mod blocking;
 pub mod buffer_shares;
+pub mod dead_queues;
 pub mod logging;
 pub mod reservations;
 pub mod rest;
@@ -23,6 +24,8 @@ mod command_limits;
 mod descriptor;
 mod dma;
 mod executor;
+mod holds;
+mod host_command;
 mod io_device;
 mod json;
 mod module;

@@ -20,12 +20,11 @@ use spdk_sys as sys;
 pub use sys::spdk_nvmf_request as Request;
 use uuid::Uuid;
 
+use crate::host_command::{HostCommand, INTERNAL_ERROR};
 use crate::{BdevInfo, Executor, blocking};
 
 /// The opcodes of Reservation Register, Acquire and Release.
 const CHANGES: [u8; 3] = [0x0d, 0x11, 0x15];
-/// The status field of a completion, for an internal error.
-const INTERNAL_ERROR: u16 = 0x06 << 1;
 
 /// Where reservations are kept.
 pub struct Store {
@@ -218,10 +217,14 @@ pub unsafe fn around_complete(
     request: *mut Request,
     complete: unsafe extern "C" fn(*mut Request) -> c_int,
 ) -> c_int {
-    // SAFETY: the caller vouches for the request, whose command starts with its opcode.
+    // SAFETY: the caller vouches for the request.
     unsafe {
-        let is_change = CHANGES.contains(&(*request).cmd.cast::<u8>().read());
-        if is_change && complete_later(request, complete) { 0 } else { complete(request) }
+        let command = HostCommand::of(request);
+        if CHANGES.contains(&command.opcode()) && complete_later(request, complete) {
+            0
+        } else {
+            complete(request)
+        }
     }
 }
 
@@ -230,34 +233,20 @@ unsafe fn complete_later(
     request: *mut Request,
     complete: unsafe extern "C" fn(*mut Request) -> c_int,
 ) -> bool {
-    // SAFETY: a pending request keeps its queue, its controller and its namespace. The second word of its
-    // command is the number of the namespace.
-    let uuid = unsafe {
-        let queue = &*(*request).qpair;
-        if queue.qid == 0 || queue.ctrlr.is_null() {
-            return false;
-        }
-        let number = (*request).cmd.cast::<u32>().add(1).read_unaligned();
-        let namespace =
-            sys::spdk_nvmf_subsystem_get_ns(sys::spdk_nvmf_ctrlr_get_subsystem(queue.ctrlr), number);
-        if namespace.is_null() {
-            return false;
-        }
-        uuid_of(namespace)
-    };
+    // SAFETY: the request stays pending until it is passed to `complete`.
+    let command = unsafe { HostCommand::of(request) };
+    // SAFETY: a command that has started keeps its namespace.
+    let Some(uuid) = command.namespace().map(|namespace| unsafe { uuid_of(namespace) }) else { return false };
     if !matches!(latest(uuid), Some((_, Some(_)))) {
         return false;
     }
     Executor::current().spawn(async move {
         let saved = blocking::run(move || save(uuid)).await;
-        // SAFETY: the request is still pending, and its completion ends with the status field.
-        unsafe {
-            let status = (*request).rsp.cast::<u16>().add(7);
-            if saved.is_err() && status.read_unaligned() >> 1 == 0 {
-                status.write_unaligned(INTERNAL_ERROR);
-            }
-            complete(request);
+        if saved.is_err() && command.status() == 0 {
+            command.set_status(INTERNAL_ERROR);
         }
+        // SAFETY: the request is still pending.
+        unsafe { complete(request) };
     });
     true
 }

@@ -20,6 +20,7 @@ use spdk_sys as sys;
 use super::calls::{Calls, Change, Raw, change};
 use super::stuck::{has_request_older_than, name_of};
 use super::turn::{Turn, Turns};
+use crate::holds::{Hold, Scope};
 use crate::thread::on_app_thread;
 use crate::{AppLocal, Executor, sleep};
 
@@ -43,6 +44,12 @@ pub(super) enum Phase {
     Stopped,
     /// SPDK may free it at any time.
     Destroying,
+}
+
+struct Namespace {
+    raw: *mut sys::spdk_nvmf_ns,
+    number: u32,
+    bdev: *mut sys::spdk_bdev,
 }
 
 pub(super) struct Subsystem {
@@ -105,8 +112,8 @@ impl Subsystem {
     /// is at most one.
     pub fn exporting(bdev: *mut sys::spdk_bdev) -> Option<(Rc<Self>, u32)> {
         LISTED.get().borrow().values().find_map(|subsystem| {
-            let (number, _) = subsystem.namespaces().into_iter().find(|(_, other)| *other == bdev)?;
-            Some((Rc::clone(subsystem), number))
+            let namespace = subsystem.namespaces().into_iter().find(|namespace| namespace.bdev == bdev)?;
+            Some((Rc::clone(subsystem), namespace.number))
         })
     }
 
@@ -127,15 +134,15 @@ impl Subsystem {
         })
     }
 
-    /// The number and the bdev of each namespace. The subsystem must be listed.
-    fn namespaces(&self) -> Vec<(u32, *mut sys::spdk_bdev)> {
+    /// The subsystem must be listed.
+    fn namespaces(&self) -> Vec<Namespace> {
         let (calls, mut all) = (&self.calls.namespaces, Vec::new());
         // SAFETY: a listed subsystem lives, and its namespaces change only on this thread.
         unsafe {
-            let mut namespace = (calls.first)(self.raw);
-            while !namespace.is_null() {
-                all.push(((calls.number)(namespace), (calls.bdev)(namespace)));
-                namespace = (calls.next)(self.raw, namespace);
+            let mut raw = (calls.first)(self.raw);
+            while !raw.is_null() {
+                all.push(Namespace { raw, number: (calls.number)(raw), bdev: (calls.bdev)(raw) });
+                raw = (calls.next)(self.raw, raw);
             }
         }
         all
@@ -205,6 +212,13 @@ impl Use {
     /// must lead to [`Subsystem::resume`].
     pub fn pause(self, number: u32, then: impl FnOnce(c_int) + 'static) {
         Executor::current().spawn(async move {
+            // New commands wait meanwhile, or a namespace that is slow and busy would never be ready.
+            let holds: Vec<_> =
+                self.numbered(number).map(|namespace| Hold::new(namespace.raw, Scope::Everything)).collect();
+            let then = move |status| {
+                drop(holds);
+                then(status);
+            };
             let asked = Instant::now();
             // A request that began just before may hang too, so those from before this call must all end.
             while self.phase() == Phase::Running
@@ -227,11 +241,13 @@ impl Use {
         });
     }
 
+    fn numbered(&self, number: u32) -> impl Iterator<Item = Namespace> {
+        self.namespaces().into_iter().filter(move |each| [each.number, ALL_NAMESPACES].contains(&number))
+    }
+
     async fn is_stuck(&self, number: u32, age: Duration) -> bool {
-        let paused =
-            self.namespaces().into_iter().filter(|(each, _)| [*each, ALL_NAMESPACES].contains(&number));
         // SAFETY: a namespace has its bdev open.
-        let names: Vec<_> = paused.map(|(_, bdev)| unsafe { name_of(bdev) }).collect();
+        let names: Vec<_> = self.numbered(number).map(|each| unsafe { name_of(each.bdev) }).collect();
         for name in names {
             if has_request_older_than(&name, age).await {
                 return true;
@@ -242,7 +258,7 @@ impl Use {
 
     /// Removes a namespace of the paused subsystem, if it still has this bdev.
     pub fn remove(&self, number: u32, bdev: *mut sys::spdk_bdev) {
-        if self.namespaces().contains(&(number, bdev)) {
+        if self.numbered(number).any(|namespace| namespace.bdev == bdev) {
             // SAFETY: the subsystem is in use, and SPDK checks its state.
             unsafe { (self.calls.namespaces.remove)(self.raw, number) };
         }
