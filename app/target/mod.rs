@@ -80,6 +80,7 @@ pub fn run<T: Send + 'static>(
 
     bdev_zcache::register();
     async_spdk::advertise_command_limits();
+    async_spdk::forbid_flush_retries(c"zcache");
     reservations::install(Store {
         default_file: |bdev| {
             (bdev.module == "zcache")

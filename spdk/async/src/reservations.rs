@@ -21,7 +21,7 @@ pub use sys::spdk_nvmf_request as Request;
 use uuid::Uuid;
 
 use crate::host_command::{HostCommand, INTERNAL_ERROR};
-use crate::{BdevInfo, Executor, blocking};
+use crate::{BdevInfo, Executor, blocking, failed_flushes};
 
 /// The opcodes of Reservation Register, Acquire and Release.
 const CHANGES: [u8; 3] = [0x0d, 0x11, 0x15];
@@ -220,6 +220,7 @@ pub unsafe fn around_complete(
     // SAFETY: the caller vouches for the request.
     unsafe {
         let command = HostCommand::of(request);
+        failed_flushes::mark(command);
         if CHANGES.contains(&command.opcode()) && complete_later(request, complete) {
             0
         } else {
