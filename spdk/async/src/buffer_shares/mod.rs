@@ -1,10 +1,11 @@
-//! Keeps one slow namespace from taking all of the NVMe-oF transport's large buffers.
+//! Keeps one slow namespace from taking all of the NVMe-oF transport's buffers.
 //!
 //! The transport gives a request its buffers before the bdev sees it, first come, first served. So the requests
 //! that wait for a slow disk can empty the pool, and hold up every other namespace. SPDK has no hook there.
 //! A program that links SPDK statically can invoke [`share_transport_buffers`](crate::share_transport_buffers),
 //! and give the linker `--wrap` for each of the three functions that the macro names.
 
+mod pools;
 mod shares;
 
 use std::cell::UnsafeCell;
@@ -12,7 +13,7 @@ use std::ffi::c_int;
 use std::ptr::with_exposed_provenance_mut;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use shares::{Need, Shares};
+use pools::{Admission, Pool, Pools};
 use spdk_sys as sys;
 #[doc(hidden)]
 pub use sys::{
@@ -26,29 +27,30 @@ pub type Get = unsafe extern "C" fn(*mut Request, *mut Group, *mut Transport, u3
 
 /// Poll groups beyond this many are not limited.
 const MOST_GROUPS: usize = 1024;
-/// A request of this size always gets a small buffer, so the most common ones need not be looked at.
-const SMALL_BYTES: u32 = 4096;
 
 struct State {
-    shares: Shares,
-    small_bytes: u32,
-    large_bytes: u32,
+    pools: Pools,
     /// What waiting requests are resumed with. Only the TCP transport can resume a request.
     resume: Option<(Get, *mut Group, *mut Transport)>,
     is_resuming: bool,
 }
 
 impl State {
+    #[cold]
     fn new() -> Self {
         let mut pools = sys::spdk_iobuf_opts::default();
         // SAFETY: SPDK fills in no more than the given size.
         unsafe { sys::spdk_iobuf_get_opts(&raw mut pools, size_of::<sys::spdk_iobuf_opts>()) };
         // The rest is in the caches of other modules.
-        let pool = pools.large_pool_count as usize * 3 / 4 / crate::core_count().max(1);
+        let pool = |count: u64, buffer_bytes| Pool {
+            buffers: count as usize * 3 / 4 / crate::core_count().max(1),
+            buffer_bytes,
+        };
         Self {
-            shares: Shares::new(pool),
-            small_bytes: pools.small_bufsize,
-            large_bytes: pools.large_bufsize.max(1),
+            pools: Pools::new(
+                pool(pools.small_pool_count, pools.small_bufsize),
+                pool(pools.large_pool_count, pools.large_bufsize),
+            ),
             resume: None,
             is_resuming: false,
         }
@@ -56,6 +58,7 @@ impl State {
 }
 
 /// The state of one poll group, which is an SPDK thread.
+#[repr(align(128))]
 struct Slot {
     /// The thread's address, or 0. A later thread at the same address finds the state empty.
     owner: AtomicUsize,
@@ -71,6 +74,7 @@ static SLOTS: [Slot; MOST_GROUPS] =
 impl Slot {
     /// That of the current SPDK thread. A request cannot tell: its queue leaves the poll group before it frees
     /// its buffers.
+    #[inline]
     fn current() -> Option<&'static Self> {
         // SAFETY: any thread may ask.
         let thread = unsafe { sys::spdk_get_thread() }.addr();
@@ -78,7 +82,10 @@ impl Slot {
             0 => slot.owner.compare_exchange(0, thread, Ordering::AcqRel, Ordering::Acquire).is_ok(),
             owner => owner == thread,
         };
-        if thread == 0 { None } else { SLOTS.iter().find(is_owned) }
+        // The search starts at a hash of the address, so it nearly always ends at once.
+        let start = ((thread as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize;
+        let mut slots = (0..MOST_GROUPS).map(|step| &SLOTS[(start + step) % MOST_GROUPS]);
+        if thread == 0 { None } else { slots.find(is_owned) }
     }
 
     /// # Safety
@@ -88,14 +95,15 @@ impl Slot {
         work(unsafe { &mut *self.state.get() }.get_or_insert_with(State::new))
     }
 
+    /// Gives buffers back through `release`, which says whether a request may now go on.
+    ///
     /// Requests resume from a message, since the transport may be in the middle of closing a queue.
     ///
     /// # Safety
     /// This must be the owner's thread.
-    unsafe fn release(&'static self, request: *mut Request) {
-        let must_resume = |state: &mut State| {
-            state.shares.release(request.addr()) && !std::mem::replace(&mut state.is_resuming, true)
-        };
+    unsafe fn release(&'static self, release: impl FnOnce(&mut Pools) -> bool) {
+        let must_resume =
+            |state: &mut State| release(&mut state.pools) && !std::mem::replace(&mut state.is_resuming, true);
         // SAFETY: the caller vouches for the thread, and the message runs on the same one.
         unsafe {
             if self.with(must_resume) {
@@ -109,7 +117,7 @@ impl Slot {
     unsafe fn resume(&self) {
         let next = |state: &mut State| {
             state.is_resuming = false;
-            state.shares.admit_next().zip(state.resume)
+            state.pools.admit_next().zip(state.resume)
         };
         // SAFETY: a request that waits is alive, and so are its group and its transport, since the transport
         // aborts its waiting requests before it frees them. If the pool is empty, SPDK resumes it later.
@@ -139,22 +147,28 @@ pub unsafe fn get(
     // SAFETY: the transport passes a received command, whose second word is the number of its namespace, on the
     // thread of its poll group.
     unsafe {
-        let queue = &*(*request).qpair;
-        let can_wait =
-            queue.qid != 0 && !queue.ctrlr.is_null() && (*(*transport).ops).req_get_buffers_done.is_some();
-        let admit = |state: &mut State| {
-            bytes <= state.small_bytes || {
-                let subsystem = sys::spdk_nvmf_ctrlr_get_subsystem(queue.ctrlr);
-                let namespace = (subsystem.addr(), (*request).cmd.cast::<u32>().add(1).read_unaligned());
-                let buffers = bytes.div_ceil(state.large_bytes) as usize;
-                state.resume = Some((real, group, transport));
-                state.shares.admit(Need { request: request.expose_provenance(), namespace, buffers, bytes })
-            }
-        };
-        if can_wait && bytes > SMALL_BYTES && Slot::current().is_some_and(|slot| !slot.with(admit)) {
+        let Some(slot) = Slot::current() else { return real(request, group, transport, bytes) };
+        let admission = slot.with(|State { pools, resume, .. }| {
+            pools.admit(request.expose_provenance(), bytes, || {
+                let queue = &*(*request).qpair;
+                let can_wait = queue.qid != 0
+                    && !queue.ctrlr.is_null()
+                    && (*(*transport).ops).req_get_buffers_done.is_some();
+                can_wait.then(|| {
+                    *resume = Some((real, group, transport));
+                    let subsystem = sys::spdk_nvmf_ctrlr_get_subsystem(queue.ctrlr);
+                    (subsystem.addr(), (*request).cmd.cast::<u32>().add(1).read_unaligned())
+                })
+            })
+        });
+        if admission == Admission::Later {
             return -libc::ENOMEM;
         }
-        real(request, group, transport, bytes)
+        let code = real(request, group, transport, bytes);
+        if admission == Admission::Unshared && code == 0 && bytes > 0 {
+            slot.with(|state| state.pools.count_unshared(bytes));
+        }
+        code
     }
 }
 
@@ -164,9 +178,9 @@ pub unsafe fn get(
 pub unsafe fn note_freed(request: *mut Request) {
     // SAFETY: this is the thread of the request's poll group.
     unsafe {
-        let is_small = (*request).iovcnt == 1 && (*request).iov[0].iov_len <= SMALL_BYTES as usize;
-        if !is_small && let Some(slot) = Slot::current() {
-            slot.release(request);
+        let bytes = (*request).iov.iter().take((*request).iovcnt.into()).map(|piece| piece.iov_len).sum();
+        if let Some(slot) = Slot::current() {
+            slot.release(|pools| pools.free(request.addr(), bytes));
         }
     }
 }
@@ -180,8 +194,8 @@ pub unsafe fn abort(request: *mut Request) -> bool {
     // SAFETY: this is the thread of the request's poll group.
     unsafe {
         Slot::current().is_some_and(|slot| {
-            slot.release(request);
-            slot.with(|state| state.shares.cancel(request.addr()))
+            slot.release(|pools| pools.release(request.addr()) && pools.has_waiting());
+            slot.with(|state| state.pools.cancel(request.addr()))
         })
     }
 }

@@ -60,16 +60,20 @@ impl Shares {
         Some(need)
     }
 
-    /// Takes back the buffers of a request, if it was admitted. Returns whether others wait.
+    /// Takes back the buffers of a request. Returns whether it was admitted.
+    #[inline]
     pub fn release(&mut self, request: usize) -> bool {
-        if let Some(need) = self.holders.remove(&request)
-            && let Some(share) = self.shares.get_mut(&need.namespace)
-        {
+        let Some(need) = self.holders.remove(&request) else { return false };
+        if let Some(share) = self.shares.get_mut(&need.namespace) {
             (share.held, self.held) = (share.held - need.buffers, self.held - need.buffers);
             if share.held == 0 && share.waiting.is_empty() {
                 self.shares.remove(&need.namespace);
             }
         }
+        true
+    }
+
+    pub fn has_waiting(&self) -> bool {
         self.shares.values().any(|share| !share.waiting.is_empty())
     }
 
