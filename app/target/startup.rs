@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
+use async_spdk::config_names::{self, UnknownKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -40,10 +41,37 @@ struct Call {
 }
 
 impl Startup {
+    /// Call it before SPDK starts.
     pub fn load(file: &Path) -> Result<Self> {
-        let load =
-            || anyhow::Ok(serde_json::from_str(&zcache_text::text::read_to_string(file, MOST_FILE_BYTES)?)?);
+        let load = || {
+            let startup: Self =
+                serde_json::from_str(&zcache_text::text::read_to_string(file, MOST_FILE_BYTES)?)?;
+            startup.check_names().map(|()| startup)
+        };
         load().with_context(|| file.display().to_string())
+    }
+
+    /// Refuses a method or a key on which SPDK would fail, since SPDK does not say which key it was.
+    fn check_names(&self) -> Result<()> {
+        bdev_zcache::register();
+        for (part, Subsystem { subsystem, config }) in self.subsystems.iter().enumerate() {
+            for (index, Call { method, params }) in config.iter().flatten().enumerate() {
+                let place = format!("subsystems[{part}].config[{index}]");
+                ensure!(
+                    !config_names::lacks_method(subsystem, method),
+                    "{place}: this SPDK has no method `{}`",
+                    method.escape_debug()
+                );
+                if let Some(UnknownKey { path, known }) = config_names::unknown_key(method, params) {
+                    bail!(
+                        "{place}: in this SPDK, `{method}` has no key `{}`; it takes {}",
+                        path.escape_debug(),
+                        known.join(", ")
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Adds the settings that zcache depends on.

@@ -2,6 +2,8 @@
 //!
 //! Dependants' build scripts get `DEP_SPDK_INCLUDE`, and `DEP_SPDK_SOURCE` if SPDK is a source tree.
 
+mod rpc_keys;
+
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
@@ -149,6 +151,7 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .allowlist_function("spdk_(zmalloc|free|env_get_core_count|unaffinitize_thread)")
         .allowlist_function("spdk_(iobuf_get_opts|fd_get_size)")
         .allowlist_function("spdk_nvmf_(subsystem_(get_first_ns|get_next_ns|remove_ns)|ns_get_id|request_free)")
+        .allowlist_function("spdk_subsystem_exists")
         .allowlist_function("spdk_nvmf_ctrlr_(get_subsystem|identify_iocs_specific)")
         .allowlist_function("spdk_nvmf_(set_custom_admin_cmd_hdlr|request_copy_from_buf)")
         .allowlist_function("spdk_nvmf_(set_custom_ns_reservation_ops|ns_get_bdev|subsystem_get_ns)|vsnprintf")
@@ -187,9 +190,12 @@ fn build() -> Result<(), String> {
     if let Some(folder) = includes.first().and_then(|flag| flag.strip_prefix("-I")) {
         println!("cargo::metadata=include={folder}");
     }
-    if let Some(root) = spdk.root.filter(|root| root.join("lib/bdev/bdev.c").exists()) {
+    let tree = spdk.root.filter(|root| root.join("lib/bdev/bdev.c").exists());
+    if let Some(root) = &tree {
         println!("cargo::metadata=source={}", root.display());
     }
+    std::fs::write(out_folder().join("rpc_keys.rs"), rpc_keys::table(tree.as_deref()))
+        .map_err(|error| format!("Cannot write the keys of SPDK's methods: {error}"))?;
     generate(&includes)
 }
 

@@ -10,6 +10,7 @@
 pub mod app;
 pub mod blocking;
 pub mod buffer_shares;
+pub mod config_names;
 pub mod dead_queues;
 pub mod logging;
 pub mod reservations;

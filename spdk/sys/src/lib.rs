@@ -11,6 +11,10 @@ mod generated {
 
 pub use generated::*;
 
+/// The objects in which SPDK's RPC methods refuse unknown keys. Each row has a method, the keys that lead from its
+/// parameters to the object, and the keys that the object may have. It is empty if SPDK came without its source.
+pub static RPC_KEYS: &[(&str, &[&str], &[&str])] = include!(concat!(env!("OUT_DIR"), "/rpc_keys.rs"));
+
 /// A `va_list` as a function receives it.
 #[cfg(target_arch = "x86_64")]
 pub type VaList = *mut __va_list_tag;
