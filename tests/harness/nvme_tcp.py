@@ -20,6 +20,7 @@ _HOST_DATA, _TARGET_DATA, _READY_TO_TRANSFER = 6, 7, 9
 _LAST_PDU, _SUCCESS = 0x04, 0x08
 _SGL_IN_CAPSULE, _SGL_TRANSPORT = 0x01, 0x5A
 _USES_SGL = 0x40
+_DO_NOT_RETRY = 0x8000
 _IN_CAPSULE_BYTES = 4096
 
 _HEADER = struct.Struct("<BBBBI")
@@ -38,8 +39,12 @@ class Command:
     """Command dwords 10 to 15."""
     payload: bytes = b""
     read_bytes: int = 0
+    fuse: int = 0
+    """1 for the first half of a fused command, and 2 for the second."""
     on_end: Callable[["Command"], None] | None = None
     status: int | None = None
+    do_not_retry: bool = False
+    """Whether the target said that the failed command must not be sent again."""
     result: int = 0
     data: bytearray = field(default_factory=bytearray)
 
@@ -71,7 +76,7 @@ class Queue:
         command.data = bytearray(command.read_bytes)
         inline = command.payload if len(command.payload) <= _IN_CAPSULE_BYTES else b""
         entry = _ENTRY.pack(
-            *(command.opcode, _USES_SGL, self._last_id, command.namespace),
+            *(command.opcode, _USES_SGL | command.fuse, self._last_id, command.namespace),
             *(0, len(command.payload) or command.read_bytes),
             *(_SGL_IN_CAPSULE if inline else _SGL_TRANSPORT, command.dwords),
         )
@@ -109,6 +114,7 @@ class Queue:
             result, command_id, status = _COMPLETION.unpack_from(pdu, _HEADER.size)
             command = self.in_flight.pop(command_id)
             command.result = result
+            command.do_not_retry = bool(status & _DO_NOT_RETRY)
             self._end(command, status >> 1 & 0x7FF)
         elif kind == _TARGET_DATA:
             command_id, _, offset, size = _TRANSFER.unpack_from(pdu, _HEADER.size)
