@@ -8,17 +8,20 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
+use async_spdk::blocking;
 use bdev_zcache::CheckResult;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use zcache_control::Refusal;
 use zcache_engine::{OpenErrorKind, Report};
 use zcache_text::size;
 
 use crate::claim::Claims;
 use crate::config::{Cache, Config, Device, Size};
 use crate::keys::{Keys, Texts};
+use crate::rpc::Client;
 use crate::stats::blocks;
 use crate::target::devices::Maker;
-use crate::target::inspect::inspect;
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, machine};
 use crate::{BLOCK_BYTES, table};
@@ -100,17 +103,26 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
     let mut startup = Startup::default();
     startup.complete(&cores);
     let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true };
-    let examined = target::run(launch, Then::Stop, move |client| {
+    let examine = move |client: &Client| {
         let mut keys = Keys::default();
         keys.add(client, &texts)?;
-        let mut maker = Maker::new(client, true);
+        let maker = Maker::new(client, true);
         let findings = config.caches.iter().map(|cache| {
             let flash = maker.make(&cache.name, &cache.flash);
             Finding::new(&cache.flash, flash.and_then(|flash| inspect(client, &flash.bdev)))
         });
         Ok(findings.collect())
-    });
-    examined?.context("interrupted")
+    };
+    let work = async move |client| blocking::run_apart(move || Ok(examine(&client))).await?;
+    target::run(launch, Then::Stop, work)?.context("interrupted")
+}
+
+/// The report on the cache of the bdev `flash`, or why the flash has no cache that can be read.
+fn inspect(client: &Client, flash: &str) -> Result<CheckResult> {
+    match client.call("bdev_zcache_check", json!({"cache_bdev": flash, "refusal_as_result": true}))? {
+        result if CheckResult::deserialize(&result).is_ok() => Ok(serde_json::from_value(result)?),
+        refusal => Err(Refusal::deserialize(refusal)?.into()),
+    }
 }
 
 impl Finding {

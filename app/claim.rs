@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
+use zcache_control::RefusalKind;
 
 /// The lock is retried, because udev locks a block device for a moment whenever it probes one.
 const LOCK_TRIES: u32 = 10;
@@ -24,7 +25,7 @@ pub struct Claims {
 }
 
 /// The same for every path to one file or device.
-#[derive(PartialEq)]
+#[derive(Debug, PartialEq)]
 enum Identity {
     Device(u64),
     File(u64, u64),
@@ -33,6 +34,13 @@ enum Identity {
 impl Claims {
     /// Claims `path`, after making sure that this user may write to it if `to_write`.
     pub fn take(&mut self, path: &Path, to_write: bool) -> Result<()> {
+        let file = self.open_another(path, to_write)?;
+        self.held.push((identify(path)?, path.to_owned(), file));
+        Ok(())
+    }
+
+    /// Like [`Self::take`], for a claim that ends when the result is dropped.
+    pub fn open_another(&self, path: &Path, to_write: bool) -> Result<File> {
         let name = path.display();
         let identity = identify(path)?;
         if let Some((_, first, _)) = self.held.iter().find(|(held, ..)| *held == identity) {
@@ -42,7 +50,9 @@ impl Claims {
         let opened = File::options().read(true).write(to_write).custom_flags(flags.bits() as i32).open(path);
         let file = match opened {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-                bail!("{name} is busy: a partition is mounted, or another zcache, LVM, MD or swap uses it")
+                bail!(RefusalKind::Busy.because(format_args!(
+                    "{name} is busy: a partition is mounted, or another zcache, LVM, MD or swap uses it"
+                )))
             }
             opened => opened.with_context(|| format!("cannot open {name}"))?,
         };
@@ -50,18 +60,7 @@ impl Claims {
             lock(&file).with_context(|| format!("cannot lock {name}"))?,
             "{name} is in use by another zcache, or another program that locks it"
         );
-        self.held.push((identity, path.to_owned(), file));
-        Ok(())
-    }
-
-    /// Whether `path` was claimed, and still leads to what was.
-    pub fn holds(&self, path: &Path) -> bool {
-        self.held.iter().any(|(identity, claimed, _)| claimed == path && identity.is_at(path))
-    }
-
-    /// Ends the claims on all paths but the `wanted` ones.
-    pub fn retain(&mut self, wanted: impl Fn(&Path) -> bool) {
-        self.held.retain(|(_, path, _)| wanted(path));
+        Ok(file)
     }
 }
 
@@ -70,12 +69,14 @@ pub fn inspect(path: &Path) -> Result<()> {
     identify(path).map(drop)
 }
 
-/// Whether both paths lead to one file or device.
-pub fn is_same(one: &Path, other: &Path) -> bool {
-    fs::metadata(one)
-        .ok()
-        .and_then(|metadata| Identity::of(&metadata))
-        .is_some_and(|identity| identity.is_at(other))
+/// A text that is the same for every path to one file or device.
+pub fn node_at(path: &Path) -> Option<String> {
+    Identity::of(&fs::metadata(path).ok()?).map(|identity| format!("{identity:?}"))
+}
+
+/// The same for one that is open.
+pub fn node_of(file: &File) -> Option<String> {
+    Identity::of(&file.metadata().ok()?).map(|identity| format!("{identity:?}"))
 }
 
 /// Why there is no device at `path`, if there is none. A device that was pulled may leave its node behind.
@@ -112,17 +113,21 @@ fn lock(file: &File) -> Result<bool> {
 fn identify(path: &Path) -> Result<Identity> {
     let name = path.display();
     let metadata = match fs::metadata(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => bail!("{name} does not exist"),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!(RefusalKind::Missing.because(format_args!("{name} does not exist")))
+        }
         metadata => metadata.with_context(|| format!("cannot reach {name}"))?,
     };
     let identity =
         Identity::of(&metadata).with_context(|| format!("{name} is neither a file nor a block device"))?;
     let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
     if let Some(folder) = mount_point(&mounts, &identity) {
-        bail!("{name} is mounted on {folder}; unmount it first");
+        bail!(RefusalKind::Busy.because(format_args!("{name} is mounted on {folder}; unmount it first")));
     }
-    if let Some(device) = loop_device(&identity) {
-        bail!("{name} is in use as /dev/{device}; unmount it, and detach it with `losetup -d`");
+    if let Some(device) = loop_device(&identity, path, &metadata) {
+        bail!(RefusalKind::Busy.because(format_args!(
+            "{name} is in use as /dev/{device}; unmount it, and detach it with `losetup -d`"
+        )));
     }
     Ok(identity)
 }
@@ -149,10 +154,15 @@ fn mount_point(mounts: &str, identity: &Identity) -> Option<String> {
     })
 }
 
-fn loop_device(identity: &Identity) -> Option<String> {
+/// It looks only at backing files that may be this one, since the file system of another may hang.
+fn loop_device(identity: &Identity, path: &Path, metadata: &Metadata) -> Option<String> {
+    let real = fs::canonicalize(path).ok()?;
+    let may_be_it = |other: &Path| metadata.nlink() > 1 || other.file_name() == real.file_name();
     fs::read_dir("/sys/block").ok()?.flatten().find_map(|device| {
         let backing_file = fs::read_to_string(device.path().join("loop/backing_file")).ok()?;
-        identity.is_at(backing_file.trim_end()).then(|| device.file_name().to_string_lossy().into_owned())
+        let backing_file = Path::new(backing_file.trim_end());
+        (may_be_it(backing_file) && identity.is_at(backing_file))
+            .then(|| device.file_name().to_string_lossy().into_owned())
     })
 }
 

@@ -186,6 +186,13 @@ impl Keys {
         self.copies.iter_mut().filter_map(|(path, copy)| Some(copy.set(texts.0.get(path)?))).collect()
     }
 
+    /// The files that [`Self::update`] would follow.
+    pub fn changed(&self, texts: &Texts) -> impl Iterator<Item = &Path> {
+        let has_changed =
+            |(path, copy): &(&PathBuf, &KeyCopy)| texts.0.get(*path).is_some_and(|it| *it != copy.text);
+        self.copies.iter().filter(has_changed).map(|(path, _)| &**path)
+    }
+
     /// The key that SPDK has under this name.
     pub fn text(&self, path: &Path) -> Option<&str> {
         self.copies.get(path).map(|copy| &*copy.text)

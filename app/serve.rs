@@ -1,30 +1,25 @@
 //! `zcache serve`: runs the target.
-//!
-//! Every check that needs no running SPDK comes before the first device is created or written.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::thread;
-use std::time::Duration;
+use std::rc::Rc;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
-use async_spdk::{app, rest};
+use anyhow::{Context, Result};
+use async_spdk::rest;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
 
+use crate::claim::Claims;
 use crate::config::{Config, Cores, MetricsAddress, Polling, Size};
 use crate::keys::{self, Keys};
 use crate::metrics::Endpoint;
-use crate::reload::{Outcome, Requests};
-use crate::rpc::{self, Client};
-use crate::stats::fault_line;
-use crate::supervisor::{Supervisor, check_new_flashes};
+use crate::reload::Requests;
+use crate::service::{Fixed, Service};
+use crate::supervisor::{await_new_flashes, check_new_flashes};
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, machine};
-use crate::{claim, connect};
-
-/// How soon a SIGHUP, or the loss of a device, is acted on.
-const TENDING_PERIOD: Duration = Duration::from_millis(200);
+use crate::{claim, connect, rpc};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -64,123 +59,38 @@ pub fn run(args: Args) -> Result<()> {
     startup.complete(&cores);
     let rpc_socket =
         args.rpc_socket.clone().or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
-    let mut supervisor = Supervisor::new(Client::new(&rpc_socket), keys);
-    supervisor.claim(&config, &startup)?;
+    let (config, mut reserved) = (Arc::new(config), Claims::default());
+    startup.paths().try_for_each(|(path, to_write)| reserved.take(&path, to_write)).context("--json")?;
+    await_new_flashes(&config)?;
     target::prepare_socket(&rpc_socket)?;
-    let (metrics, polling) = (args.metrics.or(config.metrics), config.polling);
+    let metrics = args.metrics.or(config.metrics).map(Endpoint::bind).transpose()?;
+    let requests = Requests::listen()?;
+    rest::allow(config.polling == Polling::Adaptive);
+    let most_files = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });
+
     let uses_pci =
         hugepages || startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some());
-    let plan = supervisor.plan(config)?;
-    let metrics = metrics.map(Endpoint::bind).transpose()?;
-    let requests = Requests::listen()?;
-    rest::allow(polling == Polling::Adaptive);
-
-    // It holds the claims on the devices and the copies of the keys, so it lives until SPDK has ended.
-    let service = Arc::new(Mutex::new(Service { args, supervisor, metrics, uses_pci }));
-    let (shared, ready) =
-        (Arc::clone(&service), format!("zcache is ready. RPC socket: {}", rpc_socket.display()));
+    let flags = [
+        ("cores", args.cores.is_some()),
+        ("memory", args.memory.is_some()),
+        ("rpc_socket", args.rpc_socket.is_some()),
+    ];
+    let overridden = flags.into_iter().filter_map(|(key, is_given)| is_given.then_some(key)).collect();
+    let fixed = Fixed { file: args.config, overridden, metrics: args.metrics, uses_pci };
+    let ready = format!("zcache is ready. RPC socket: {}", rpc_socket.display());
     let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: false };
-    let served = target::run(launch, Then::Serve, move |client| {
-        let mut service = shared.lock().unwrap_or_else(PoisonError::into_inner);
-        service.supervisor.start(plan)?;
-        service.metrics.iter().try_for_each(|endpoint| endpoint.serve(client))?;
-        service.announce(ready);
-        drop(service);
-        let client = client.clone();
-        let tend = move || shared.lock().unwrap_or_else(PoisonError::into_inner).tend(&client, requests);
-        thread::Builder::new().name("zcache-config".into()).spawn(tend)?;
-        Ok(())
-    });
-    served.map(drop)
-}
-
-/// What a running target has beside SPDK.
-struct Service {
-    args: Args,
-    supervisor: Supervisor,
-    metrics: Option<Endpoint>,
-    uses_pci: bool,
-}
-
-impl Service {
-    fn announce(&self, ready: String) {
-        self.supervisor.faults().iter().for_each(|fault| eprintln!("zcache: warning: {}", fault_line(fault)));
-        let metrics = self.metrics.iter().map(|endpoint| format!("Metrics: {}", endpoint.url()));
-        let commands =
-            connect::commands(self.supervisor.config()).into_iter().map(|command| format!("  {command}"));
-        // Neither a closed terminal nor a missing service manager is a reason to stop serving.
-        let _ = writeln!(
-            io::stdout(),
-            "{}",
-            metrics.chain([ready]).chain(commands).collect::<Vec<_>>().join("\n")
-        );
-        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
-    }
-
-    /// Serves reloads and looks for missing devices, until the target stops.
-    fn tend(&mut self, client: &Client, requests: Requests) {
-        while !app::is_stopping() {
-            if let Err(error) = self.supervisor.tend()
-                && !app::is_stopping()
-            {
-                log::warn!("cannot look for missing devices: {error:#}");
-            }
-            requests.serve(TENDING_PERIOD, || self.reload_and_log(client));
-        }
-    }
-
-    fn reload_and_log(&mut self, client: &Client) -> Outcome {
-        let outcome = self.reload(client).map_err(|error| format!("{error:#}"));
-        match &outcome {
-            Ok(()) => log::info!("the config was reloaded"),
-            Err(message) => log::error!("the reload failed: {message}"),
-        }
-        outcome.map(|()| self.supervisor.faults())
-    }
-
-    fn reload(&mut self, client: &Client) -> Result<()> {
-        let mut adopt = || {
-            let config = Config::load(
-                self.args.config.as_deref().context("the target was started without --config")?,
-            )?;
-            self.check_fixed(&config)?;
-            let (address, polling) = (self.args.metrics.or(config.metrics), config.polling);
-            let is_new = address != self.metrics.as_ref().map(Endpoint::address);
-            let endpoint = is_new.then(|| address.map(Endpoint::bind).transpose()).transpose()?;
-            let plan = self.supervisor.plan(config)?;
-            anyhow::Ok((self.supervisor.adopt(plan)?, endpoint, polling))
-        };
-        let (old, endpoint, polling) =
-            adopt().map_err(|error| anyhow::anyhow!("{error:#}; nothing was changed"))?;
-        rest::allow(polling == Polling::Adaptive);
-        let mut served = Ok(());
-        if let Some(endpoint) = endpoint {
-            self.metrics = endpoint;
-            served = self.metrics.iter().try_for_each(|endpoint| endpoint.serve(client));
-        }
-        self.supervisor.apply(&old).and(served)
-    }
-
-    /// Refuses a change of what SPDK takes only at its start. A flag overrides its key, which may then change.
-    fn check_fixed(&self, new: &Config) -> Result<()> {
-        let (args, old) = (&self.args, self.supervisor.config());
-        for (key, stays) in [
-            ("cores", args.cores.is_some() || new.cores == old.cores),
-            ("memory", args.memory.is_some() || new.memory == old.memory),
-            ("hugepages", new.hugepages == old.hugepages),
-            ("rpc_socket", args.rpc_socket.is_some() || new.rpc_socket == old.rpc_socket),
-        ] {
-            ensure!(stays, "{}: changing this needs a restart", new.place(key));
-        }
-        for (key, device) in new.devices() {
-            ensure!(
-                self.uses_pci || device.pcie.is_none(),
-                "{}: the first PCIe drive of a target without hugepages needs a restart",
-                new.place(&key)
-            );
-        }
-        Ok(())
-    }
+    let serve = async move |client| {
+        let service = Rc::new(Service::new(&client, fixed, config, keys, reserved));
+        // This keeps the service, with its claims on the devices and its copies of the keys, until the process ends.
+        let reloaded = Rc::clone(&service);
+        requests.serve(Box::new(move |is_dry| {
+            let service = Rc::clone(&reloaded);
+            Box::pin(async move { service.reload(is_dry).await })
+        }));
+        service.start(metrics, ready).await
+    };
+    target::run(launch, Then::Serve, serve).map(drop)
 }
 
 /// The cores, the memory, and whether it is in hugepages.

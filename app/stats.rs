@@ -9,7 +9,7 @@ use zcache_engine::{BackgroundStats, CacheStats, Mode, VolumeReport, VolumeStats
 use zcache_text::size;
 
 use crate::BLOCK_BYTES;
-use crate::rpc::Client;
+use crate::rpc::{Client, METHOD_NOT_FOUND, code_of};
 use crate::table::printable;
 
 /// One answer of `bdev_zcache_get_stats`.
@@ -71,7 +71,7 @@ impl Stats {
 pub fn faults(client: &Client) -> Result<Vec<Fault>> {
     match client.query("bdev_zcache_get_faults", json!({})) {
         // An upgrade leaves the earlier release running.
-        Err(error) if error.to_string() == "Method not found" => Ok(Vec::new()),
+        Err(error) if code_of(&error) == Some(METHOD_NOT_FOUND) => Ok(Vec::new()),
         outcome => outcome,
     }
 }
@@ -90,9 +90,7 @@ pub fn fault_state(fault: &Fault) -> String {
 }
 
 pub fn fault_line(fault: &Fault) -> String {
-    let Fault { kind, device, cause, .. } = fault;
-    let owner = fault.volume.as_ref().unwrap_or(&fault.cache);
-    printable(format!("{owner}: {kind}: {device}: {cause}").trim_start_matches(": "))
+    printable(&fault.to_string())
 }
 
 /// The size of `count` blocks.

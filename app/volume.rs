@@ -130,8 +130,9 @@ pub fn warm(args: WarmArgs) -> Result<()> {
 
 pub fn detach(args: DetachArgs) -> Result<()> {
     let DetachArgs { volume, force, client } = args;
+    let dirty_blocks = Stats::of(&client, &volume)?.volume.dirty_blocks;
     let outcome = if force {
-        format!("{} of dirty data was given up", blocks(Stats::of(&client, &volume)?.volume.dirty_blocks))
+        format!("{} of dirty data was given up", blocks(dirty_blocks))
     } else {
         // The delete would clean too, but cleaning first shows progress, and leaves the delete little to do.
         clean_with_progress(&client, &volume)

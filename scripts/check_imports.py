@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 ENGINE = "engine/src"
-OTHER_CRATES = ("app", "bdev-zcache/src", "hdd/src", "sim/src", "spdk/async/src", "text/src")
+OTHER_CRATES = ("app", "bdev-zcache/src", "control/src", "hdd/src", "sim/src", "spdk/async/src", "text/src")
 FLOORS = ("basics", "device", "policy", "tables", "staging", "host_io", "recovery", "background", "testing")
 """The engine's, from the bottom up."""
 

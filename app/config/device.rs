@@ -4,8 +4,9 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use crate::BLOCK_BYTES;
-use bdev_zcache::Offset;
 use serde::{Deserialize, Serialize};
+use zcache_control::Storage;
+use zcache_control::options::Offset;
 use zcache_text::size;
 
 use super::nqn::check_nqn;
@@ -65,6 +66,11 @@ pub enum Source<'a> {
 }
 
 impl Device {
+    /// The device that was serialised to `keys`.
+    pub fn with_keys(keys: &serde_json::Value) -> Option<Self> {
+        Self::deserialize(keys).ok().filter(|device| device.sources().count() == 1)
+    }
+
     /// Where the blocks are.
     pub fn source(&self) -> Source<'_> {
         self.sources().next().expect("a checked device has one source")
@@ -77,7 +83,12 @@ impl Device {
 
     /// Whether the device keeps its data after the target stops.
     pub fn is_lasting(&self) -> bool {
-        self.malloc.is_none() && self.null_device.is_none()
+        self.storage() == Storage::Lasting
+    }
+
+    pub(super) fn storage(&self) -> Storage {
+        let in_memory = self.malloc.map(|_| Storage::Memory).or(self.null_device.map(|_| Storage::Null));
+        in_memory.unwrap_or(Storage::Lasting)
     }
 
     /// Whether both name the same device. Two different paths to one file are detected later, when the paths

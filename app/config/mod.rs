@@ -13,6 +13,7 @@ mod values;
 mod yaml;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde::Deserialize;
@@ -23,6 +24,7 @@ use self::options::Options;
 pub use self::values::{Address, Cores, Size};
 
 const MOST_FILE_BYTES: u64 = 256 << 10;
+const WAIT_FOR_DEVICES_S: u16 = 15;
 const NVME_TCP_PORT: u16 = 4420;
 const METRICS_PORT: u16 = 9420;
 
@@ -41,6 +43,7 @@ pub struct Config {
     pub rpc_socket: Option<PathBuf>,
     pub metrics: Option<MetricsAddress>,
     pub polling: Polling,
+    pub wait_for_devices_s: Option<u16>,
     pub caches: Vec<Cache>,
     pub subsystems: Vec<Subsystem>,
     #[serde(skip)]
@@ -50,8 +53,9 @@ pub struct Config {
 }
 
 /// Whether the cores poll while there is no I/O.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, strum::Display)]
 #[serde(try_from = "String")]
+#[strum(serialize_all = "lowercase")]
 pub enum Polling {
     #[default]
     Adaptive,
@@ -93,6 +97,7 @@ pub struct Volume {
     pub disk_id: Option<String>,
     pub accept_disk: bool,
     pub abandon_dirty: bool,
+    pub scratch: bool,
     #[serde(flatten)]
     pub options: Options,
 }
@@ -156,8 +161,14 @@ impl Config {
         Ok(config)
     }
 
-    pub fn file(&self) -> &Path {
-        &self.file
+    /// The same, wherever the target was started.
+    pub fn full_path(&self) -> String {
+        std::path::absolute(&self.file).unwrap_or_default().display().to_string()
+    }
+
+    /// How long a start waits for devices that were served before.
+    pub fn patience(&self) -> Duration {
+        Duration::from_secs(self.wait_for_devices_s.unwrap_or(WAIT_FOR_DEVICES_S).into())
     }
 
     /// `FILE:LINE: KEY`, to go before a message about `key`.
@@ -240,11 +251,6 @@ impl Entry<'_> {
     /// Like [`Config::place`], for the volume, or for one of its keys with a dot in front.
     pub fn place(&self, key: &str) -> String {
         self.config.place(&format!("caches[{}].volumes[{}]{key}", self.c, self.v))
-    }
-
-    /// The same for its cache.
-    pub fn cache_place(&self, key: &str) -> String {
-        self.config.place(&format!("caches[{}]{key}", self.c))
     }
 }
 

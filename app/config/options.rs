@@ -18,12 +18,6 @@ pub fn defaults<T: Default + Serialize>() -> Options {
     }
 }
 
-/// The fields of `T`, each as `given` has it or else with its default.
-pub fn complete<T: Default + Serialize>(given: &Options) -> Options {
-    let fields = defaults::<T>().into_iter();
-    fields.map(|(name, default)| (name.clone(), given.get(&name).cloned().unwrap_or(default))).collect()
-}
-
 /// Normalises `given` to the form that the RPCs take, and reads it as a `T`. `other_keys` are the keys that
 /// are valid at `at` besides options; they are listed in the error for an unknown key.
 pub(super) fn read<T>(at: &str, given: &mut Options, other_keys: &[&str]) -> Result<T, Fault>
@@ -51,7 +45,7 @@ where
 pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
     let Value::String(text) = &value else { return Ok(value) };
     if name == "write_budget" {
-        return bdev_zcache::parse_budget(text).map(Value::from);
+        return zcache_control::options::parse_budget(text).map(Value::from);
     }
     let unit_bytes = match name.rsplit('_').next() {
         Some("kib") => 1 << 10,

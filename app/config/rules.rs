@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use zcache_control::check_storage;
 use zcache_engine::{CacheSettings, OptionError, VolumeSettings};
 
 use super::nqn::check_own_nqn;
@@ -50,7 +51,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
 
     for (index, volume) in cache.volumes.iter_mut().enumerate() {
         let at = format!("{at}.volumes[{index}]");
-        let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk", "abandon_dirty"];
+        let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk", "abandon_dirty", "scratch"];
         let settings: VolumeSettings = options::read(&at, &mut volume.options, &other_keys)?;
         settings.check().map_err(|error| out_of_range(&at, &error))?;
         check_name(&at, &volume.name, names)?;
@@ -69,18 +70,10 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         }
         volume.disk.check(&format!("{at}.disk"))?;
         require!(volume.disk.zone_size.is_none(), format!("{at}.disk.zone_size"), "only a flash has zones");
-        if volume.disk.is_lasting() {
-            require!(
-                !flash_is_null,
-                format!("{at}.disk"),
-                "a null flash would serve garbage for this disk's data; pair it with `null_device` or `malloc`"
-            );
-            require!(
-                cache.flash.is_lasting() || !settings.options.mode.writes_back(),
-                format!("{at}.mode"),
-                "a malloc flash loses its dirty data when the target stops; use write-through, or a lasting flash"
-            );
-        }
+        check_storage(cache.flash.storage(), volume.disk.storage(), settings.options.mode, volume.scratch)
+            .map_err(|it| {
+                Fault::new(format!("{at}.{}", if flash_is_null { "disk" } else { "mode" }), it.message)
+            })?;
     }
     Ok(())
 }

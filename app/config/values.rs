@@ -125,7 +125,7 @@ impl<'de, const PORT: u16> Deserialize<'de> for Address<PORT> {
 /// Reads a device's `offset`.
 pub(super) fn offset<'de, D: Deserializer<'de>>(
     deserializer: D,
-) -> Result<Option<bdev_zcache::Offset>, D::Error> {
+) -> Result<Option<zcache_control::options::Offset>, D::Error> {
     deserializer.deserialize_str(Parsed("a size, or `bcache`", PhantomData)).map(Some)
 }
 

@@ -36,10 +36,6 @@ impl Endpoint {
         Ok(Self { listener, address })
     }
 
-    pub fn address(&self) -> MetricsAddress {
-        self.address
-    }
-
     pub fn url(&self) -> String {
         format!("http://{}/metrics", self.address.0)
     }

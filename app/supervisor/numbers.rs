@@ -6,10 +6,13 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail};
+use bdev_zcache::internal::with_records;
 use serde::{Deserialize, Serialize};
 
-use super::records::Record;
 use crate::config::{Config, MOST_NAMESPACES};
+
+/// The kind of its files in the state folder.
+const KIND: &str = "namespaces";
 
 /// By the subsystems' NQNs.
 #[derive(Default)]
@@ -31,10 +34,6 @@ struct Numbered {
     is_exported: bool,
 }
 
-impl Record for Numbering {
-    const EXTENSION: &str = "namespaces";
-}
-
 /// A volume of a subsystem.
 struct Wanted<'a> {
     volume: &'a str,
@@ -49,7 +48,11 @@ impl Numbers {
         for (s, subsystem) in config.subsystems.iter().enumerate() {
             let past = match self.0.get(&subsystem.nqn) {
                 Some(running) => running.namespaces.clone(),
-                None => Numbering::load(&subsystem.nqn)?.unwrap_or_default().namespaces,
+                None => {
+                    with_records(|it| it.load::<Numbering>(&subsystem.nqn, KIND))?
+                        .unwrap_or_default()
+                        .namespaces
+                }
             };
             let wanted = subsystem.volumes.iter().map(|export| {
                 let disk = config
@@ -67,12 +70,18 @@ impl Numbers {
 
     /// Call it before hosts can see the numbers.
     pub fn store(&self) {
-        self.0.iter().for_each(|(nqn, numbering)| numbering.store_or_warn(nqn));
+        for (nqn, numbering) in &self.0 {
+            if let Err(refusal) = with_records(|records| records.save(nqn, KIND, numbering)) {
+                log::warn!("{refusal}");
+            }
+        }
     }
 
-    pub fn of(&self, nqn: &str, volume: &str) -> Option<u32> {
-        let mut namespaces = self.0.get(nqn)?.namespaces.iter();
-        namespaces.find(|it| it.is_exported && it.volume == volume).map(|it| it.nsid)
+    /// The subsystem of a volume that is exported, and its number there.
+    pub fn of(&self, volume: &str) -> Option<(&str, u32)> {
+        self.0.iter().find_map(|(nqn, Numbering { namespaces, .. })| {
+            namespaces.iter().find(|it| it.is_exported && it.volume == volume).map(|it| (&**nqn, it.nsid))
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
@@ -14,21 +15,19 @@ use crate::rpc::Client;
 const DEFAULT_BLOCK_BYTES: u64 = 4096;
 const RECONNECT_DELAY_S: u32 = 1;
 
-/// Makes bdevs in a running target. Devices on one NVMe controller share its connection.
+/// Makes bdevs in a running target, from any thread. Devices on one NVMe controller share its connection, and only
+/// those wait for each other.
 pub struct Maker {
     client: Client,
     read_only: bool,
-    controllers: Vec<Controller>,
-    /// The `zone_block` bdevs that went with their base. SPDK keeps their names for its return.
-    pub vanished: Vec<String>,
+    controllers: Mutex<Vec<Weak<Controller>>>,
 }
 
 struct Controller {
     name: String,
     params: Value,
-    /// Those of its namespaces.
-    bdevs: Vec<String>,
-    users: usize,
+    /// It is attached while it has any.
+    users: Mutex<usize>,
 }
 
 /// The bdevs of a device.
@@ -36,12 +35,16 @@ struct Controller {
 pub struct Made {
     /// The topmost.
     pub bdev: String,
-    /// The methods that delete them, with their names, from the bottom up.
+    controller: Option<Arc<Controller>>,
+    /// The methods that delete those above the controller, with their names, from the bottom up.
     parts: Vec<(&'static str, String)>,
 }
 
-const DETACH: &str = "bdev_nvme_detach_controller";
 const DELETE_ZONES: &str = "bdev_zone_block_delete";
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 #[derive(Deserialize)]
 struct Bdev {
@@ -53,13 +56,13 @@ struct Bdev {
 
 impl Maker {
     pub fn new(client: &Client, read_only: bool) -> Self {
-        Self { client: client.clone(), read_only, controllers: Vec::new(), vanished: Vec::new() }
+        Self { client: client.clone(), read_only, controllers: Mutex::default() }
     }
 
     /// Makes the bdevs of `device`, with names that start with `name`. A failure leaves none.
-    pub fn make(&mut self, name: &str, device: &Device) -> Result<Made> {
+    pub fn make(&self, name: &str, device: &Device) -> Result<Made> {
         let mut made = Made::default();
-        match self.stack(name, device, &mut made.parts) {
+        match self.stack(name, device, &mut made) {
             Ok(bdev) => Ok(Made { bdev, ..made }),
             Err(error) => {
                 self.unmake(made);
@@ -68,39 +71,37 @@ impl Maker {
         }
     }
 
-    /// Deletes those of a device's bdevs that are still there.
-    pub fn unmake(&mut self, made: Made) {
+    /// Deletes those of a device's bdevs that are still there. Returns whether their names are free: SPDK keeps that
+    /// of a `zone_block` bdev which went with its base, for its return.
+    pub fn unmake(&self, made: Made) -> bool {
+        let mut is_free = true;
         for (method, name) in made.parts.into_iter().rev() {
-            let is_there = match self.controllers.iter_mut().find(|it| method == DETACH && it.name == name) {
-                Some(controller) => {
-                    controller.users -= 1;
-                    controller.users == 0
-                }
-                None => bdev_names(&self.client).is_ok_and(|names| names.contains(&name)),
-            };
-            if is_there {
+            if bdev_names(&self.client).is_ok_and(|names| names.contains(&name)) {
                 let _ = self.client.call(method, json!({"name": name}));
-            } else if method == DELETE_ZONES {
-                self.vanished.push(name);
+            } else {
+                is_free &= method != DELETE_ZONES;
             }
         }
-        self.controllers.retain(|controller| controller.users > 0);
+        if let Some(controller) = made.controller {
+            let mut users = lock(&controller.users);
+            *users -= 1;
+            if *users == 0 {
+                let _ = self.client.call("bdev_nvme_detach_controller", json!({"name": controller.name}));
+            }
+        }
+        is_free
     }
 
-    fn stack(
-        &mut self,
-        name: &str,
-        device: &Device,
-        parts: &mut Vec<(&'static str, String)>,
-    ) -> Result<String> {
+    fn stack(&self, name: &str, device: &Device, made: &mut Made) -> Result<String> {
+        let Made { parts, controller: its_controller, .. } = made;
         let base_name = if device.zone_size.is_some() { format!("{name}_base") } else { name.to_owned() };
         let mut part = |method, name: String| {
             parts.push((method, name.clone()));
             name
         };
-        let mut on_controller = |controller: &Controller| {
-            part(DETACH, controller.name.clone());
-            namespace(&controller.bdevs, device)
+        let mut on_controller = |(controller, bdevs): (Arc<Controller>, Vec<String>)| {
+            *its_controller = Some(controller);
+            namespace(&bdevs, device)
         };
         let base = match device.source() {
             Source::Pcie(address) => self
@@ -160,27 +161,37 @@ impl Maker {
         Ok(name)
     }
 
-    /// Attaches an NVMe controller unless it is attached, and counts one more user of it.
-    fn attach(&mut self, name: &str, params: Value) -> Result<&Controller> {
-        let attached = self.controllers.iter().position(|controller| controller.params == params);
-        if attached.is_none() {
-            let is_free = |name: &String| self.controllers.iter().all(|controller| controller.name != *name);
+    fn controller(&self, name: &str, params: Value) -> Arc<Controller> {
+        let mut controllers = lock(&self.controllers);
+        controllers.retain(|controller| controller.strong_count() > 0);
+        let known: Vec<_> = controllers.iter().filter_map(Weak::upgrade).collect();
+        known.iter().find(|controller| controller.params == params).cloned().unwrap_or_else(|| {
+            let is_free = |name: &String| known.iter().all(|controller| controller.name != *name);
             let name =
                 (1..).map(|count| format!("{name}{}", "_".repeat(count))).find(is_free).unwrap_or_default();
-            let mut named = params.clone();
-            named["name"] = name.clone().into();
-            let bdevs = serde_json::from_value(self.client.call("bdev_nvme_attach_controller", named)?)?;
-            self.controllers.push(Controller { name, params, bdevs, users: 0 });
-        } else if let Some(controller) = attached.map(|at| &mut self.controllers[at]) {
-            // Namespaces may have come or gone.
+            let controller = Arc::new(Controller { name, params, users: Mutex::new(0) });
+            controllers.push(Arc::downgrade(&controller));
+            controller
+        })
+    }
+
+    /// Attaches an NVMe controller unless it is attached, and counts one more user of it. Also returns the bdevs of
+    /// its namespaces.
+    fn attach(&self, name: &str, params: Value) -> Result<(Arc<Controller>, Vec<String>)> {
+        let controller = self.controller(name, params);
+        let mut users = lock(&controller.users);
+        let bdevs = if *users == 0 {
+            let mut named = controller.params.clone();
+            named["name"] = controller.name.clone().into();
+            serde_json::from_value(self.client.call("bdev_nvme_attach_controller", named)?)?
+        } else {
             let prefix = format!("{}n", controller.name);
             let is_its =
                 |bdev: &String| bdev.strip_prefix(&prefix).is_some_and(|rest| rest.parse::<u32>().is_ok());
-            controller.bdevs = bdev_names(&self.client)?.into_iter().filter(is_its).collect();
-        }
-        let at = attached.unwrap_or(self.controllers.len() - 1);
-        self.controllers[at].users += 1;
-        Ok(&self.controllers[at])
+            bdev_names(&self.client)?.into_iter().filter(is_its).collect()
+        };
+        *users += 1;
+        Ok((Arc::clone(&controller), bdevs))
     }
 
     fn zoned(&self, name: &str, base: &str, zone_bytes: u64) -> Result<String> {
@@ -204,7 +215,7 @@ impl Maker {
 }
 
 /// The names of all bdevs.
-pub fn bdev_names(client: &Client) -> Result<Vec<String>> {
+fn bdev_names(client: &Client) -> Result<Vec<String>> {
     Ok(client.query::<Vec<Bdev>>("bdev_get_bdevs", json!({}))?.into_iter().map(|bdev| bdev.name).collect())
 }
 

@@ -41,15 +41,6 @@ pub fn cores(asked: Option<Cores>) -> Result<Cores> {
     Ok(cores)
 }
 
-/// Moves the calling thread off the reactors' cores, if there are others.
-pub fn avoid(reactors: &Cores) {
-    if let Ok(mut others) = sched_getaffinity(None) {
-        reactors.0.iter().for_each(|core| others.unset(*core));
-        // The kernel refuses an empty set, and the thread then shares the reactors' cores.
-        let _ = sched_setaffinity(None, &others);
-    }
-}
-
 /// The memory that was asked for, or else enough for `cores` and for `malloc_bytes` of devices.
 pub fn memory_bytes(asked_bytes: Option<u64>, cores: &Cores, malloc_bytes: u64) -> Result<u64> {
     let needed = |group_bytes: u64| malloc_bytes.saturating_add(pool_scale(cores) * group_bytes);

@@ -1,22 +1,22 @@
 //! Runs SPDK with the zcache module in this process.
 //!
-//! The reactors take the calling thread. Everything else happens on a side thread that talks to them
-//! through the RPC socket, like any other client, so nothing here can block a reactor.
+//! The reactors take the calling thread.
 
 pub mod devices;
 
-pub mod inspect;
 pub mod machine;
 pub mod pcie;
 pub mod startup;
+
+mod stop;
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
-use std::thread;
 
 use anyhow::{Context, Result, bail, ensure};
+use async_spdk::Executor;
 use async_spdk::app::{self, AppOptions};
 use async_spdk::reservations::{self, Store};
 use bdev_zcache::state_folder;
@@ -44,29 +44,25 @@ pub struct Launch {
     pub quiet: bool,
 }
 
-/// What happens once the side thread's work is done.
+/// What happens once the work of [`run`] is done.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Then {
     Serve,
     Stop,
 }
 
-/// Runs the target, and `work` beside it. A failure of `work` stops it. Returns `None` if a signal
+/// Runs the target, and `work` on its application thread. A failure of `work` stops it. Returns `None` if a signal
 /// stopped it before `work` was done.
-pub fn run<T: Send + 'static>(
+pub fn run<T: 'static>(
     launch: Launch,
     then: Then,
-    work: impl FnOnce(&Client) -> Result<T> + Send + 'static,
+    work: impl AsyncFnOnce(Client) -> Result<T> + 'static,
 ) -> Result<Option<T>> {
-    let client = Client::new(&launch.rpc_socket);
-    let (started, has_started) = mpsc::channel();
-    let (done, is_done) = mpsc::channel();
-    let cores = launch.cores.clone();
-    // Spawned before SPDK pins this thread, whose affinity it would inherit.
-    thread::Builder::new().name("zcache-side".into()).spawn(move || {
-        machine::avoid(&cores);
-        if has_started.recv().is_ok() {
-            let outcome = work(&client);
+    let (client, (done, is_done)) = (Client::new(&launch.rpc_socket), mpsc::channel());
+    let on_started = move || {
+        Executor::current().spawn(stop::watch());
+        Executor::current().spawn(async move {
+            let outcome = work(client).await;
             // If a signal has begun the shutdown, an error from `work` is only its consequence, so the
             // outcome is dropped.
             if !app::is_stopping() {
@@ -75,8 +71,8 @@ pub fn run<T: Send + 'static>(
                     app::stop(0);
                 }
             }
-        }
-    })?;
+        });
+    };
 
     bdev_zcache::register();
     async_spdk::advertise_command_limits();
@@ -102,7 +98,7 @@ pub fn run<T: Send + 'static>(
         core_locks: false,
         quiet: launch.quiet,
     };
-    let ended = app::run(options, move || _ = started.send(()));
+    let ended = app::run(options, on_started);
     let outcome = is_done.try_recv().ok().transpose()?;
     ended?;
     Ok(outcome)

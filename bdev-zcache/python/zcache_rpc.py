@@ -70,6 +70,7 @@ LOAD_SWITCHES = [
     switch("abandon_dirty", "give up dirty data that a change of flash has cut off from the disk"),
     switch("format", "erase whatever the flash holds"),
     switch("salvage", "load a damaged cache, giving up the dirty blocks that cannot be placed"),
+    switch("scratch", "the volume's data may be lost at a stop: allow write-back on a flash in memory"),
 ]
 METHODS: dict[str, tuple[str, list[Parameter]]] = {
     "bdev_zcache_create": (
@@ -111,7 +112,10 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
             value("length", "in bytes; by default, up to the volume's end", int),
         ],
     ),
-    "zcache_reload": ("Apply the config file of `zcache serve` again", []),
+    "zcache_reload": (
+        "Apply the config file of `zcache serve` again",
+        [switch("report", "also return the changes"), switch("dry_run", "report, and change nothing")],
+    ),
     "bdev_zcache_clean": ("Start writing all dirty data to the disk", [NAME]),
     "bdev_zcache_verify": ("Start comparing clean copies with the disk, and drop those that differ", [NAME]),
     "bdev_zcache_forget": (
@@ -120,10 +124,7 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
     ),
     "bdev_zcache_check": (
         "Report on a cache that is not loaded, without writing to it",
-        [
-            CACHE_BDEV,
-            switch("refusal_as_result", "if the cache cannot be read, return the kind of the cause"),
-        ],
+        [CACHE_BDEV],
     ),
 }
 
@@ -144,7 +145,8 @@ def caller(method: str, names: list[str]) -> Callable[[argparse.Namespace], None
 
 def spdk_rpc_plugin_initialize(subparsers: Any) -> None:
     """The entry point that rpc.py calls."""
-    for method, (summary, parameters) in METHODS.items():
+    for method, (summary, own) in METHODS.items():
+        parameters = [*own, switch("refusal_as_result", "return a refusal as a result, with its kind")]
         parser = subparsers.add_parser(method, help=summary, description=summary)
         for name, settings in parameters:
             flags = [name] if name == "name" else [*SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-")]

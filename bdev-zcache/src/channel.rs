@@ -3,7 +3,7 @@
 //! Reads start a few at a time, with a poll of the devices in between. If a large burst started at once, its
 //! index buckets, tasks and data would be evicted from the CPU cache before the checksums are verified.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker
 use zcache_engine::{DeviceError, IoError, Lookup, VolumeChannel};
 
 use crate::cache::ThreadChannel;
+use crate::disk::Disk;
 use crate::gate::{Gate, Pass};
 use crate::latency::{Recorder, Timed};
 use crate::platform::{Device, Host, Spdk};
@@ -22,8 +23,8 @@ use crate::platform::{Device, Host, Spdk};
 const MOST_REQUESTS: usize = 1024;
 /// The most reads that start in one poll.
 const READS_AT_ONCE: usize = 16;
-/// After a move, the new cache's buffers may fit only once the old cache has closed. So requests wait for this many
-/// tries to open a volume channel, with this pause between two, before they fail.
+/// A shortage may pass: after a move, the new cache's buffers may fit only once the old cache has closed. So requests
+/// wait for this many tries to open a volume channel, with this pause between two, before they fail.
 const MOST_TRIES: u32 = 200;
 const RETRY_NS: u64 = 100_000_000;
 
@@ -48,7 +49,9 @@ struct Requests {
     read_tasks: TaskSlab,
     tasks: TaskSlab,
     gate: Arc<Gate>,
-    disk: Device,
+    disk: Arc<Disk>,
+    /// The channel to the disk, once it could be opened.
+    device: OnceCell<Device>,
     executor: Executor,
     recorder: Arc<Recorder>,
 }
@@ -59,8 +62,8 @@ pub(crate) struct RequestQueue {
 }
 
 impl RequestQueue {
-    /// `None` if the thread cannot use the cache.
-    pub(crate) fn open(gate: Arc<Gate>, disk: Device, recorder: Arc<Recorder>) -> Option<Self> {
+    /// It does not fail if the thread lacks resources, since SPDK's NVMe-oF target would then fail the whole subsystem.
+    pub(crate) fn open(gate: Arc<Gate>, disk: Arc<Disk>, recorder: Arc<Recorder>) -> Self {
         let executor = Executor::current();
         let requests = Rc::new(Requests {
             thread: RefCell::default(),
@@ -71,20 +74,25 @@ impl RequestQueue {
             tasks: TaskSlab::new(executor.clone(), MOST_REQUESTS),
             gate,
             disk,
+            device: OnceCell::new(),
             executor: executor.clone(),
             recorder,
         });
-        if let Some(pass) = requests.gate.pass() {
-            requests.connect(pass)?;
-        }
+        requests.try_to_connect();
         let polled = Rc::clone(&requests);
-        Some(Self { requests, _ticker: executor.every_poll(move || polled.poll()) })
+        Self { requests, _ticker: executor.every_poll(move || polled.poll()) }
     }
 
     #[inline]
     pub(crate) fn submit(&self, request: Request) {
         rest::note_io();
         self.requests.submit(Host(request));
+    }
+}
+
+impl Drop for RequestQueue {
+    fn drop(&mut self) {
+        self.requests.set_retry(0, 0);
     }
 }
 
@@ -188,33 +196,53 @@ impl Requests {
     #[cold]
     fn follow_gate(&self) -> bool {
         drop(self.thread.take());
-        if self.held.borrow().is_empty() && self.waiting_reads.borrow().is_empty() {
+        let is_waited_for = !self.held.borrow().is_empty() || !self.waiting_reads.borrow().is_empty();
+        if is_waited_for || self.retry.get().0 > 0 {
+            self.try_to_connect();
+        }
+        if !is_waited_for {
             return false;
         }
         rest::note_io();
-        let ((tries, due_ns), now_ns) = (self.retry.get(), self.executor.now_ns());
-        let Some(pass) = self.gate.pass().filter(|_| now_ns >= due_ns) else { return false };
-        if self.connect(pass).is_some() {
-            self.retry.take();
+        if self.thread.borrow().is_some() {
             self.held.take().into_iter().for_each(|host| self.submit(host));
-        } else if tries < MOST_TRIES && !self.gate.is_broken.load(SeqCst) {
-            self.retry.set((tries + 1, now_ns + RETRY_NS));
-        } else {
+        } else if self.gate.is_failing.load(SeqCst)
+            || self.retry.get().0 > MOST_TRIES && !self.gate.is_closed()
+        {
             // Dropping a request fails it.
-            drop((self.held.take(), self.waiting_reads.take()));
+            self.held.borrow_mut().clear();
+            self.waiting_reads.borrow_mut().clear();
+        } else {
+            return false;
         }
         true
     }
 
+    fn try_to_connect(&self) {
+        let ((tries, due_ns), now_ns) = (self.retry.get(), self.executor.now_ns());
+        if now_ns >= due_ns
+            && let Some(pass) = self.gate.pass()
+        {
+            match self.connect(pass) {
+                Some(()) => self.set_retry(0, 0),
+                None => self.set_retry(tries.saturating_add(1), now_ns + RETRY_NS),
+            }
+        }
+    }
+
+    fn set_retry(&self, tries: u32, due_ns: u64) {
+        match (self.retry.replace((tries, due_ns)).0, tries) {
+            (0, 1..) => _ = self.gate.short_threads.fetch_add(1, SeqCst),
+            (1.., 0) => _ = self.gate.short_threads.fetch_sub(1, SeqCst),
+            _ => {}
+        }
+    }
+
     fn connect(&self, pass: Pass) -> Option<()> {
-        let route = Some(self.gate.route()).filter(|_| !self.gate.is_broken.load(SeqCst))?;
-        let cache_channel = route.channels.local()?;
+        let (route, disk) = (self.gate.route(), self.device.get().cloned().or_else(|| self.disk.device())?);
+        let (disk, cache_channel) = (self.device.get_or_init(|| disk), route.channels.local()?);
         self.thread.replace(Some(Rc::new(ThreadVolume {
-            channel: VolumeChannel::new(
-                cache_channel.channel(),
-                Arc::clone(&route.volume),
-                self.disk.clone(),
-            ),
+            channel: VolumeChannel::new(cache_channel.channel(), Arc::clone(&route.volume), disk.clone()),
             executor: self.executor.clone(),
             recorder: Arc::clone(&self.recorder),
             _cache_channel: cache_channel,

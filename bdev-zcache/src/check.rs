@@ -1,12 +1,14 @@
 //! A read-only report on a cache that is not running.
 
+use std::io;
+
 use async_spdk::{Access, Descriptor};
 use serde::{Deserialize, Serialize};
 use zcache_engine::{OpenErrorKind, Report, inspect};
 
-use crate::medium::Medium;
+use crate::machine::control;
+use crate::medium::Stack;
 use crate::platform::Spdk;
-use crate::registry::registry;
 use crate::{Error, probe};
 
 /// The result of `bdev_zcache_check`.
@@ -28,9 +30,7 @@ pub enum CheckResult {
 /// Reads the cache on a bdev, and writes nothing. Await it on SPDK's application thread.
 pub async fn check(cache_bdev: &str) -> Result<Report, Error> {
     let bdev = probe::find("cache_bdev", cache_bdev)?.name;
-    let seat = registry().seat(&bdev);
-    let seated = seat.lock().await;
-    if seated.is_some() {
+    if control().is_loaded(&bdev) {
         let cause = "it is in use by a running cache, which bdev_zcache_get_stats reports on".to_owned();
         return Err(Error::Unsuitable { key: "cache_bdev", bdev, cause });
     }
@@ -44,7 +44,9 @@ pub async fn check(cache_bdev: &str) -> Result<Report, Error> {
 }
 
 async fn read(bdev: String, flash: &Descriptor) -> Result<Report, Error> {
-    let medium = Medium::under(&flash.info()).await?;
-    let (device, info) = probe::FlashProbe::new(flash)?.finish(flash.opener()).await?;
+    let unknown =
+        |refusal| Error::System { action: format!("read '{bdev}'"), cause: io::Error::other(refusal) };
+    let medium = Stack::under(&flash.info()).identify().await.map_err(unknown)?.medium;
+    let (device, info) = probe::FlashProbe::new(&flash.info())?.finish(flash.opener()).await?;
     inspect(&Spdk::on_this_thread(&medium), &device, info).await.map_err(|cause| Error::Open { bdev, cause })
 }

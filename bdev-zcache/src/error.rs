@@ -3,6 +3,7 @@
 use std::io;
 
 use async_spdk::rpc::{INVALID_PARAMS, RpcError};
+use zcache_control::{Refusal, RefusalKind};
 use zcache_engine::{AttachError, CleanError, OpenError, OptionError};
 
 /// Why a call is refused.
@@ -41,20 +42,55 @@ pub enum Error {
     System { action: String, cause: io::Error },
 }
 
+impl Error {
+    /// The same as a refusal that does not name the bdev.
+    pub(crate) fn cause(self) -> Refusal {
+        let kind = match self {
+            Self::Open { cause, .. } => return cause.into(),
+            Self::Attach { cause, .. } => return cause.into(),
+            Self::Unsuitable { cause, .. } => return RefusalKind::Unsuitable.because(cause),
+            Self::Bdev { cause: cause @ async_spdk::OpenError::NotFound, .. } => {
+                return RefusalKind::Missing.because(cause);
+            }
+            Self::Bdev { cause, .. } => return RefusalKind::Busy.because(cause),
+            Self::Parameter(_) | Self::Option(_) => RefusalKind::Parameter,
+            Self::NoVolume(_) | Self::NotAbsent { .. } => RefusalKind::Missing,
+            Self::Taken { .. } => RefusalKind::Taken,
+            Self::Leaving(_) => RefusalKind::Busy,
+            Self::Stopping => RefusalKind::Stopping,
+            Self::Resources(_) => RefusalKind::NoMemory,
+            Self::Clean { .. } | Self::Buffer { .. } => RefusalKind::NotCleaned,
+            Self::System { .. } => RefusalKind::System,
+        };
+        kind.because(self)
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let message = error.to_string();
+        error.cause().kind.because(message)
+    }
+}
+
 impl From<Error> for RpcError {
     fn from(error: Error) -> Self {
-        let code = match &error {
-            Error::Parameter(_) | Error::Option(_) => INVALID_PARAMS,
-            Error::NoVolume(_)
-            | Error::NotAbsent { .. }
-            | Error::Bdev { cause: async_spdk::OpenError::NotFound, .. } => -libc::ENODEV,
-            Error::Taken { .. } => -libc::EEXIST,
-            Error::Leaving(_) | Error::Bdev { .. } => -libc::EBUSY,
-            Error::Stopping => -libc::ESHUTDOWN,
-            Error::Resources(_) | Error::Open { cause: OpenError::Memory { .. }, .. } => -libc::ENOMEM,
-            Error::Unsuitable { .. } | Error::Open { .. } | Error::Attach { .. } => -libc::EINVAL,
-            Error::Clean { .. } | Error::Buffer { .. } | Error::System { .. } => -libc::EIO,
-        };
-        Self { code, message: error.to_string() }
+        rpc_error(error.into())
     }
+}
+
+/// A refusal as a JSON-RPC error.
+pub fn rpc_error(Refusal { kind, message, .. }: Refusal) -> RpcError {
+    let code = match kind {
+        RefusalKind::Parameter => INVALID_PARAMS,
+        RefusalKind::Missing => -libc::ENODEV,
+        RefusalKind::Taken => -libc::EEXIST,
+        RefusalKind::Busy => -libc::EBUSY,
+        RefusalKind::Stopping => -libc::ESHUTDOWN,
+        RefusalKind::Stalled => -libc::ETIMEDOUT,
+        RefusalKind::NoMemory => -libc::ENOMEM,
+        RefusalKind::NotCleaned | RefusalKind::System => -libc::EIO,
+        _ => -libc::EINVAL,
+    };
+    RpcError { code, message }
 }

@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use async_spdk::{Backend, Request, RequestKind};
 use serde_json::{Map, Value, json};
+use zcache_control::options::fields;
 
 use crate::CreateParams;
 use crate::channel::RequestQueue;
 use crate::disk::Disk;
 use crate::gate::Gate;
 use crate::latency::Latencies;
-use crate::params::fields;
 
 /// What every thread needs to serve a volume.
 pub(crate) struct Frontend {
     pub gate: Arc<Gate>,
-    pub disk: Disk,
+    pub disk: Arc<Disk>,
     pub latencies: Latencies,
 }
 
@@ -28,7 +28,8 @@ impl Frontend {
         let mut options = fields(&route.volume.settings());
         options.extend(fields(&route.cache.settings()));
         options.extend(self.disk.offset.map(|offset| ("offset".to_owned(), offset.into())));
-        options.extend(route.is_stand_in.then(|| ("stand_in".to_owned(), true.into())));
+        let flags = [("stand_in", route.is_stand_in), ("scratch", route.is_scratch)];
+        options.extend(flags.into_iter().filter(|flag| flag.1).map(|(key, _)| (key.to_owned(), true.into())));
         fields(&CreateParams {
             name: route.volume.name().to_owned(),
             cache_bdev: route.cache_bdev.clone(),
@@ -45,7 +46,7 @@ impl Backend for Frontend {
     type Channel = RequestQueue;
 
     fn open_channel(&self) -> Option<RequestQueue> {
-        RequestQueue::open(Arc::clone(&self.gate), self.disk.device()?, self.latencies.recorder())
+        Some(RequestQueue::open(Arc::clone(&self.gate), Arc::clone(&self.disk), self.latencies.recorder()))
     }
 
     #[inline]
@@ -58,7 +59,7 @@ impl Backend for Frontend {
     }
 
     fn physical_block_bytes(&self) -> Option<u32> {
-        Some(self.disk.physical_block_bytes())
+        Some(self.disk.physical_block_bytes)
     }
 
     fn details(&self) -> Value {

@@ -1,7 +1,7 @@
 //! Which cache a volume's requests go through, and how that changes while hosts stay connected.
 //!
 //! Invariant: the route changes only while the gate is closed and no thread has a [`Pass`]. A thread gives up its
-//! pass once it has seen the gate closed and its running requests have ended. It holds new requests back.
+//! pass once it has seen the gate closed and its running requests have ended. It holds new requests back, or fails them.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -11,7 +11,7 @@ use arc_swap::ArcSwap;
 use async_spdk::IoDevice;
 use zcache_engine::{Cache, Volume};
 
-use crate::cache::{LiveCache, ThreadChannel};
+use crate::cache::{ChannelCounts, LiveCache, ThreadChannel};
 use crate::wait::until;
 
 /// A volume's attachment to a cache.
@@ -19,15 +19,18 @@ pub(crate) struct Route {
     pub volume: Arc<Volume>,
     pub cache: Arc<Cache>,
     pub channels: Arc<IoDevice<ThreadChannel>>,
+    pub counts: Arc<ChannelCounts>,
     pub cache_bdev: String,
     /// The cache only stands in for a flash that is missing, and must hold no data.
     pub is_stand_in: bool,
+    pub is_scratch: bool,
 }
 
 impl Route {
-    pub(crate) fn new(volume: Arc<Volume>, cache: &LiveCache, is_stand_in: bool) -> Self {
-        let (channels, cache_bdev) = (Arc::clone(&cache.channels), cache.bdev.clone());
-        Self { volume, cache: Arc::clone(&cache.shared), channels, cache_bdev, is_stand_in }
+    pub(crate) fn new(volume: Arc<Volume>, cache: &LiveCache, is_stand_in: bool, is_scratch: bool) -> Self {
+        let (channels, counts) = (Arc::clone(&cache.channels), Arc::clone(&cache.counts));
+        let (cache, cache_bdev) = (Arc::clone(&cache.shared), cache.bdev.clone());
+        Self { volume, cache, channels, counts, cache_bdev, is_stand_in, is_scratch }
     }
 }
 
@@ -35,8 +38,10 @@ pub(crate) struct Gate {
     route: ArcSwap<Route>,
     is_closed: AtomicBool,
     passes: AtomicUsize,
-    /// No cache has the volume any more, so its requests fail.
-    pub is_broken: AtomicBool,
+    /// Requests fail at the closed gate, and do not wait.
+    pub is_failing: AtomicBool,
+    /// The threads that could not open their channels.
+    pub short_threads: AtomicUsize,
     /// A flush failed on an earlier route, and no host has heard of it.
     pub owes_flush_error: AtomicBool,
 }
@@ -56,7 +61,8 @@ impl Gate {
             route: ArcSwap::from_pointee(route),
             is_closed: AtomicBool::new(false),
             passes: AtomicUsize::new(0),
-            is_broken: AtomicBool::new(false),
+            is_failing: AtomicBool::new(false),
+            short_threads: AtomicUsize::new(0),
             owes_flush_error: AtomicBool::new(false),
         })
     }
@@ -76,17 +82,17 @@ impl Gate {
         Some(Pass(Arc::clone(self))).filter(|_| !self.is_closed())
     }
 
-    /// Closes the gate, and waits until no request is running.
-    pub(crate) async fn close(&self) {
-        self.is_closed.store(true, SeqCst);
+    pub(crate) fn set(&self, state: zcache_control::Gate) {
+        self.is_failing.store(state == zcache_control::Gate::Failing, SeqCst);
+        self.is_closed.store(state != zcache_control::Gate::Open, SeqCst);
+    }
+
+    /// Waits until no request is running behind the closed gate.
+    pub(crate) async fn drain(&self) {
         until(|| self.passes.load(SeqCst) == 0).await;
     }
 
-    /// Opens the gate, on a new route if one is given.
-    pub(crate) fn open(&self, route: Option<Route>) {
-        if let Some(route) = route {
-            self.route.store(Arc::new(route));
-        }
-        self.is_closed.store(false, SeqCst);
+    pub(crate) fn reroute(&self, route: Route) {
+        self.route.store(Arc::new(route));
     }
 }

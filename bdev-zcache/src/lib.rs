@@ -1,39 +1,33 @@
-//! The zcache bdev module: the engine on SPDK's devices, and its RPCs.
+//! The zcache bdev module: the engine and the control plane on SPDK's devices, and their RPCs.
 //!
-//! Three kinds of SPDK thread take part. The application thread serves RPCs, and opens and closes everything.
-//! Each cache has a thread for its keeper. Every I/O thread that submits to a volume has a cache channel and
-//! a volume channel of its own, and never blocks on the other two kinds of thread.
+//! Three kinds of SPDK thread take part. The application thread serves RPCs, and runs the control plane, which opens
+//! and closes everything. Each cache has a thread for its keeper. Every I/O thread that submits to a volume has a
+//! cache channel and a volume channel of its own, and never blocks on the other two kinds of thread.
 
 pub mod fault;
 pub mod state_folder;
 
-mod attach;
 mod cache;
 mod channel;
 mod check;
-mod control;
-mod create;
+mod claimed;
 mod disk;
 mod error;
+mod front;
 mod frontend;
 mod gate;
 mod headers;
-mod health;
-mod holders;
 mod latency;
-mod lifecycle;
+mod machine;
 mod medium;
 mod memory_limit;
+mod methods;
 mod params;
 mod platform;
 mod probe;
-mod registry;
-mod relocate;
+mod records;
 mod rpc;
-mod stale;
 mod stamp;
-mod values;
-mod volume;
 mod wait;
 
 use std::ffi::CStr;
@@ -43,13 +37,22 @@ use async_spdk::{Module, ModuleHooks};
 
 pub use check::{CheckResult, check};
 pub use error::Error;
-pub use holders::{check_fit_for_new_cache, forget_unused_file};
 pub use latency::Histogram;
 pub use params::{
     CheckParams, CreateParams, DeleteParams, ForgetParams, MoveParams, NameParams, SetOptionsParams,
     StatsParams, WarmParams,
 };
-pub use values::{Offset, parse_budget};
+pub use records::{check_fit_for_new_cache, forget_unused_file};
+pub use zcache_control::options::{Offset, parse_budget};
+
+/// What `zcache serve` needs beyond the RPCs. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::error::rpc_error;
+    pub use crate::machine::{Target, control};
+    pub use crate::medium::medium_at;
+    pub use crate::records::with_records;
+}
 
 const MODULE_NAME: &CStr = c"zcache";
 
@@ -59,7 +62,8 @@ impl ModuleHooks for Hooks {
     const NAME: &'static CStr = MODULE_NAME;
 
     async fn before_shutdown() {
-        registry::registry().stop().await;
+        machine::control().machine.is_shutting_down.set(true);
+        machine::control().stop().await;
     }
 }
 

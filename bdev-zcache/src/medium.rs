@@ -1,17 +1,20 @@
 //! Finds the file or device beneath a bdev, and an identity for it that outlasts reboots and renames.
 //!
-//! Identities are stored on the flash, and default UUIDs are derived from them, so their text must never
-//! change.
+//! Identities are stored on the flash, and default UUIDs are derived from them, so a text that a release has
+//! given a device must stay its identity or its former identity.
 
-use std::fs::{self, Metadata};
+use std::ffi::c_long;
+use std::fs::{self, File, Metadata};
 use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use async_spdk::{BdevInfo, blocking};
+use async_spdk::{BdevInfo, blocking, open_file_of};
+use zcache_control::{Location, Medium, Refusal, RefusalKind, Storage};
 
-use crate::Error;
 use crate::stamp::Stamp;
 
 /// The vbdevs that only pass data on: their key in `driver_specific`, and the key of their base.
@@ -38,134 +41,166 @@ pub(crate) fn bottom_of(bdev: &BdevInfo) -> (BdevInfo, u64) {
     (bdev, offset)
 }
 
-/// Identifies a medium until the next reboot, to detect two bdevs on the same file or device.
-#[derive(Clone, Debug, PartialEq)]
-enum Place {
-    File { device: u64, inode: u64 },
-    BlockDevice(u64),
-    Elsewhere,
+/// A bdev, with what it is stacked on.
+pub(crate) struct Stack {
+    pub bottom: BdevInfo,
+    /// By which the bottom's file or block device was opened.
+    pub path: Option<PathBuf>,
+    offset: u64,
+    size_bytes: u64,
 }
 
 /// What a bdev keeps its data on.
-#[derive(Clone, Debug)]
-pub(crate) struct Medium {
-    pub identity: String,
+pub(crate) struct Beneath {
+    pub medium: Medium,
     pub change_stamp: Option<Stamp>,
-    /// Whether it is in memory, so that its data is lost when the process ends.
-    pub is_volatile: bool,
     /// Its physical sectors have 4 KiB or more, and start at multiples of 4 KiB. The cache too stores an aligned
     /// 4 KiB whole or not at all, but nothing larger.
     pub has_4k_sectors: bool,
-    place: Place,
-    offset: u64,
-    path: Option<PathBuf>,
+    pub is_file: bool,
 }
 
-impl Medium {
-    pub(crate) async fn under(bdev: &BdevInfo) -> Result<Self, Error> {
+impl Stack {
+    pub(crate) fn under(bdev: &BdevInfo) -> Self {
         let (bottom, offset) = bottom_of(bdev);
-        let text = |module: &str, key: &str| bottom.details[module][key].as_str();
-        let mut medium = if let Some(path) = text("aio", "filename").or(text("uring", "filename")) {
-            let (action, path) =
-                (format!("identify {path}, which is beneath '{}'", bdev.name), PathBuf::from(path));
-            blocking::run(|| Self::at(path)).await.map_err(|cause| Error::System { action, cause })?
-        } else {
-            let identity = match (text("rbd", "pool_name"), text("rbd", "rbd_name")) {
-                (Some(pool), Some(image)) => match text("rbd", "namespace_name") {
-                    Some(namespace) => format!("rbd {pool}/{namespace}/{image}"),
-                    None => format!("rbd {pool}/{image}"),
-                },
-                _ if bottom.module == "null" => format!("null {}", bottom.name),
-                _ => format!("uuid {}", bottom.uuid),
-            };
-            let is_volatile = matches!(&*bottom.module, "malloc" | "null");
-            Self {
-                identity,
-                change_stamp: None,
-                is_volatile,
-                has_4k_sectors: bottom.physical_block_bytes().is_some_and(|bytes| bytes >= 4096),
-                place: Place::Elsewhere,
-                offset: 0,
-                path: None,
+        let path = ["aio", "uring"].iter().find_map(|module| bottom.details[module]["filename"].as_str());
+        Self { path: path.map(PathBuf::from), bottom, offset, size_bytes: bdev.size_bytes }
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        self.bottom.module == "nvme" && self.bottom.details["nvme"][0]["trid"]["trtype"] != "PCIe"
+    }
+
+    /// It asks the descriptor that the bdev has open, since the path may lead to another device by now.
+    pub(crate) async fn identify(&self) -> Result<Beneath, Refusal> {
+        let mut found = match self.path.clone() {
+            Some(path) => {
+                let (action, file) =
+                    (format!("cannot identify {}", path.display()), open_file_of(&self.bottom.name));
+                let found = blocking::run_apart(move || {
+                    Beneath::of(&file?.map_or_else(|| File::open(&path), Ok)?, &path)
+                });
+                found.await.map_err(|cause| refusal(cause).at(action))?
             }
+            None => self.without_file(),
         };
+        let Medium { identity, former_identity, location, .. } = &mut found.medium;
+        let start = location.bytes.start + self.offset;
+        location.bytes = start..start + self.size_bytes;
         // The kernel counts writes for the whole device, including those to its other splits, so the count
         // says nothing about this split.
-        if bottom.size_bytes != bdev.size_bytes && matches!(medium.change_stamp, Some(Stamp::Counted { .. }))
-        {
-            medium.change_stamp = None;
+        if self.bottom.size_bytes != self.size_bytes && !found.is_file {
+            found.change_stamp = None;
         }
-        if offset > 0 {
-            medium.offset = offset;
-            medium.has_4k_sectors &= offset.is_multiple_of(4096);
-            medium.identity += &format!(" from byte {offset}");
+        if self.offset > 0 {
+            found.has_4k_sectors &= self.offset.is_multiple_of(4096);
+            [identity, former_identity]
+                .into_iter()
+                .for_each(|it| *it += &format!(" from byte {}", self.offset));
         }
-        Ok(medium)
+        Ok(found)
     }
 
-    pub(crate) fn at(path: PathBuf) -> io::Result<Self> {
-        let metadata = fs::metadata(&path)?;
-        let mut has_4k_sectors = false;
-        let (identity, place, change_stamp) = if metadata.file_type().is_block_device() {
-            let device = metadata.rdev();
-            let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
-            let identity =
-                device_identity(Path::new(&folder)).unwrap_or_else(|| format!("path {}", path.display()));
-            has_4k_sectors = has_aligned_4k_sectors(Path::new(&folder));
-            let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
-            let stamp = boot_id.and_then(|boot_id| Stamp::of_device(Path::new(&folder), &boot_id));
-            (identity, Place::BlockDevice(device), stamp)
-        } else {
-            let place = Place::File { device: metadata.dev(), inode: metadata.ino() };
-            let stamp = metadata.modified().ok().and_then(nanoseconds).map(Stamp::Modified);
-            (file_identity(&path, &metadata), place, stamp)
+    fn without_file(&self) -> Beneath {
+        let bottom = &self.bottom;
+        let text = |key: &str| bottom.details["rbd"][key].as_str();
+        let identity = match (text("pool_name"), text("namespace_name"), text("rbd_name")) {
+            (Some(pool), Some(namespace), Some(image)) => format!("rbd {pool}/{namespace}/{image}"),
+            (Some(pool), None, Some(image)) => format!("rbd {pool}/{image}"),
+            _ if bottom.module == "null" => format!("null {}", bottom.name),
+            _ => format!("uuid {}", bottom.uuid),
         };
+        let storage = match &*bottom.module {
+            "malloc" => Storage::Memory,
+            "null" => Storage::Null,
+            _ => Storage::Lasting,
+        };
+        let location = Location { root: identity.clone(), bytes: 0..0 };
+        Beneath {
+            medium: Medium { former_identity: identity.clone(), identity, location, storage },
+            change_stamp: None,
+            has_4k_sectors: bottom.physical_block_bytes().is_some_and(|bytes| bytes >= 4096),
+            is_file: false,
+        }
+    }
+}
+
+fn refusal(cause: io::Error) -> Refusal {
+    let is_short = matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM));
+    if is_short { RefusalKind::NoMemory } else { RefusalKind::System }.because(cause)
+}
+
+/// The file or block device at `path`. It blocks.
+pub fn medium_at(path: &Path) -> io::Result<Medium> {
+    Beneath::of(&File::open(path)?, path).map(|found| found.medium)
+}
+
+impl Beneath {
+    /// Its location has only a start.
+    fn of(file: &File, path: &Path) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        let (is_file, folder) = (!metadata.file_type().is_block_device(), sysfs_folder(&metadata));
+        let (identities, change_stamp) = if is_file {
+            (file_identities(path, &metadata, Some(file)), modified_ns(&metadata).map(Stamp::Modified))
+        } else {
+            let nameless = || [(); 2].map(|()| format!("path {}", path.display()));
+            (device_identities(&folder).unwrap_or_else(nameless), device_stamp(&folder))
+        };
+        let ([identity, former_identity], (root, start)) = (identities, locate(&metadata));
+        let location = Location { root, bytes: start..start };
         Ok(Self {
-            identity,
+            medium: Medium { identity, former_identity, location, storage: Storage::Lasting },
             change_stamp,
-            is_volatile: false,
-            has_4k_sectors,
-            place,
-            offset: 0,
-            path: Some(path),
+            has_4k_sectors: !is_file && has_aligned_4k_sectors(&folder),
+            is_file,
         })
     }
+}
 
-    /// Whether the identity outlasts restarts. A path or a bdev's UUID may not.
-    pub(crate) fn has_lasting_identity(&self) -> bool {
-        !self.identity.starts_with("path ") && !self.identity.starts_with("uuid ")
-    }
+fn sysfs_folder(device: &Metadata) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", libc::major(device.rdev()), libc::minor(device.rdev())).into()
+}
 
-    /// The regular file that it is in, and where it starts there.
-    pub(crate) fn file(&self) -> Option<(&Path, u64)> {
-        self.path
-            .as_deref()
-            .filter(|_| matches!(self.place, Place::File { .. }))
-            .map(|path| (path, self.offset))
-    }
+fn sysfs_number(folder: &Path, name: &str) -> Option<u64> {
+    fs::read_to_string(folder.join(name)).ok()?.trim().parse().ok()
+}
 
-    /// How a message names the `bdev` that is on it.
-    pub(crate) fn name_with(&self, bdev: &str) -> String {
-        self.path.as_ref().map_or(bdev.to_owned(), |path| format!("{bdev} ({})", path.display()))
-    }
+/// What the loop device with this folder in sysfs is on.
+fn backing_file(folder: &Path) -> Option<(PathBuf, Metadata)> {
+    let path =
+        PathBuf::from(fs::read_to_string(folder.join("loop/backing_file")).ok()?.trim_end_matches('\n'));
+    fs::metadata(&path).ok().map(|metadata| (path, metadata))
+}
 
-    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
-        (&self.place, self.offset) == (&other.place, other.offset)
-            && (self.place != Place::Elsewhere || self.identity == other.identity)
+/// The whole disk or the file that holds a file or a block device, and the byte at which it starts there.
+fn locate(metadata: &Metadata) -> (String, u64) {
+    fn device(folder: &Path) -> Option<(String, u64)> {
+        let ((root, start), offset) = match backing_file(folder) {
+            Some((_, file)) => (locate(&file), sysfs_number(folder, "loop/offset")?),
+            None if folder.join("partition").exists() => {
+                (device(&folder.join(".."))?, sysfs_number(folder, "start")? * 512)
+            }
+            None => ((format!("device {}", fs::read_to_string(folder.join("dev")).ok()?.trim()), 0), 0),
+        };
+        Some((root, start + offset))
     }
+    match metadata.file_type().is_block_device() {
+        true => device(&sysfs_folder(metadata)).unwrap_or_else(|| (format!("device {}", metadata.rdev()), 0)),
+        false => (format!("file {} {}", metadata.dev(), metadata.ino()), 0),
+    }
+}
 
-    /// The stamp as it is now, if the medium has one and its path still leads to it.
-    pub(crate) async fn change_stamp_now(&self) -> Option<u64> {
-        let path = self.path.clone().filter(|_| self.change_stamp.is_some())?;
-        let now = blocking::run(|| Self::at(path)).await.ok().filter(|now| now.place == self.place)?;
-        now.change_stamp.map(Stamp::value)
-    }
+fn device_stamp(folder: &Path) -> Option<Stamp> {
+    let counted = Stamp::of_device(folder, &fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?)?;
+    let is_whole = ["loop/offset", "loop/sizelimit"].iter().all(|name| sysfs_number(folder, name) == Some(0));
+    let file = backing_file(folder).filter(|(_, file)| is_whole && file.is_file());
+    Some(file.and_then(|(_, file)| modified_ns(&file)).map_or(counted, |time| counted.looped(time)))
 }
 
 /// Of the block device with this folder in sysfs. A stacked device states the largest size of its members,
 /// so each of those is asked too.
 fn has_aligned_4k_sectors(folder: &Path) -> bool {
-    let number = |name: &str| fs::read_to_string(folder.join(name)).ok()?.trim().parse::<u64>().ok();
+    let number = |name| sysfs_number(folder, name);
     let physical_bytes =
         number("queue/physical_block_size").or_else(|| number("../queue/physical_block_size"));
     let mut members = ["slaves", "../slaves"]
@@ -182,33 +217,69 @@ fn nanoseconds(time: SystemTime) -> Option<u64> {
     time.duration_since(UNIX_EPOCH).ok()?.as_nanos().try_into().ok()
 }
 
-/// Identifies a file by its inode number and creation time, or by its path if it has no creation time. Device
-/// numbers can change at a reboot, and an inode number alone can be reused.
-fn file_identity(path: &Path, metadata: &Metadata) -> String {
+fn modified_ns(metadata: &Metadata) -> Option<u64> {
+    metadata.modified().ok().and_then(nanoseconds)
+}
+
+/// A file's identity, and its former one.
+///
+/// That was its inode number and creation time, or its path if it has no creation time. Device numbers can change at a
+/// reboot, and an inode number alone can be reused. But one command can make such files on two new file systems within
+/// one tick of the clock, so the identity also has a mark that tells those apart.
+fn file_identities(path: &Path, metadata: &Metadata, file: Option<&File>) -> [String; 2] {
     match metadata.created().ok().and_then(nanoseconds).filter(|&born_ns| born_ns > 0) {
-        Some(born_ns) => format!("file inode {} born {born_ns}", metadata.ino()),
-        None => format!("path {}", fs::canonicalize(path).as_deref().unwrap_or(path).display()),
+        Some(born_ns) => {
+            let former = format!("file inode {} born {born_ns}", metadata.ino());
+            [former.clone() + &file.and_then(mark).unwrap_or_default(), former]
+        }
+        None => {
+            [(); 2].map(|()| format!("path {}", fs::canonicalize(path).as_deref().unwrap_or(path).display()))
+        }
     }
 }
 
-/// The identity of the block device with this folder in sysfs.
-fn device_identity(folder: &Path) -> Option<String> {
+/// The file system's ID where that outlasts a remount, or else the inode's generation where that is random.
+fn mark(file: &File) -> Option<String> {
+    let (mut system, mut generation) = (MaybeUninit::<libc::statfs>::uninit(), 0 as c_long);
+    // SAFETY: the descriptor is open, and the struct is read only if the call has filled it.
+    let system =
+        unsafe { (libc::fstatfs(file.as_raw_fd(), system.as_mut_ptr()) == 0).then(|| system.assume_init()) }?;
+    // SAFETY: the ID is two 32-bit numbers.
+    let id = unsafe { std::mem::transmute::<libc::fsid_t, u64>(system.f_fsid) };
+    match system.f_type {
+        libc::EXT4_SUPER_MAGIC | libc::BTRFS_SUPER_MAGIC | libc::TMPFS_MAGIC => {
+            Some(format!(" on {id:016x}"))
+        }
+        libc::XFS_SUPER_MAGIC | libc::F2FS_SUPER_MAGIC => {
+            // SAFETY: the descriptor is open, and the call writes at most a long.
+            let code = unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_GETVERSION, &raw mut generation) };
+            (code == 0).then(|| format!(" generation {generation}"))
+        }
+        _ => None,
+    }
+}
+
+/// The identity of the block device with this folder in sysfs, and its former one.
+fn device_identities(folder: &Path) -> Option<[String; 2]> {
     let read = |name: &str| {
         let text = fs::read(folder.join(name)).ok()?;
         let words = String::from_utf8_lossy(&text).replace('\0', " ");
         Some(words.split_whitespace().collect::<Vec<_>>().join(" ")).filter(|words| !words.is_empty())
     };
     if folder.join("partition").exists() {
-        return Some(format!("{} from sector {}", device_identity(&folder.join(".."))?, read("start")?));
+        let start = read("start")?;
+        return Some(
+            device_identities(&folder.join(".."))?.map(|disk| format!("{disk} from sector {start}")),
+        );
     }
-    if let Ok(file) = fs::read_to_string(folder.join("loop/backing_file")) {
-        let file = Path::new(file.trim_end_matches('\n'));
-        let identity = file_identity(file, &fs::metadata(file).ok()?);
-        return Some(format!("loop on {identity} from byte {}", read("loop/offset")?));
+    if let Some((path, metadata)) = backing_file(folder) {
+        let (file, offset) =
+            (metadata.is_file().then(|| File::open(&path).ok()).flatten(), read("loop/offset")?);
+        let identities = file_identities(&path, &metadata, file.as_ref());
+        return Some(identities.map(|file| format!("loop on {file} from byte {offset}")));
     }
-    SYSFS_IDENTITIES
-        .iter()
-        .find_map(|name| Some(format!("{} {}", name.trim_start_matches("device/"), read(name)?)))
+    let stated = |name: &&str| Some(format!("{} {}", name.trim_start_matches("device/"), read(name)?));
+    SYSFS_IDENTITIES.iter().find_map(stated).map(|identity| [identity.clone(), identity])
 }
 
 #[cfg(test)]
@@ -220,17 +291,18 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let [first, renamed, copy] = ["a", "b", "c"].map(|name| folder.path().join(name));
         fs::write(&first, "data").unwrap();
-        let before = Medium::at(first.clone()).unwrap();
+        let before = medium_at(&first).unwrap();
         fs::rename(&first, &renamed).unwrap();
         fs::copy(&renamed, &copy).unwrap();
-        let (after, other) = (Medium::at(renamed.clone()).unwrap(), Medium::at(copy).unwrap());
-        assert!(before.is_same_as(&after) && !before.is_same_as(&other));
+        let (after, other) = (medium_at(&renamed).unwrap(), medium_at(&copy).unwrap());
+        assert!(before.location == after.location && before.location != other.location);
         assert_ne!(before.identity, other.identity);
         assert_eq!(before.identity == after.identity, before.identity.starts_with("file inode"));
 
         let touched = UNIX_EPOCH + std::time::Duration::from_secs(1000);
         fs::File::open(&renamed).unwrap().set_modified(touched).unwrap();
-        assert_eq!(Medium::at(renamed).unwrap().change_stamp, Some(Stamp::Modified(1_000_000_000_000)));
+        let found = Beneath::of(&File::open(&renamed).unwrap(), &renamed).unwrap();
+        assert_eq!(found.change_stamp, Some(Stamp::Modified(1_000_000_000_000)));
     }
 
     #[test]
@@ -255,9 +327,12 @@ mod tests {
         for (name, text) in [("sda2/partition", "2\n"), ("sda2/start", "4096\n"), ("serial", " \n")] {
             fs::write(disk.join(name), text).unwrap();
         }
-        assert_eq!(device_identity(&disk.join("sda2")), None);
+        assert_eq!(device_identities(&disk.join("sda2")), None);
         fs::write(disk.join("device/wwid"), "t10.ATA     DISK   Z1\0\0\n").unwrap();
-        assert_eq!(device_identity(&disk).unwrap(), "wwid t10.ATA DISK Z1");
-        assert_eq!(device_identity(&disk.join("sda2")).unwrap(), "wwid t10.ATA DISK Z1 from sector 4096");
+        assert_eq!(device_identities(&disk).unwrap(), ["wwid t10.ATA DISK Z1"; 2]);
+        assert_eq!(
+            device_identities(&disk.join("sda2")).unwrap(),
+            ["wwid t10.ATA DISK Z1 from sector 4096"; 2]
+        );
     }
 }

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use async_spdk::blocking;
+use zcache_control::{Refusal, RefusalKind};
 use zcache_engine::{OpenError, VolumeOptions, prefetch_memory_bytes};
 
 use crate::Error;
@@ -35,7 +36,7 @@ const CONTROLLERS: [Controller; 2] = [
 
 /// The least of the machine's available memory and the room in each enclosing cgroup.
 pub(crate) async fn available_bytes() -> u64 {
-    blocking::run(|| Ok(available_under(Path::new("/")))).await.unwrap_or(u64::MAX)
+    blocking::run_apart(|| Ok(available_under(Path::new("/")))).await.unwrap_or(u64::MAX)
 }
 
 /// Refuses a volume's options if their write buffer and prefetch do not fit in the available memory. The memory
@@ -43,14 +44,15 @@ pub(crate) async fn available_bytes() -> u64 {
 pub(crate) async fn check_volume(
     options: &VolumeOptions,
     replaced: Option<&VolumeOptions>,
-) -> Result<u64, Error> {
+) -> Result<u64, Refusal> {
     let replaced_bytes = replaced.map_or(0, volume_bytes);
     let added_bytes = volume_bytes(options).saturating_sub(replaced_bytes);
     if added_bytes == 0 {
         return Ok(0);
     }
     let available_bytes = available_bytes().await.saturating_add(replaced_bytes);
-    shortage(options, available_bytes).map_or(Ok(added_bytes), |cause| Err(Error::Parameter(cause)))
+    shortage(options, available_bytes)
+        .map_or(Ok(added_bytes), |cause| Err(RefusalKind::NoMemory.because(cause)))
 }
 
 /// Only a mode that writes back allocates the write buffer.
@@ -77,20 +79,18 @@ fn shortage(options: &VolumeOptions, available_bytes: u64) -> Option<String> {
     ))
 }
 
-/// The refusal of a cache whose tables do not fit beside `volume_bytes` for its first volume.
-pub(crate) fn load_refusal(
-    bdev: String,
-    needed_bytes: u64,
-    volume_bytes: u64,
-    available_bytes: u64,
-) -> Error {
+/// Why a cache was not loaded, whose tables had to fit beside `volume_bytes` for its first volume.
+pub(crate) fn explain(error: Error, volume_bytes: u64, available_bytes: u64) -> Refusal {
+    let Error::Open { cause: OpenError::Memory { needed_bytes, .. }, .. } = error else {
+        return error.cause();
+    };
     if needed_bytes > available_bytes {
-        return Error::Open { bdev, cause: OpenError::Memory { needed_bytes, available_bytes } };
+        return OpenError::Memory { needed_bytes, available_bytes }.into();
     }
     let [tables_mib, volume_mib] = [needed_bytes, volume_bytes].map(|bytes| bytes.div_ceil(1 << 20));
-    Error::Parameter(format!(
-        "the tables of the cache on '{bdev}' need {tables_mib} MiB of memory, and write_buffer_mib and prefetch \
-         {volume_mib} MiB more, but only {} MiB are available; free some, or lower those options",
+    RefusalKind::NoMemory.because(format_args!(
+        "the tables of its cache need {tables_mib} MiB of memory, and write_buffer_mib and prefetch {volume_mib} MiB \
+         more, but only {} MiB are available; free some, or lower those options",
         available_bytes >> 20
     ))
 }

@@ -7,6 +7,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
+use zcache_control::options::{self, fields};
+use zcache_control::{Leave, Order};
 use zcache_engine::{CacheOptions, CacheSettings, Handover, VolumeOptions, VolumeSettings, WearOptions};
 
 use crate::{Error, Offset};
@@ -38,8 +40,8 @@ pub struct CreateParams {
     /// Vouches that this is the disk that the cache has recorded for the volume.
     #[serde(default, skip_serializing_if = "is_false")]
     pub accept_disk: bool,
-    /// Fields of [`VolumeSettings`] and [`CacheSettings`], `abandon_dirty`, `offset` and `stand_in`. Any other key is
-    /// refused.
+    /// Fields of [`VolumeSettings`] and [`CacheSettings`], `abandon_dirty`, `offset`, `scratch` and `stand_in`. Any
+    /// other key is refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
 }
@@ -58,7 +60,7 @@ pub struct MoveParams {
     /// As in [`CreateParams`].
     #[serde(default)]
     pub salvage: bool,
-    /// Fields of [`VolumeSettings`] and [`CacheSettings`], and `abandon_dirty`. Any other key is refused.
+    /// Fields of [`VolumeSettings`] and [`CacheSettings`], `abandon_dirty` and `scratch`. Any other key is refused.
     #[serde(flatten)]
     pub options: Map<String, Value>,
 }
@@ -138,41 +140,12 @@ pub struct CheckParams {
     pub cache_bdev: String,
 }
 
-/// [`CheckParams`], with the choice of how a refusal is answered.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct CheckCall {
-    pub cache_bdev: String,
-    #[serde(default)]
-    pub refusal_as_result: bool,
-}
-
 fn is_false(flag: &bool) -> bool {
     !flag
 }
 
-/// The fields of a struct.
-pub(crate) fn fields(value: &impl Serialize) -> Map<String, Value> {
-    match serde_json::to_value(value) {
-        Ok(Value::Object(fields)) => fields,
-        _ => Map::new(),
-    }
-}
-
-/// `base`, with each field that `changes` names set to the value there. Other keys are ignored.
 fn overlay<T: Serialize + DeserializeOwned>(base: T, changes: &Map<String, Value>) -> Result<T, Error> {
-    changes.iter().try_fold(base, |base, (key, value)| {
-        let mut fields = fields(&base);
-        let Some(field) = fields.get_mut(key) else { return Ok(base) };
-        let refusal = |cause: String| Error::Parameter(format!("{key}: {cause}"));
-        *field = match value {
-            Value::String(text) if key == "write_budget" => {
-                crate::parse_budget(text).map_err(refusal)?.into()
-            }
-            _ => value.clone(),
-        };
-        serde_json::from_value(fields.into()).map_err(|error| refusal(error.to_string()))
-    })
+    options::overlay(base, changes).map_err(|refusal| Error::Parameter(refusal.message))
 }
 
 /// `own`, and the names of all options.
@@ -210,6 +183,7 @@ impl CreateParams {
             "accept_disk",
             "abandon_dirty",
             "offset",
+            "scratch",
             "stand_in",
         ];
         refuse_unknown(&self.options, with_options(&own))?;
@@ -220,7 +194,7 @@ impl CreateParams {
         }
         self.handover()?;
         self.offset()?;
-        self.is_stand_in()?;
+        self.flag("scratch").and(self.flag("stand_in"))?;
         self.volume_settings()?.check()?;
         Ok(self.cache_settings(CacheSettings::default())?.options.check()?)
     }
@@ -231,9 +205,23 @@ impl CreateParams {
         Ok(if self.flag("abandon_dirty")? { Handover::AbandonDirty } else { Handover::KeepDirty })
     }
 
-    /// Whether the cache only stands in for a missing flash, so that the disk is served alone.
-    pub(crate) fn is_stand_in(&self) -> Result<bool, Error> {
-        self.flag("stand_in")
+    /// What it asks of the control plane, unless [`Self::check`] fails.
+    pub(crate) fn order(&self) -> Result<Order, Error> {
+        self.check()?;
+        let mut order = Order::default();
+        (order.name, order.flash, order.disk) =
+            (self.name.clone(), self.cache_bdev.clone(), self.backing_bdev.clone());
+        (order.offset, order.disk_id, order.uuid) = (self.offset()?, self.disk_id.clone(), self.uuid);
+        (order.is_stand_in, order.is_scratch) = (self.flag("stand_in")?, self.flag("scratch")?);
+        order.options = self.options.clone();
+        order.leave = Leave {
+            format: self.format.into(),
+            salvage: self.salvage.into(),
+            accept_disk: self.accept_disk.into(),
+            abandon_dirty: self.flag("abandon_dirty")?.into(),
+            is_standing: false,
+        };
+        Ok(order)
     }
 
     fn flag(&self, key: &str) -> Result<bool, Error> {
@@ -241,7 +229,7 @@ impl CreateParams {
         value.as_bool().ok_or_else(|| Error::Parameter(format!("{key} must be true or false, not {value}")))
     }
 
-    pub(crate) fn offset(&self) -> Result<Option<Offset>, Error> {
+    fn offset(&self) -> Result<Option<Offset>, Error> {
         let text =
             self.options.get("offset").map(|value| value.as_str().map_or(value.to_string(), str::to_owned));
         text.map(|text| text.parse())
@@ -249,7 +237,7 @@ impl CreateParams {
             .map_err(|cause| Error::Parameter(format!("offset: {cause}")))
     }
 
-    pub(crate) fn volume_settings(&self) -> Result<VolumeSettings, Error> {
+    fn volume_settings(&self) -> Result<VolumeSettings, Error> {
         overlay(VolumeSettings::default(), &self.options)
     }
 
@@ -270,29 +258,13 @@ impl CreateParams {
 }
 
 impl MoveParams {
-    /// The create that would put the volume on the new flash, and the volume's `current` settings with the changes.
-    pub(crate) fn split(
-        self,
-        backing_bdev: &str,
-        current: VolumeSettings,
-    ) -> Result<(CreateParams, VolumeSettings), Error> {
+    /// What it asks of the control plane: what a create on the new flash would.
+    pub(crate) fn order(self, backing_bdev: String) -> Result<Order, Error> {
         let Self { name, cache_bdev, format, salvage, options } = self;
-        refuse_unknown(
-            &options,
-            with_options(&["name", "cache_bdev", "format", "salvage", "abandon_dirty"]),
-        )?;
-        let (settings, backing_bdev) = (overlay(current, &options)?, backing_bdev.to_owned());
-        let create = CreateParams {
-            name,
-            cache_bdev,
-            backing_bdev,
-            format,
-            salvage,
-            options,
-            ..CreateParams::default()
-        };
-        create.check()?;
-        Ok((create, settings))
+        let own = ["name", "cache_bdev", "format", "salvage", "abandon_dirty", "scratch"];
+        refuse_unknown(&options, with_options(&own))?;
+        CreateParams { name, cache_bdev, backing_bdev, format, salvage, options, ..CreateParams::default() }
+            .order()
     }
 }
 
@@ -323,12 +295,7 @@ impl SetOptionsParams {
         )?;
         let volume = overlay(volume, &self.options)?;
         volume.check()?;
-        Ok((volume, self.apply_wear(wear)?))
-    }
-
-    /// The part of [`Self::apply_all`] that concerns the cache.
-    pub(crate) fn apply_wear(&self, wear: WearOptions) -> Result<WearOptions, Error> {
-        overlay(wear, &self.options)
+        Ok((volume, overlay(wear, &self.options)?))
     }
 }
 

@@ -1,21 +1,21 @@
 //! The engine's platform traits, on SPDK. Everything here only forwards.
 
-use std::io;
 use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use async_spdk::{self as spdk, DmaMemory, Executor, IoError, Memory, Opener, Request, Status};
+use futures_util::future::OptionFuture;
 use uuid::Uuid;
+use zcache_control::{Medium, Records, Refusal};
 use zcache_engine::{
     Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, Stored, Task, Transfer,
 };
 
-use crate::holders;
-use crate::medium::Medium;
+use crate::records;
 
 /// The engine's platform for one SPDK thread and one cache.
-pub(crate) struct Spdk {
+pub struct Spdk {
     executor: Executor,
     flash: Medium,
 }
@@ -24,11 +24,16 @@ impl Spdk {
     pub(crate) fn on_this_thread(flash: &Medium) -> Self {
         Self { executor: Executor::current(), flash: flash.clone() }
     }
-}
 
-fn in_state_folder<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Stored<T> {
-    let done = spdk::blocking::run(work);
-    Box::pin(async { done.await.map_err(|error| error.to_string()) })
+    fn on_record<T: Send + 'static>(
+        &self,
+        disk: &str,
+        work: impl FnOnce(&mut Records, &str, &Medium) -> Result<T, Refusal> + Send + 'static,
+    ) -> Stored<T> {
+        let (disk, flash) = (disk.to_owned(), self.flash.clone());
+        let done = records::in_state_folder(move |records| work(records, &disk, &flash));
+        Box::pin(async { done.await.map_err(|error| error.to_string())?.map_err(|refusal| refusal.message) })
+    }
 }
 
 impl Platform for Spdk {
@@ -57,22 +62,26 @@ impl Platform for Spdk {
     }
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {
-        Box::pin(crate::stale::note(note, outrun))
+        // The engine sets a note through `set_stale_note`.
+        let cleared = (!outrun).then(|| records::in_state_folder(move |records| records.clear_note(note)));
+        Box::pin(async { drop(OptionFuture::from(cleared).await) })
+    }
+
+    fn set_stale_note(&self, disk: &str, note: Uuid) -> Stored<()> {
+        self.on_record(disk, move |records, disk, flash| records.set_note(disk, flash, note))
     }
 
     fn read_holder(&self, disk: &str) -> Stored<Option<Holder>> {
-        let (disk, flash) = (disk.to_owned(), self.flash.clone());
-        in_state_folder(move || holders::read(&disk, &flash))
+        self.on_record(disk, Records::holder)
     }
 
     fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
-        let (disk, flash) = (disk.to_owned(), self.flash.clone());
-        in_state_folder(move || holders::write(&disk, holder, &flash))
+        self.on_record(disk, move |records, disk, flash| records.set_holder(disk, flash, holder))
     }
 }
 
 /// A host's request.
-pub(crate) struct Host(pub Request);
+pub struct Host(pub Request);
 
 impl Host {
     #[inline]
@@ -106,7 +115,7 @@ impl HostBuffer for Host {
 }
 
 /// A buffer of the engine, lent to a device.
-pub(crate) struct Lent(Buffer);
+pub struct Lent(Buffer);
 
 // SAFETY: a buffer has one owner, and its address never changes.
 unsafe impl Memory for Lent {
@@ -118,8 +127,8 @@ unsafe impl Memory for Lent {
 
 /// One thread's SPDK channel to the flash or to a disk.
 #[derive(Clone)]
-pub(crate) struct Device {
-    pub channel: spdk::Channel<Lent>,
+pub struct Device {
+    pub(crate) channel: spdk::Channel<Lent>,
     /// Where the engine's offset 0 lies on the bdev. Only a disk has one that is not 0.
     start_bytes: u64,
 }
@@ -156,6 +165,8 @@ impl zcache_engine::Device for Device {
     }
 
     fn command(&self, command: Command) -> Op {
+        // A bdev that is being removed may still answer a flush, but what comes back in its place is not bound by it.
+        self.channel.close_if_removed();
         let range = |Extent { offset, bytes }| {
             self.start_bytes + offset..(self.start_bytes + offset).saturating_add(bytes)
         };
@@ -177,7 +188,7 @@ pub(crate) fn device_error(error: IoError) -> DeviceError {
     }
 }
 
-pub(crate) struct Op(spdk::Operation<Lent>);
+pub struct Op(spdk::Operation<Lent>);
 
 impl Future for Op {
     type Output = Result<(), DeviceError>;
@@ -188,7 +199,7 @@ impl Future for Op {
     }
 }
 
-pub(crate) struct BufferOp(spdk::TransferOperation<Lent>);
+pub struct BufferOp(spdk::TransferOperation<Lent>);
 
 impl Future for BufferOp {
     type Output = (Buffer, Result<u64, DeviceError>);

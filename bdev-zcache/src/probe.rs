@@ -1,11 +1,12 @@
 //! Opens the lower bdevs, refuses unsuitable ones, and describes the flash to the engine.
 
-use async_spdk::{Access, BdevInfo, Changes, Descriptor, NonBlocking, Opener, Zone, ZoneState, Zoning};
+use async_spdk::{Access, BdevInfo, Changes, Descriptor, Opener, Zone, ZoneState, Zoning};
+use zcache_control::{Refusal, RefusalKind, Role};
 use zcache_engine::{FlashInfo, OpenError, ZoneCondition, ZoneReport, ZonedInfo};
 
 use crate::medium::bottom_of;
 use crate::platform::{Device, device_error};
-use crate::{Error, MODULE, MODULE_NAME};
+use crate::{Error, MODULE_NAME};
 
 /// Looks up the bdev that the parameter `key` names.
 pub(crate) fn find(key: &'static str, bdev: &str) -> Result<BdevInfo, Error> {
@@ -17,17 +18,15 @@ pub(crate) fn open(key: &'static str, bdev: &str, access: Access) -> Result<(Des
     Descriptor::open(bdev, access).map_err(|cause| Error::Bdev { key, bdev: bdev.to_owned(), cause })
 }
 
-pub(crate) fn claim(key: &'static str, bdev: &str) -> Result<(Descriptor, Changes), Error> {
-    open(key, bdev, Access::Claim(*MODULE))
+pub(crate) const NO_CHANNEL: &str = "a channel to it cannot be opened, for lack of AIO slots (raise fs.aio-max-nr), \
+                                     descriptors, or memory (give the target more, or larger iobuf pools)";
+
+pub(crate) fn removed() -> Refusal {
+    RefusalKind::Missing.because("it was removed")
 }
 
-/// Keeps the AIO bdev beneath `bdev`, if it has one, from blocking reactors while the result lives.
-pub(crate) async fn keep_from_blocking(bdev: &BdevInfo) -> Option<NonBlocking> {
-    let (bottom, _) = bottom_of(bdev);
-    NonBlocking::start(&bottom).await.unwrap_or_else(|error| {
-        log::warn!("every flush of '{}' will pause all I/O on its core: {error}", bottom.name);
-        None
-    })
+pub(crate) fn no_channel(bdev: &Opener) -> Refusal {
+    if bdev.is_removed() { removed() } else { RefusalKind::NoMemory.because(NO_CHANNEL) }
 }
 
 /// Why a bdev can be neither a flash nor a disk, if there is such a reason.
@@ -52,20 +51,23 @@ fn is_read_only(bdev: &BdevInfo) -> bool {
     bottom_of(bdev).0.details["aio"]["readonly"] == true
 }
 
-/// Refuses a disk that cannot be cached, and a flash that cannot be written.
+/// Says why a bdev cannot serve in a role.
+pub(crate) fn check_role(role: Role, bdev: &BdevInfo) -> Result<(), String> {
+    match flaw(bdev) {
+        Some(cause) => Err(cause),
+        None if role == Role::Disk && bdev.zoning.is_some() => {
+            Err("it is zoned, but a disk must take random writes; are the two bdevs swapped?".to_owned())
+        }
+        None => Ok(()),
+    }
+}
+
+/// Refuses a disk that depends on its flash, and a flash that cannot be written.
 pub(crate) fn check_pair(disk: &BdevInfo, flash: &BdevInfo) -> Result<(), Error> {
     let refuse = |key, bdev: &BdevInfo, cause: &str| {
         Err(Error::Unsuitable { key, bdev: bdev.name.clone(), cause: cause.to_owned() })
     };
-    if let Some(cause) = flaw(disk) {
-        refuse("backing_bdev", disk, &cause)
-    } else if disk.zoning.is_some() {
-        refuse(
-            "backing_bdev",
-            disk,
-            "it is zoned, but a disk must take random writes; are the two bdevs swapped?",
-        )
-    } else if bottom_of(disk).0.details[&*MODULE_NAME.to_string_lossy()]["cache_bdev"] == *flash.name {
+    if bottom_of(disk).0.details[&*MODULE_NAME.to_string_lossy()]["cache_bdev"] == *flash.name {
         refuse("backing_bdev", disk, "it is a volume of the same cache, which cannot clean into itself")
     } else if is_read_only(flash) {
         refuse("cache_bdev", flash, "it is read-only; create it without readonly")
@@ -104,8 +106,8 @@ pub(crate) struct FlashProbe {
 }
 
 impl FlashProbe {
-    pub(crate) fn new(flash: &Descriptor) -> Result<Self, Error> {
-        let bdev = flash.info();
+    pub(crate) fn new(bdev: &BdevInfo) -> Result<Self, Error> {
+        let bdev = bdev.clone();
         let no_append = bdev.zoning.is_some_and(|zoning| !zoning.can_append);
         let no_append =
             no_append.then(|| "it is zoned but has no zone append; attach it as an NVMe bdev".to_owned());

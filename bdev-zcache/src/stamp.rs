@@ -3,6 +3,7 @@
 //! A file's stamp is its modification time. A block device's stamp is the kernel's count of sectors written
 //! or discarded, combined with one hash that identifies the boot and one that identifies the device instance.
 //! The count restarts from zero at each boot, and whenever the kernel creates the device again.
+//! A loop device that covers a whole file has that file's modification time, which outlasts the device.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -13,6 +14,8 @@ use uuid::Uuid;
 const COUNT_MASK: u64 = (1 << 32) - 1;
 const DEVICE_MASK: u64 = 0xFFF << 32;
 const BOOT_MASK: u64 = !(DEVICE_MASK | COUNT_MASK);
+/// Marks the stamp of a loop device that comes from its file. Releases with format 2 recorded a count there.
+const LOOP_TAG: u64 = 0x1_00FF << 44;
 /// Positions in a block device's `stat` file.
 const WRITTEN_SECTORS: usize = 6;
 const DISCARDED_SECTORS: usize = 13;
@@ -26,6 +29,10 @@ pub(crate) enum Stamp {
         /// Whether the count began at zero for this medium. It is false for a loop device, which keeps its
         /// count from one backing file to the next.
         started_at_zero: bool,
+    },
+    Looped {
+        tagged_time: u64,
+        tagged_count: u64,
     },
 }
 
@@ -53,8 +60,17 @@ impl Stamp {
         })
     }
 
+    /// The stamp of a loop device, whose file was last modified at this time.
+    pub(crate) fn looped(self, modified_ns: u64) -> Self {
+        let tagged_time = LOOP_TAG
+            | Uuid::new_v5(&Uuid::NAMESPACE_OID, &modified_ns.to_le_bytes()).as_u64_pair().0 & !BOOT_MASK;
+        Self::Looped { tagged_time, tagged_count: self.value() }
+    }
+
     pub(crate) fn value(self) -> u64 {
-        let (Self::Modified(value) | Self::Counted { tagged_count: value, .. }) = self;
+        let (Self::Modified(value)
+        | Self::Counted { tagged_count: value, .. }
+        | Self::Looped { tagged_time: value, .. }) = self;
         value
     }
 
@@ -65,6 +81,10 @@ impl Stamp {
     /// That is enough to drop clean copies, but not to refuse a volume that `has_dirty_data`.
     pub(crate) fn comparable_with(self, recorded: u64, has_dirty_data: bool) -> Option<u64> {
         match self {
+            Self::Looped { tagged_count, .. } if recorded & BOOT_MASK != LOOP_TAG => {
+                Self::Counted { tagged_count, started_at_zero: false }
+                    .comparable_with(recorded, has_dirty_data)
+            }
             Self::Counted { tagged_count, started_at_zero }
                 if (tagged_count ^ recorded) & !COUNT_MASK != 0 =>
             {

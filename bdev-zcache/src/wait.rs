@@ -1,10 +1,24 @@
-//! Waiting by polling.
+//! Waiting for what happens on SPDK's threads. It is not for the I/O path.
 
-use async_spdk::yield_now;
+use std::time::Duration;
 
-/// Checks `condition` on every poll until it holds. For short waits off the I/O path.
+use async_spdk::{sleep, yield_now};
+use event_listener::Event;
+
+/// Wakes the control plane's tasks.
+pub(crate) static BELL: Event = Event::new();
+
+pub(crate) fn ring() {
+    BELL.notify(usize::MAX);
+}
+
+/// Checks `condition` until it holds: on every poll at first, and then less often, since a device may hang.
 pub(crate) async fn until(condition: impl Fn() -> bool) {
+    let mut polls = 0..1000;
     while !condition() {
-        yield_now().await;
+        match polls.next() {
+            Some(_) => yield_now().await,
+            None => sleep(Duration::from_millis(1)).await,
+        }
     }
 }

@@ -7,6 +7,8 @@ use std::ops::Range;
 
 use zcache_engine::DiskInfo;
 
+use crate::leave::Subject;
+use crate::options::Offset;
 use crate::planted::Bug;
 
 const AT_OFFSET: &str = " at offset ";
@@ -78,7 +80,9 @@ pub struct DiskFacts {
     pub medium: Medium,
     /// The operator's name for it, which takes the place of its own identity.
     pub disk_id: Option<String>,
-    /// Where the volume starts.
+    /// Where the volume starts, as the operator has said it.
+    pub offset: Option<Offset>,
+    /// The same in bytes.
     pub start_bytes: u64,
     /// The volume's size.
     pub size_bytes: u64,
@@ -122,6 +126,11 @@ impl DiskFacts {
     /// Whether no disk of another machine can have its identity.
     pub(crate) fn is_unique(&self) -> bool {
         self.disk_id.is_none() && !self.medium.is_nameless()
+    }
+
+    /// What `accept_disk` acts on.
+    pub(crate) fn subject(&self) -> Subject {
+        Subject::Disk(format!("{} on {}", self.identity(), self.medium.identity))
     }
 
     /// What the engine is told of it.

@@ -153,6 +153,7 @@ pub trait Machine: Sized + 'static {
     fn opener(
         &self,
         disk: &Self::Device,
+        facts: &DiskFacts,
     ) -> impl FnOnce() -> Result<<Self::Platform as Platform>::Device, Refusal> + Send + 'static;
     /// Closes a cache that has no volume left.
     async fn close(&self, cache: &Self::Cache);

@@ -25,16 +25,17 @@ pub fn fields(value: &impl Serialize) -> Options {
 
 /// `base`, with each field that `changes` names set to the value there. Other keys are ignored.
 pub fn overlay<T: Serialize + DeserializeOwned>(base: T, changes: &Options) -> Result<T, Refusal> {
-    changes.iter().try_fold(base, |base, (key, value)| {
-        let mut fields = fields(&base);
-        let Some(field) = fields.get_mut(key) else { return Ok(base) };
+    let (mut merged, mut result) = (fields(&base), base);
+    for (key, value) in changes {
+        let Some(field) = merged.get_mut(key).filter(|field| *field != value) else { continue };
         let refusal = |cause: String| RefusalKind::Parameter.because(cause).at(key);
         *field = match value {
             Value::String(text) if key == "write_budget" => parse_budget(text).map_err(refusal)?.into(),
             _ => value.clone(),
         };
-        serde_json::from_value(fields.into()).map_err(|error| refusal(error.to_string()))
-    })
+        result = T::deserialize(&merged).map_err(|error| refusal(error.to_string()))?;
+    }
+    Ok(result)
 }
 
 /// The fields that differ: each with its name, its old value and its new one.

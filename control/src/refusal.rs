@@ -54,12 +54,14 @@ pub enum RefusalKind {
     Geometry,
     /// The cache is damaged.
     Damaged,
-    /// A device or the system reported an error.
+    /// A device reported an error.
     DeviceFailed,
+    /// SPDK or the kernel has refused a call.
+    System,
 }
 
 /// Why something is not done. The message names the device, key or value at fault, and the way out.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 #[non_exhaustive]
 pub struct Refusal {

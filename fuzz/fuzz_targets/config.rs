@@ -12,10 +12,6 @@ mod keys;
 #[allow(dead_code)]
 #[path = "../../app/rpc.rs"]
 mod rpc;
-// The one part of the bdev module that they use.
-#[path = "../../bdev-zcache/src/values.rs"]
-mod values;
-extern crate self as bdev_zcache;
 
 use std::fs::File;
 use std::io::Write;
@@ -24,7 +20,6 @@ use std::path::Path;
 
 use config::Config;
 use rustix::fs::{MemfdFlags, memfd_create};
-use values::{Offset, parse_budget};
 
 const BLOCK_BYTES: u64 = zcache_engine::BLOCK_BYTES as u64;
 

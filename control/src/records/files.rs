@@ -14,8 +14,9 @@ const PROBE: &str = "probe";
 pub trait Folder: Send {
     /// How messages name it.
     fn path(&self) -> String;
-    /// The name of each file, with a number that changes with its content. A folder that is not there has none.
-    fn list(&self) -> io::Result<Vec<(String, u64)>>;
+    /// The name of each file that `is_meant`, with a number that changes with its content. A folder that is not there
+    /// has none.
+    fn list(&self, is_meant: fn(&str) -> bool) -> io::Result<Vec<(String, u64)>>;
     /// The text of a file, if it is there.
     fn read(&self, file: &str) -> io::Result<Option<String>>;
     /// Durably replaces a file. A crash leaves either its old content or the new.

@@ -86,10 +86,10 @@ impl Records {
 
     /// The records as they are now.
     pub(crate) fn view(&mut self) -> Result<Arc<View>, Refusal> {
-        let mut listing: BTreeMap<_, _> = BTreeMap::from_iter(self.files.folder.list().map_err(|cause| {
+        let is_meant = |file: &str| file.ends_with(EXTENSION) || file.ends_with(LOOSE_NOTE);
+        let listing = BTreeMap::from_iter(self.files.folder.list(is_meant).map_err(|cause| {
             RefusalKind::StateFolder.because(format_args!("cannot list {}: {cause}", self.view.folder))
         })?);
-        listing.retain(|file, _| file.ends_with(EXTENSION) || file.ends_with(LOOSE_NOTE));
         if listing != self.listed || self.view.records.values().any(Result::is_err) {
             let view = Arc::make_mut(&mut self.view);
             view.loose_notes =
@@ -235,6 +235,20 @@ impl Records {
             }
         }
         Ok(())
+    }
+
+    /// The keys of the flashes, as config files gave them, that a volume was on while its disk had this address.
+    pub fn earlier_flashes(
+        &mut self,
+        volume: &str,
+        disk: &Medium,
+        disk_id: Option<&str>,
+        address: &str,
+    ) -> Vec<serde_json::Value> {
+        let former: FormerHomes =
+            self.files.load(&FormerHomes::file(volume, address)).ok().flatten().unwrap_or_default();
+        let home = self.view().ok().and_then(|view| view.of(disk, disk_id).ok()??.record.home.clone());
+        home.into_iter().chain(former.flashes).map(|home| home.flash).collect()
     }
 
     /// Reads the file of this kind for `key`. It is for what an export keeps in the folder.

@@ -65,7 +65,7 @@ pub(crate) struct Admitted {
 
 pub(crate) fn admit(case: &AttachCase) -> Result<Admitted, Refusal> {
     let mut admitted = Admitted::default();
-    let vouched = Subject::Disk(format!("{} on {}", case.disk.identity(), case.disk.medium.identity));
+    let vouched = case.disk.subject();
     if case.leave.covers(&vouched) {
         admitted.uses.push(vouched.clone());
     }
@@ -230,18 +230,12 @@ pub(crate) fn vouch_for(view: &View, disk: &DiskFacts, name: &str) -> Result<(),
     }
 }
 
-/// Fails if a cache may hold dirty data of a disk, so that a new one would refuse it. The error has the flashes, as a
-/// config file named them, that the disk's record leads to.
-pub fn check_new_flash(
-    records: &mut Records,
-    disk: &Medium,
-    disk_id: Option<&str>,
-) -> Result<(), (Refusal, Option<serde_json::Value>)> {
-    let view = records.view().map_err(|refusal| (refusal, None))?;
-    match view.of(disk, disk_id).map_err(|refusal| (refusal, None))? {
+/// Fails if a cache may hold dirty data of a disk, so that a new one would refuse it.
+pub fn check_new_flash(records: &mut Records, disk: &Medium, disk_id: Option<&str>) -> Result<(), Refusal> {
+    let view = records.view()?;
+    match view.of(disk, disk_id)? {
         Some(other @ Filed { record, .. }) if record.may_be_dirty => {
-            let refusal = explain(HandoverError::DirtyElsewhere { cache_id: record.cache_id }, other, &view);
-            Err((refusal, record.home.as_ref().map(|home| home.flash.clone())))
+            Err(explain(HandoverError::DirtyElsewhere { cache_id: record.cache_id }, other, &view))
         }
         _ => Ok(()),
     }

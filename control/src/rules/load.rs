@@ -18,6 +18,8 @@ pub(crate) struct LoadCase<'a> {
     pub view: &'a View,
     /// The flash of a running cache that has the identity of this one's.
     pub twin: Option<(&'a str, &'a Medium)>,
+    /// Whether it holds a cache that has lost its flash, and still serves volumes.
+    pub is_awaited: bool,
     /// Whether the disk that it is to cache looks like a flash itself.
     pub disk_is_like_a_cache: bool,
     pub leave: &'a Leave,
@@ -79,7 +81,7 @@ pub(crate) fn decide_load(case: &LoadCase) -> Result<Load, Refusal> {
     if !Bug::FormatAnyDevice.is_planted() {
         check_role(case)?;
     }
-    let formats = leave.format != Grant::Nothing;
+    let formats = leave.format != Grant::Nothing && !(leave.is_standing && case.is_awaited);
     if let Some((bdev, running)) = case.twin.filter(|_| !Bug::LoadSecondNode.is_planted()) {
         if running.is_nameless() || case.medium.is_nameless() {
             return Err(RefusalKind::SameDevice.because(format_args!(

@@ -96,10 +96,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         let (tenant, control) = (self.tenant, &self.supervisor.control);
         if let Some(volume) = self.served() {
             tenant.served_in.set(Some(self.generation));
-            for device in [volume.disk(), &volume.flash()] {
-                let address = self.supervisor.pool.with_bdev(&device.bdev).map(|it| it.spec.address.clone());
-                tenant.errand.add(device.role, address.as_ref().unwrap_or(&device.bdev), &device.bdev);
-            }
+            self.depend_on(&volume);
             return false;
         }
         let Some(served_in) = tenant.served_in.take() else { return false };
@@ -117,6 +114,14 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         served_in == self.generation
             && tenant.is_wanted.get()
             && self.supervisor.generation.get() == served_in
+    }
+
+    /// Notes that the devices of a volume can keep this task waiting.
+    fn depend_on(&self, volume: &Served<M>) {
+        for device in [volume.disk(), &volume.flash()] {
+            let address = self.supervisor.pool.with_bdev(&device.bdev).map(|it| it.spec.address.clone());
+            self.tenant.errand.add(device.role, address.as_ref().unwrap_or(&device.bdev), &device.bdev);
+        }
     }
 
     fn observe(&self, is_wanted: bool) -> Situation {
@@ -148,8 +153,8 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
 
     /// Returns the rest that the step ends in, if it does.
     async fn take(&mut self, step: Step) -> Result<Option<(Option<Rest>, Vec<Fault>)>, Refusal> {
-        let (supervisor, tenant, wanted) = (self.supervisor, self.tenant, Rc::clone(&self.wanted));
-        let (control, name) = (&supervisor.control, &wanted.name);
+        let (supervisor, wanted) = (self.supervisor, Rc::clone(&self.wanted));
+        let control = &supervisor.control;
         match step {
             Step::AwaitEnd => {
                 control
@@ -158,7 +163,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 (self.found, self.is_exported) = (None, false);
             }
             Step::Unexport => self.unexport().await?,
-            Step::Detach => control.detach(control.find(name)?, false, || tenant.is_wanted.get()).await?,
+            Step::Detach => self.detach().await?,
             Step::Export => self.export().await?,
             Step::Look => self.found = Some(self.look().await?),
             Step::AwaitPredecessor => self.await_predecessor().await?,
@@ -188,6 +193,21 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         tenant.outlet.take();
         supervisor.control.ring();
         Ok(())
+    }
+
+    async fn detach(&self) -> Result<(), Refusal> {
+        let (supervisor, tenant, wanted) = (self.supervisor, self.tenant, &*self.wanted);
+        let (control, is_back) = (&supervisor.control, || tenant.is_wanted.get());
+        // Its dirty data can be cleaned only once its flash is back.
+        if let Some(facts) = self.served().filter(|it| it.has_lost_flash()).map(|it| it.facts())
+            && let Some((flash, home)) =
+                supervisor.find_earlier(&tenant.errand, wanted, &facts, (None, "")).await?.found
+        {
+            let order =
+                wanted.order("", &flash.claim.bdev, home, Leave { is_standing: true, ..Leave::default() });
+            control.carry(&*control.find(&wanted.name)?, order, is_back).await?;
+        }
+        control.detach(control.find(&wanted.name)?, false, is_back).await
     }
 
     async fn export(&mut self) -> Result<(), Refusal> {
@@ -225,13 +245,10 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 }
                 Ok(Grip { claim, .. }) if claim.user().is_none() => {
                     let order = wanted.order(&claim.bdev, "", wanted.home(), Leave::default());
-                    facts = Some(
-                        supervisor
-                            .control
-                            .examine_disk(claim, &order)
-                            .await
-                            .map_err(|it| wanted.blame("", it))?,
-                    );
+                    let blame = |refusal| wanted.blame("", refusal);
+                    let facts =
+                        facts.insert(supervisor.control.examine_disk(claim, &order).await.map_err(blame)?);
+                    supervisor.check_owner(wanted, facts).await.map_err(blame)?;
                 }
                 Ok(_) => {}
             }
@@ -244,7 +261,14 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         }
         let earlier = match &facts {
             Some(facts) => {
-                supervisor.find_earlier(errand, wanted, facts, flash.as_ref().ok().map(|it| &it.claim)).await
+                supervisor
+                    .find_earlier(
+                        errand,
+                        wanted,
+                        facts,
+                        (flash.as_ref().ok().map(|it| &it.claim), &wanted.cache.flash.address),
+                    )
+                    .await
             }
             None => Ok(Earlier::default()),
         };
@@ -258,6 +282,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     async fn await_predecessor(&mut self) -> Result<(), Refusal> {
         let supervisor = self.supervisor;
         let Some(Found { disk: Some(Ok(disk)), .. }) = self.found.take() else { return Ok(()) };
+        if let Some(predecessor) = disk.claim.user().and_then(|user| supervisor.control.find(&user).ok()) {
+            self.depend_on(&predecessor);
+        }
         let is_going = |user: &String| {
             let tenant = supervisor.tenant(user);
             tenant.is_some_and(|it| {

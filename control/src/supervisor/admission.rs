@@ -381,7 +381,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         let (is_served, needs_earlier) =
             (served.is_some(), served.is_none_or(|volume| volume.has_lost_flash()));
         let earlier = match &facts {
-            Some(facts) if needs_earlier => self.find_earlier(errand, wanted, facts, new_flash).await?,
+            Some(facts) if needs_earlier => {
+                self.find_earlier(errand, wanted, facts, (new_flash, &wanted.cache.flash.address)).await?
+            }
             _ => Earlier::default(),
         };
         let (pair, mut uses) = (claim.as_ref().zip(facts.as_ref()), Vec::new());

@@ -95,6 +95,10 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
     pub(super) async fn left_behind(self: &Rc<Self>, admission: &Admission<M>) -> Vec<Refusal> {
         let mut left = Vec::new();
         let stays = |name: &String| self.tenant(name).is_none();
+        let follows = |name: &String| {
+            self.control.find(name).is_ok()
+                || admission.candidates.iter().any(|it| it.wanted.name == *name && it.earlier.is_some())
+        };
         for flash in self.control.flashes().into_iter().filter(|_| !Bug::CloseInSilence.is_planted()) {
             let is_named =
                 admission.candidates.iter().any(|it| it.flash.grip().is_some_and(|it| it.claim == flash));
@@ -105,7 +109,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             }
             let address =
                 self.pool.with_bdev(&flash.bdev).map_or(flash.bdev.clone(), |it| it.spec.address.clone());
-            for absent in flash.absent_volumes().await.iter().filter(|it| it.dirty_blocks > 0) {
+            for absent in
+                flash.absent_volumes().await.iter().filter(|it| it.dirty_blocks > 0 && !follows(&it.name))
+            {
                 left.push((absent.name.clone(), absent_dirty(&flash.bdev, &address, absent).cause));
             }
         }

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::plan::{Outlet, Spec};
 use crate::fault::Fault;
+use crate::machine::Role;
 use crate::refusal::Refusal;
 
 /// Where a device's address leads now.
@@ -27,7 +28,7 @@ pub trait Site: 'static {
     async fn find(&self, name: &str, spec: &Spec) -> Result<Presence, Refusal>;
     /// Opens a device for this process alone, and writes nothing. Returns its bdev, which is named after `name`, and
     /// where the address led.
-    async fn open(&self, name: &str, spec: &Spec) -> Result<(String, String), Refusal>;
+    async fn open(&self, role: Role, name: &str, spec: &Spec) -> Result<(String, String), Refusal>;
     /// Closes a device, whose bdev may be gone already. Until then, no other gets the bdev's name.
     async fn close(&self, bdev: &str);
     /// Makes the empty file of a device.

@@ -11,7 +11,7 @@ use crate::leave::Leave;
 use crate::machine::Role;
 use crate::options::{Offset, Options, fields, overlay};
 use crate::records::Home;
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, RefusalKind};
 use crate::volumes::Order;
 
 /// A device as the file names it.
@@ -106,6 +106,15 @@ impl Wanted {
 
     /// The refusal, with the place of the volume, or of one of its keys with a dot in front.
     pub(super) fn blame(&self, key: &str, refusal: Refusal) -> Refusal {
+        let refusal = match refusal.kind {
+            RefusalKind::WrongRole | RefusalKind::WrongDisk | RefusalKind::SameDevice => {
+                refusal.and(format_args!(
+                    "the file gives it the disk {} and the flash {}",
+                    self.disk.address, self.cache.flash.address
+                ))
+            }
+            _ => refusal,
+        };
         refusal.at((self.locate)(&format!("{}{key}", self.key)))
     }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::outside::{Presence, Site};
 use super::plan::Spec;
-use crate::machine::Machine;
+use crate::machine::{Machine, Role};
 use crate::planted::Bug;
 use crate::refusal::{Refusal, RefusalKind};
 use crate::volumes::Control;
@@ -50,6 +50,7 @@ impl<M: Machine, S: Site> Pool<M, S> {
     /// for the reason that the site gives. The future must not be dropped.
     pub async fn open(
         self: &Rc<Self>,
+        role: Role,
         name: &str,
         spec: &Spec,
         is_known: bool,
@@ -80,7 +81,7 @@ impl<M: Machine, S: Site> Pool<M, S> {
             }
             None => self.opening.borrow_mut().push(node.clone()),
         }
-        let opened = self.site.open(name, spec).await;
+        let opened = self.site.open(role, name, spec).await;
         self.opening.borrow_mut().retain(|other| *other != node);
         self.control.ring();
         let (bdev, node) = opened.map_err(|refusal| match refusal.kind {

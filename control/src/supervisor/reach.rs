@@ -84,7 +84,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
     ) -> Result<Grip<M>, Refusal> {
         errand.opening.replace(Some((role, spec.address.clone())));
         errand.since.set(self.control.machine.now());
-        let opened = self.pool.open(name, spec, is_known).await;
+        let opened = self.pool.open(role, name, spec, is_known).await;
         errand.opening.take();
         self.hold(errand, role, opened?).await
     }
@@ -99,13 +99,14 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         Ok(Grip { claim: self.control.claim(role, &opened.bdev).await?, opened })
     }
 
-    /// Follows the disk's record to the flash that may hold its dirty data, unless that is `flash`.
+    /// Follows the disk's record to the flash that may hold its dirty data, unless that is `flash`. It does not look
+    /// at the address that `was_tried`.
     pub(super) async fn find_earlier(
         &self,
         errand: &Errand,
         wanted: &Wanted,
         disk: &DiskFacts,
-        flash: Option<&Claim<M>>,
+        (flash, was_tried): (Option<&Claim<M>>, &str),
     ) -> Result<Earlier<M>, Refusal> {
         let (view, mut earlier) = (self.control.view().await?, Earlier::default());
         let Some(record) = view.of_disk(disk)?.map(|it| it.record).filter(|it| it.may_be_dirty) else {
@@ -122,12 +123,17 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         let file = FormerHomes::file(&wanted.name, &wanted.disk.address);
         let former =
             self.control.machine.records(move |records| records.files.load::<FormerHomes>(&file)).await?;
-        for home in record.home.iter().cloned().chain(former.unwrap_or_default().flashes) {
+        // Two flashes may have swapped names, so one that is open under another comes first.
+        let open = self.control.flash_known_as(&record.flash).and_then(|bdev| self.pool.with_bdev(&bdev));
+        let renamed = open
+            .map(|it| Home { flash: it.spec.keys.clone(), ..record.home.clone().unwrap_or(wanted.home()) });
+        let mut tried = vec![was_tried.to_owned()];
+        for home in renamed.into_iter().chain(record.home.clone()).chain(former.unwrap_or_default().flashes) {
             let spec = self.pool.site.spec_of(&home.flash);
-            let Some(spec) = spec.filter(|it| it.is_lasting && it.address != wanted.cache.flash.address)
-            else {
+            let Some(spec) = spec.filter(|it| it.is_lasting && !tried.contains(&it.address)) else {
                 continue;
             };
+            tried.push(spec.address.clone());
             let reach = async {
                 let grip = self.grip(errand, Role::Flash, (&wanted.cache.name, &spec), true).await?;
                 let is_it = is_holder(&grip.claim).await?;
@@ -145,6 +151,20 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             }
         }
         Ok(earlier)
+    }
+
+    /// Refuses a disk that is on record for another volume of the file. Its cache would take that for a rename.
+    pub(super) async fn check_owner(&self, wanted: &Wanted, disk: &DiskFacts) -> Result<(), Refusal> {
+        let (view, leave) = (self.control.view().await?, self.keys.borrow().leave(wanted, false));
+        let record = view.of_disk(disk)?.map(|it| it.record).filter(|it| !it.is_detached);
+        match record.map(|it| it.volume_name()).filter(|&owner| owner != wanted.name) {
+            Some(owner) if self.tenant(owner).is_some_and(|it| it.is_wanted.get()) && !leave.covers(&disk.subject()) => {
+                Err(RefusalKind::WrongDisk.because(format_args!(
+                    "its disk is that of volume '{owner}'; have two devices swapped names? If not, set accept_disk to true"
+                )))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The address of a flash that may hold dirty data of a volume whose disk is away, unless the file names it.

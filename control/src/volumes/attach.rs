@@ -10,7 +10,7 @@ use zcache_engine::{
 };
 
 use super::claims::{Claim, Loaded};
-use super::{Control, Order, Seat};
+use super::{Control, Order, Seat, taken};
 use crate::identity::{DiskFacts, Medium};
 use crate::leave::{Grant, Subject};
 use crate::machine::{Machine, Role, Route};
@@ -79,6 +79,7 @@ impl<M: Machine> Control<M> {
         let facts = DiskFacts {
             medium: examined.medium,
             disk_id: order.disk_id.clone(),
+            offset: order.offset,
             start_bytes: examined.start_bytes,
             size_bytes: self.machine.condition(&disk.handle).size_bytes.saturating_sub(examined.start_bytes),
             block_bytes: examined.block_bytes,
@@ -133,7 +134,6 @@ impl<M: Machine> Control<M> {
                 }
             }
             if let Some(running) = flash.loaded() {
-                check_joinable(&running, order).map_err(|refusal| refusal.at(flash.name()))?;
                 (cache, volumes) = (Some(Glance::of(&running.shared)), self.listing(&running).await);
                 attached = self.volumes.borrow().iter().filter(|it| it.seat().flash == *flash).count();
                 verdict.view = self.view().await?;
@@ -221,17 +221,18 @@ impl<M: Machine> Control<M> {
         view: &View,
     ) -> Result<Load, Refusal> {
         let devices = self.devices.borrow();
-        let twin = devices.iter().find(|it| {
-            let is_it =
-                |cache: Rc<Loaded<M>>| content.glance().is_some_and(|it| it.cache_id == cache.shared.id());
-            it.loaded().is_some_and(is_it) && !self.machine.condition(&it.handle).is_gone
-        });
+        let is_it =
+            |cache: Rc<Loaded<M>>| content.glance().is_some_and(|it| it.cache_id == cache.shared.id());
+        let mut running = devices.iter().filter(|it| it.loaded().is_some_and(is_it));
+        let is_awaited = running.clone().any(|it| self.machine.condition(&it.handle).is_gone);
+        let twin = running.find(|it| !self.machine.condition(&it.handle).is_gone);
         let twin = twin.and_then(|twin| Some((&*twin.bdev, twin.examined.borrow().clone()?.medium)));
         rules::decide_load(&LoadCase {
             medium,
             content,
             view,
             twin: twin.as_ref().map(|(bdev, medium)| (*bdev, medium)),
+            is_awaited,
             disk_is_like_a_cache: pair.disk.is_some_and(|(_, facts)| facts.starts_like_a_cache),
             leave: &pair.order.leave,
         })
@@ -255,6 +256,9 @@ impl<M: Machine> Control<M> {
         volume_bytes: u64,
     ) -> Result<Rc<Loaded<M>>, Refusal> {
         let _opening = flash.opening.lock().await;
+        if let Some(running) = flash.loaded() {
+            check_joinable(&running, pair.order).map_err(|refusal| refusal.at(flash.name()))?;
+        }
         let Verdict { load, found, .. } = self.decide(pair).await?;
         if let Some(running) = flash.loaded() {
             return Ok(running);
@@ -315,7 +319,7 @@ impl<M: Machine> Control<M> {
             .or(order.uuid)
             .unwrap_or_else(|| self.default_uuid(&name, facts, &verdict.view));
         if was_unattended && self.machine.resolve(&uuid.to_string()).is_some() {
-            return Err(super::create::taken("uuid", &uuid.to_string()));
+            return Err(taken("uuid", &uuid.to_string()));
         }
         let tenancy = Tenancy {
             disk: facts.clone(),
@@ -348,7 +352,7 @@ impl<M: Machine> Control<M> {
         let abandons = verdict.uses().any(|it| matches!(it, Subject::Unreachable(_)));
         let handover = if abandons { Handover::AbandonDirty } else { Handover::KeepDirty };
         let (request, open) =
-            (AttachRequest { name, uuid, options, accept_disk }, self.machine.opener(&disk.handle));
+            (AttachRequest { name, uuid, options, accept_disk }, self.machine.opener(&disk.handle, facts));
         let attached = self.machine.keeper(&cache.handle, move |keeper| async move {
             let device = open()?;
             keeper.rename_disk(&former, &identity);

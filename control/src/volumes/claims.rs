@@ -213,6 +213,16 @@ impl<M: Machine> Control<M> {
         self.device(bdev).is_some()
     }
 
+    /// The bdev of a flash that is claimed, and that a record means by `identity`.
+    pub(crate) fn flash_known_as(&self, identity: &str) -> Option<String> {
+        let is_it = |it: &&Rc<Device<M>>| {
+            it.role == Role::Flash
+                && !self.machine.condition(&it.handle).is_gone
+                && it.examined.borrow().as_ref().is_some_and(|it| it.medium.goes_by(identity))
+        };
+        self.devices.borrow().iter().find(is_it).map(|it| it.bdev.clone())
+    }
+
     /// Whether a cache is running on this bdev.
     pub fn is_loaded(&self, bdev: &str) -> bool {
         self.device(bdev).is_some_and(|device| device.loaded().is_some() || device.is_loading.get())

@@ -5,14 +5,10 @@ use std::rc::Rc;
 
 use zcache_engine::{Mode, VolumeSettings};
 
-use super::{Claim, Control, Order, Pair, Served, State};
+use super::{Claim, Control, Order, Pair, Served, State, taken};
 use crate::machine::{Machine, Role};
 use crate::options::overlay;
 use crate::refusal::{Refusal, RefusalKind};
-
-pub(super) fn taken(key: &str, value: &str) -> Refusal {
-    RefusalKind::Taken.because(format_args!("the {key} '{value}' is in use by another bdev; choose another"))
-}
 
 impl<M: Machine> Control<M> {
     /// Loads the cache on the order's flash, or formats a blank one, and serves the order's disk through it.

@@ -233,6 +233,12 @@ impl<M: Machine> Control<M> {
         self.check_serving(&volume).map(|()| volume)
     }
 
+    /// Lets go of everything, which refers to this in its turn. It is for a simulation that has killed its process.
+    #[cfg(feature = "planted-bugs")]
+    pub fn dissolve(&self) {
+        drop((self.volumes.take(), self.devices.take()));
+    }
+
     /// Whether a stop has begun.
     pub fn is_stopping(&self) -> bool {
         self.is_stopping.get()
@@ -271,6 +277,10 @@ impl<M: Machine> Control<M> {
         volume.state.set(state);
         self.ring();
     }
+}
+
+fn taken(key: &str, value: &str) -> Refusal {
+    RefusalKind::Taken.because(format_args!("the {key} '{value}' is in use by another bdev; choose another"))
 }
 
 fn being_deleted<M: Machine>(volume: &Served<M>) -> Refusal {

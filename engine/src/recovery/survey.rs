@@ -24,9 +24,14 @@ pub struct Glance {
 }
 
 impl Glance {
+    /// That of the cache with this identity.
+    pub const fn new(cache_id: u64, epoch: Option<u64>) -> Self {
+        Self { cache_id, epoch }
+    }
+
     /// That of a cache which is running, and so is no older image of itself.
     pub fn of(cache: &Cache) -> Self {
-        Self { cache_id: cache.id(), epoch: None }
+        Self::new(cache.id(), None)
     }
 }
 
@@ -50,7 +55,13 @@ pub async fn glance<P: Platform>(
 ) -> Result<Glance, OpenError> {
     let (geometry, conditions) = Geometry::of(info)?;
     let (counters, unflushed) = (FlashCounters::default(), Flag::default());
-    let flash = Flash { device, geometry: &geometry, counters: &counters, unflushed: &unflushed };
+    let flash = Flash {
+        device,
+        geometry: &geometry,
+        counters: &counters,
+        unflushed: &unflushed,
+        failed_flushes: &Default::default(),
+    };
     let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
     let head = heads.newest(&geometry)?.ok_or(OpenError::Blank)?;
     Ok(Glance { cache_id: head.cache_id.get(), epoch: heads.unreadable.is_empty().then(|| head.epoch.get()) })

@@ -73,6 +73,18 @@ impl BdevInfo {
         }
     }
 
+    /// Like [`Self::find`], for the name alone, which is much cheaper.
+    pub fn name_of(name: &str) -> Option<String> {
+        assert_app_thread();
+        let name = CString::new(name).ok()?;
+        // SAFETY: as in `find`, and a bdev's name is terminated.
+        unsafe {
+            let bdev = sys::spdk_bdev_get_by_name(name.as_ptr());
+            (!bdev.is_null())
+                .then(|| CStr::from_ptr(sys::spdk_bdev_get_name(bdev)).to_string_lossy().into_owned())
+        }
+    }
+
     /// # Safety
     /// `bdev` must be registered throughout the call.
     pub(crate) unsafe fn of(bdev: *mut sys::spdk_bdev) -> Self {

@@ -151,7 +151,9 @@ impl OpenFile {
                 load.wait_for_room(most_in_kernel, || jobs.len());
                 submit_transfer(&to_submit, jobs);
             })?,
-            flushes: Helper::start("aio_flush", move |jobs| flush(&to_flush, syncs.as_ref(), jobs))?,
+            flushes: Helper::start("aio_flush", move |jobs| {
+                flush(&to_flush, is_device, syncs.as_ref(), jobs)
+            })?,
             ranges: Helper::start("aio_range", move |jobs| run_range_command(&for_ranges, &gate, jobs))?,
             size_checks: Helper::start("aio_size", move |jobs| check_size(&to_check, is_device, jobs))?,
             file,
@@ -203,12 +205,15 @@ fn submit_transfer(file: &File, jobs: &Jobs<LentTransfer>) {
 }
 
 /// One `fsync` serves every flush that was waiting when it began. The kernel reports an error only once, so
-/// an error also fails those that have arrived since.
-fn flush(file: &File, context: Option<&Context>, jobs: &Jobs<u64>) {
+/// an error also fails those that have arrived since. A file that was cut to nothing has lost what it was to keep.
+fn flush(file: &File, is_device: bool, context: Option<&Context>, jobs: &Jobs<u64>) {
     let take_waiting = || std::iter::from_fn(|| jobs.pop()).take(MOST_JOBS);
     let mut waiting: Vec<_> = take_waiting().collect();
     let synced = context.and_then(|context| context.sync(file.as_raw_fd()));
-    let errno = errno_of(synced.unwrap_or_else(|| file.sync_all()));
+    let errno = match errno_of(synced.unwrap_or_else(|| file.sync_all())) {
+        0 if size_bytes(file, is_device) == Some(0) => libc::ENODEV,
+        errno => errno,
+    };
     if errno != 0 {
         waiting.extend(take_waiting());
     }

@@ -1,0 +1,273 @@
+//! Makes the NVMe-oF subsystems, their hosts and their listeners match a config. Everything here blocks.
+//!
+//! A new subsystem gets its listeners last. A host that reconnects after a restart must never find a subsystem
+//! without its namespaces, or it would drop them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::net::TcpListener;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use bdev_zcache::fault::{Fault, FaultKind};
+use itertools::Itertools;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::hosts::Hosts;
+use crate::config::{Config, MOST_NAMESPACES, NvmeAddress, Subsystem};
+use crate::keys::{Keys, Texts};
+use crate::rpc::Client;
+use crate::target::devices::transport_id;
+
+const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
+const SERIAL_DIGITS: usize = 20;
+
+/// What has been set up for a config so far.
+pub struct Subsystems {
+    client: Client,
+    config: Arc<Config>,
+    keys: Keys,
+    /// By their subsystems' NQNs.
+    hosts: BTreeMap<String, Hosts>,
+    /// The subsystems that admit the hosts of the config and no others. Only these get listeners.
+    pub guarded: Vec<String>,
+    listeners: Vec<Listener>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Listener {
+    nqn: String,
+    address: NvmeAddress,
+    uses_tls: bool,
+}
+
+/// A subsystem as the target reports it.
+#[derive(Deserialize)]
+struct Running {
+    nqn: String,
+    #[serde(default)]
+    namespaces: Vec<Namespace>,
+    listen_addresses: Vec<Value>,
+}
+
+#[derive(Deserialize)]
+pub struct Namespace {
+    pub nsid: u32,
+    pub bdev_name: String,
+}
+
+fn running(client: &Client) -> Result<Vec<Running>> {
+    client.query("nvmf_get_subsystems", json!({}))
+}
+
+/// A subsystem that is not there has none.
+pub fn namespaces_of(client: &Client, nqn: &str) -> Result<Vec<Namespace>> {
+    Ok(running(client)?.into_iter().filter(|it| it.nqn == nqn).flat_map(|it| it.namespaces).collect())
+}
+
+/// Every listener of a config, with its key. Each without TLS also serves discovery.
+fn listeners_of(config: &Config) -> Vec<(String, Listener)> {
+    let mut listeners = Vec::new();
+    for (s, subsystem) in config.subsystems.iter().enumerate() {
+        for (l, &address) in subsystem.listeners.iter().enumerate() {
+            let (key, uses_tls) = (format!("subsystems[{s}].listeners[{l}]"), subsystem.uses_tls());
+            for nqn in [&*subsystem.nqn].into_iter().chain((!uses_tls).then_some(DISCOVERY_NQN)) {
+                listeners.push((key.clone(), Listener { nqn: nqn.to_owned(), address, uses_tls }));
+            }
+        }
+    }
+    listeners
+}
+
+impl Listener {
+    fn is_among(&self, subsystems: &[Running]) -> bool {
+        let wanted = transport_id(self.address);
+        let is_same = |address: &Value| ["traddr", "trsvcid"].iter().all(|key| address[key] == wanted[key]);
+        subsystems
+            .iter()
+            .any(|subsystem| subsystem.nqn == self.nqn && subsystem.listen_addresses.iter().any(is_same))
+    }
+}
+
+impl Subsystems {
+    pub fn new(client: &Client, keys: Keys) -> Self {
+        let (client, config) = (client.clone(), Arc::default());
+        Self { client, config, keys, hosts: BTreeMap::new(), guarded: Vec::new(), listeners: Vec::new() }
+    }
+
+    /// Whether an address can be bound. SPDK would not say why not.
+    fn probe(&self, address: NvmeAddress) -> io::Result<()> {
+        let mut probed = address.0;
+        if self.listeners.iter().any(|ours| ours.address.0.port() == probed.port()) {
+            probed.set_port(0);
+        }
+        TcpListener::bind(probed).map(drop)
+    }
+
+    /// Refuses a config, or says what it changes. It adds the config's new keys, which its devices may need.
+    pub fn check(&mut self, config: &Config, texts: &Texts, is_start: bool) -> Result<Vec<String>> {
+        let (running, old) = (running(&self.client)?, listeners_of(&self.config));
+        for (s, Subsystem { nqn, .. }) in config.subsystems.iter().enumerate() {
+            ensure!(
+                self.hosts.contains_key(nqn) || running.iter().all(|subsystem| subsystem.nqn != *nqn),
+                "{}: --json or an RPC has made a subsystem with this NQN",
+                config.place(&format!("subsystems[{s}].nqn"))
+            );
+        }
+        for (key, Listener { address, .. }) in listeners_of(config) {
+            match self.probe(address) {
+                _ if old.iter().any(|(_, old)| old.address == address) => {}
+                // At boot, an interface may come up after the target.
+                Err(error) if is_start && error.kind() == ErrorKind::AddrNotAvailable => {}
+                probed => probed
+                    .with_context(|| format!("{}: cannot listen on {}", config.place(&key), address.0))?,
+            }
+        }
+        let changes = self.changes(config, texts, &running);
+        self.keys.add(&self.client, texts).map(|()| changes)
+    }
+
+    fn changes(&self, config: &Config, texts: &Texts, running: &[Running]) -> Vec<String> {
+        let is_wanted = |nqn: &String| config.subsystems.iter().any(|subsystem| subsystem.nqn == *nqn);
+        let left = self.hosts.keys().filter(|nqn| !is_wanted(nqn));
+        let mut lines: Vec<_> = left.map(|nqn| format!("subsystem {nqn}: remove")).collect();
+        for new @ Subsystem { nqn, .. } in &config.subsystems {
+            let old = self.config.subsystems.iter().find(|old| old.nqn == *nqn);
+            let old = old.filter(|_| running.iter().any(|it| it.nqn == *nqn));
+            let (listeners, hosts) = old.map_or((&[][..], &[][..]), |old| (&old.listeners, &old.hosts));
+            let mut say = |change: String| lines.push(format!("subsystem {nqn}: {change}"));
+            if old.is_none() {
+                say("add".to_owned());
+            } else if new.hosts.is_empty() && !hosts.is_empty() {
+                say("admit any host".to_owned());
+            }
+            for address in listeners.iter().filter(|it| !new.listeners.contains(it)) {
+                say(format!("stop listening on {}", address.0));
+            }
+            for address in new.listeners.iter().filter(|it| !listeners.contains(it)) {
+                say(format!("listen on {}", address.0));
+            }
+            for host in hosts.iter().filter(|old| new.hosts.iter().all(|it| it.nqn != old.nqn)) {
+                say(format!("take {} off its hosts", host.nqn));
+            }
+            for host in new.hosts.iter().filter(|it| !hosts.contains(it)) {
+                let is_listed = hosts.iter().any(|old| old.nqn == host.nqn);
+                say(format!("{} {}", if is_listed { "change the keys of" } else { "admit" }, host.nqn));
+            }
+        }
+        lines.extend(
+            self.keys.changed(texts).map(|file| format!("key {}: use its new content", file.display())),
+        );
+        lines
+    }
+
+    pub fn drop_unused_keys(&mut self) {
+        self.keys.retain(&self.client, &self.config);
+    }
+
+    /// Takes away the listeners that the config lacks, and makes its subsystems with their hosts.
+    pub fn adopt(&mut self, config: Arc<Config>, texts: &Texts) -> Result<()> {
+        (self.config, self.guarded) = (Arc::clone(&config), vec![DISCOVERY_NQN.to_owned()]);
+        let (client, mut outcome) = (&self.client, self.keys.update(texts));
+        let (wanted, running) = (listeners_of(&config), running(client)?);
+        self.listeners.retain(|listener| listener.is_among(&running));
+        while let Some(at) = self.listeners.iter().position(|ours| wanted.iter().all(|(_, it)| it != ours)) {
+            let Listener { nqn, address, .. } = &self.listeners[at];
+            let params = json!({"nqn": nqn, "listen_address": transport_id(*address)});
+            client
+                .call("nvmf_subsystem_remove_listener", params)
+                .with_context(|| format!("cannot stop listening on {}", address.0))?;
+            self.listeners.remove(at);
+        }
+        self.hosts.retain(|nqn, _| running.iter().any(|subsystem| subsystem.nqn == *nqn));
+        for (s, subsystem) in config.subsystems.iter().enumerate() {
+            let mut admit = || {
+                if !self.hosts.contains_key(&subsystem.nqn) {
+                    create(client, subsystem)?;
+                }
+                self.hosts.entry(subsystem.nqn.clone()).or_default().apply(client, subsystem, &self.keys)
+            };
+            let admitted = admit().with_context(|| config.place(&format!("subsystems[{s}]")));
+            self.guarded.extend(admitted.is_ok().then(|| subsystem.nqn.clone()));
+            outcome = outcome.and(admitted);
+        }
+        outcome
+    }
+
+    /// Adds the listeners, after which hosts can connect. It deletes each subsystem that the config lacks, once
+    /// that has none of `namespaces` left: a delete would wait for their requests. Returns what is still to do.
+    pub fn open(&mut self, namespaces: &BTreeSet<(String, String)>) -> Result<Vec<Fault>> {
+        let (running, mut faults) = (running(&self.client)?, Vec::new());
+        for (key, listener) in listeners_of(&self.config) {
+            if self.listeners.contains(&listener) || !self.guarded.contains(&listener.nqn) {
+                continue;
+            }
+            match self.listen(&listener, &running) {
+                Ok(()) => self.listeners.push(listener),
+                Err(error) => {
+                    let cause = format!("{}: cannot listen on it: {error:#}", self.config.place(&key));
+                    faults.push(Fault::new(
+                        FaultKind::ListenerDown,
+                        "",
+                        listener.address.0.to_string(),
+                        cause,
+                    ));
+                }
+            }
+        }
+        for Running { nqn, namespaces: present, .. } in &running {
+            if !self.hosts.contains_key(nqn) || self.config.subsystems.iter().any(|it| it.nqn == *nqn) {
+                continue;
+            }
+            let cause =
+                match present.iter().find(|it| namespaces.contains(&(nqn.clone(), it.bdev_name.clone()))) {
+                    Some(Namespace { bdev_name, .. }) => {
+                        Some(format!("it is removed once `{bdev_name}` has left it"))
+                    }
+                    None => self
+                        .client
+                        .call("nvmf_delete_subsystem", json!({"nqn": nqn}))
+                        .err()
+                        .map(|it| format!("cannot delete it: {it:#}")),
+                };
+            match cause {
+                Some(cause) => faults.push(Fault::new(FaultKind::NotApplied, "", nqn.clone(), cause)),
+                None => drop(self.hosts.remove(nqn)),
+            }
+        }
+        self.drop_unused_keys();
+        Ok(faults.into_iter().unique_by(|fault| fault.device.clone()).collect())
+    }
+
+    fn listen(&self, listener: &Listener, running: &[Running]) -> Result<()> {
+        let Listener { nqn, address, uses_tls } = listener;
+        if listener.is_among(running) {
+            return Ok(());
+        }
+        // Each failure in SPDK would fill the log.
+        self.probe(*address)
+            .or_else(|error| if error.kind() == ErrorKind::AddrInUse { Ok(()) } else { Err(error) })?;
+        let params =
+            json!({"nqn": nqn, "listen_address": transport_id(*address), "secure_channel": uses_tls});
+        self.client.call("nvmf_subsystem_add_listener", params).map(drop)
+    }
+}
+
+/// Makes a subsystem that admits no host.
+fn create(client: &Client, subsystem: &Subsystem) -> Result<()> {
+    let transports: Vec<Value> = client.query("nvmf_get_transports", json!({}))?;
+    if !transports.iter().any(|transport| transport["trtype"] == "TCP") {
+        client.call("nvmf_create_transport", json!({"trtype": "TCP"})).context("cannot start NVMe/TCP")?;
+    }
+    // Hosts expect the same serial number after a restart.
+    let serial = Uuid::new_v5(&Uuid::NAMESPACE_URL, subsystem.nqn.as_bytes()).simple().to_string();
+    let params = json!({
+        "nqn": subsystem.nqn,
+        "serial_number": serial[..SERIAL_DIGITS],
+        "model_number": "zcache",
+        "max_namespaces": subsystem.volumes.len().max(MOST_NAMESPACES as usize),
+    });
+    client.call("nvmf_create_subsystem", params).map(drop)
+}

@@ -1,0 +1,220 @@
+//! A flash or a disk that the control plane holds. It belongs to the application thread.
+//!
+//! Invariant: a flash that is removed is given up at once, and its cache runs on without it. A disk stays open until
+//! its volume has ended, so whoever removed it waits for that.
+
+use std::cell::{Cell, RefCell};
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_spdk::{Access, BdevInfo, Changes, Descriptor, Executor, NonBlocking, Opener, sleep};
+use futures_util::future::select;
+use futures_util::lock::Mutex;
+use zcache_control::{Condition, DiskFacts, Examined, Medium, Refusal, RefusalKind, Role};
+use zcache_engine::{Cache, FlashInfo};
+
+use crate::disk::{Disk, Start};
+use crate::medium::{Beneath, Stack};
+use crate::platform::{Device, Spdk};
+use crate::probe::{self, FlashProbe};
+use crate::stamp::Stamp;
+use crate::{Error, MODULE, Offset, fault, wait};
+
+/// How often a file or a block device is asked for its size.
+const SIZE_PERIOD: Duration = Duration::from_secs(1);
+
+pub struct Claimed {
+    role: Role,
+    /// As it was at the claim.
+    pub(crate) info: BdevInfo,
+    pub(crate) opener: Opener,
+    stack: Stack,
+    size_bytes: Cell<u64>,
+    descriptor: RefCell<Option<Descriptor>>,
+    /// It holds the file open, so it goes when the descriptor does.
+    non_blocking: RefCell<Option<NonBlocking>>,
+    /// Whether `non_blocking` was started. No channel is opened before.
+    is_ready: Mutex<bool>,
+    /// A remote device's channel stays open, for the reason that [`FlashProbe::finish`] gives.
+    reader: Cell<Option<Device>>,
+    /// What the latest examination has found.
+    beneath: RefCell<Option<Beneath>>,
+    warnings: Cell<Vec<String>>,
+    cache: RefCell<Weak<Cache>>,
+}
+
+impl Claimed {
+    pub(crate) fn new(role: Role, bdev: &str) -> Result<Rc<Self>, Refusal> {
+        let (descriptor, changes) = probe::open("", bdev, Access::Claim(*MODULE)).map_err(Error::cause)?;
+        let info = descriptor.info();
+        let this = Rc::new(Self {
+            role,
+            opener: descriptor.opener().clone(),
+            stack: Stack::under(&info),
+            size_bytes: Cell::new(info.size_bytes),
+            info,
+            descriptor: RefCell::new(Some(descriptor)),
+            non_blocking: RefCell::default(),
+            is_ready: Mutex::default(),
+            reader: Cell::default(),
+            beneath: RefCell::default(),
+            warnings: Cell::default(),
+            cache: RefCell::default(),
+        });
+        let watched = Rc::clone(&this);
+        Executor::current().spawn(async move {
+            select(pin!(watched.follow_changes(changes)), pin!(watched.follow_size())).await;
+        });
+        Ok(this)
+    }
+
+    /// It ends when the descriptor is closed.
+    async fn follow_changes(&self, mut changes: Changes) {
+        while changes.next().await {
+            if self.opener.is_removed() && self.role == Role::Flash {
+                self.tell_cache();
+                drop((self.reader.take(), self.descriptor.take(), self.non_blocking.take()));
+            }
+            self.descriptor.borrow().iter().for_each(|open| self.size_bytes.set(open.info().size_bytes));
+            wait::ring();
+        }
+    }
+
+    async fn follow_size(&self) {
+        loop {
+            sleep(SIZE_PERIOD).await;
+            let device = self.non_blocking.borrow().clone();
+            if let Some(device) = device {
+                device.follow_size().await;
+            }
+        }
+    }
+
+    /// Has the flash's removal reach `cache`.
+    pub(crate) fn note_cache(&self, cache: &Arc<Cache>) {
+        self.cache.replace(Arc::downgrade(cache));
+        self.tell_cache();
+    }
+
+    fn tell_cache(&self) {
+        if self.opener.is_removed()
+            && let Some(cache) = self.cache.take().upgrade()
+        {
+            log::error!("the flash '{}' was removed; only volumes without dirty data go on", self.info.name);
+            cache.flash_removed();
+            fault::outages().changes += 1;
+        }
+    }
+
+    async fn get_ready(&self) -> Result<(), Refusal> {
+        let mut is_ready = self.is_ready.lock().await;
+        if !std::mem::replace(&mut *is_ready, true) {
+            let started = NonBlocking::start(&self.stack.bottom).await.unwrap_or_else(|error| {
+                log::warn!(
+                    "every flush of '{}' will pause all I/O on its core: {error}",
+                    self.stack.bottom.name
+                );
+                None
+            });
+            self.non_blocking.replace(started.filter(|_| self.descriptor.borrow().is_some()));
+        }
+        if self.opener.is_removed() { Err(probe::removed()) } else { Ok(()) }
+    }
+
+    fn keep_reader(&self, device: &Device) {
+        if self.stack.is_remote() && self.descriptor.borrow().is_some() {
+            self.reader.set(Some(device.clone()));
+        }
+    }
+
+    async fn identify(&self) -> Result<Medium, Refusal> {
+        self.get_ready().await?;
+        let beneath = self.stack.identify().await;
+        self.get_ready().await?;
+        Ok(self.beneath.borrow_mut().insert(beneath?).medium.clone())
+    }
+
+    pub(crate) async fn medium(&self) -> Result<Medium, Refusal> {
+        let known = self.beneath.borrow().as_ref().map(|beneath| beneath.medium.clone());
+        match known {
+            Some(medium) => Ok(medium),
+            None => self.identify().await,
+        }
+    }
+
+    pub(crate) async fn examine(&self, offset: Option<Offset>) -> Result<Examined, Refusal> {
+        probe::check_role(self.role, &self.info).map_err(|cause| RefusalKind::Unsuitable.because(cause))?;
+        let (medium, mut start) = (self.identify().await?, Start::default());
+        if self.role == Role::Disk {
+            let device = Device::open(&self.opener, 0).ok_or_else(|| probe::no_channel(&self.opener))?;
+            self.keep_reader(&device);
+            let info = BdevInfo { size_bytes: self.size_bytes.get(), ..self.info.clone() };
+            let file =
+                self.beneath.borrow().as_ref().and_then(|it| self.stack.path.clone().filter(|_| it.is_file));
+            let read =
+                Start::read(&Spdk::on_this_thread(&medium), &device, &info, offset, file.as_deref()).await;
+            self.get_ready().await?;
+            start = read?;
+        }
+        self.warnings.set(start.warnings);
+        Ok(Examined {
+            medium,
+            block_bytes: self.info.block_bytes,
+            start_bytes: start.bytes,
+            can_flush: probe::flush_reaches_medium(&self.info),
+            starts_like_a_cache: start.is_like_a_cache,
+        })
+    }
+
+    /// What the engine needs to read a flash on this thread.
+    pub(crate) async fn read_as_flash(&self) -> Result<(Spdk, Device, FlashInfo), Refusal> {
+        let (medium, probe) = (self.medium().await?, FlashProbe::new(&self.info).map_err(Error::cause)?);
+        let (device, info) = probe.finish(&self.opener).await.map_err(Error::cause)?;
+        self.keep_reader(&device);
+        Ok((Spdk::on_this_thread(&medium), device, info))
+    }
+
+    /// The part of a disk that a new volume serves.
+    pub(crate) fn serve_as(&self, facts: &DiskFacts) -> Disk {
+        self.warnings.take().iter().for_each(|warning| log::warn!("{warning}"));
+        let has_4k_sectors = self.beneath.borrow().as_ref().is_some_and(|it| it.has_4k_sectors);
+        Disk::new(&self.info, &self.opener, facts, has_4k_sectors)
+    }
+
+    pub(crate) fn condition(&self) -> Condition {
+        let (is_gone, waited) = (self.opener.is_removed(), self.opener.longest_wait());
+        Condition { is_gone, waited, size_bytes: self.size_bytes.get() }
+    }
+
+    pub(crate) fn describe(&self) -> String {
+        let bdev = &self.info.name;
+        self.stack.path.as_ref().map_or(bdev.clone(), |path| format!("{bdev} ({})", path.display()))
+    }
+
+    /// Only an AIO bdev tells why a request has failed.
+    pub(crate) fn last_error(&self) -> String {
+        let error = self.non_blocking.borrow().as_ref().and_then(NonBlocking::last_error);
+        error.map_or("the device reported an error".to_owned(), |error| error.to_string())
+    }
+
+    /// The change stamp that it had when it was examined.
+    pub(crate) fn stamp(&self) -> Option<Stamp> {
+        self.beneath.borrow().as_ref()?.change_stamp
+    }
+
+    /// A disk that was removed has none: whatever comes back in its place has been through more than a stop.
+    pub(crate) async fn stamp_now(&self) -> Option<u64> {
+        self.stamp().filter(|_| !self.opener.is_removed())?;
+        self.stack.identify().await.ok()?.change_stamp.map(Stamp::value)
+    }
+
+    pub(crate) async fn free(&self) {
+        self.reader.take();
+        if let Some(descriptor) = self.descriptor.take() {
+            descriptor.close().await;
+        }
+        self.non_blocking.take();
+    }
+}
