@@ -80,3 +80,41 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, volume: v, request: hit}
             exp_annotations: {summary: "Over 1% of the hits of volume v take more than 20 ms."}
+  - interval: 1m
+    input_series:
+      - {series: 'zcache_fault{kind="disk-stalled",device="d"}', values: 1x5}
+      - {series: 'zcache_fault{kind="flash-stalled",device="d"}', values: 1x5}
+      - {series: 'zcache_fault{kind="state-folder",device="d"}', values: 1x5}
+      - {series: 'zcache_fault{kind="listener-down",device="d"}', values: 1x5}
+      - {series: 'zcache_fault{kind="out-of-resources",device="d"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: ZcacheDiskStalled, eval_time: 0m}
+      - alertname: ZcacheDiskStalled
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: disk-stalled, device: d}
+            exp_annotations: {summary: "d does not answer."}
+      - {alertname: ZcacheFlashStalled, eval_time: 0m}
+      - alertname: ZcacheFlashStalled
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: flash-stalled, device: d}
+            exp_annotations: {summary: "d does not answer."}
+      - {alertname: ZcacheStateFolder, eval_time: 0m}
+      - alertname: ZcacheStateFolder
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: state-folder, device: d}
+            exp_annotations: {summary: "The state folder d takes no writes."}
+      - {alertname: ZcacheListenerDown, eval_time: 0m}
+      - alertname: ZcacheListenerDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: listener-down, device: d}
+            exp_annotations: {summary: "Hosts cannot connect at d."}
+      - {alertname: ZcacheOutOfResources, eval_time: 0m}
+      - alertname: ZcacheOutOfResources
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: out-of-resources, device: d}
+            exp_annotations: {summary: "The target lacks memory, descriptors or AIO slots for d."}

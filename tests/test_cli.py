@@ -58,7 +58,7 @@ def test_set_changes_options_and_names_the_valid_values(start_target):
 
 def stuck_dirty(make_rig):
     """A volume with 1 MiB of dirty data that its disk refuses."""
-    rig = make_rig(Layout(disk="file", faulty=True), cores=1, mode="write-back")
+    rig = make_rig(Layout(disk="file", faulty=True), cores=1, mode="write-back", scratch=True)
     devices.inject(rig.target, FAULTY_DISK, "write")
     rig.connect().fill(0, MIB)
     return rig
@@ -87,7 +87,7 @@ def test_a_forced_detach_says_what_was_given_up(make_rig):
 
 @pytest.mark.parametrize("command", ["clean", "detach"])
 def test_cleaning_shows_a_progress_bar(make_rig, terminal, command):
-    rig = make_rig(Layout(disk="file", disk_latency_us=300_000), cores=1, mode="write-back")
+    rig = make_rig(Layout(disk="file", disk_latency_us=300_000), cores=1, mode="write-back", scratch=True)
     rig.connect().fill(0, 2 * MIB)
     screen, _ = terminal(command, VOLUME, "-s", rig.target.socket)
     wait_until(lambda: "ended with" in screen(), "the command to end")

@@ -154,7 +154,7 @@ def test_a_clean_ends_under_writes_and_reports_what_the_disk_refuses(make_rig, s
     halves = [devices.malloc(shelf, "sound", 32 * MIB), bad]
     shelf.rpc("bdev_raid_create", name="joined", raid_level="concat", strip_size_kb=1024, base_bdevs=halves)
     disk = shelf.export("joined")
-    rig = make_rig(cores=1, create=False, mode="write-back")
+    rig = make_rig(cores=1, create=False, mode="write-back", scratch=True)
     (rig.disk,) = rig.rpc("bdev_nvme_attach_controller", name="shelf", subnqn=disk.nqn, **disk.address())
     rig.create()
     checker, bad_offset = rig.connect(), 40 * MIB

@@ -149,7 +149,7 @@ def test_a_discard_of_8_tib_takes_a_few_commands_to_the_disk(tmp_path, target):
     devices.malloc(target, "flash", 32 * MIB)
     path = devices.sparse_file(tmp_path / "disk.img", size)
     target.rpc("bdev_aio_create", name="disk", filename=str(path), block_size=BLOCK, fallocate=True)
-    with serve(target, "volume", "flash", "disk", mode="write-back") as host:
+    with serve(target, "volume", "flash", "disk", mode="write-back", scratch=True) as host:
         host.write(size - BLOCK, b"x" * BLOCK)
         for offset in (0, size // 2):
             host.unmap(offset, size // 2)

@@ -73,7 +73,7 @@ def test_in_systemds_journal_a_line_has_its_priority_and_no_time(start_target, t
             return ["env", f"JOURNAL_STREAM={stream.st_dev}:{stream.st_ino}", *super().command()]
 
     target = start_target(InJournal, config=one_volume(free_port(), mode="write-back"))
-    assert len(re.findall(r"^<4>volume.rs.*cannot flush", target.log(), re.MULTILINE)) == 1
+    assert len(re.findall(r"^<4>settings.rs.*cannot flush", target.log(), re.MULTILINE)) == 1
 
 
 def test_each_kind_of_request_has_a_histogram_and_the_alerts_name_real_metrics(start_target):

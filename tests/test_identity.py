@@ -165,18 +165,6 @@ def test_two_machines_give_like_volumes_different_uuids_that_last(start_target, 
         assert other.stats("a")["uuid"] != uuid
 
 
-def cache_everything(target, tenant):
-    """Caches so many blocks that a comparison of samples with the disk misses a single stale one."""
-    tenant.fill(8 * MIB)
-    tenant.flush()
-
-    def is_cached():
-        tenant.verify()
-        return target.stats("a")["flash_payload_bytes"] >= 8 * MIB
-
-    wait_until(is_cached, "the copies")
-
-
 @needs_root
 def test_a_write_to_the_file_of_a_loop_device_that_was_made_anew_is_noticed(start_target, tmp_path):
     image, link = devices.sparse_file(tmp_path / "disk.img", 8 * MIB), tmp_path / "link"
@@ -184,7 +172,7 @@ def test_a_write_to_the_file_of_a_loop_device_that_was_made_anew_is_noticed(star
     with loop_device(image) as device:
         link.symlink_to(device)
         target = start_target(Served, config=config)
-        cache_everything(target, Tenant(target))
+        Tenant(target).cache_everything("a")
         target.stop()
     offset = 6 * MIB + 7 * BLOCK
     with image.open("r+b") as file:
@@ -201,7 +189,7 @@ def test_a_write_to_the_file_of_a_loop_device_that_was_made_anew_is_noticed(star
 def test_a_disk_that_returns_without_its_unflushed_writes_agrees_with_the_cache(start_target, tmp_path, loss):
     target = start_target(Served, config=several_volumes(free_port(), *map(volume_on_file, "ab")))
     disk, offset = tmp_path / "a.img", 6 * MIB + 7 * BLOCK
-    cache_everything(target, Tenant(target))
+    Tenant(target).cache_everything("a")
     flushed = disk.read_bytes()
     with away(disk), (tmp_path / "away-a.img").open("r+b") as file:
         with Host(target.subsystem()) as host:

@@ -101,14 +101,14 @@ def test_dirty_data_drains_across_pass_through_and_back(make_rig):
 
 
 def test_an_idle_disk_is_cleaned_unasked(make_rig):
-    rig = make_rig(Layout(disk="file"), cores=1, mode="write-back")
+    rig = make_rig(Layout(disk="file"), cores=1, mode="write-back", scratch=True)
     rig.connect().fill(0, 2 * MIB)
     wait_until(lambda: rig.stats()["dirty_blocks"] == 0, "the cleaner")
     rig.verify_disk()
 
 
 def test_a_clean_merges_neighbours_and_keeps_the_blocks_cached(make_rig):
-    rig = make_rig(Layout(disk="file", faulty=True), cores=1, mode="write-back")
+    rig = make_rig(Layout(disk="file", faulty=True), cores=1, mode="write-back", scratch=True)
     checker, blocks = rig.connect(), 512
     devices.inject(rig.target, FAULTY_DISK, "write")
     for block in range(blocks):

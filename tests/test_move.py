@@ -159,14 +159,14 @@ def test_a_move_goes_on_when_the_old_flash_is_back(start_target, tmp_path):
         checker.host.drain()
         checker.host.flush()
     slow_down(target, "write", 0.5)
-    name_flash(target, "next.img")
+    name_flash(target, "flash2.img")
     with target.reloading():
         wait_until(lambda: target.stats("a")["cleaning"], "the move's clean")
         with away(tmp_path / "flash.img"):
             target.rpc("bdev_aio_delete", name="flash_base")
             slow_down(target, "write", 0)
             wait_until(lambda: "flash-missing" in dict(target.faults()), "the fault")
-        wait_until(lambda: has_moved(target, "next.img") and not target.faults(), "the end of the move")
+        wait_until(lambda: has_moved(target, "flash2.img") and not target.faults(), "the end of the move")
     tenant.verify()
     target.restart()
     tenant.verify()

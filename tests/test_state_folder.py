@@ -51,7 +51,9 @@ def test_a_releases_other_records_go_once_their_volumes_are_served(start_target,
     with restored("v2-killed", tmp_path) as (files, facts):
         assert set(records(files / "state")) == {".disk", ".home", ".outrun"}
         start_target(ServedInPlace, files=files)
-        wait_until(lambda: records(files / "state") == [".disk"] * len(facts), "one record for each disk")
+        wait_until(lambda: set(records(files / "state")) == {".disk"}, "the end of the other records")
+        # One volume was detached before the kill.
+        assert len(records(files / "state")) == len(facts) + 1
 
 
 @needs_root
@@ -60,9 +62,8 @@ def test_a_flash_that_returns_serves_no_old_data_although_the_folder_was_read_on
 ):
     target = start_target(Served, config=several_volumes(free_port(), volume_on_file("a")), state=state)
     tenant = Tenant(target)
-    tenant.fill(8 * MIB)
-    target.stop()
-    assert target.start().stats("a")["cached_blocks"] > 1000
+    tenant.cache_everything("a")
+    target.restart()
 
     run("mount", "-o", "remount,ro", state)
     with away(tmp_path / "flash.img"):

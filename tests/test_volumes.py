@@ -49,7 +49,7 @@ def test_volumes_under_load_together_keep_their_data_apart(make_rig):
     rig = make_rig(Layout(disk_bytes=16 * MIB))
     checkers = [rig.connect()]
     for number, mode in enumerate(MODES):
-        name = add_volume(rig, number, 16 * MIB, mode=mode)
+        name = add_volume(rig, number, 16 * MIB, mode=mode, scratch=True)
         checkers.append(rig.connect(name, Model(16 * MIB, BLOCK, tag=2 + number)))
     with contextlib.ExitStack() as loads:
         for advance in [loads.enter_context(checker.load(Mix())) for checker in checkers]:

@@ -66,6 +66,6 @@ def set_up(subject: Subject, mode: str) -> Iterator[Bench]:
         elif subject is not Subject.BARE:
             options = {"compaction": "off"} if subject is Subject.UNCOMPACTED else {}
             names = {"name": "volume", "cache_bdev": "flash", "backing_bdev": "disk"}
-            target.rpc("bdev_zcache_create", mode=mode, **names, **options)
+            target.rpc("bdev_zcache_create", mode=mode, scratch=True, **names, **options)
         export = target.export("disk" if subject is Subject.BARE else "volume")
         yield Bench(target, running.enter_context(Host(export, queues=4)))

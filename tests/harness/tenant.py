@@ -8,6 +8,7 @@ from .host import Host
 from .model import Model
 from .served import Served
 from .units import BLOCK, MIB
+from .wait import wait_until
 
 
 class Tenant:
@@ -28,6 +29,17 @@ class Tenant:
         """Writes new data at the start."""
         with self.connected() as checker:
             checker.fill(0, size_bytes)
+
+    def cache_everything(self, volume: str) -> None:
+        """Caches so many blocks that a comparison of samples with the disk misses a single stale one."""
+        self.fill(8 * MIB)
+        self.flush()
+
+        def is_cached() -> bool:
+            self.verify()
+            return bool(self.target.stats(volume)["flash_payload_bytes"] >= 8 * MIB)
+
+        wait_until(is_cached, "the copies")
 
     def flush(self) -> None:
         """Flushes."""
