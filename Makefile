@@ -10,7 +10,7 @@ VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-k
 	--errors-for-leak-kinds=definite --fair-sched=yes
 UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 
-.PHONY: build run check test test-hardware crash-test fuzz memcheck asan-test lint bench bench-disk deb hdd spdk python
+.PHONY: build run check test test-hardware crash-test control-test fuzz memcheck asan-test lint bench bench-disk deb hdd spdk python
 
 build: spdk
 	cargo build --release --locked
@@ -37,6 +37,10 @@ test-hardware: build python
 crash-test:
 	@scripts/packages.sh build-essential
 	cargo run --locked -p zcache-sim --example crash-sim -- $(ARGS)
+
+control-test:
+	@scripts/packages.sh build-essential
+	cargo run --locked -p zcache-sim --example control-sim -- $(ARGS)
 
 fuzz:
 	@scripts/packages.sh build-essential zstd

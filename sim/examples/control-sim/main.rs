@@ -1,0 +1,160 @@
+//! The crash simulation of the control plane: the real supervisor and the real engine, an operator on a bad day, and
+//! devices that come, go and hang.
+//!
+//! One seed fixes one machine and its whole history, so a failure replays from its seed alone.
+
+mod devices;
+mod file;
+mod history;
+mod hosts;
+mod ledger;
+mod machine;
+mod outside;
+mod process;
+mod troubles;
+mod world;
+
+use std::collections::BTreeMap;
+use std::num::NonZero;
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use clap::Parser;
+use log::{LevelFilter, Log, Metadata, Record};
+use strum::VariantArray;
+use zcache_control::planted::{Bug, plant};
+
+use self::history::History;
+
+const REPORT_EVERY: u64 = 50_000;
+
+/// How often each kind of event has happened.
+type Tally = BTreeMap<String, u64>;
+
+/// Edits a simulated target's file, troubles its devices, kills it, and checks every read and every write.
+#[derive(Parser)]
+struct Arguments {
+    /// How many histories to run.
+    #[arg(long, default_value_t = 1_000_000)]
+    histories: u64,
+    /// The first seed; the next ones follow it.
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Threads to use [default: one for each core].
+    #[arg(long)]
+    threads: Option<NonZero<usize>>,
+    /// Runs this one seed, and prints what happens.
+    #[arg(long, value_name = "SEED", conflicts_with_all = ["histories", "seed", "threads"])]
+    replay: Option<u64>,
+    /// Makes the control plane leave out a rule, to see how soon the simulation notices.
+    #[arg(long, value_name = "BUG", value_parser = bug_named)]
+    plant: Option<Bug>,
+}
+
+fn bug_named(name: &str) -> Result<Bug, String> {
+    let named = Bug::VARIANTS.iter().find(|bug| format!("{bug:?}") == name);
+    named.copied().ok_or_else(|| format!("the bugs are {:?}", Bug::VARIANTS))
+}
+
+struct Print;
+
+impl Log for Print {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record) {
+        println!("{}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+/// Runs the seeds that it takes from `next`, on this thread. A failure leaves none for the other threads.
+fn run(next: &AtomicU64, seeds: &Range<u64>) -> Result<Tally, String> {
+    let mut total = Tally::new();
+    for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| seeds.contains(seed))
+    {
+        let panicked = |_| Err("a panic, whose message is above".to_owned());
+        let tally = catch_unwind(|| History::new(seed).run()).unwrap_or_else(panicked).map_err(|cause| {
+            next.store(seeds.end, Relaxed);
+            format!("seed {seed}: {cause}\nreplay it with: make control-test ARGS='--replay {seed}'")
+        })?;
+        tally.into_iter().for_each(|(event, count)| *total.entry(event).or_default() += count);
+        if (seed + 1 - seeds.start).is_multiple_of(REPORT_EVERY) {
+            eprintln!("{} histories", seed + 1 - seeds.start);
+        }
+    }
+    Ok(total)
+}
+
+fn main() -> ExitCode {
+    let (arguments, started) = (Arguments::parse(), Instant::now());
+    let seeds =
+        arguments.replay.map_or(arguments.seed..arguments.seed + arguments.histories, |seed| seed..seed + 1);
+    if arguments.replay.is_some() {
+        log::set_logger(&Print).expect("no other logger is set");
+        log::set_max_level(LevelFilter::Debug);
+    }
+    let threads = arguments.threads.or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
+    let (next, mut total) = (AtomicU64::new(seeds.start), Tally::new());
+    let work = || {
+        plant(arguments.plant);
+        run(&next, &seeds)
+    };
+    let outcomes: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().map(|worker| worker.join().expect("it catches its panics")).collect()
+    });
+    for outcome in outcomes {
+        match outcome {
+            Ok(tally) => {
+                tally.into_iter().for_each(|(event, count)| *total.entry(event).or_default() += count)
+            }
+            Err(failure) => {
+                eprintln!("{failure}");
+                return ExitCode::FAILURE;
+            }
+        }
+    }
+    println!("no fault found in {} histories and {:.1?}: {total:#?}", seeds.count(), started.elapsed());
+    ExitCode::SUCCESS
+}
+
+#[cfg(test)]
+mod tests {
+    use zcache_engine::planted as engine;
+
+    use super::*;
+
+    fn run_first(histories: u64) -> Result<Tally, String> {
+        run(&AtomicU64::new(0), &(0..histories))
+    }
+
+    #[test]
+    fn no_history_loses_data() {
+        let tally = run_first(2000).unwrap_or_else(|failure| panic!("{failure}"));
+        for event in ["kill", "stop", "exit past a hung device", "stand-in", "move", "refusal: WrongRole"] {
+            assert!(tally.get(event) > Some(&10), "{event} is too rare: {tally:#?}");
+        }
+    }
+
+    #[test]
+    fn a_seed_repeats_exactly() {
+        assert_eq!(run_first(30), run_first(30));
+    }
+
+    #[test]
+    fn every_planted_bug_is_found() {
+        for &bug in Bug::VARIANTS {
+            plant(Some(bug));
+            assert!(run_first(2000).is_err(), "{bug:?} was not found");
+        }
+        plant(None);
+        engine::plant(Some(engine::Bug::TrustUnflushedDisk));
+        assert!(run_first(2000).is_err(), "copies of writes that a disk has lost were not found");
+    }
+}
