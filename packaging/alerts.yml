@@ -21,6 +21,36 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.device }} has the fault {{ $labels.kind }}."
+      - alert: ZcacheDiskStalled
+        expr: zcache_fault{kind="disk-stalled"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} does not answer."
+      - alert: ZcacheFlashStalled
+        expr: zcache_fault{kind="flash-stalled"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} does not answer."
+      - alert: ZcacheStateFolder
+        expr: zcache_fault{kind="state-folder"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The state folder {{ $labels.device }} takes no writes."
+      - alert: ZcacheListenerDown
+        expr: zcache_fault{kind="listener-down"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Hosts cannot connect at {{ $labels.device }}."
+      - alert: ZcacheOutOfResources
+        expr: zcache_fault{kind="out-of-resources"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The target lacks memory, descriptors or AIO slots for {{ $labels.device }}."
       - alert: ZcacheDiskErrors
         expr: increase(zcache_backing_errors_total[15m]) > 0
         labels: {severity: warning}
