@@ -68,7 +68,7 @@ pub fn set(args: SetArgs) -> Result<()> {
 }
 
 pub fn clean(args: NameArgs) -> Result<()> {
-    let (cleaned_blocks, dirty_blocks) = clean_with_progress(&args.client, &args.volume)?;
+    let (cleaned_blocks, dirty_blocks) = clean_with_progress(&args.client, &args.volume, "")?;
     let rest = if dirty_blocks == 0 {
         "nothing is dirty".into()
     } else {
@@ -135,16 +135,20 @@ pub fn detach(args: DetachArgs) -> Result<()> {
         format!("{} of dirty data was given up", blocks(dirty_blocks))
     } else {
         // The delete would clean too, but cleaning first shows progress, and leaves the delete little to do.
-        clean_with_progress(&client, &volume)
-            .context("the volume stays attached; --force gives up its dirty data")?;
+        clean_with_progress(
+            &client,
+            &volume,
+            "; the volume stays attached, and --force gives up its dirty data",
+        )?;
         "its disk holds all of its data".to_owned()
     };
     client.call("bdev_zcache_delete", json!({"name": volume, "force": force}))?;
     Ok(writeln!(io::stdout(), "Detached {volume}; {outcome}.")?)
 }
 
-/// Runs a clean to its end. Returns the blocks that it cleaned, and those that are dirty afterwards.
-fn clean_with_progress(client: &Client, volume: &str) -> Result<(u64, u64)> {
+/// Runs a clean to its end. Returns the blocks that it cleaned, and those that are dirty afterwards. The `advice`
+/// is for blocks that cannot be written.
+fn clean_with_progress(client: &Client, volume: &str, advice: &str) -> Result<(u64, u64)> {
     let cleaned_before = Stats::of(client, volume)?.volume.cleaned_blocks;
     client.call("bdev_zcache_clean", json!({"name": volume}))?;
     let stats = progress::follow(client, volume, "Cleaning", |Stats { volume: stats, .. }| Progress {
@@ -155,7 +159,7 @@ fn clean_with_progress(client: &Client, volume: &str) -> Result<(u64, u64)> {
     .volume;
     ensure!(
         stats.clean_failed_blocks == 0,
-        "{} blocks of {volume} could not be written to its disk, the first at bytes {:?}",
+        "{} blocks of {volume} could not be written to its disk, the first at bytes {:?}{advice}",
         stats.clean_failed_blocks,
         stats.clean_failed_offsets
     );

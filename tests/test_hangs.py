@@ -121,6 +121,30 @@ def a_reload_that_takes_out_a_hung_disk_ends_and_the_others_go_on(folder):
             leaving.model.check(0, disk.image.read_bytes())
 
 
+def a_reload_replaces_a_flash_that_hangs_from_the_start(folder):
+    with HardDisk(folder, 32 * MIB) as flash:
+        cache = cache_on_file("flash", volume_on_file("a")) | {"flash": on(flash)}
+        with served(folder, cache, wait_for_devices_s=0) as target:
+            tenant = Tenant(target)
+            tenant.fill()
+            target.stop()
+            with flash.hung():
+                assert target.start().faults() == [("flash-stalled", "a")]
+                target.config["caches"][0]["flash"] = {"path": "new.img", "create": "32MiB"}
+                target.reload()
+                tenant.verify()
+
+
+def a_detach_ends_once_its_disk_has_stalled(folder):
+    cache = cache_on_file("flash", dirty_volume("a", disk={"bdev": SLOW}))
+    with served(folder, cache, flags=slow_disk(folder)) as target:
+        Tenant(target).fill(BLOCK)
+        slow_down(target, "write", FAULT_WITHIN_S - 5)
+        refused = zcache("detach", "a", "-s", target.socket)
+        assert refused.returncode == 1 and "disk-stalled" in refused.stderr and "force" not in refused.stderr
+        target.kill()
+
+
 def a_stop_with_a_hung_disk_saves_the_other_write_buffers(folder):
     cache = cache_on_file("flash", volume_on_file("hung", disk={"bdev": SLOW}), buffered_volume("other"))
     with served(folder, cache, flags=slow_disk(folder)) as target, Host(target.subsystem()) as host:
@@ -266,6 +290,8 @@ def by_default_a_start_waits_for_a_known_disk_and_then_goes_on_without_it(folder
 
 
 STORIES = [
+    pytest.param(a_reload_replaces_a_flash_that_hangs_from_the_start, marks=needs_root),
+    a_detach_ends_once_its_disk_has_stalled,
     pytest.param(a_hung_disk_is_a_fault_and_its_requests_wait_for_it, marks=needs_root),
     pytest.param(a_reload_that_takes_out_a_hung_disk_ends_and_the_others_go_on, marks=needs_root),
     pytest.param(a_hung_flash_is_a_fault_and_a_stop_saves_the_other_write_buffers, marks=needs_root),

@@ -6,7 +6,7 @@ from harness import devices
 from harness.files import SLOW, away, digests, slow_disk, slow_down, swap
 from harness.rig import FILES
 from harness.rpc import RpcError
-from harness.served import Served, cache_on_file, dirty_volume, several_caches
+from harness.served import Served, cache_on_file, dirty_volume, several_caches, several_volumes
 from harness.target import free_port
 from harness.tenant import Tenant
 from harness.units import BLOCK, MIB
@@ -167,3 +167,25 @@ def test_a_stop_during_a_move_back_to_an_outdated_flash_drops_only_the_outdated_
         target.stop()
     target.start()
     tenant.verify()
+
+
+def test_salvage_loads_a_damaged_cache_once(start_target, tmp_path):
+    target = start_target(Served, config=several_volumes(free_port(), dirty_volume("a")))
+
+    def damage_dirty_data():
+        Tenant(target).fill(4 * MIB)
+        zones = target.rpc("bdev_zcache_get_zones", name="a")
+        zone = next(zone for zone in zones if zone["state"] == "full" and zone["dirty_blocks"])
+        zone_bytes = zone["capacity_blocks"] * BLOCK
+        target.stop()
+        with (tmp_path / "flash.img").open("r+b") as flash:
+            flash.seek(zone["zone"] * zone_bytes)
+            flash.write(b"x" * zone_bytes)
+
+    damage_dirty_data()
+    assert "set salvage" in target.refuse_start()
+    target.config["caches"][0]["salvage"] = True
+    assert 0 < target.start().stats("a")["dirty_blocks"] < 4 * MIB // BLOCK
+
+    damage_dirty_data()
+    assert "given for something else" in target.refuse_start()

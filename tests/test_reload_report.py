@@ -131,3 +131,38 @@ def test_a_reload_says_what_it_leaves_on_a_flash_and_fetches_it_when_the_disk_re
         assert "absent-dirty" in served.ask("status")
     wait_until(lambda: "leaving" in served.namespaces() and not served.faults(), "the volume")
     tenant.verify()
+
+
+def test_a_reload_that_drops_a_dirty_volume_which_is_down_names_its_flash(served):
+    Tenant(served, 4).fill()
+    with away(served.folder / "mover.img"):
+        served.rpc("bdev_aio_delete", name="mover_disk")
+        wait_until(lambda: ("disk-missing", "mover") in served.faults(), "the fault")
+        served.take_out("mover")
+        served.config["caches"] = served.config["caches"][:1]
+        assert "second.img may hold its dirty data" in served.refuse_reload()
+
+
+@pytest.mark.parametrize("bdev", ["tuned_disk", "first_base"])
+def test_only_a_reload_undoes_a_set(served, bdev):
+    served.ask("set", "tuned", "mode=write-through", "iops_limit=7000")
+    served.rpc("bdev_aio_delete", name=bdev)
+    wait_until(
+        lambda: served.log().count("from its own devices") or "has moved" in served.log(), "the return"
+    )
+    wait_until(lambda: not served.faults(), "the end of the faults")
+    assert served.stats("tuned").items() >= {"mode": "write-through", "iops_limit": 7000}.items()
+
+
+def test_a_blank_file_in_the_place_of_a_dirty_flash_is_left_alone(served):
+    tenant, flash = Tenant(served, 4), served.folder / "second.img"
+    tenant.fill()
+    tenant.flush()
+    with away(flash):
+        flash.write_bytes(bytes(32 * MIB))
+        served.rpc("bdev_aio_delete", name="second_base")
+        wait_until(lambda: "is not that flash" in served.ask("status"), "the fault")
+        assert not any(flash.read_bytes())
+        flash.unlink()
+    wait_until(lambda: not served.faults(), "the flash")
+    tenant.verify()

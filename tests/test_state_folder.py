@@ -102,3 +102,12 @@ def test_a_full_folder_is_a_fault_until_it_has_room(start_target, state):
     wait_until(writes_back, "write-back to resume")
     target.restart()
     tenant.verify()
+
+
+def test_the_record_of_a_served_disk_is_written_again(start_target, tmp_path):
+    target = start_target(Served, config=several_volumes(free_port(), dirty_volume("a")))
+    Tenant(target).fill()
+    (record,) = tmp_path.glob("*.disk")
+    before = record.read_text()
+    record.unlink()
+    wait_until(lambda: record.exists() and record.read_text() == before, "the record")

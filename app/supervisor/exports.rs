@@ -78,7 +78,11 @@ impl Export for Exports {
     }
 
     async fn discard(&self) {
-        let _ = self.change(|subsystems| Ok(subsystems.drop_unused_keys())).await;
+        let discard = |subsystems: &mut Subsystems| {
+            subsystems.drop_unused_keys();
+            Ok(())
+        };
+        let _ = self.change(discard).await;
     }
 
     async fn adopt(&self, Plan { config, texts, numbers }: Plan) -> Result<(), Refusal> {

@@ -37,9 +37,10 @@ impl NewFile {
     }
 
     /// No bdev may have it open, and no host may have written to it.
-    pub fn remove(self) {
-        let _ = bdev_zcache::forget_unused_file(&self.path).and_then(|()| fs::remove_file(&self.path));
+    pub fn remove(self) -> Result<()> {
+        bdev_zcache::forget_unused_file(&self.path).and_then(|()| fs::remove_file(&self.path))?;
         self.remove_folders();
+        Ok(())
     }
 
     fn remove_folders(&self) {

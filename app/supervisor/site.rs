@@ -25,13 +25,16 @@ const STAND_IN: Size = Size(16 << 20);
 const DEVICE_DESCRIPTORS: u64 = 4;
 const SPARE_DESCRIPTORS: u64 = 32;
 
+/// A device's bdevs, and the claim on its path.
+type Claimed = (Made, Option<File>);
+
 pub struct Devices {
     maker: Arc<Maker>,
     /// Those of the JSON config, which stay claimed.
     reserved: Arc<Claims>,
     /// By the name that their bdevs start with. A device is `None` while it opens or closes, and for ever if SPDK keeps
     /// that name.
-    opened: RefCell<BTreeMap<String, Option<(Made, Option<File>)>>>,
+    opened: RefCell<BTreeMap<String, Option<Claimed>>>,
     new_files: RefCell<Vec<NewFile>>,
     /// How many the process had without devices.
     first_descriptors: u64,
@@ -184,7 +187,7 @@ impl Site for Devices {
             self.new_files.borrow_mut().extract_if(.., |file| Some(&file.path) == path.as_ref()).last();
         // A signal that interrupts a start is no refusal, so the new files stay.
         if let Some(file) = file.filter(|_| !async_spdk::app::is_stopping()) {
-            let _ = apart(RefusalKind::System, || Ok(file.remove())).await;
+            let _ = apart(RefusalKind::System, || file.remove()).await;
         }
     }
 

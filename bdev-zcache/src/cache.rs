@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_spdk::{BdevInfo, Executor, IoDevice, Opener, Ticker, Worker};
 use zcache_control::Medium;
-use zcache_engine::{Cache, CacheChannel, Keeper, OpenRequest};
+use zcache_engine::{Cache, CacheChannel, Keeper, OpenRequest, ZoneStarts};
 
 use crate::Error;
 use crate::platform::{Device, Spdk};
@@ -94,10 +94,12 @@ impl KeeperThread {
         medium: &Medium,
         probe: FlashProbe,
         request: OpenRequest,
+        starts: Option<ZoneStarts>,
     ) -> Result<Self, Error> {
         let executor = Executor::current();
         let (flash, info) = probe.finish(&flash).await?;
-        let opened = Keeper::open(Spdk::on_this_thread(medium), flash.clone(), info, request).await;
+        let opened =
+            Keeper::open_from(Spdk::on_this_thread(medium), flash.clone(), info, request, starts).await;
         let keeper = opened.map_err(|cause| Error::Open { bdev, cause })?;
         let ticking = keeper.clone();
         let ticker = Cell::new(Some(keep_ticking(&executor, &flash, move || ticking.tick())));
@@ -122,11 +124,13 @@ impl LiveCache {
         opener: &Opener,
         medium: Medium,
         request: OpenRequest,
+        starts: Option<ZoneStarts>,
     ) -> Result<Self, Error> {
         let (name, probe) = (format!("zcache_{}", flash.name), FlashProbe::new(flash)?);
         let (bdev, for_keeper) = (flash.name.clone(), (opener.clone(), medium.clone()));
-        let open =
-            || async move { KeeperThread::open(bdev, for_keeper.0, &for_keeper.1, probe, request).await };
+        let open = || async move {
+            KeeperThread::open(bdev, for_keeper.0, &for_keeper.1, probe, request, starts).await
+        };
         let keeper =
             Worker::start(&name, open).await.ok_or_else(|| Error::Resources("a thread".to_owned()))??;
         let shared = keeper.call(|thread| async move { Arc::clone(thread.keeper.cache()) }).await;

@@ -13,7 +13,7 @@ use async_spdk::{Access, BdevInfo, Changes, Descriptor, Executor, NonBlocking, O
 use futures_util::future::select;
 use futures_util::lock::Mutex;
 use zcache_control::{Condition, DiskFacts, Examined, Medium, Refusal, RefusalKind, Role};
-use zcache_engine::{Cache, FlashInfo};
+use zcache_engine::{Cache, FlashInfo, ZoneStarts};
 
 use crate::disk::{Disk, Start};
 use crate::medium::{Beneath, Stack};
@@ -42,6 +42,9 @@ pub struct Claimed {
     /// What the latest examination has found.
     beneath: RefCell<Option<Beneath>>,
     warnings: Cell<Vec<String>>,
+    pub(crate) read_bytes: Cell<u64>,
+    /// What a glance has read of a flash, for its load.
+    pub(crate) starts: Cell<Option<ZoneStarts>>,
     cache: RefCell<Weak<Cache>>,
 }
 
@@ -61,6 +64,8 @@ impl Claimed {
             reader: Cell::default(),
             beneath: RefCell::default(),
             warnings: Cell::default(),
+            read_bytes: Cell::new(0),
+            starts: Cell::default(),
             cache: RefCell::default(),
         });
         let watched = Rc::clone(&this);
@@ -159,6 +164,7 @@ impl Claimed {
             start = read?;
         }
         self.warnings.set(start.warnings);
+        self.read_bytes.update(|bytes| bytes + start.read_bytes);
         Ok(Examined {
             medium,
             block_bytes: self.info.block_bytes,

@@ -48,6 +48,7 @@ impl Disk {
 pub(crate) struct Start {
     pub bytes: u64,
     pub is_like_a_cache: bool,
+    pub read_bytes: u64,
     /// For the log, once the disk is served.
     pub warnings: Vec<String>,
 }
@@ -75,7 +76,7 @@ impl Start {
             let head = read_head(platform, device, 0).await;
             let head = head.map_err(|cause| refusal(format!("cannot read its bcache header: {cause}")))?;
             let backing = bcache::parse(&head[bcache::SUPERBLOCK]).map_err(refusal)?;
-            start.bytes = backing.start_bytes;
+            (start.bytes, start.read_bytes) = (backing.start_bytes, HEAD_BYTES as u64);
             start.warnings.extend(backing.is_attached.then(|| format!(
                 "the disk '{name}' is clean, but still attached to a bcache cache set; never register the two with \
                  bcache again, since the cache's copies go out of date"
@@ -91,6 +92,7 @@ impl Start {
             return Err(refusal(format!("its offset, {bytes}, is not below its size, {size_bytes}")));
         }
         if let Ok(head) = read_head(platform, device, bytes).await {
+            start.read_bytes += HEAD_BYTES as u64;
             start.is_like_a_cache = starts_like_a_cache(&head[..BLOCK_BYTES]);
             start
                 .warnings

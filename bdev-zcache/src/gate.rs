@@ -24,13 +24,15 @@ pub(crate) struct Route {
     /// The cache only stands in for a flash that is missing, and must hold no data.
     pub is_stand_in: bool,
     pub is_scratch: bool,
+    /// What was read from the disk before the engine had it.
+    pub examined_bytes: u64,
 }
 
 impl Route {
     pub(crate) fn new(volume: Arc<Volume>, cache: &LiveCache, is_stand_in: bool, is_scratch: bool) -> Self {
         let (channels, counts) = (Arc::clone(&cache.channels), Arc::clone(&cache.counts));
         let (cache, cache_bdev) = (Arc::clone(&cache.shared), cache.bdev.clone());
-        Self { volume, cache, channels, counts, cache_bdev, is_stand_in, is_scratch }
+        Self { volume, cache, channels, counts, cache_bdev, is_stand_in, is_scratch, examined_bytes: 0 }
     }
 }
 

@@ -12,7 +12,9 @@ use event_listener::Event;
 use uuid::Uuid;
 use zcache_control::fault::Outages;
 use zcache_control::{Condition, Control, DiskFacts, Examined, Gate, Machine, Records, Refusal, Role, Route};
-use zcache_engine::{Cache, Glance, Keeper, OpenRequest, Survey, Task, VolumeControls, VolumeOptions};
+use zcache_engine::{
+    Cache, Glance, Keeper, OpenError, OpenRequest, Survey, Task, VolumeControls, VolumeOptions, ZoneStarts,
+};
 
 use crate::cache::LiveCache;
 use crate::claimed::Claimed;
@@ -134,7 +136,10 @@ impl Machine for Target {
 
     async fn glance(&self, flash: &Rc<Claimed>) -> Result<Glance, Refusal> {
         let (platform, device, info) = flash.read_as_flash().await?;
-        Ok(zcache_engine::glance(&platform, &device, &info).await?)
+        let starts = ZoneStarts::read(&platform, &device, &info).await?;
+        let glance = starts.glance();
+        flash.starts.set(Some(starts).filter(|_| matches!(glance, Ok(_) | Err(OpenError::Blank))));
+        Ok(glance?)
     }
 
     async fn survey(&self, flash: &Rc<Claimed>, request: OpenRequest) -> Result<Survey, Refusal> {
@@ -151,7 +156,7 @@ impl Machine for Target {
     ) -> Result<(LiveCache, Arc<Cache>), Refusal> {
         let (medium, available_bytes) = (flash.medium().await?, memory_limit::available_bytes().await);
         let request = completed(request, available_bytes.saturating_sub(volume_bytes));
-        let cache = LiveCache::open(&flash.info, &flash.opener, medium, request).await;
+        let cache = LiveCache::open(&flash.info, &flash.opener, medium, request, flash.starts.take()).await;
         let cache = cache.map_err(|error| memory_limit::explain(error, volume_bytes, available_bytes))?;
         let shared = Arc::clone(&cache.shared);
         flash.note_cache(&shared);
@@ -180,7 +185,10 @@ impl Machine for Target {
     }
 
     fn front(&self, disk: &Rc<Claimed>, facts: &DiskFacts, route: Route<Self>) -> Front {
-        Front::new(disk.serve_as(facts), route_of(route))
+        Front::new(
+            disk.serve_as(facts),
+            gate::Route { examined_bytes: disk.read_bytes.take(), ..route_of(route) },
+        )
     }
 
     fn publish(&self, front: &Front) -> Result<(), Refusal> {

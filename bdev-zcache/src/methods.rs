@@ -49,7 +49,9 @@ async fn stats_of(volume: &Served<Target>) -> Value {
     stats.insert("size_bytes".to_owned(), route.volume.size_bytes().into());
     stats.insert("moving".to_owned(), volume.is_moving().into());
     stats.insert("flash_removed".to_owned(), volume.has_lost_flash().into());
-    stats.extend(fields(&route.volume.stats()));
+    let mut counts = route.volume.stats();
+    counts.backing_read_bytes += route.examined_bytes;
+    stats.extend(fields(&counts));
     stats.extend(fields(&route.volume.background_stats()));
     stats.extend(fields(&route.cache.stats()));
     stats.extend(fields(&route.cache.wear_stats()));

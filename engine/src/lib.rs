@@ -38,7 +38,7 @@ pub use host_io::{Lookup, ReadPlan, VolumeChannel};
 pub use policy::buffer::{BufferPolicy, buffer_policy};
 pub use policy::prefetch::prefetch_memory_bytes;
 pub use recovery::{
-    Glance, OpenRequest, Report, Survey, VolumeReport, glance, inspect, starts_like_a_cache, survey,
+    Glance, OpenRequest, Report, Survey, VolumeReport, ZoneStarts, inspect, starts_like_a_cache, survey,
 };
 pub use staging::CacheChannel;
 pub use tables::cache::Cache;

@@ -68,6 +68,8 @@ pub struct Records {
     tenancies: BTreeMap<(String, String), Tenancy>,
     /// What each file said before this process gave its disk to the present flash.
     originals: BTreeMap<String, Option<Record>>,
+    /// What this process has written to each file last.
+    written: BTreeMap<String, Record>,
 }
 
 impl Records {
@@ -81,6 +83,7 @@ impl Records {
             unfiled: BTreeSet::new(),
             tenancies: BTreeMap::new(),
             originals: BTreeMap::new(),
+            written: BTreeMap::new(),
         }
     }
 
@@ -122,7 +125,25 @@ impl Records {
         }
         view.records.remove(file);
         self.listed.remove(file);
-        self.files.store(file, &record)
+        self.files.store(file, &record)?;
+        self.written.insert(file.to_owned(), record);
+        Ok(())
+    }
+
+    /// Writes the records of disks that are in use again, if they have been deleted. A failure shows as the folder's
+    /// trouble.
+    pub(crate) fn restore(&mut self, disks: &[DiskFacts]) {
+        for [file, _] in disks.iter().map(|disk| files_of(&disk.medium, disk.disk_id.as_deref())) {
+            if matches!(self.files.folder.read(&file), Ok(None))
+                && let Some(record) = self.written.get(&file).cloned()
+                && self.store(&file, record).is_ok()
+            {
+                log::warn!(
+                    "{} was deleted while its disk is served, and is written again",
+                    self.view.path(&file)
+                );
+            }
+        }
     }
 
     /// Changes the records that `pick` finds.

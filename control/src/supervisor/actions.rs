@@ -5,10 +5,11 @@ use std::rc::Rc;
 use zcache_engine::CacheSettings;
 
 use super::Supervisor;
+use super::look::Found;
 use super::memory::Seen;
 use super::outside::{Export, Site};
 use super::plan::Wanted;
-use super::reach::{Earlier, Grip};
+use super::reach::Grip;
 use super::step::{Devices, Exported, Rest, Situation, Step};
 use super::tenant::{Generation, Tenant};
 use crate::fault::{Fault, FaultKind};
@@ -20,14 +21,6 @@ use crate::records::{FormerHomes, Home};
 use crate::refusal::{Refusal, RefusalKind};
 use crate::volumes::{Order, STALL, Served};
 
-/// What a look at a volume's devices has found. A device that is missing has the cause.
-struct Found<M: Machine> {
-    /// `None` for a volume that is served.
-    disk: Option<Result<Grip<M>, String>>,
-    flash: Result<Grip<M>, String>,
-    earlier: Earlier<M>,
-}
-
 /// One pass of a volume's task, up to its next rest.
 struct Pass<'a, M: Machine, S, X> {
     supervisor: &'a Rc<Supervisor<M, S, X>>,
@@ -36,14 +29,10 @@ struct Pass<'a, M: Machine, S, X> {
     generation: Generation,
     found: Option<Found<M>>,
     is_exported: bool,
-    has_options: bool,
 }
 
-fn missing<T>(reached: Result<T, Refusal>) -> Result<Result<T, String>, Refusal> {
-    match reached {
-        Err(Refusal { kind: RefusalKind::Missing, message }) => Ok(Err(message)),
-        other => other.map(Ok),
-    }
+fn overtaken() -> Refusal {
+    RefusalKind::Busy.because("a later reload has changed it")
 }
 
 impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
@@ -55,17 +44,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         generation: Generation,
     ) -> Result<(Option<Rest>, Vec<Fault>), Refusal> {
         let wanted = tenant.wanted();
-        let mut pass = Pass {
-            supervisor: self,
-            tenant,
-            wanted,
-            generation,
-            found: None,
-            is_exported: false,
-            has_options: false,
-        };
-        // Only the file undoes `zcache set`.
-        pass.has_options = tenant.done.get() == generation && tenant.refusal.borrow().is_none();
+        let mut pass = Pass { supervisor: self, tenant, wanted, generation, found: None, is_exported: false };
         let is_wanted = tenant.is_wanted.get();
         loop {
             self.control.check_running()?;
@@ -78,8 +57,13 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 tenant.placed.set(generation);
                 self.control.ring();
             }
-            if let Some(rested) = pass.take(step).await? {
-                return Ok(rested);
+            match pass.take(step).await {
+                Ok(None) => {}
+                Ok(Some(rested)) => return Ok(rested),
+                Err(Refusal { kind: RefusalKind::Busy, .. }) if self.generation.get() != generation => {
+                    return Ok((Some(Rest::Overtaken), Vec::new()));
+                }
+                Err(refusal) => return Err(refusal),
             }
         }
     }
@@ -88,6 +72,11 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
 impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     fn served(&self) -> Option<Rc<Served<M>>> {
         self.supervisor.control.find(&self.wanted.name).ok()
+    }
+
+    /// Whether it has had this file's options. Only the next file undoes `zcache set`.
+    fn has_options(&self) -> bool {
+        self.tenant.options_of.get() == self.generation
     }
 
     /// Takes note if the volume has ended since it was last seen. Returns whether it is to stay away: a volume that
@@ -120,7 +109,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     fn depend_on(&self, volume: &Served<M>) {
         for device in [volume.disk(), &volume.flash()] {
             let address = self.supervisor.pool.with_bdev(&device.bdev).map(|it| it.spec.address.clone());
-            self.tenant.errand.add(device.role, address.as_ref().unwrap_or(&device.bdev), &device.bdev);
+            self.tenant.errand().add(device.role, address.as_ref().unwrap_or(&device.bdev), &device.bdev);
         }
     }
 
@@ -146,7 +135,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 _ if wanted_outlet.is_some() && !self.is_exported => Exported::NotYet,
                 _ => Exported::AsWanted,
             },
-            has_options: self.has_options,
+            has_options: self.has_options(),
             devices: self.found.as_ref().map(devices),
         }
     }
@@ -189,7 +178,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         let is_back = || tenant.is_wanted.get() && tenant.wanted().outlet.as_ref() == Some(&outlet);
         let (volume, remove) = (supervisor.control.find(name)?, supervisor.export.remove(name, &outlet));
         let removed = supervisor.control.without_requests(&volume, is_back, remove).await?;
-        removed.unwrap_or_else(|| Err(RefusalKind::Busy.because("a later reload has put it back")))?;
+        removed.unwrap_or_else(|| Err(overtaken()))?;
         tenant.outlet.take();
         supervisor.control.ring();
         Ok(())
@@ -201,7 +190,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         // Its dirty data can be cleaned only once its flash is back.
         if let Some(facts) = self.served().filter(|it| it.has_lost_flash()).map(|it| it.facts())
             && let Some((flash, home)) =
-                supervisor.find_earlier(&tenant.errand, wanted, &facts, (None, "")).await?.found
+                supervisor.find_earlier(&tenant.errand(), wanted, &facts, (None, "")).await?.found
         {
             let order =
                 wanted.order("", &flash.claim.bdev, home, Leave { is_standing: true, ..Leave::default() });
@@ -224,58 +213,18 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         Ok(())
     }
 
+    /// A device may hang, so the look is a task of its own. It is left to itself once the file names other devices.
     async fn look(&self) -> Result<Found<M>, Refusal> {
-        let (supervisor, wanted, errand) = (self.supervisor, &*self.wanted, &self.tenant.errand);
-        let reach = async |role| {
-            let reached = match supervisor.home_of(&wanted.cache).filter(|_| role == Role::Flash) {
-                Some(opened) => supervisor.hold(errand, role, opened).await,
-                None => {
-                    supervisor.grip(errand, role, (&wanted.bdev_name(role), wanted.spec(role)), true).await
-                }
-            };
-            missing(reached).map_err(|refusal| wanted.blame_device(role, refusal))
-        };
-        // The volume may end meanwhile, so it is not held on to.
-        let (mut disk, mut facts) =
-            (None, self.served().filter(|it| it.has_lost_flash()).map(|it| it.facts()));
-        if self.served().is_none() {
-            match disk.insert(reach(Role::Disk).await?) {
-                Err(cause) => {
-                    return Ok(Found { flash: Err(cause.clone()), disk, earlier: Earlier::default() });
-                }
-                Ok(Grip { claim, .. }) if claim.user().is_none() => {
-                    let order = wanted.order(&claim.bdev, "", wanted.home(), Leave::default());
-                    let blame = |refusal| wanted.blame("", refusal);
-                    let facts =
-                        facts.insert(supervisor.control.examine_disk(claim, &order).await.map_err(blame)?);
-                    supervisor.check_owner(wanted, facts).await.map_err(blame)?;
-                }
-                Ok(_) => {}
-            }
-        } else if Bug::ForgetEarlierFlash.is_planted() {
-            facts = None;
+        let (supervisor, tenant) = (Rc::clone(self.supervisor), self.tenant);
+        let (wanted, errand) = (Rc::clone(&self.wanted), tenant.errand());
+        tenant.looks_for.replace(Some(Rc::clone(&wanted)));
+        let look = self.supervisor.control.start(async move |_| supervisor.look(&errand, &wanted).await);
+        let found = self.supervisor.control.unless(|| tenant.looks_for.borrow().is_none(), look).await;
+        let found = tenant.looks_for.take().and(found).unwrap_or_else(|| Err(overtaken()))?;
+        if let Some(Ok(disk)) = &found.disk {
+            tenant.pins.replace(vec![Rc::clone(&disk.opened)]);
         }
-        let flash = reach(Role::Flash).await?;
-        if let Ok(flash) = &flash {
-            supervisor.note_home(&wanted.cache, &flash.opened);
-        }
-        let earlier = match &facts {
-            Some(facts) => {
-                supervisor
-                    .find_earlier(
-                        errand,
-                        wanted,
-                        facts,
-                        (flash.as_ref().ok().map(|it| &it.claim), &wanted.cache.flash.address),
-                    )
-                    .await
-            }
-            None => Ok(Earlier::default()),
-        };
-        if let Some(Ok(disk)) = &disk {
-            self.tenant.pins.replace(vec![Rc::clone(&disk.opened)]);
-        }
-        Ok(Found { disk, flash, earlier: earlier.map_err(|refusal| wanted.blame("", refusal))? })
+        Ok(found)
     }
 
     /// Waits until the volume that this one was renamed from is detached.
@@ -303,6 +252,15 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     fn order(&self, found: &Found<M>, flash: &Grip<M>, home: Home, leave: Leave) -> Order {
         let disk = found.disk.iter().flatten().next().map_or("", |disk| &disk.claim.bdev);
         let mut order = self.wanted.order(disk, &flash.claim.bdev, home, leave);
+        let (served, control) = (self.served(), &self.supervisor.control);
+        let settings =
+            served.as_ref().map(|it| it.engine().settings()).or_else(|| control.last_settings(&order.name));
+        if let Some(mut settings) = settings.filter(|_| self.has_options()) {
+            if served.is_some_and(|it| it.order().is_stand_in) {
+                settings.options.mode = self.wanted.settings().options.mode;
+            }
+            order.options.extend(fields(&settings));
+        }
         (order.uuid, order.rank) = (order.uuid.or(self.tenant.inherited.get()), Some(self.tenant.rank));
         order
     }
@@ -348,7 +306,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         self.tenant.inherited.take();
         self.tenant.faults.take();
         self.supervisor.publish();
-        self.has_options = true;
+        self.tenant.options_of.set(self.generation);
     }
 
     /// Serves the disk through a cache in memory that holds nothing. That cache becomes the disk's holder, so the
@@ -356,7 +314,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     async fn stand_in(&mut self) -> Result<(), Refusal> {
         let (supervisor, Some(found)) = (self.supervisor, &self.found) else { return Ok(()) };
         let (name, spec) = (format!("{}_missing", self.wanted.cache.name), supervisor.pool.site.stand_in());
-        let flash = supervisor.grip(&self.tenant.errand, Role::Flash, (&name, &spec), false).await?;
+        let flash = supervisor.grip(&self.tenant.errand(), Role::Flash, (&name, &spec), false).await?;
         let home = Home { options: Default::default(), ..self.wanted.home() };
         let order = self.order(found, &flash, home, Leave { is_standing: true, ..Leave::default() });
         let served = supervisor.control.serve(Order { is_stand_in: true, home: None, ..order }).await;
@@ -380,7 +338,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         {
             self.supervisor.control.change_options(&volume, &changes).await?;
         }
-        self.has_options = true;
+        self.tenant.options_of.set(self.generation);
         Ok(())
     }
 
@@ -396,11 +354,14 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
             (Rest::AwaitingDisk, Some(Found { disk: Some(Err(cause)), .. })) => {
                 let missing =
                     tenant.fault(FaultKind::DiskMissing, &wanted.disk.address, cause.clone()).down();
-                let stranded = supervisor.stranded_on(wanted).await.map(|flash| {
-                    let cause =
-                        "it may hold dirty data of this volume; keep it connected until the disk is back";
-                    tenant.fault(FaultKind::AbsentDirty, &flash, cause.to_owned())
-                });
+                let stranded = supervisor
+                    .stranded_on(wanted, |it| it == wanted.cache.flash.address)
+                    .await
+                    .map(|flash| {
+                        let cause =
+                            "it may hold dirty data of this volume; keep it connected until the disk is back";
+                        tenant.fault(FaultKind::AbsentDirty, &flash, cause.to_owned())
+                    });
                 [missing].into_iter().chain(stranded).collect()
             }
             // The module itself reports a flash that was removed under a volume.

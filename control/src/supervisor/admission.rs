@@ -260,9 +260,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             return Ok(Reached::Kept);
         }
         // A flash that is in use stays the cache's while its address leads nowhere else.
-        let home = self
-            .home_of(&wanted.cache)
-            .filter(|it| role == Role::Flash && node.iter().all(|at| *at == it.node));
+        let home = self.home_of(&wanted.cache).filter(|it| {
+            role == Role::Flash && !control.is_freeing(&it.bdev) && node.iter().all(|at| *at == it.node)
+        });
         if let Some(opened) = home {
             return Ok(Reached::There(self.hold(&Errand::default(), role, opened).await?, None));
         }

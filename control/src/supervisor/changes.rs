@@ -96,7 +96,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         let mut left = Vec::new();
         let stays = |name: &String| self.tenant(name).is_none();
         let follows = |name: &String| {
-            self.control.find(name).is_ok()
+            self.control.find(name).is_ok_and(|it| !it.is_leaving())
                 || admission.candidates.iter().any(|it| it.wanted.name == *name && it.earlier.is_some())
         };
         for flash in self.control.flashes().into_iter().filter(|_| !Bug::CloseInSilence.is_planted()) {
@@ -115,20 +115,26 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 left.push((absent.name.clone(), absent_dirty(&flash.bdev, &address, absent).cause));
             }
         }
-        for Candidate { wanted, disk, .. } in
-            admission.candidates.iter().filter(|_| !Bug::CloseInSilence.is_planted())
+        let is_named =
+            |address: &str| admission.candidates.iter().any(|it| it.wanted.cache.flash.address == address);
+        let tenants = self.tenants.borrow().clone();
+        for old in tenants
+            .iter()
+            .filter(|it| it.is_wanted.get() && !Bug::CloseInSilence.is_planted())
+            .map(|it| it.wanted())
         {
-            let has_moved =
-                self.tenant(&wanted.name).is_some_and(|it| it.wanted().cache.flash != wanted.cache.flash);
-            let is_away = disk.grip().is_none() && self.control.find(&wanted.name).is_err();
-            if has_moved
-                && is_away
-                && left.iter().all(|(name, _)| *name != wanted.name)
-                && let Some(flash) = self.stranded_on(wanted).await
+            let new = admission.candidates.iter().find(|it| it.wanted.disk.address == old.disk.address);
+            let is_down =
+                self.control.find(&old.name).is_err() && new.is_none_or(|it| it.disk.grip().is_none());
+            let loses_its_flash = new.is_none_or(|it| it.wanted.cache.flash != old.cache.flash);
+            if is_down
+                && loses_its_flash
+                && left.iter().all(|(name, _)| *name != old.name)
+                && let Some(flash) = self.stranded_on(&old, is_named).await
             {
                 left.push((
-                    wanted.name.clone(),
-                    format!("its disk is away, and the flash {flash} may hold its dirty data"),
+                    old.name.clone(),
+                    format!("it is down, and the flash {flash} may hold its dirty data"),
                 ));
             }
         }

@@ -6,6 +6,7 @@
 mod actions;
 mod admission;
 mod changes;
+mod look;
 mod memory;
 mod outside;
 mod plan;

@@ -37,10 +37,6 @@ pub(super) struct Errand {
 }
 
 impl Errand {
-    pub fn clear(&self) {
-        self.reached.take();
-    }
-
     pub fn add(&self, role: Role, address: &str, bdev: &str) {
         self.reached.borrow_mut().push((role, address.to_owned(), bdev.to_owned()));
     }
@@ -167,14 +163,18 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         }
     }
 
-    /// The address of a flash that may hold dirty data of a volume whose disk is away, unless the file names it.
-    pub(super) async fn stranded_on(&self, wanted: &Wanted) -> Option<String> {
+    /// The address of a flash that may hold dirty data of a volume whose disk is away, unless it `is_named`.
+    pub(super) async fn stranded_on(
+        &self,
+        wanted: &Wanted,
+        is_named: impl Fn(&str) -> bool,
+    ) -> Option<String> {
         let view = self.control.view().await.ok()?;
         let records =
             view.all().map(|it| it.record).filter(|it| it.may_be_dirty && it.volume_name() == wanted.name);
         let homes = records.filter_map(|it| it.home.as_ref()).filter(|it| it.disk == wanted.disk.address);
         let mut flashes =
             homes.filter_map(|home| self.pool.site.spec_of(&home.flash)).map(|spec| spec.address);
-        flashes.find(|address| *address != wanted.cache.flash.address)
+        flashes.find(|address| !is_named(address))
     }
 }

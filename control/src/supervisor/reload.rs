@@ -223,6 +223,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 tenant.inherited.set(self.control.find(&user).ok().map(|volume| volume.engine().uuid()));
             }
         }
+        self.tenants.borrow().iter().for_each(|tenant| tenant.drop_outdated_look());
         self.generation.update(|generation| generation + 1);
         reloaded.generation = self.generation.get();
         self.control.ring();

@@ -57,6 +57,8 @@ pub(super) enum Rest {
     AwaitingDisk,
     AwaitingFlash,
     Gone,
+    /// A later file has come while it waited.
+    Overtaken,
 }
 
 impl Step {

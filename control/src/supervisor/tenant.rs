@@ -39,7 +39,11 @@ pub(super) struct Tenant<M: Machine> {
     /// Why it is not as the file wants it, other than that a device is missing.
     pub refusal: RefCell<Option<Refusal>>,
     pub faults: RefCell<Vec<Fault>>,
-    pub errand: Errand,
+    /// The latest config whose options it has got.
+    pub options_of: Cell<Generation>,
+    errand: RefCell<Rc<Errand>>,
+    /// The entry whose devices it is looking at.
+    pub looks_for: RefCell<Option<Rc<Wanted>>>,
     /// Where it is exported.
     pub outlet: RefCell<Option<Outlet>>,
     /// The config under which it was last seen served.
@@ -62,7 +66,9 @@ impl<M: Machine> Tenant<M> {
             is_busy: Cell::new(true),
             refusal: RefCell::default(),
             faults: RefCell::default(),
-            errand: Errand::default(),
+            options_of: Cell::new(0),
+            errand: RefCell::default(),
+            looks_for: RefCell::default(),
             outlet: RefCell::default(),
             served_in: Cell::new(None),
             pins: RefCell::default(),
@@ -72,6 +78,18 @@ impl<M: Machine> Tenant<M> {
 
     pub fn wanted(&self) -> Rc<Wanted> {
         Rc::clone(&self.wanted.borrow())
+    }
+
+    pub fn errand(&self) -> Rc<Errand> {
+        Rc::clone(&self.errand.borrow())
+    }
+
+    /// Stops waiting for devices that the file no longer names.
+    pub fn drop_outdated_look(&self) {
+        let is_outdated = |old: &mut Rc<Wanted>| !self.is_wanted.get() || !old.has_devices_of(&self.wanted());
+        if self.looks_for.borrow_mut().take_if(is_outdated).is_some() {
+            self.errand.take();
+        }
     }
 
     pub fn name(&self) -> String {
@@ -149,7 +167,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         }
         tenant.refusal.replace(outcome.as_ref().err().cloned());
         tenant.claims.take();
-        tenant.errand.clear();
+        tenant.errand.take();
         tenant.is_busy.set(false);
         tenant.placed.set(generation);
         tenant.done.set(generation);
@@ -160,7 +178,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
 
     /// The fault of a device that has kept a volume's task waiting for `limit`.
     pub(super) fn stall_of(&self, tenant: &Tenant<M>, limit: Duration) -> Option<Fault> {
-        let (role, address) = tenant.errand.stalled(&self.control, limit)?;
+        let (role, address) = tenant.errand().stalled(&self.control, limit)?;
         let kind = if role == Role::Disk { FaultKind::DiskStalled } else { FaultKind::FlashStalled };
         let fault = tenant.fault(kind, &address, no_answer());
         Some(if self.control.find(&tenant.name()).is_ok() { fault } else { fault.down() })

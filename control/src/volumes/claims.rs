@@ -10,7 +10,7 @@ use futures_util::lock::Mutex;
 use zcache_engine::{Cache, Glance, OpenRequest, VolumeReport};
 
 use super::Control;
-use super::health::RecentErrors;
+use super::recent_errors::RecentErrors;
 use crate::machine::{Examined, Machine, Role};
 use crate::options::Offset;
 use crate::refusal::{Refusal, RefusalKind};

@@ -92,6 +92,7 @@ impl<M: Machine> Control<M> {
         self.warn_of_power_loss(&volume);
         let at = self.volumes.borrow().partition_point(|other| other.rank <= rank);
         self.volumes.borrow_mut().insert(at, Rc::clone(&volume));
+        self.last_settings.borrow_mut().remove(&volume.name);
         self.machine.outages(|outages| outages.take_lost(&volume.name));
         self.spawn(async |this| this.live(volume).await);
         self.keep_watch();

@@ -112,6 +112,10 @@ impl<M: Machine> Control<M> {
         let device = self.machine.describe(&volume.disk.handle);
         log::warn!("volume '{}' is down: {device}: {cause}", volume.name);
         let fault = Fault::new(kind, &volume.flash().bdev, device, cause).of_volume(&volume.name).down();
+        // A stand-in, a move and a delete set the mode for as long as they last.
+        if volume.state.get() == State::Serving && !volume.order().is_stand_in {
+            self.last_settings.borrow_mut().insert(volume.name.clone(), volume.settings());
+        }
         volume.ending.replace(Some(Ending::Lost(fault)));
         self.ring();
     }
@@ -172,7 +176,10 @@ impl<M: Machine> Control<M> {
         let (front, bdevs) = (Rc::clone(front), [volume.flash().bdev.clone(), volume.disk.bdev.clone()]);
         self.until(|| Rc::strong_count(&volume) == 1).await;
         drop(volume);
-        self.until(|| !bdevs.iter().any(|bdev| self.is_freeing(bdev))).await;
+        let is_used = |bdev: &String| self.volumes.borrow().iter().any(|it| it.flash().bdev == *bdev);
+        let is_going =
+            |bdev: &String| self.is_freeing(bdev) || self.is_stopping() && self.holds(bdev) && !is_used(bdev);
+        self.until(|| !bdevs.iter().any(is_going)).await;
         machine.finish(&front);
         reply.map(|(reply, removed)| reply.send(removed));
     }

@@ -12,25 +12,6 @@ use crate::fault::{Fault, FaultKind};
 use crate::machine::Machine;
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// A device counts as failing for this long after an error.
-const RECENT: Duration = Duration::from_secs(10);
-
-/// Tells from a count of errors whether they are a thing of the past.
-#[derive(Default)]
-pub(crate) struct RecentErrors {
-    count: Cell<u64>,
-    last: Cell<Option<Duration>>,
-}
-
-impl RecentErrors {
-    /// Call it about once a second. Returns whether the count has risen lately.
-    fn note(&self, count: u64, now: Duration) -> bool {
-        if count > self.count.replace(count) {
-            self.last.set(Some(now));
-        }
-        self.last.get().is_some_and(|last| now < last + RECENT)
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Watch {
@@ -94,7 +75,11 @@ impl<M: Machine> Control<M> {
         if self.health.looking.get().is_none() {
             self.health.looking.set(Some(self.machine.now()));
             self.spawn(async |this| {
-                let look = this.machine.records(|records| (records.files.path(), records.files.trouble()));
+                let disks: Vec<_> = this.volumes.borrow().iter().map(|volume| volume.facts.clone()).collect();
+                let look = this.machine.records(move |records| {
+                    records.restore(&disks);
+                    (records.files.path(), records.files.trouble())
+                });
                 this.health.folder.replace(look.await);
                 this.health.looking.set(None);
                 this.ring();

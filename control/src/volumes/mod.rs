@@ -11,13 +11,14 @@ mod claims;
 mod create;
 mod end;
 mod health;
+mod recent_errors;
 mod relocate;
 mod settings;
 mod stop;
 mod waiting;
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -29,8 +30,8 @@ use zcache_engine::{Keeper, VolumeSettings};
 pub(crate) use self::attach::Pair;
 pub(crate) use self::claims::Claim;
 use self::claims::{Device, Loaded};
-use self::health::RecentErrors;
 pub(crate) use self::health::{absent_dirty, no_answer};
+use self::recent_errors::RecentErrors;
 pub(crate) use self::waiting::STALL;
 use crate::fault::Fault;
 use crate::identity::DiskFacts;
@@ -190,6 +191,8 @@ pub struct Control<M: Machine> {
     devices: RefCell<Vec<Rc<Device<M>>>>,
     /// The names of the volumes that are being created.
     reserved: RefCell<BTreeSet<String>>,
+    /// Of the volumes that have lost their disks, by their names.
+    last_settings: RefCell<BTreeMap<String, VolumeSettings>>,
     ranks: Cell<u64>,
     is_stopping: Cell<bool>,
     /// The tasks that wait for the bell, and whether one rings it by the clock.
@@ -206,6 +209,7 @@ impl<M: Machine> Control<M> {
             volumes: RefCell::default(),
             devices: RefCell::default(),
             reserved: RefCell::default(),
+            last_settings: RefCell::default(),
             ranks: Cell::new(0),
             is_stopping: Cell::new(false),
             waiters: Cell::new(0),
@@ -242,6 +246,10 @@ impl<M: Machine> Control<M> {
     /// Whether a stop has begun.
     pub fn is_stopping(&self) -> bool {
         self.is_stopping.get()
+    }
+
+    pub(crate) fn last_settings(&self, name: &str) -> Option<VolumeSettings> {
+        self.last_settings.borrow().get(name).cloned()
     }
 
     pub(crate) fn next_rank(&self) -> u64 {

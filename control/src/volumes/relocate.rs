@@ -97,6 +97,16 @@ impl<M: Machine> Control<M> {
         }
         let volume_bytes = self.machine.check_memory(&after.options, Some(&before.options)).await?;
         let (is_return, facts) = (volume.returns_to(&to).await, volume.facts());
+        if let dirty_blocks @ 1.. = from.engine.stats().dirty_blocks
+            && from.flash.is_gone()
+            && !is_return
+        {
+            return Err(RefusalKind::NotCleaned.because(format_args!(
+                "cannot move volume '{name}': {dirty_blocks} dirty blocks could not be written to the disk, since they \
+                 are only on the flash that was removed, and '{}' is not that flash",
+                to.bdev
+            )));
+        }
         let disk = Some((&volume.disk, &facts));
         let pair = Pair { order: &order, flash: Some(&to), disk, is_moving: !is_return, is_thorough: false };
         let cache = self.open(&to, &pair, volume_bytes).await?;

@@ -33,7 +33,18 @@ impl<P: Platform> Keeper<P> {
         info: FlashInfo,
         request: OpenRequest,
     ) -> Result<Self, OpenError> {
-        Ok(Self(Rc::new(Parts::start(platform, flash, &info, &request).await?)))
+        Self::open_from(platform, flash, info, request, None).await
+    }
+
+    /// Like [`Self::open`], and does not read `starts` again. Nothing may have written to the flash since they were read.
+    pub async fn open_from(
+        platform: P,
+        flash: P::Device,
+        info: FlashInfo,
+        request: OpenRequest,
+        starts: Option<crate::recovery::ZoneStarts>,
+    ) -> Result<Self, OpenError> {
+        Ok(Self(Rc::new(Parts::start(platform, flash, &info, &request, starts).await?)))
     }
 
     /// What all threads share.

@@ -61,8 +61,9 @@ impl<P: Platform> Parts<P> {
         flash: P::Device,
         info: &FlashInfo,
         request: &OpenRequest,
+        starts: Option<recovery::ZoneStarts>,
     ) -> Result<Self, OpenError> {
-        let loaded = recovery::load(&platform, &flash, info, request).await?;
+        let loaded = recovery::load(&platform, &flash, info, request, starts).await?;
         loaded.findings.notes.iter().for_each(|note| log::warn!("{note}"));
         let allocate = |bytes| platform.allocate(bytes).ok_or(OpenError::Buffers);
         let journal_buffer = allocate(JOURNAL_BUFFER_BYTES)?;

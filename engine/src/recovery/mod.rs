@@ -25,20 +25,16 @@ mod zones;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 pub(crate) use heads::Heads;
 pub(crate) use report::volume_report;
 pub use report::{Report, VolumeReport, inspect};
 pub use request::OpenRequest;
-pub use survey::{Glance, Survey, glance, starts_like_a_cache, survey};
+pub use survey::{Glance, Survey, ZoneStarts, starts_like_a_cache, survey};
 
 use crate::basics::address::{BLOCK_BYTES, FlashBlock, VolumeId, ZoneId};
-use crate::basics::counters::FlashCounters;
 use crate::basics::memory::Buffer;
-use crate::basics::status::Flag;
 use crate::device::error::OpenError;
-use crate::device::flash::Flash;
 use crate::device::format::FORMAT_VERSION;
 use crate::device::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
@@ -139,6 +135,7 @@ pub(crate) async fn load<P: Platform>(
     device: &P::Device,
     info: &FlashInfo,
     request: &OpenRequest,
+    starts: Option<ZoneStarts>,
 ) -> Result<Loaded, OpenError> {
     request.options.check()?;
     let (mut geometry, mut conditions) = Geometry::of(info)?;
@@ -148,15 +145,10 @@ pub(crate) async fn load<P: Platform>(
     if needed_bytes > request.memory_limit_bytes {
         return Err(OpenError::Memory { needed_bytes, available_bytes: request.memory_limit_bytes });
     }
-    let counters = Arc::new(FlashCounters::default());
-    let flash = Flash {
-        device,
-        geometry: &geometry,
-        counters: &counters,
-        unflushed: &Flag::default(),
-        failed_flushes: &AtomicU64::new(0),
+    let ZoneStarts { mut heads, counters, .. } = match starts.filter(|it| it.heads.unreadable.is_empty()) {
+        Some(starts) => starts,
+        None => ZoneStarts::read(platform, device, info).await?,
     };
-    let mut heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
     let newest = if request.format { None } else { heads.newest(&geometry)? };
     if let Some(head) = newest {
         // A device that has grown keeps the zones that its cache was made on.
@@ -223,7 +215,7 @@ async fn fill_tables<P: Platform>(
         zones::index_all(loaded, platform, device, request).await?;
         invariants::check(loaded);
     }
-    match loaded.findings.first_lost.take().filter(|_| !salvage) {
+    match loaded.findings.first_lost.take_if(|_| !salvage) {
         Some(place) => Err(OpenError::DirtyLost { blocks: loaded.findings.lost_dirty_blocks, place }.into()),
         None => Ok(()),
     }

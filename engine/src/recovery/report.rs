@@ -78,7 +78,7 @@ pub async fn inspect<P: Platform>(
 ) -> Result<Report, OpenError> {
     let request = OpenRequest { salvage: true, ..OpenRequest::default() };
     let Loaded { cache, zones, volumes, journal, interrupted, mut findings, version, doubt, .. } =
-        load(platform, flash, &info, &request).await?;
+        load(platform, flash, &info, &request, None).await?;
     match doubt {
         // The report must still tell of the dirty data, which `salvage` can load.
         Some(OpenError::Damaged(cause)) => findings.notes.insert(0, cause),

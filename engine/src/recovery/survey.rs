@@ -1,5 +1,7 @@
 //! What a flash holds, for a caller that must decide whether to load it. A load writes, and these do not.
 
+use std::sync::Arc;
+
 use uuid::Uuid;
 
 use super::{Heads, OpenRequest, VolumeReport, load, transfer_buffer, volume_report};
@@ -47,24 +49,32 @@ pub struct Survey {
     pub damage: Option<OpenError>,
 }
 
-/// Reads only the starts of the zones. A device that holds nothing gives [`OpenError::Blank`].
-pub async fn glance<P: Platform>(
-    platform: &P,
-    device: &P::Device,
-    info: &FlashInfo,
-) -> Result<Glance, OpenError> {
-    let (geometry, conditions) = Geometry::of(info)?;
-    let (counters, unflushed) = (FlashCounters::default(), Flag::default());
-    let flash = Flash {
-        device,
-        geometry: &geometry,
-        counters: &counters,
-        unflushed: &unflushed,
-        failed_flushes: &Default::default(),
-    };
-    let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
-    let head = heads.newest(&geometry)?.ok_or(OpenError::Blank)?;
-    Ok(Glance { cache_id: head.cache_id.get(), epoch: heads.unreadable.is_empty().then(|| head.epoch.get()) })
+/// The first blocks of a flash's zones, which are all that a glance reads. A load can go on from them.
+pub struct ZoneStarts {
+    pub(super) heads: Heads,
+    pub(super) counters: Arc<FlashCounters>,
+    geometry: Geometry,
+}
+
+impl ZoneStarts {
+    /// Reads them.
+    pub async fn read<P: Platform>(
+        platform: &P,
+        device: &P::Device,
+        info: &FlashInfo,
+    ) -> Result<Self, OpenError> {
+        let ((geometry, conditions), counters) = (Geometry::of(info)?, Arc::<FlashCounters>::default());
+        let (unflushed, failed_flushes) = (&Flag::default(), &Default::default());
+        let flash = Flash { device, geometry: &geometry, counters: &counters, unflushed, failed_flushes };
+        let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
+        Ok(Self { heads, counters, geometry })
+    }
+
+    /// A device that holds nothing gives [`OpenError::Blank`].
+    pub fn glance(&self) -> Result<Glance, OpenError> {
+        let head = self.heads.newest(&self.geometry)?.ok_or(OpenError::Blank)?;
+        Ok(Glance::new(head.cache_id.get(), self.heads.unreadable.is_empty().then(|| head.epoch.get())))
+    }
 }
 
 /// Reads as much as a load does, and needs as much memory. It ignores the request's `format` and `salvage`.
@@ -75,7 +85,7 @@ pub async fn survey<P: Platform>(
     request: OpenRequest,
 ) -> Result<Survey, OpenError> {
     let loaded =
-        load(platform, device, info, &OpenRequest { format: false, salvage: true, ..request }).await?;
+        load(platform, device, info, &OpenRequest { format: false, salvage: true, ..request }, None).await?;
     let lost_dirty_blocks = loaded.findings.lost_dirty_blocks;
     let lost = loaded.findings.first_lost.clone();
     let volumes = loaded

@@ -10,10 +10,11 @@ use futures_util::future::LocalBoxFuture;
 use uuid::Uuid;
 use zcache_control::{Medium, Records, Refusal};
 use zcache_engine::{
-    BLOCK_BYTES, Buffer, Command, Device, DeviceError, Holder, Platform, Stored, Task, Transfer,
+    BLOCK_BYTES, Buffer, Command, Device, DeviceError, Holder, Platform, Stored, Task, Transfer, ZoneStarts,
 };
 use zcache_sim::device::{Handle, Host, SimPlatform};
 
+use crate::ledger::FIRST;
 use crate::world::{Unit, World};
 
 const RECORD_NS: u64 = 100_000;
@@ -62,6 +63,7 @@ pub struct Bdev {
     pub unit: Rc<Unit>,
     pub life: u32,
     pub is_claimed: Cell<bool>,
+    pub starts: Cell<Option<ZoneStarts>>,
     /// Since when a request waits.
     pub waiting_ns: Cell<Option<u64>>,
 }
@@ -136,7 +138,10 @@ impl Channel {
     fn check_write(&self, offset: u64, data: &[u8]) {
         let (unit, first) = (&self.bdev.unit, offset as usize / BLOCK_BYTES);
         if let Some(ledger) = &unit.ledger
-            && !data.chunks(BLOCK_BYTES).zip(first..).all(|(data, block)| ledger.owns(block, data))
+            && !data
+                .chunks(BLOCK_BYTES)
+                .zip(first..)
+                .all(|(data, block)| block >= FIRST && ledger.owns(block - FIRST, data))
         {
             self.kernel.fail(format!("{} got a write of {:?} at block {first}", unit.name(), &data[..4]));
         }

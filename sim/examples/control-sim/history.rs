@@ -12,6 +12,7 @@ use zcache_sim::device::{Crash, Halt};
 
 use crate::Tally;
 use crate::file::{Entry, File};
+use crate::ledger::offset_of;
 use crate::outside::MEMORY;
 use crate::process::Process;
 use crate::world::{Unit, World};
@@ -78,6 +79,9 @@ impl History {
         if self.rng.u8(..4) > 0 {
             self.add(1);
         }
+        if self.rng.u8(..12) == 0 {
+            self.file.caches[0].0 = MEMORY.to_owned();
+        }
         if self.rng.u8(..3) == 0 {
             self.add_keys();
         }
@@ -89,7 +93,10 @@ impl History {
     fn live(&mut self) -> Result<(), Halt> {
         self.settle()?;
         self.use_volumes()?;
-        for _ in 0..self.rng.u8(1..8) {
+        if self.file.caches[0].0 == MEMORY {
+            self.call_and_go_on()?;
+        }
+        for _ in 0..self.rng.u8(1..6) {
             if self.rng.u8(..5) == 0 {
                 self.plan_kill();
             }
@@ -103,7 +110,7 @@ impl History {
         match self.rng.u8(..24) {
             0..=6 => self.edit_and_apply(),
             7..=9 => self.restart(),
-            10 => self.call(),
+            10 => self.call_and_go_on(),
             11 => {
                 self.settle()?;
                 self.add_keys();
@@ -223,6 +230,12 @@ impl History {
         }
     }
 
+    /// The disks that have left the file.
+    pub fn left_out(&self) -> Vec<usize> {
+        let has_left = |disk: &usize| self.file.entries.iter().all(|entry| entry.disk != *disk);
+        self.entries.iter().flatten().map(|entry| entry.disk).filter(has_left).collect()
+    }
+
     pub fn unused_disk(&self) -> Option<usize> {
         (0..self.disks.len()).find(|&disk| self.file.entries.iter().all(|entry| entry.disk != disk))
     }
@@ -264,6 +277,12 @@ impl History {
             self.file.remove_keys();
         }
         Ok(())
+    }
+
+    fn call_and_go_on(&mut self) -> Result<(), Halt> {
+        self.call()?;
+        self.use_volumes()?;
+        if self.rng.bool() { self.restart() } else { Ok(()) }
     }
 
     /// An RPC that changes a volume.
@@ -339,7 +358,7 @@ impl History {
     fn strands_data(&self, process: &Process) -> bool {
         let (caches, fronts) = (process.machine().caches.0.borrow(), process.fronts());
         let is_away = |name: &String| {
-            fronts.iter().all(|front| front.name != *name)
+            process.control.find(name).is_err()
                 && self.file.entries.iter().any(|it| it.name == *name && self.disks[it.disk].is_away.get())
         };
         caches.iter().filter(|cache| !cache.flash.is_gone()).any(|cache| {
@@ -393,6 +412,13 @@ impl History {
                 Some(RefusalKind::Outdated) => {
                     self.file.entries.iter_mut().for_each(|it| it.keys.push("abandon_dirty"))
                 }
+                Some(RefusalKind::Damaged | RefusalKind::Foreign) => {
+                    for (path, keys) in &mut self.file.caches {
+                        let is_half_erased =
+                            self.world.unit_at(path).is_some_and(|it| it.is_half_erased.get());
+                        *keys = Vec::from_iter((is_half_erased && keys.is_empty()).then_some("format"));
+                    }
+                }
                 Some(RefusalKind::Parameter) => {
                     self.file.entries.iter_mut().for_each(|it| it.mode = Mode::WriteThrough)
                 }
@@ -407,13 +433,8 @@ impl History {
     /// Reads every disk that was ever served, through its volume and then directly.
     fn finish(&mut self) -> Result<(), Halt> {
         self.settle()?;
-        let before = self.file.entries.len();
-        for disk in 0..self.disks.len() {
-            if self.entries[disk].is_some() && self.file.entries.iter().all(|entry| entry.disk != disk) {
-                self.add(disk);
-            }
-        }
-        if self.file.entries.len() > before {
+        if !self.left_out().is_empty() {
+            self.left_out().into_iter().for_each(|disk| self.add(disk));
             self.settle()?;
         }
         let (process, mut seen) = (self.process.clone().expect("it has settled"), Vec::new());
@@ -431,9 +452,7 @@ impl History {
         for (disk, data) in seen {
             let mut blocks =
                 data.chunks(BLOCK_BYTES).enumerate().filter(|(block, _)| !disk.ledger().is_in_doubt(*block));
-            if blocks.any(|(block, data)| {
-                disk.drive.lock().peek((block * BLOCK_BYTES) as u64, BLOCK_BYTES) != data
-            }) {
+            if blocks.any(|(block, data)| disk.drive.lock().peek(offset_of(block), BLOCK_BYTES) != data) {
                 return failure(format_args!("{} differs from its volume, after a detach", disk.name()));
             }
         }

@@ -9,14 +9,16 @@ use zcache_engine::{BLOCK_BYTES, IoError, VolumeChannel};
 use zcache_sim::device::Host;
 
 use crate::devices::{Bdev, Core, Kernel};
-use crate::ledger::BLOCKS;
+use crate::ledger::{BLOCKS, FIRST, offset_of};
+
+/// A volume channel, with the flash that it leads through.
+type Route = (Rc<VolumeChannel<Core>>, Rc<Bdev>);
 
 pub struct Front {
     pub kernel: Rc<Kernel>,
     pub name: String,
     pub disk: Rc<Bdev>,
-    /// With the flash that it leads through.
-    pub route: RefCell<Option<(Rc<VolumeChannel<Core>>, Rc<Bdev>)>>,
+    pub route: RefCell<Option<Route>>,
     pub gate: Cell<Gate>,
     pub is_running: Cell<bool>,
     pub is_published: Cell<bool>,
@@ -47,11 +49,22 @@ impl Front {
     /// Reads and checks every block.
     pub async fn read(&self) -> Option<Vec<u8>> {
         let (host, ledger) = (Host::new(vec![0; BLOCKS * BLOCK_BYTES]), self.disk.unit.ledger());
-        self.request(async |port| port.read(0, &host).await).await.then_some(())?;
+        self.request(async |port| port.read(offset_of(0), &host).await).await.then_some(())?;
         for (block, data) in host.data().chunks(BLOCK_BYTES).enumerate() {
             ledger.check(block, data).unwrap_or_else(|cause| self.kernel.fail(cause));
         }
         Some(host.data().to_vec())
+    }
+
+    /// Caches so many other blocks that the engine's comparison of samples with the disk can miss a stale copy.
+    pub async fn warm(self: Rc<Self>) {
+        const PIECE_BYTES: usize = 12 * BLOCK_BYTES;
+        for piece in (0..FIRST * BLOCK_BYTES).step_by(PIECE_BYTES) {
+            self.request(async |port| port.read(piece as u64, &Host::new(vec![0; PIECE_BYTES])).await).await;
+        }
+        self.read().await;
+        self.kernel.platform.executor.sleep(1_000_000_000).await;
+        self.has_host.set(false);
     }
 
     pub async fn flush(&self) -> bool {
@@ -73,7 +86,7 @@ impl Front {
             let (block, ledger) = (rng.usize(..BLOCKS), self.disk.unit.ledger());
             let write = async |port: &VolumeChannel<Core>| {
                 let host = Host::new(ledger.begin_write(block));
-                let done = port.write((block * BLOCK_BYTES) as u64, &host, false).await;
+                let done = port.write(offset_of(block), &host, false).await;
                 log::debug!("'{}' writes {:?}: {done:?}", self.name, &host.data()[1..4]);
                 done.map(|()| ledger.acknowledge(block))
             };

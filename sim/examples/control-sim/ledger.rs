@@ -10,6 +10,8 @@ use zcache_sim::device::SharedDrive;
 
 /// How many blocks of a disk the hosts use.
 pub const BLOCKS: usize = 4;
+/// They lie behind the first ones, which the engine compares with the disk at every attach.
+pub const FIRST: usize = 144;
 const MARK: u8 = 0xD5;
 
 #[derive(Clone, Copy, Default)]
@@ -21,6 +23,10 @@ struct Versions {
     flushed: u8,
 }
 
+pub fn offset_of(block: usize) -> u64 {
+    ((FIRST + block) * BLOCK_BYTES) as u64
+}
+
 pub struct Ledger {
     disk: u8,
     blocks: RefCell<[Versions; BLOCKS]>,
@@ -30,8 +36,8 @@ impl Ledger {
     /// Gives the drive its first version.
     pub fn new(disk: u8, drive: &SharedDrive) -> Self {
         let this = Self { disk, blocks: RefCell::default() };
-        (0..BLOCKS)
-            .for_each(|block| drive.lock().poke((block * BLOCK_BYTES) as u64, &this.content(block, 0)));
+        (0..BLOCKS).for_each(|block| drive.lock().poke(offset_of(block), &this.content(block, 0)));
+        drive.lock().poke(0, &[MARK; BLOCK_BYTES]);
         this
     }
 
@@ -74,12 +80,6 @@ impl Ledger {
     pub fn is_in_doubt(&self, block: usize) -> bool {
         let versions = self.blocks.borrow()[block];
         versions.acknowledged != versions.written
-    }
-
-    /// Whether the drive itself has the latest version of every block.
-    pub fn is_on(&self, drive: &SharedDrive) -> bool {
-        let version = |block: usize| drive.lock().peek((block * BLOCK_BYTES) as u64, 4)[3];
-        self.blocks.borrow().iter().enumerate().all(|(block, versions)| version(block) == versions.written)
     }
 
     pub fn check(&self, block: usize, data: &[u8]) -> Result<(), String> {

@@ -15,8 +15,8 @@ use zcache_control::{
     Condition, DiskFacts, Examined, Gate, Machine, Records, Refusal, RefusalKind, Role, Route,
 };
 use zcache_engine::{
-    BLOCK_BYTES, Cache, CacheChannel, Device, FlashInfo, Glance, Keeper, OpenRequest, Platform, Survey, Task,
-    Transfer, VolumeChannel, VolumeControls, VolumeOptions, starts_like_a_cache,
+    BLOCK_BYTES, Cache, CacheChannel, Device, FlashInfo, Glance, Keeper, OpenError, OpenRequest, Platform,
+    Survey, Task, Transfer, VolumeChannel, VolumeControls, VolumeOptions, ZoneStarts, starts_like_a_cache,
 };
 use zcache_sim::device::Ticker;
 
@@ -196,13 +196,17 @@ impl Machine for Computer {
 
     async fn free(&self, device: &Rc<Bdev>) {
         self.kernel.platform.executor.sleep(10_000).await;
+        device.starts.take();
         device.is_claimed.set(false);
         self.kernel.ring();
     }
 
     async fn glance(&self, flash: &Rc<Bdev>) -> Result<Glance, Refusal> {
         let (core, channel, info) = self.parts(flash);
-        Ok(zcache_engine::glance(&core, &channel, &info).await?)
+        let starts = ZoneStarts::read(&core, &channel, &info).await?;
+        let glance = starts.glance();
+        flash.starts.set(Some(starts).filter(|_| matches!(glance, Ok(_) | Err(OpenError::Blank))));
+        Ok(glance?)
     }
 
     async fn survey(&self, flash: &Rc<Bdev>, request: OpenRequest) -> Result<Survey, Refusal> {
@@ -217,9 +221,18 @@ impl Machine for Computer {
         _: u64,
     ) -> Result<(Rc<Running>, Arc<Cache>), Refusal> {
         self.occupy(flash);
+        flash.unit.is_half_erased.update(|it| it || request.format);
         let (core, channel, info) = self.parts(flash);
-        let opened = Keeper::open(core.clone(), channel.clone(), info, self.completed(request)).await;
+        let opened = Keeper::open_from(
+            core.clone(),
+            channel.clone(),
+            info,
+            self.completed(request),
+            flash.starts.take(),
+        )
+        .await;
         let keeper = opened.inspect_err(|_| self.vacate(flash))?;
+        flash.unit.is_half_erased.set(false);
         let shared = Arc::clone(keeper.cache());
         let channel = CacheChannel::new(Arc::clone(&shared), core, channel).expect("it is the only one");
         let running = Rc::new(Running { flash: Rc::clone(flash), keeper, channel });

@@ -25,7 +25,8 @@ use std::time::Instant;
 use clap::Parser;
 use log::{LevelFilter, Log, Metadata, Record};
 use strum::VariantArray;
-use zcache_control::planted::{Bug, plant};
+use zcache_control::planted as control;
+use zcache_engine::planted as engine;
 
 use self::history::History;
 
@@ -51,12 +52,42 @@ struct Arguments {
     replay: Option<u64>,
     /// Makes the control plane leave out a rule, to see how soon the simulation notices.
     #[arg(long, value_name = "BUG", value_parser = bug_named)]
-    plant: Option<Bug>,
+    plant: Option<Planted>,
 }
 
-fn bug_named(name: &str) -> Result<Bug, String> {
-    let named = Bug::VARIANTS.iter().find(|bug| format!("{bug:?}") == name);
-    named.copied().ok_or_else(|| format!("the bugs are {:?}", Bug::VARIANTS))
+#[derive(Clone, Copy, Debug)]
+enum Planted {
+    Control(control::Bug),
+    Engine(engine::Bug),
+}
+
+impl Planted {
+    /// Of the engine's, only one takes a disk that goes and returns.
+    fn all() -> impl Iterator<Item = Self> {
+        control::Bug::VARIANTS
+            .iter()
+            .copied()
+            .map(Self::Control)
+            .chain([Self::Engine(engine::Bug::TrustUnflushedDisk)])
+    }
+
+    fn name(self) -> String {
+        match self {
+            Self::Control(bug) => format!("{bug:?}"),
+            Self::Engine(bug) => format!("{bug:?}"),
+        }
+    }
+
+    /// It takes the place of any other on this thread.
+    fn plant(self) {
+        control::plant(if let Self::Control(bug) = self { Some(bug) } else { None });
+        engine::plant(if let Self::Engine(bug) = self { Some(bug) } else { None });
+    }
+}
+
+fn bug_named(name: &str) -> Result<Planted, String> {
+    let named = Planted::all().find(|bug| bug.name() == name);
+    named.ok_or_else(|| format!("the bugs are {:?}", Vec::from_iter(Planted::all().map(Planted::name))))
 }
 
 struct Print;
@@ -102,7 +133,7 @@ fn main() -> ExitCode {
     let threads = arguments.threads.or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get);
     let (next, mut total) = (AtomicU64::new(seeds.start), Tally::new());
     let work = || {
-        plant(arguments.plant);
+        arguments.plant.into_iter().for_each(Planted::plant);
         run(&next, &seeds)
     };
     let outcomes: Vec<_> = std::thread::scope(|scope| {
@@ -126,8 +157,6 @@ fn main() -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use zcache_engine::planted as engine;
-
     use super::*;
 
     fn run_first(histories: u64) -> Result<Tally, String> {
@@ -149,12 +178,9 @@ mod tests {
 
     #[test]
     fn every_planted_bug_is_found() {
-        for &bug in Bug::VARIANTS {
-            plant(Some(bug));
-            assert!(run_first(2000).is_err(), "{bug:?} was not found");
+        for bug in Planted::all() {
+            bug.plant();
+            assert!(run_first(5000).is_err(), "{bug:?} was not found");
         }
-        plant(None);
-        engine::plant(Some(engine::Bug::TrustUnflushedDisk));
-        assert!(run_first(2000).is_err(), "copies of writes that a disk has lost were not found");
     }
 }

@@ -58,7 +58,10 @@ impl Site for Paths {
         let mut bdevs = self.kernel.bdevs.borrow_mut();
         let name = if bdevs.contains_key(name) { format!("{name}_{number}") } else { name.to_owned() };
         let (life, is_claimed, waiting_ns) = (unit.life.get(), Cell::new(false), Cell::new(None));
-        bdevs.insert(name.clone(), Rc::new(Bdev { name: name.clone(), unit, life, is_claimed, waiting_ns }));
+        bdevs.insert(
+            name.clone(),
+            Rc::new(Bdev { name: name.clone(), unit, life, is_claimed, starts: Cell::default(), waiting_ns }),
+        );
         Ok((name, node))
     }
 
@@ -129,7 +132,8 @@ impl Export for Namespaces {
                 Err(RefusalKind::Unsuitable.because("its number is taken"))
             }
             (Some(front), _) => {
-                Ok(drop(self.by_number.borrow_mut().insert(outlet.number, Rc::downgrade(&front))))
+                self.by_number.borrow_mut().insert(outlet.number, Rc::downgrade(&front));
+                Ok(())
             }
         }
     }

@@ -87,8 +87,16 @@ impl History {
             self.change_flash(self.file.entries[0].cache);
             drop(self.apply(false)?);
             process.wait(Duration::from_micros(self.rng.u64(..60_000)), || false)?;
-        } else if self.rng.bool() {
-            self.world.folder.lock().space = Space::ReadOnly;
+        } else if let Some(process) = self.process.clone().filter(|_| self.rng.bool()) {
+            if let Some(front) = self.pick(&process.fronts()).filter(|front| !front.has_host.replace(true)) {
+                let warming = process.executor.spawn(0, front.warm());
+                process.wait(Duration::from_secs(20), || warming.is_done())?;
+            }
+            if unit.ledger.is_some() {
+                self.use_volumes()?;
+            } else {
+                self.world.folder.lock().space = Space::ReadOnly;
+            }
         }
         self.pull(unit);
         self.use_volumes()?;
@@ -112,7 +120,7 @@ impl History {
         self.use_volumes()?;
         self.stop()?;
         self.world.swap(&one, &other);
-        self.apply(false).map(drop)
+        self.settle()
     }
 
     fn blink_together(&mut self, one: &Unit, other: &Unit) -> Result<(), Halt> {
@@ -160,7 +168,7 @@ impl History {
     fn lose_flash(&mut self) -> Result<(), Halt> {
         self.file.remove_keys();
         self.settle()?;
-        let (Some(flash), None) = (self.named_flash(), self.left_out()) else { return Ok(()) };
+        let Some(flash) = self.named_flash().filter(|_| self.left_out().is_empty()) else { return Ok(()) };
         self.world.count("dead flash");
         self.pull(&flash);
         self.kill();
@@ -177,13 +185,6 @@ impl History {
             }
         }
         self.settle()
-    }
-
-    /// A disk that the file no longer has, and whose dirty data may still be on some flash.
-    fn left_out(&self) -> Option<usize> {
-        let is_named = |disk: usize| self.file.entries.iter().any(|entry| entry.disk == disk);
-        (0..self.disks.len())
-            .find(|&disk| !is_named(disk) && !self.disks[disk].ledger().is_on(&self.disks[disk].drive))
     }
 
     /// A flash comes back as an image from before the last start. If that is refused, the flash itself returns.

@@ -28,6 +28,8 @@ pub struct Unit {
     /// Its requests wait, and sometimes so does whoever opens it.
     pub hangs: Cell<bool>,
     pub hangs_at_open: Cell<bool>,
+    /// A format has begun, and not ended.
+    pub is_half_erased: Cell<bool>,
     pub requests: Cell<usize>,
     /// The caches that run on it, or the volumes that are served from it.
     pub users: Cell<usize>,
@@ -44,6 +46,7 @@ impl Unit {
             is_away: Cell::new(false),
             hangs: Cell::new(false),
             hangs_at_open: Cell::new(false),
+            is_half_erased: Cell::new(false),
             requests: Cell::new(0),
             users: Cell::new(0),
         }
