@@ -8,6 +8,8 @@ BUILD_PACKAGES := build-essential pkg-config clang libclang-dev libaio-dev libnu
 SHELL_SCRIPTS = .ci/run $(shell find . -name target -prune -o -name '*.sh' -print)
 VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-kinds=definite \
 	--errors-for-leak-kinds=definite --fair-sched=yes
+UNIT_TESTS := cargo test --workspace --locked
+LOOM_TESTS := env RUSTFLAGS="--cfg loom" cargo test -p zcache-engine --lib loom --target-dir target/loom
 UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 
 .PHONY: build run check test test-hardware crash-test control-test fuzz memcheck asan-test lint bench bench-disk deb hdd spdk python
@@ -26,10 +28,12 @@ check: spdk python
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/python scripts/check_imports.py
 
+# The live tests often wait, so the others are compiled meanwhile. An error of that shows when they are run.
 test: build hdd python
-	cargo test --workspace --locked
-	RUSTFLAGS="--cfg loom" cargo test -p zcache-engine --lib loom --target-dir target/loom
-	$(VENV)/bin/pytest tests $(ARGS)
+	{ nice -n 19 $(UNIT_TESTS) --no-run; nice -n 19 $(LOOM_TESTS) --no-run; } >/dev/null 2>&1 & \
+		$(VENV)/bin/pytest tests $(ARGS); status=$$?; wait; exit $$status
+	$(UNIT_TESTS)
+	$(LOOM_TESTS)
 
 test-hardware: build python
 	$(VENV)/bin/pytest tests/hardware $(ARGS)
