@@ -129,7 +129,7 @@ def a_reload_replaces_a_flash_that_hangs_from_the_start(folder):
             tenant.fill()
             target.stop()
             with flash.hung():
-                assert target.start().faults() == [("flash-stalled", "a")]
+                assert target.start().faults() == {("flash-stalled", "a")}
                 target.config["caches"][0]["flash"] = {"path": "new.img", "create": "32MiB"}
                 target.reload()
                 tenant.verify()

@@ -185,7 +185,8 @@ def test_salvage_loads_a_damaged_cache_once(start_target, tmp_path):
     damage_dirty_data()
     assert "set salvage" in target.refuse_start()
     target.config["caches"][0]["salvage"] = True
-    assert 0 < target.start().stats("a")["dirty_blocks"] < 4 * MIB // BLOCK
+    target.restart()
+    assert 0 < target.stats("a")["dirty_blocks"] < 4 * MIB // BLOCK
 
     damage_dirty_data()
     assert "given for something else" in target.refuse_start()

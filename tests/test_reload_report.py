@@ -143,13 +143,11 @@ def test_a_reload_that_drops_a_dirty_volume_which_is_down_names_its_flash(served
         assert "second.img may hold its dirty data" in served.refuse_reload()
 
 
-@pytest.mark.parametrize("bdev", ["tuned_disk", "first_base"])
+@pytest.mark.parametrize("bdev", ["tuned_disk", "first"])
 def test_only_a_reload_undoes_a_set(served, bdev):
     served.ask("set", "tuned", "mode=write-through", "iops_limit=7000")
     served.rpc("bdev_aio_delete", name=bdev)
-    wait_until(
-        lambda: served.log().count("from its own devices") or "has moved" in served.log(), "the return"
-    )
+    wait_until(lambda: re.search("'tuned' (is served again|has moved)", served.log()), "the return")
     wait_until(lambda: not served.faults(), "the end of the faults")
     assert served.stats("tuned").items() >= {"mode": "write-through", "iops_limit": 7000}.items()
 
@@ -160,7 +158,7 @@ def test_a_blank_file_in_the_place_of_a_dirty_flash_is_left_alone(served):
     tenant.flush()
     with away(flash):
         flash.write_bytes(bytes(32 * MIB))
-        served.rpc("bdev_aio_delete", name="second_base")
+        served.rpc("bdev_aio_delete", name="second")
         wait_until(lambda: "is not that flash" in served.ask("status"), "the fault")
         assert not any(flash.read_bytes())
         flash.unlink()

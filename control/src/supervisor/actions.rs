@@ -304,7 +304,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     fn note_served(&mut self) {
         self.tenant.served_in.set(Some(self.generation));
         self.tenant.inherited.take();
-        self.tenant.faults.take();
+        if self.tenant.faults.take().iter().any(|fault| fault.down) {
+            log::info!("volume '{}' is served again", self.wanted.name);
+        }
         self.supervisor.publish();
         self.tenant.options_of.set(self.generation);
     }

@@ -338,8 +338,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             let (wanted, disk, flash, errand) = task;
             this.judge(&errand, &wanted, (&disk, &flash), leave, is_start).await
         });
-        let stalled =
-            || errand.stalled(&self.control, if candidate.is_unchanged { PROBE_PATIENCE } else { STALL });
+        let is_lenient = candidate.is_unchanged || is_start;
+        let limit = if is_lenient { terms.patience.clamp(PROBE_PATIENCE, STALL) } else { STALL };
+        let stalled = || errand.stalled(&self.control, limit);
         let judged = self.control.unless(|| stalled().is_some() || self.control.is_stopping(), judged).await;
         self.control.check_running()?;
         match judged.unwrap_or(Ok(None)) {

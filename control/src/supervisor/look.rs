@@ -43,9 +43,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 }
                 Ok(Grip { claim, .. }) if claim.user().is_none() => {
                     let order = wanted.order(&claim.bdev, "", wanted.home(), Leave::default());
-                    let blame = |refusal| wanted.blame("", refusal);
-                    let facts = facts.insert(self.control.examine_disk(claim, &order).await.map_err(blame)?);
-                    self.check_owner(wanted, facts).await.map_err(blame)?;
+                    facts = Some(
+                        self.control.examine_disk(claim, &order).await.map_err(|it| wanted.blame("", it))?,
+                    );
                 }
                 Ok(_) => {}
             }
@@ -72,6 +72,10 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             }
             None => Ok(Earlier::default()),
         };
-        Ok(Found { disk, flash, earlier: earlier.map_err(|refusal| wanted.blame("", refusal))? })
+        let earlier = earlier.map_err(|refusal| wanted.blame("", refusal))?;
+        if let Some(facts) = facts.filter(|_| disk.is_some() && (flash.is_ok() || earlier.found.is_some())) {
+            self.check_owner(wanted, &facts).await.map_err(|refusal| wanted.blame("", refusal))?;
+        }
+        Ok(Found { disk, flash, earlier })
     }
 }
