@@ -90,9 +90,12 @@ impl<M: Machine> Control<M> {
         Ok(facts)
     }
 
-    /// Compares a device with all others that are claimed. Returns whether one of them has its identity.
+    /// Compares a device with all others that are claimed. Returns whether one of them has its identity. Of two that
+    /// are the same, one that is in service is not refused.
     fn check_distinct(&self, device: &Claim<M>, medium: &Medium) -> Result<bool, Refusal> {
         let (mut has_twin, disk_id) = (false, device.disk_id.borrow());
+        let is_in_service =
+            device.loaded().is_some() || self.volumes.borrow().iter().any(|it| it.disk == *device);
         for other in self.devices.borrow().iter().filter(|&other| !device.is(other)) {
             let is_there = !self.machine.condition(&other.handle).is_gone;
             if let Some(examined) = other.examined.borrow().as_ref().filter(|_| is_there) {
@@ -100,7 +103,7 @@ impl<M: Machine> Control<M> {
                 let ours = InUse { bdev: &device.bdev, medium, disk_id: disk_id.as_deref() };
                 let theirs =
                     InUse { bdev: &other.bdev, medium: &examined.medium, disk_id: their_id.as_deref() };
-                if !Bug::LoadSecondNode.is_planted() || device.role == Role::Disk {
+                if !is_in_service && (!Bug::LoadSecondNode.is_planted() || device.role == Role::Disk) {
                     rules::check_distinct(ours, theirs).map_err(|refusal| refusal.at(device.name()))?;
                 }
                 has_twin |= examined.medium.name() == medium.name();
