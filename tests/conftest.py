@@ -94,6 +94,11 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "own_network: runs in a network namespace of its own")
 
 
+def pytest_collection_modifyitems(items):
+    """Puts last the test that needs Cargo's build folder, which `make test` is using meanwhile."""
+    items.sort(key=lambda item: item.path.name == "test_embedding.py")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
     """Runs a marked test again inside a new namespace, once its fixtures have done their downloads."""

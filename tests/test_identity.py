@@ -188,20 +188,26 @@ def test_a_write_to_the_file_of_a_loop_device_that_was_made_anew_is_noticed(star
 @pytest.mark.parametrize("loss", ["removed", "cut"])
 def test_a_disk_that_returns_without_its_unflushed_writes_agrees_with_the_cache(start_target, tmp_path, loss):
     target = start_target(Served, config=several_volumes(free_port(), *map(volume_on_file, "ab")))
-    disk, offset = tmp_path / "a.img", 6 * MIB + 7 * BLOCK
     Tenant(target).cache_everything("a")
+    disk = tmp_path / "a.img"
     flushed = disk.read_bytes()
-    with away(disk), (tmp_path / "away-a.img").open("r+b") as file:
+
+    def agrees_after_losing(offset):
+        with away(disk), (tmp_path / "away-a.img").open("r+b") as file:
+            with Host(target.subsystem()) as host:
+                host.write(offset, b"n" * BLOCK)
+                if loss == "cut":
+                    file.truncate(0)
+                else:
+                    target.rpc("bdev_aio_delete", name="a_disk")
+            wait_until(lambda: ("disk-missing", "a") in target.faults(), "the fault")
+            file.write(flushed)
+            file.flush()
+            os.fsync(file.fileno())
+        wait_until(lambda: "a" in target.namespaces(), "the volume")
         with Host(target.subsystem()) as host:
-            host.write(offset, b"n" * BLOCK)
-            if loss == "cut":
-                file.truncate(0)
-            else:
-                target.rpc("bdev_aio_delete", name="a_disk")
-        wait_until(lambda: ("disk-missing", "a") in target.faults(), "the fault")
-        file.write(flushed)
-        file.flush()
-        os.fsync(file.fileno())
-    wait_until(lambda: "a" in target.namespaces(), "the volume")
-    with Host(target.subsystem()) as host:
-        assert host.read(offset, BLOCK)[:16] == disk.read_bytes()[offset : offset + 16]
+            return host.read(offset, BLOCK) == flushed[offset : offset + BLOCK]
+
+    # The target flushes the disk by itself every 400 ms. If that comes between the write and the loss, the
+    # try has undone a flushed write, which no disk may do.
+    assert any(agrees_after_losing(6 * MIB + block * BLOCK) for block in range(7, 13))
