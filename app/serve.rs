@@ -61,10 +61,10 @@ pub fn run(args: Args) -> Result<()> {
         args.rpc_socket.clone().or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
     let (config, mut reserved) = (Arc::new(config), Claims::default());
     startup.paths().try_for_each(|(path, to_write)| reserved.take(&path, to_write)).context("--json")?;
+    let requests = Requests::listen()?;
     await_new_flashes(&config)?;
     target::prepare_socket(&rpc_socket)?;
     let metrics = args.metrics.or(config.metrics).map(Endpoint::bind).transpose()?;
-    let requests = Requests::listen()?;
     rest::allow(config.polling == Polling::Adaptive);
     let most_files = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });

@@ -9,7 +9,7 @@ import pytest
 
 from harness import devices
 from harness.rig import FILES, VOLUME, Layout
-from harness.rpc import RpcError
+from harness.rpc import INVALID_PARAMS, RpcError
 from harness.tools import rpc_py
 from harness.units import GIB, KIB, MIB, TIB
 from harness.wait import wait_until
@@ -131,8 +131,9 @@ def test_a_cache_and_a_write_buffer_that_fit_only_one_at_a_time_are_refused(targ
 @between_8_and_64_gib
 def test_a_write_buffer_counts_once_the_mode_uses_it(make_rig):
     rig = make_rig(cores=1, mode="write-through", write_buffer_mib=65536)
-    with pytest.raises(RpcError, match=AVAILABLE):
+    with pytest.raises(RpcError, match=AVAILABLE) as refusal:
         rig.set_options(mode="write-back")
+    assert refusal.value.code == INVALID_PARAMS
     assert rig.stats()["mode"] == "write-through"
 
 

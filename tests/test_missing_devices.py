@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -243,6 +244,7 @@ def test_a_start_listens_only_once_a_late_device_is_there(pair, late):
             assert target.log().count(READY) == 1
             with pytest.raises(ConnectionRefusedError):
                 Host(target.subsystem())
+            target.process.send_signal(signal.SIGHUP)
         finally:
             hidden.rename(target.folder / late)
 

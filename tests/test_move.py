@@ -1,5 +1,6 @@
 """A volume moves to another flash while its hosts go on."""
 
+import errno
 import random
 import signal
 import time
@@ -139,8 +140,9 @@ def test_a_move_gives_way_to_a_stop_or_to_the_loss_of_the_disk(make_rig, end):
     with ThreadPoolExecutor(1) as pool:
         move = pool.submit(rig.rpc, "bdev_zcache_move", name=VOLUME, cache_bdev=second_flash(rig))
         wait_until(lambda: rig.stats()["cleaning"], "the clean")
-        with pytest.raises(RpcError, match="is moving"):
+        with pytest.raises(RpcError, match="is moving") as refusal:
             rig.rpc("bdev_zcache_delete", name=VOLUME)
+        assert refusal.value.code == -errno.EINVAL
         if end == "disk":
             rig.rpc("bdev_delay_delete", name=rig.stats()["backing_bdev"])
             assert move.exception() and not rig.target.bdevs()["second"]["claimed"]

@@ -12,10 +12,7 @@ pub type Options = Map<String, Value>;
 
 /// The fields of `T`, with their default values.
 pub fn defaults<T: Default + Serialize>() -> Options {
-    match serde_json::to_value(T::default()) {
-        Ok(Value::Object(fields)) => fields,
-        _ => Options::new(),
-    }
+    zcache_control::options::fields(&T::default())
 }
 
 /// Normalises `given` to the form that the RPCs take, and reads it as a `T`. `other_keys` are the keys that

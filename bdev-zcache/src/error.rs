@@ -82,7 +82,7 @@ impl From<Error> for RpcError {
 /// A refusal as a JSON-RPC error.
 pub fn rpc_error(Refusal { kind, message, .. }: Refusal) -> RpcError {
     let code = match kind {
-        RefusalKind::Parameter => INVALID_PARAMS,
+        RefusalKind::Parameter | RefusalKind::NoBufferMemory => INVALID_PARAMS,
         RefusalKind::Missing => -libc::ENODEV,
         RefusalKind::Taken => -libc::EEXIST,
         RefusalKind::Busy => -libc::EBUSY,

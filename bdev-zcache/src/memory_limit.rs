@@ -52,7 +52,7 @@ pub(crate) async fn check_volume(
     }
     let available_bytes = available_bytes().await.saturating_add(replaced_bytes);
     shortage(options, available_bytes)
-        .map_or(Ok(added_bytes), |cause| Err(RefusalKind::NoMemory.because(cause)))
+        .map_or(Ok(added_bytes), |cause| Err(RefusalKind::NoBufferMemory.because(cause)))
 }
 
 /// Only a mode that writes back allocates the write buffer.
@@ -88,7 +88,7 @@ pub(crate) fn explain(error: Error, volume_bytes: u64, available_bytes: u64) -> 
         return OpenError::Memory { needed_bytes, available_bytes }.into();
     }
     let [tables_mib, volume_mib] = [needed_bytes, volume_bytes].map(|bytes| bytes.div_ceil(1 << 20));
-    RefusalKind::NoMemory.because(format_args!(
+    RefusalKind::NoBufferMemory.because(format_args!(
         "the tables of its cache need {tables_mib} MiB of memory, and write_buffer_mib and prefetch {volume_mib} MiB \
          more, but only {} MiB are available; free some, or lower those options",
         available_bytes >> 20

@@ -18,12 +18,16 @@ pub enum RefusalKind {
     Taken,
     /// Something else holds the device, or the volume is being deleted.
     Busy,
+    /// The volume is moving to another flash.
+    Moving,
     /// The target is shutting down.
     Stopping,
     /// A device does not answer.
     Stalled,
     /// The machine lacks memory, descriptors or AIO slots.
     NoMemory,
+    /// The machine lacks the memory that a volume's options ask for.
+    NoBufferMemory,
     /// The state folder cannot be read or written.
     StateFolder,
     /// The device cannot serve in this role.
@@ -76,6 +80,14 @@ impl RefusalKind {
     /// A refusal of this kind.
     pub fn because(self, message: impl Display) -> Refusal {
         Refusal { kind: self, message: message.to_string() }
+    }
+
+    pub(crate) fn is_shortage(self) -> bool {
+        matches!(self, Self::NoMemory | Self::NoBufferMemory)
+    }
+
+    pub(crate) fn is_busy(self) -> bool {
+        matches!(self, Self::Busy | Self::Moving)
     }
 }
 

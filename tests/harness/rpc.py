@@ -7,6 +7,8 @@ from typing import Any
 
 from .wait import PATIENCE_S
 
+INVALID_PARAMS = -32602
+
 
 class RpcError(Exception):
     """The server refused a call."""

@@ -60,7 +60,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             match pass.take(step).await {
                 Ok(None) => {}
                 Ok(Some(rested)) => return Ok(rested),
-                Err(Refusal { kind: RefusalKind::Busy, .. }) if self.generation.get() != generation => {
+                Err(refusal) if refusal.kind.is_busy() && self.generation.get() != generation => {
                     return Ok((Some(Rest::Overtaken), Vec::new()));
                 }
                 Err(refusal) => return Err(refusal),

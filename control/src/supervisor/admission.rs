@@ -104,8 +104,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             devices.iter().zip(&nodes).map(|(&(role, wanted), node)| self.reach(role, wanted, node, terms));
         for (&(role, wanted), outcome) in devices.iter().zip(join_all(reaching).await) {
             let outcome = outcome.or_else(|refusal| {
-                let is_excused =
-                    refusal.kind == RefusalKind::NoMemory && terms.is_start || self.is_unchanged(wanted);
+                let is_excused = refusal.kind.is_shortage() && terms.is_start || self.is_unchanged(wanted);
                 let refusal = wanted.blame_device(role, refusal);
                 if !is_excused {
                     return Err(refusal);
@@ -137,7 +136,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                     unfit.push(candidate.wanted.cache.name.clone());
                 }
                 (Err(refusal), _)
-                    if candidate.is_unchanged || terms.is_start && refusal.kind == RefusalKind::NoMemory =>
+                    if candidate.is_unchanged || terms.is_start && refusal.kind.is_shortage() =>
                 {
                     admission.failures.push(refusal);
                 }

@@ -38,7 +38,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         self.await_volumes(|tenant| tenant.placed.get() >= generation).await?;
         // A volume that lacks only a device or resources follows later, and so does a move.
         let is_passing =
-            |kind| matches!(kind, RefusalKind::Busy | RefusalKind::Missing | RefusalKind::NoMemory);
+            |kind: RefusalKind| kind.is_busy() || kind.is_shortage() || kind == RefusalKind::Missing;
         for tenant in self.tenants.borrow().iter() {
             let is_served = self.control.find(&tenant.name()).is_ok()
                 && *tenant.outlet.borrow() == tenant.wanted().outlet;

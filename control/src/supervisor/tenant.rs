@@ -115,7 +115,8 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             }
             let pause = match &rest {
                 Ok(None | Some(Rest::Settled)) => Duration::from_secs(u32::MAX.into()),
-                Ok(_) | Err(RefusalKind::Busy | RefusalKind::Missing | RefusalKind::StateFolder) => LOOK,
+                Ok(_) | Err(RefusalKind::Missing | RefusalKind::StateFolder) => LOOK,
+                Err(kind) if kind.is_busy() => LOOK,
                 Err(_) => backoff,
             };
             backoff = if rest.is_ok() { LOOK } else { LONGEST_PAUSE.min(2 * backoff) };
@@ -148,7 +149,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             Err(Refusal { kind: RefusalKind::Stopping, .. }) => Vec::new(),
             Err(Refusal { kind, message }) => {
                 let kind = match kind {
-                    RefusalKind::NoMemory => FaultKind::OutOfResources,
+                    _ if kind.is_shortage() => FaultKind::OutOfResources,
                     _ if is_served => FaultKind::NotApplied,
                     _ => FaultKind::NotAttached,
                 };

@@ -269,7 +269,7 @@ impl<M: Machine> Control<M> {
     fn check_serving(&self, volume: &Served<M>) -> Result<(), Refusal> {
         self.check_staying(volume)?;
         if volume.is_moving() {
-            Err(RefusalKind::Busy.because(format_args!(
+            Err(RefusalKind::Moving.because(format_args!(
                 "volume '{}' is moving off '{}'; try again once that is done",
                 volume.name,
                 volume.flash().bdev
