@@ -15,7 +15,7 @@ impl<M: Machine> Control<M> {
     /// Gives a volume and its cache the values of `changes`, which must be of options that can change.
     pub async fn set_options(self: &Rc<Self>, name: &str, changes: Options) -> Result<(), Refusal> {
         let volume = self.find(name)?;
-        let bdevs = [volume.flash().bdev.clone()];
+        let bdevs = [volume.flash().bdev.clone(), volume.disk.bdev.clone()];
         self.call(&bdevs, async move |this| this.change_options(&volume, &changes).await).await
     }
 

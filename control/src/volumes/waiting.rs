@@ -14,6 +14,7 @@ use crate::refusal::{Refusal, RefusalKind};
 
 /// A device counts as stalled once a request has waited this long. A hard disk spins up in less.
 pub(crate) const STALL: Duration = Duration::from_secs(20);
+const QUICK_CALL: Duration = Duration::from_secs(1);
 /// Conditions on the time are checked this often.
 const TICK: Duration = Duration::from_millis(250);
 
@@ -95,7 +96,9 @@ impl<M: Machine> Control<M> {
             self.until(|| !bdevs.iter().any(|bdev| self.is_freeing(bdev))).await;
             outcome
         };
-        self.unless(|| stalled().is_some(), freed).await.unwrap_or_else(|| {
+        // The call may not need a device that has stalled before it.
+        let earliest = self.machine.now() + QUICK_CALL;
+        self.unless(|| stalled().is_some() && self.machine.now() >= earliest, freed).await.unwrap_or_else(|| {
             Err(RefusalKind::Stalled.because(format_args!(
                 "'{}' has not answered for {} s; the call goes on once it does",
                 stalled().map_or("", String::as_str),

@@ -404,7 +404,8 @@ impl History {
                 return Ok(());
             }
             let has_keys = self.file.entries.iter().any(|entry| !entry.keys.is_empty());
-            match refusals.first().map(|refusal| refusal.kind) {
+            // Data that is left on a flash may only follow from another refusal.
+            match refusals.iter().map(|refusal| refusal.kind).find(|&kind| kind != RefusalKind::NotCleaned) {
                 Some(RefusalKind::WouldErase) => {
                     self.file.caches.iter_mut().for_each(|(_, keys)| keys.clear())
                 }
