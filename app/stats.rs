@@ -5,7 +5,7 @@ use bdev_zcache::fault::Fault;
 use itertools::Itertools;
 use serde::Deserialize;
 use serde_json::json;
-use zcache_engine::{BackgroundStats, CacheStats, Mode, VolumeReport, VolumeStats};
+use zcache_engine::{BackgroundStats, CacheStats, DiskStats, Mode, VolumeReport, VolumeStats};
 use zcache_text::size;
 
 use crate::BLOCK_BYTES;
@@ -27,6 +27,8 @@ pub struct Stats {
     pub volume: VolumeStats,
     #[serde(flatten)]
     pub background: BackgroundStats,
+    #[serde(flatten)]
+    pub disk: DiskStats,
     #[serde(flatten)]
     pub cache: CacheStats,
     #[serde(default)]

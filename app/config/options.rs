@@ -46,7 +46,7 @@ pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
     }
     let unit_bytes = match name.rsplit('_').next() {
         Some("kib") => 1 << 10,
-        Some("mib") => 1 << 20,
+        Some("mib") if !text.trim().eq_ignore_ascii_case("auto") => 1 << 20,
         _ => return Ok(text.trim().to_lowercase().into()),
     };
     if let Ok(count) = text.trim().parse::<u64>() {

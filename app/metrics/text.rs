@@ -6,7 +6,7 @@ use bdev_zcache::Histogram;
 use bdev_zcache::fault::Fault;
 use serde::Deserialize;
 use serde_json::Value;
-use zcache_engine::{BackgroundStats, CacheStats, VolumeStats, WearStats};
+use zcache_engine::{BackgroundStats, CacheStats, DiskStats, VolumeStats, WearStats};
 
 use crate::config::options::{Options, defaults};
 use crate::stats;
@@ -35,7 +35,10 @@ pub fn render(volumes: &[Options], faults: &[Fault]) -> String {
     }
     text += &families(
         "volume",
-        defaults::<VolumeStats>().into_iter().chain(defaults::<BackgroundStats>()).collect(),
+        [defaults::<VolumeStats>(), defaults::<BackgroundStats>(), defaults::<DiskStats>()]
+            .into_iter()
+            .flatten()
+            .collect(),
         volumes.iter().map(|stats| (of_volume(stats), stats)).collect(),
     );
     let cache_fields = defaults::<CacheStats>().into_iter().chain(defaults::<WearStats>()).collect();

@@ -50,7 +50,7 @@ pub struct Args {
     pub caches: Caches,
     #[command(flatten, next_help_heading = "Write buffers (lists too)")]
     pub buffers: Buffers,
-    #[command(flatten, next_help_heading = "Costs and prefetch (lists too)")]
+    #[command(flatten, next_help_heading = "Costs and guesses (lists too)")]
     pub disks: Disks,
     #[command(flatten, next_help_heading = "Reading a trace")]
     pub reading: Reading,

@@ -1,9 +1,9 @@
-//! The flags of `zcache sim` about the disks' costs and about prefetch.
+//! The flags of `zcache sim` about the disks' costs and about what is read on a guess.
 
 use anyhow::{Result, bail};
 use clap::value_parser;
-use zcache_engine::{MissCost, PrefetchKind, VolumeOptions};
-use zcache_sim::replay::{self, DiskCosts};
+use zcache_engine::{MissCost, PrefetchKind, ReadAround, VolumeOptions};
+use zcache_sim::replay::{self, DiskCosts, Setup};
 use zcache_sim::trace::Request;
 
 use super::choice::one_of;
@@ -20,6 +20,12 @@ pub struct Disks {
     /// The option of every volume: measured finds --disk-cost, and a number makes the disks equal
     #[arg(long, value_delimiter = ',', default_values_t = [MissCost::default()])]
     miss_cost: Vec<MissCost>,
+    /// Whether a miss also reads the blocks around it; off stands for a disk that does not seek (no list)
+    #[arg(long, value_parser = one_of::<ReadAround>(), ignore_case = true, default_value_t)]
+    read_around: ReadAround,
+    /// The memory for those blocks (no list) [default: a sixteenth of the cache, and at most 256]
+    #[arg(long, value_parser = value_parser!(u32).range(..=4096))]
+    read_buffer_mib: Option<u32>,
     /// What is read ahead
     #[arg(long, value_delimiter = ',', value_parser = one_of::<PrefetchKind>(), ignore_case = true)]
     #[arg(default_values_t = [PrefetchKind::default()])]
@@ -40,8 +46,10 @@ fn number(text: &str) -> Result<f64> {
 }
 
 impl Disks {
-    pub fn costs(&self) -> DiskCosts {
-        DiskCosts(self.disk_cost.as_slice().into())
+    pub fn setup(&self) -> Setup {
+        let mut setup = Setup::from(DiskCosts(self.disk_cost.as_slice().into()));
+        (setup.read_around, setup.read_buffer_mib) = (self.read_around, self.read_buffer_mib);
+        setup
     }
 
     pub fn deal(&self, request: Request) -> Request {

@@ -67,7 +67,7 @@ fn simulate(input: &Input, args: &Args, limits: Limits) -> Result<()> {
         only_sectors &= request.as_ref().is_ok_and(|request| request.bytes == SECTOR_BYTES);
     });
     let requests = requests.map(|request| request.map(|request| args.disks.deal(request)));
-    let results = replay::run_on(&args.disks.costs(), requests, &cases, limits)?;
+    let results = replay::run_with(&args.disks.setup(), requests, &cases, limits)?;
     if only_sectors {
         eprintln!(
             "zcache: every request is one sector of 512 bytes; if the trace counts pages, give --sector-size"

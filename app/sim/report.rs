@@ -72,6 +72,8 @@ impl Row {
         let volume =
             if let Subject::Zcache(_, volume) = &measured.case.subject { Some(volume) } else { None };
         let outcome: &Outcome = &measured.outcome;
+        let has_disk = !matches!(measured.case.subject, Subject::BufferAlone(_));
+        let seconds = |time_ns: u64| has_disk.then_some(time_ns as f64 / 1e9);
         Self {
             input: input.to_owned(),
             cache: name,
@@ -98,8 +100,8 @@ impl Row {
                 .map(|volume| volume.prefetch_levels),
             prefetched_blocks: outcome.prefetched_blocks,
             prefetch_used_blocks: outcome.prefetch_used_blocks,
-            disk_demand_s: volume.map(|_| outcome.disk_demand_ns as f64 / 1e9),
-            disk_busy_s: volume.map(|_| outcome.disk_busy_ns as f64 / 1e9),
+            disk_demand_s: seconds(outcome.disk_demand_ns),
+            disk_busy_s: seconds(outcome.disk_busy_ns),
             write_buffer_mib: buffered.map(|volume| volume.write_buffer_mib),
             write_buffer_policy: buffered.map(|volume| volume.write_buffer_policy),
             write_buffer_equation: buffered
@@ -138,7 +140,6 @@ impl Row {
     }
 
     fn disk_cells(&self) -> [String; 7] {
-        let seconds = |time_s: Option<f64>| time_s.map_or("-".into(), |time_s| format!("{time_s:.1} s"));
         [
             size::format(self.cache_bytes),
             self.label(),
@@ -162,7 +163,7 @@ impl Row {
         ])
     }
 
-    fn cells(&self) -> [String; 7] {
+    fn cells(&self) -> [String; 8] {
         [
             size::format(self.cache_bytes),
             self.label(),
@@ -171,8 +172,13 @@ impl Row {
             self.write_amplification.map_or("-".into(), |ratio| format!("{ratio:.2}")),
             size::format(self.backing_read_bytes),
             size::format(self.backing_write_bytes),
+            seconds(self.disk_busy_s),
         ]
     }
+}
+
+fn seconds(time_s: Option<f64>) -> String {
+    time_s.map_or("-".into(), |time_s| format!("{time_s:.1} s"))
 }
 
 /// Empty unless a case prefetches, or the disks have costs.
@@ -211,8 +217,16 @@ pub fn print(mut rows: Vec<Row>, output: &Output) -> Result<()> {
         }
         writer.flush()?;
     } else {
-        let header =
-            ["SIZE", "CACHE", "HIT RATIO", "FLASH WRITES", "AMPLIFICATION", "DISK READS", "DISK WRITES"];
+        let header = [
+            "SIZE",
+            "CACHE",
+            "HIT RATIO",
+            "FLASH WRITES",
+            "AMPLIFICATION",
+            "DISK READS",
+            "DISK WRITES",
+            "DISK TIME",
+        ];
         let tables = rows.chunk_by(|a, b| a.input == b.input).map(|rows| {
             let (input, table) =
                 (table::printable(&rows[0].input), table::render(header, rows.iter().map(Row::cells)));

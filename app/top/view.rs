@@ -17,10 +17,11 @@ const MOST_ROWS: usize = 8;
 const CHART_LINES: u16 = 6;
 /// Each column's title and minimum width. Usual values fit that width, so the columns do not shift between
 /// samples.
-const COLUMNS: [(&str, usize); 9] = [
+const COLUMNS: [(&str, usize); 10] = [
     ("VOLUME", 6),
     ("MODE", 4),
     ("HITS", 6),
+    ("DISK", 6),
     ("READ/S", 6),
     ("R-LAT", 6),
     ("WRITE/S", 7),
@@ -75,13 +76,14 @@ pub fn draw(frame: &mut Frame, watch: &Watch, trouble: Option<&str>) {
 fn row(volume: &Volume, faults: &[Fault]) -> [String; COLUMNS.len()] {
     if let Some(fault) = faults.iter().find(|fault| volume.is_down && fault.down && volume.stats.has(fault)) {
         let (name, state) = (printable(&volume.stats.name), fault_state(fault));
-        return [&name, "-", "-", "-", "-", "-", "-", "-", &state].map(str::to_owned);
+        return [&name, "-", "-", "-", "-", "-", "-", "-", "-", &state].map(str::to_owned);
     }
     let rates = volume.history.front().copied().unwrap_or_default();
     [
         printable(&volume.stats.name),
         volume.stats.mode.to_string(),
         ratio(rates.hit_ratio),
+        ratio(rates.disk_share),
         format!("{:.0}", rates.reads_per_s),
         latency(rates.read_latency_s),
         format!("{:.0}", rates.writes_per_s),
@@ -93,7 +95,10 @@ fn row(volume: &Volume, faults: &[Fault]) -> [String; COLUMNS.len()] {
 
 fn draw_charts(frame: &mut Frame, area: Rect, volume: &Volume) {
     let now = volume.history.front().copied().unwrap_or_default();
-    let [hits_area, iops_area, flash_area] = Layout::horizontal([Constraint::Fill(1); 3]).areas(area);
+    let guessing = Constraint::Fill((volume.stats.disk.read_around_blocks > 0).into());
+    let [hits_area, guesses_area, iops_area, flash_area] =
+        Layout::horizontal([Constraint::Fill(1), guessing, Constraint::Fill(1), Constraint::Fill(1)])
+            .areas(area);
     let chart = |title: String, colour: Color, value: fn(&Rates) -> f64| {
         let shown = volume.history.iter().take(hits_area.width.into());
         Sparkline::default()
@@ -106,6 +111,10 @@ fn draw_charts(frame: &mut Frame, area: Rect, volume: &Volume) {
         100.0 * rates.hit_ratio.unwrap_or(0.0)
     });
     frame.render_widget(hits.max(100), hits_area);
+    let guesses = chart(format!("Guesses used {}", ratio(now.used_guess_share)), Color::Yellow, |rates| {
+        100.0 * rates.used_guess_share.unwrap_or(0.0)
+    });
+    frame.render_widget(guesses.max(100), guesses_area);
     let iops = |rates: &Rates| rates.reads_per_s + rates.writes_per_s;
     frame.render_widget(chart(format!("IOPS {:.0}", iops(&now)), Color::Cyan, iops), iops_area);
     let title = format!("Flash writes {}/s", size::format(now.flash_bytes_per_s as u64));

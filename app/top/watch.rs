@@ -43,6 +43,10 @@ pub struct Volume {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Rates {
     pub hit_ratio: Option<f64>,
+    /// The share of the requests that needed the disk.
+    pub disk_share: Option<f64>,
+    /// The guessed blocks that were used, over those that were read.
+    pub used_guess_share: Option<f64>,
     pub reads_per_s: f64,
     pub writes_per_s: f64,
     pub read_latency_s: Option<f64>,
@@ -128,6 +132,16 @@ fn rates(before: &Volume, now: &Volume, elapsed_s: f64, ticks_per_s: u64) -> Rat
     let (reads, writes) = (change(|v| v.io.num_read_ops), change(|v| v.io.num_write_ops));
     Rates {
         hit_ratio: mean(change(|v| v.stats.volume.read_hit_blocks), change(|v| v.stats.volume.read_blocks)),
+        disk_share: mean(
+            change(|v| v.stats.disk.reads_from_disk + v.stats.disk.writes_to_disk),
+            change(|v| v.stats.volume.reads + v.stats.volume.writes),
+        ),
+        used_guess_share: mean(
+            change(|v| v.stats.disk.read_around_used_blocks),
+            change(|v| v.stats.disk.read_around_blocks),
+        )
+        // A guess may be used in a later interval than it was read in.
+        .map(|share| share.min(1.0)),
         reads_per_s: reads / elapsed_s,
         writes_per_s: writes / elapsed_s,
         read_latency_s: mean(change(|v| v.io.read_latency_ticks) / ticks_per_s as f64, reads),
@@ -148,7 +162,11 @@ mod tests {
         (now.stats.volume.read_blocks, now.stats.volume.read_hit_blocks) = (1100, 25);
         (now.io.num_read_ops, now.io.read_latency_ticks, now.stats.cache.flash_write_bytes) =
             (110, 50_000, 8192);
+        (now.stats.volume.reads, now.stats.disk.reads_from_disk) = (100, 10);
+        (now.stats.disk.read_around_blocks, now.stats.disk.read_around_used_blocks) = (80, 60);
         let expected = Rates {
+            disk_share: Some(0.1),
+            used_guess_share: Some(0.75),
             hit_ratio: Some(0.25),
             reads_per_s: 50.0,
             read_latency_s: Some(0.5),

@@ -42,6 +42,7 @@ VOLUME_OPTIONS = [
     value("mode", "how reads and writes use the cache, such as write-through or write-back"),
     value("sequential_cutoff_kib", "a stream this long bypasses the cache; 0 caches every stream", int),
     value("miss_cost", "what a miss costs beside other volumes: a number, or measured", number_or_word),
+    value("read_around", "auto or off: whether a miss of a disk that seeks also reads the blocks around it"),
     value("prefetch", "what is read ahead"),
     value("prefetch_threshold", "the least weight of an edge that patterns follows", int),
     value("prefetch_levels", "whether patterns follows only regions (1), or single reads too (2)", int),
@@ -54,7 +55,8 @@ VOLUME_OPTIONS = [
     value("bandwidth_limit_mib", "the most MiB read and written in a second; 0 for no limit", int),
 ]
 WEAR_OPTIONS = [
-    value("compaction", "auto or off: whether dirty blocks are copied to free a zone"),
+    value("compaction", "auto or off: whether blocks are copied out of zones that are mostly dead"),
+    value("read_buffer_mib", "memory for blocks that were read on a guess, or auto", number_or_word),
     value("write_budget", "flash writes for each day: a size such as 2TB, or none"),
 ]
 CACHE_OPTIONS = [

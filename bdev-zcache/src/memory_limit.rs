@@ -55,6 +55,21 @@ pub(crate) async fn check_volume(
         .map_or(Ok(added_bytes), |cause| Err(RefusalKind::NoBufferMemory.because(cause)))
 }
 
+/// Whether a read buffer leaves as much memory as it takes. If not, that is logged.
+pub(crate) async fn has_room_for_read_buffer(bytes: u64) -> bool {
+    let available_bytes = available_bytes().await;
+    let has_room = bytes <= available_bytes / 2;
+    if !has_room {
+        log::warn!(
+            "nothing is read around misses for now: read_buffer_mib is {}, which is over half of the {} MiB of \
+             memory that are available",
+            bytes >> 20,
+            available_bytes >> 20
+        );
+    }
+    has_room
+}
+
 /// Only a mode that writes back allocates the write buffer.
 fn buffer_mib(options: &VolumeOptions) -> u32 {
     if options.mode.writes_back() { options.write_buffer_mib } else { 0 }

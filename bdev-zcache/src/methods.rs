@@ -53,6 +53,8 @@ async fn stats_of(volume: &Served<Target>) -> Value {
     counts.backing_read_bytes += route.examined_bytes;
     stats.extend(fields(&counts));
     stats.extend(fields(&route.volume.background_stats()));
+    stats.extend(fields(&route.volume.disk_stats()));
+    stats.insert("read_buffer_mib".to_owned(), route.cache.read_buffer_bytes().div_ceil(1 << 20).into());
     stats.extend(fields(&route.cache.stats()));
     stats.extend(fields(&route.cache.wear_stats()));
     let histograms = frontend.latencies.histograms();

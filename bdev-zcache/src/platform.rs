@@ -12,7 +12,7 @@ use zcache_engine::{
     Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, Stored, Task, Transfer,
 };
 
-use crate::records;
+use crate::{memory_limit, records};
 
 /// The engine's platform for one SPDK thread and one cache.
 pub struct Spdk {
@@ -59,6 +59,10 @@ impl Platform for Spdk {
         if let Err(error) = async_spdk::blocking::spawn_thread("zcache-load", work) {
             log::warn!("the load goes on with fewer threads: {error}");
         }
+    }
+
+    fn can_spare(&self, bytes: u64) -> Pin<Box<dyn Future<Output = bool>>> {
+        Box::pin(memory_limit::has_room_for_read_buffer(bytes))
     }
 
     fn note_outrun(&self, note: Uuid, outrun: bool) -> Task {

@@ -39,14 +39,26 @@ pub struct Drive<T> {
     /// In the order of arrival.
     jobs: Vec<Job<T>>,
     has_just_written: bool,
+    busy_ns: u64,
     /// The answers that are due, for the caller to take.
     pub answers: Vec<T>,
 }
 
 impl<T> Drive<T> {
-    /// An idle drive.
+    /// An idle drive that reads ahead of its latest read only.
     pub fn new(size_bytes: u64) -> Self {
-        Self { arm: Arm::new(size_bytes), jobs: Vec::new(), has_just_written: false, answers: Vec::new() }
+        Self::with_segments(size_bytes, 1)
+    }
+
+    /// An idle drive that keeps what it has read ahead in so many places.
+    pub fn with_segments(size_bytes: u64, segments: usize) -> Self {
+        let arm = Arm::new(size_bytes, segments);
+        Self { arm, jobs: Vec::new(), has_just_written: false, busy_ns: 0, answers: Vec::new() }
+    }
+
+    /// How long it has worked, with the transfer that is under way.
+    pub fn busy_ns(&self) -> u64 {
+        self.busy_ns
     }
 
     /// Adds a request for a range of bytes.
@@ -79,7 +91,8 @@ impl<T> Drive<T> {
             && let Some(next) = self.pick(now_ns)
         {
             let job = &mut self.jobs[next];
-            job.end_ns = Some(self.arm.transfer(&job.range, job.kind == Kind::Read, now_ns));
+            let end_ns = self.arm.transfer(&job.range, job.kind == Kind::Read, now_ns);
+            (job.end_ns, self.busy_ns) = (Some(end_ns), self.busy_ns + end_ns - now_ns);
             self.has_just_written = job.kind == Kind::Write;
         }
     }
@@ -151,6 +164,19 @@ mod tests {
         assert!(
             (195..205).contains(&rate(Kind::Write, 1, |number| number * 1_000_000..(number + 1) * 1_000_000))
         );
+    }
+
+    #[test]
+    fn streams_that_take_turns_seek_seldom_if_each_has_a_segment() {
+        let busy_ms = |segments| {
+            let mut drive = Drive::with_segments(SIZE_BYTES, segments);
+            for number in 0..1024 {
+                let start = scattered(number % 4).start + number / 4 * 65_536;
+                drive.submit(Kind::Read, start..start + 65_536, (), number * SECOND_NS);
+            }
+            drive.busy_ns() / 1_000_000
+        };
+        assert!((8000..16_000).contains(&busy_ms(1)) && (900..1400).contains(&busy_ms(8)));
     }
 
     #[test]

@@ -2,9 +2,10 @@
 //!
 //! A loop device on that file is a real block device, on which `io_submit` and `fsync` behave as on a disk.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::num::NonZero;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -32,13 +33,15 @@ struct Disk {
     image: File,
     size_bytes: u64,
     started: Instant,
+    /// How many times as fast as real time its clock runs.
+    speed: u64,
     drive: Mutex<Drive<Answer>>,
     has_work: Condvar,
 }
 
 impl Disk {
     fn now_ns(&self) -> u64 {
-        self.started.elapsed().as_nanos() as u64
+        self.started.elapsed().as_nanos() as u64 * self.speed
     }
 
     fn submit(&self, kind: Kind, range: Range<u64>, answer: Answer) {
@@ -73,10 +76,17 @@ impl Disk {
         loop {
             drive.advance(self.now_ns());
             self.answer(&mut drive);
-            let wait = drive
-                .next_end_ns()
-                .map_or(VALID_FOR, |end_ns| Duration::from_nanos(end_ns.saturating_sub(self.now_ns())));
+            let wait = drive.next_end_ns().map_or(VALID_FOR, |end_ns| {
+                Duration::from_nanos(end_ns.saturating_sub(self.now_ns()) / self.speed)
+            });
             drive = self.has_work.wait_timeout(drive, wait).unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+
+    /// Answers each line of the standard input with the seconds that the drive has worked, by its own clock.
+    fn report(&self) {
+        for _ in io::stdin().lines().map_while(Result::ok) {
+            println!("{}", self.drive.lock().unwrap_or_else(PoisonError::into_inner).busy_ns() as f64 / 1e9);
         }
     }
 
@@ -175,18 +185,30 @@ impl Filesystem for Mount {
     }
 }
 
+const USAGE: &str = "Usage: zcache-hdd IMAGE FOLDER [SPEED [SEGMENTS]]
+Serves IMAGE as FOLDER/disk, with the timing of a hard disk. Its clock runs SPEED times as fast as real time, and it
+reads ahead in SEGMENTS places. Both are from 1 to 255, and 1 by default.
+Each line on the standard input is answered with the seconds that it has worked.";
+
 fn main() -> io::Result<()> {
-    let [_, image, folder] = &std::env::args_os().collect::<Vec<_>>()[..] else {
-        eprintln!(
-            "Usage: zcache-hdd IMAGE FOLDER\nServes IMAGE as FOLDER/disk, with the timing of a hard disk."
-        );
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let number = |at| {
+        arguments.get(at).map_or(Some(NonZero::<u8>::MIN), |text: &OsString| text.to_str()?.parse().ok())
+    };
+    let ([_, image, folder, ..], Some(speed), Some(segments), None) =
+        (&arguments[..], number(3), number(4), arguments.get(5))
+    else {
+        eprintln!("{USAGE}");
         std::process::exit(2);
     };
     let image = File::options().read(true).write(true).open(image)?;
     let size_bytes = image.metadata()?.len();
-    let drive = Mutex::new(Drive::new(size_bytes));
-    let disk = Arc::new(Disk { image, size_bytes, started: Instant::now(), drive, has_work: Condvar::new() });
-    let timed = Arc::clone(&disk);
+    let (drive, speed) =
+        (Mutex::new(Drive::with_segments(size_bytes, segments.get().into())), speed.get().into());
+    let disk =
+        Arc::new(Disk { image, size_bytes, started: Instant::now(), speed, drive, has_work: Condvar::new() });
+    let (timed, reported) = (Arc::clone(&disk), Arc::clone(&disk));
     std::thread::spawn(move || timed.keep_time());
+    std::thread::spawn(move || reported.report());
     fuser::mount(Mount(disk), folder, &Config::default())
 }

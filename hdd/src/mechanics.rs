@@ -15,25 +15,32 @@ const READ_AHEAD_BYTES: u64 = 1 << 20;
 pub struct Arm {
     size_bytes: u64,
     position: u64,
-    buffered: Range<u64>,
+    /// The segments of the drive's memory, each with what it holds. The head is at the first, and the one that was
+    /// used longest ago is the last.
+    segments: Vec<Range<u64>>,
     /// When its last transfer ended.
     free_ns: u64,
 }
 
 impl Arm {
-    pub fn new(size_bytes: u64) -> Self {
-        Self { size_bytes, position: 0, buffered: 0..0, free_ns: 0 }
+    pub fn new(size_bytes: u64, segments: usize) -> Self {
+        Self { size_bytes, position: 0, segments: vec![0..0; segments.max(1)], free_ns: 0 }
+    }
+
+    fn segment_with(&self, range: &Range<u64>, is_read: bool) -> Option<usize> {
+        self.segments.iter().position(|it| is_read && it.start <= range.start && range.end <= it.end)
     }
 
     /// The time from `now_ns` until the first byte of `range` is under the head.
     pub fn reach_ns(&self, range: &Range<u64>, is_read: bool, now_ns: u64) -> u64 {
-        let is_buffered = is_read && self.buffered.start <= range.start && range.end <= self.buffered.end;
-        if is_buffered || range.start == self.position {
+        if self.segment_with(range, is_read).is_some() || range.start == self.position {
             return 0;
         }
         let seek_ns = match range.start.abs_diff(self.position) {
             ..TRACK_BYTES => 0,
-            distance => SETTLE_NS + (STROKE_NS * (distance as f64 / self.size_bytes as f64).sqrt()) as u64,
+            distance => {
+                SETTLE_NS + (STROKE_NS * (distance as f64 / self.size_bytes as f64).min(1.0).sqrt()) as u64
+            }
         };
         let (wanted_angle, angle) = (range.start * BYTE_NS % TURN_NS, (now_ns + seek_ns) % TURN_NS);
         seek_ns + (wanted_angle + TURN_NS - angle) % TURN_NS
@@ -41,15 +48,25 @@ impl Arm {
 
     /// Transfers `range`, beginning at `now_ns`, and returns when that ends.
     pub fn transfer(&mut self, range: &Range<u64>, is_read: bool, now_ns: u64) -> u64 {
-        let reach_ns = self.reach_ns(range, is_read, now_ns);
+        let (reach_ns, bytes_ns) =
+            (self.reach_ns(range, is_read, now_ns), (range.end - range.start) * BYTE_NS);
+        if let Some(segment @ 1..) = self.segment_with(range, is_read) {
+            // The head has left this segment, so it does not grow. Its transfer is charged only now.
+            self.segments[1..=segment].rotate_right(1);
+            self.free_ns = now_ns + bytes_ns;
+            return self.free_ns;
+        }
         // A drive without work goes on reading.
         let ahead_ns = if is_read && reach_ns == 0 {
             (now_ns - self.free_ns).min(READ_AHEAD_BYTES * BYTE_NS)
         } else {
             0
         };
-        self.free_ns = now_ns + reach_ns + ((range.end - range.start) * BYTE_NS).saturating_sub(ahead_ns);
-        self.buffered = if is_read { range.start..range.end + READ_AHEAD_BYTES } else { 0..0 };
+        self.free_ns = now_ns + reach_ns + bytes_ns.saturating_sub(ahead_ns);
+        if reach_ns > 0 && !self.segments[0].is_empty() {
+            self.segments.rotate_right(1);
+        }
+        self.segments[0] = if is_read { range.start..range.end + READ_AHEAD_BYTES } else { 0..0 };
         self.position = range.end;
         self.free_ns
     }

@@ -13,11 +13,11 @@ from pathlib import Path
 
 from .paths import cache_folder, install_packages
 
-PACKAGES = ("qemu-system-x86", "busybox-static", "cpio", "e2fsprogs", "iproute2", "bcache-tools")
+PACKAGES = ("qemu-system-x86", "busybox-static", "cpio", "e2fsprogs", "iproute2", "bcache-tools", "dmsetup")
 # The checksum algorithms come first: their users ask for them at run time, not as dependencies.
 _CHECKSUMS = ("crc32c_generic", "crct10dif_generic", "crc64_rocksoft_generic")
-_DRIVERS = ("virtio_pci", "virtio_net", "nvme", "nvme-tcp", "nvmet-tcp", "ext4", "bcache")
-_PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck", "/usr/sbin/make-bcache")
+_DRIVERS = ("virtio_pci", "virtio_net", "nvme", "nvme-tcp", "nvmet-tcp", "ext4", "bcache", "dm-cache-smq")
+_PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck", "/usr/sbin/make-bcache", "/sbin/dmsetup")
 
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -87,7 +87,7 @@ def provide_kernel() -> Path:
 
 
 def build_initramfs(kernel: Path, folder: Path) -> Path:
-    """Packs the modules, busybox and the tools of ext4 and bcache into an archive in `folder`."""
+    """Packs the modules, busybox and the tools of ext4, bcache and dm-cache into an archive in `folder`."""
     root = folder / "initramfs"
     shutil.copytree(kernel / "modules", root / "modules")
     for name in ("proc", "sys", "dev", "mnt", "tmp", "etc"):

@@ -17,9 +17,13 @@ SATA_QUEUE_DEPTH = 64
 
 
 class HardDisk:
-    """As a context, `path` is the device. The kernel frees it once this process and its users have gone."""
+    """As a context, `path` is the device. The kernel frees it once this process and its users have gone.
 
-    def __init__(self, folder: Path, size_bytes: int) -> None:
+    Its clock runs `speed` times as fast as real time, and it reads ahead in `segments` places.
+    """
+
+    def __init__(self, folder: Path, size_bytes: int, speed: int = 1, segments: int = 1) -> None:
+        self._model = (speed, segments)
         self._mount = folder / "hdd"
         self._mount.mkdir(parents=True, exist_ok=True)
         self.image = sparse_file(folder / "hdd.img", size_bytes)
@@ -30,8 +34,12 @@ class HardDisk:
         with contextlib.ExitStack() as cleanup:
             # The first core is the target's.
             on_core = ("taskset", "--cpu-list", str(usable_cores(2)[1]))
-            command = [*DIE_WITH_PARENT, *on_core, *map(str, (built("zcache-hdd"), self.image, self._mount))]
-            self._server = cleanup.enter_context(subprocess.Popen(command))
+            server = map(str, (built("zcache-hdd"), self.image, self._mount, *self._model))
+            self._server = cleanup.enter_context(
+                subprocess.Popen(
+                    [*DIE_WITH_PARENT, *on_core, *server], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+                )
+            )
             cleanup.callback(self._server.kill)
             wait_until(lambda: self._server.poll() is not None or self._mount.is_mount(), "the emulated disk")
             try:
@@ -49,6 +57,13 @@ class HardDisk:
         depth = Path("/sys/block") / self.path.name / "queue/nr_requests"
         cleanup.callback(depth.write_text, depth.read_text())
         depth.write_text(str(SATA_QUEUE_DEPTH))
+
+    def busy_s(self) -> float:
+        """How long the disk has worked, by its own clock."""
+        assert self._server.stdin and self._server.stdout
+        self._server.stdin.write(b"\n")
+        self._server.stdin.flush()
+        return float(self._server.stdout.readline())
 
     @contextlib.contextmanager
     def hung(self) -> Iterator[None]:

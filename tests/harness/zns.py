@@ -8,7 +8,7 @@ from typing import Any
 
 from . import devices
 from .app import App
-from .guest import GUEST_PORT, Guest
+from .guest import Guest
 from .rig import Layout, Rig
 from .target import Export, Target
 from .units import BLOCK
@@ -47,23 +47,6 @@ def _qemu_flags(name: str, path: Path, geometry: Geometry) -> list[str]:
     ]
 
 
-def _export(guest: Guest, name: str) -> Export:
-    nqn = f"nqn.2026-01.test.zcache:{name}"
-    # Linux numbers the controllers as they answer, so only the serial number tells them apart.
-    guest.run(
-        f"until serial=$(grep -lw {name} /sys/block/nvme*/device/serial); do sleep 0.1; done",
-        "device=/dev/$(echo $serial | cut -d/ -f4)",
-        "until [ -e $device ]; do sleep 0.1; done",
-        "cd /sys/kernel/config/nvmet",
-        f"mkdir subsystems/{nqn} subsystems/{nqn}/namespaces/1",
-        f"echo 1 >subsystems/{nqn}/attr_allow_any_host",
-        f"echo -n $device >subsystems/{nqn}/namespaces/1/device_path",
-        f"echo 1 >subsystems/{nqn}/namespaces/1/enable",
-        f"ln -s $PWD/subsystems/{nqn} ports/1/subsystems/",
-    )
-    return Export(guest.port, nqn)
-
-
 @contextlib.contextmanager
 def blank_drives(kernel: Path, folder: Path, geometry: Geometry, count: int = 1) -> Iterator[list[Drive]]:
     """Boots one guest that serves `count` drives, for the length of a `with` block."""
@@ -72,15 +55,7 @@ def blank_drives(kernel: Path, folder: Path, geometry: Geometry, count: int = 1)
     paths = {name: devices.sparse_file(folder / f"{name}.img", size_bytes) for name in names}
     flags = [flag for name in names for flag in _qemu_flags(name, paths[name], geometry)]
     with Guest(kernel, folder, flags) as guest:
-        guest.run(
-            "mkdir /sys/kernel/config/nvmet/ports/1",
-            "cd /sys/kernel/config/nvmet/ports/1",
-            "echo tcp >addr_trtype",
-            "echo ipv4 >addr_adrfam",
-            "echo 10.0.2.15 >addr_traddr",
-            f"echo {GUEST_PORT} >addr_trsvcid",
-        )
-        yield [Drive(_export(guest, name), paths[name]) for name in names]
+        yield [Drive(guest.export(name, guest.find_drive(name)), paths[name]) for name in names]
 
 
 def attach(app: App, drive: Export, **nvme_options: Any) -> str:

@@ -98,12 +98,14 @@ impl<M: Machine> Control<M> {
         };
         // The call may not need a device that has stalled before it.
         let earliest = self.machine.now() + QUICK_CALL;
-        self.unless(|| stalled().is_some() && self.machine.now() >= earliest, freed).await.unwrap_or_else(|| {
-            Err(RefusalKind::Stalled.because(format_args!(
-                "'{}' has not answered for {} s; the call goes on once it does",
-                stalled().map_or("", String::as_str),
-                STALL.as_secs()
-            )))
-        })
+        self.unless(|| stalled().is_some() && self.machine.now() >= earliest, freed).await.unwrap_or_else(
+            || {
+                Err(RefusalKind::Stalled.because(format_args!(
+                    "'{}' has not answered for {} s; the call goes on once it does",
+                    stalled().map_or("", String::as_str),
+                    STALL.as_secs()
+                )))
+            },
+        )
     }
 }

@@ -1,25 +1,28 @@
-//! Frees a zone that a few dirty blocks pin, by copying them to another zone.
+//! Copies the live blocks out of zones that rewrites have left mostly dead: dirty blocks that pin their zone, and
+//! clean ones that would be evicted with it although they are in use.
 //!
-//! A copy is written like a host's write of the same data: under the block's claim, into a record with a higher
-//! sequence number. So a crash at any point leaves the old copy or the new one. Clean blocks are never copied.
-//! The zone goes on serving them until it is evicted.
+//! A dirty block is stored like a host's write of the same data: under the block's claim, into a record with a higher
+//! sequence number. So a crash at any point leaves the old copy or the new one. A clean block is stored like a fill.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::context::Context;
-use super::dirty_copies::{self, DirtyCopy, Passed};
+use super::copies::{self, ClaimedCopy, Passed};
 use super::roster::{Attached, Roster};
-use super::zones::{BUSY_REST_NS, FAILED_REST_NS, Zones};
+use super::zones::{BUSY_REST_NS, FAILED_REST_NS, Sparse, Zones};
 use crate::basics::address::{BLOCK_BYTES, Key, Place, ZoneId, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::basics::task::NEVER;
 use crate::device::format::frame::Content;
+use crate::device::format::record::CopyInfo;
 use crate::device::platform::Platform;
 use crate::staging::{Grouping, VolumeIo};
 use crate::tables::block_states::BlockState;
+use crate::tables::cache::Copies;
 use crate::tables::claims::Claim;
 use crate::tables::classes::Class;
+use crate::tables::index::Location;
 use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader};
 
 /// The blocks that are claimed and copied at once. With stripes it is more: up to a record for each.
@@ -58,9 +61,18 @@ impl<P: Platform> Compactor<P> {
     /// Moves the volume's blocks out of each victim, until the volume leaves.
     pub async fn run(self) {
         let (mut tools, mut idle_ns, mut retry_ns) = (None, NEVER, None);
-        let mut busy_since_ns = BTreeMap::new();
+        let (mut busy_since_ns, mut last_sparse) = (BTreeMap::new(), None);
         while !self.attached.is_leaving() {
             let Some(zone) = self.zones.victim().filter(|&zone| self.dirty_blocks_in(zone) > 0) else {
+                let is_new = |sparse: &Sparse| last_sparse.replace(*sparse) != Some(*sparse);
+                if let Some(Sparse { zone, class, .. }) = self.zones.sparse().filter(is_new)
+                    && self.attached.volume().tables.zone_counts.of_zone(zone).cached > 0
+                    && self.attached.volume().mode().fills_misses()
+                {
+                    self.empty(zone, class, &mut tools).await;
+                    idle_ns = self.context.now_ns() + IDLE_NS;
+                    continue;
+                }
                 if let Some(retry_ns) = retry_ns.take() {
                     self.context.wait_for(retry_ns, || self.attached.is_leaving()).await;
                     self.zones.survey();
@@ -81,15 +93,7 @@ impl<P: Platform> Compactor<P> {
             if !self.attached.compacts.replace(true) {
                 self.roster.plan_classes();
             }
-            self.attached.has_compaction_buffers.set(true);
-            let wanted_blocks = self.step_blocks();
-            tools = tools
-                .filter(|tools: &Tools<'_, P>| tools.wanted_blocks == wanted_blocks)
-                .or_else(|| self.tools(wanted_blocks));
-            let may_succeed = match &mut tools {
-                Some(tools) => self.empty(zone, tools).await,
-                None => false,
-            };
+            let may_succeed = self.empty(zone, Class::Compacted, &mut tools).await;
             let now_ns = self.context.now_ns();
             idle_ns = now_ns + IDLE_NS;
             let since_ns = busy_since_ns.remove(&zone).unwrap_or(now_ns);
@@ -132,38 +136,54 @@ impl<P: Platform> Compactor<P> {
         Some(Tools { io, summaries, buffer, wanted_blocks })
     }
 
-    /// Copies the volume's dirty blocks out of a zone. Returns false if any could not be read or stored.
-    async fn empty(&self, zone: ZoneId, tools: &mut Tools<'_, P>) -> bool {
+    /// Copies the volume's blocks out of a zone: the dirty ones if `class` is for those, and otherwise the clean ones.
+    /// Returns false if any could not be read or stored.
+    async fn empty<'a>(&'a self, zone: ZoneId, class: Class, tools: &mut Option<Tools<'a, P>>) -> bool {
+        self.attached.has_compaction_buffers.set(true);
+        let wanted_blocks = self.step_blocks();
+        *tools = tools
+            .take()
+            .filter(|tools| tools.wanted_blocks == wanted_blocks)
+            .or_else(|| self.tools(wanted_blocks));
+        let Some(tools) = tools else { return false };
         let (record, volume) = (self.zones.record(zone), self.attached.volume().id);
         let Content::Sealed { written_blocks, summary_offset } = record.content else { return false };
         let (mut blocks, mut all_listed) = (Vec::new(), true);
         for window in tools.summaries.windows(written_blocks) {
             tools.summaries.load(zone, window, summary_offset).await;
-            for (block, _, listing) in
-                tools.summaries.live().filter(|(_, state, _)| *state == BlockState::Dirty)
+            if self.zones.record(zone) != record {
+                return false;
+            }
+            for (block, _, listing) in tools
+                .summaries
+                .live()
+                .filter(|(_, state, _)| (*state == BlockState::Dirty) == class.is_dirty())
             {
                 all_listed &= listing.is_some();
                 let key = listing.map(|listing| listing.key).filter(|key| key.volume() == volume);
                 blocks.extend(key.map(|key| (key, Place { block, generation: record.generation })));
             }
-            let Some(busy) = self.copy_all(std::mem::take(&mut blocks), tools).await else { return false };
+            let Some(busy) = self.copy_all(std::mem::take(&mut blocks), class, tools).await else {
+                return false;
+            };
             blocks = busy;
         }
         // Most claims are short, so the blocks that were busy get one more try.
-        self.copy_all(blocks, tools).await.is_some() && all_listed
+        self.copy_all(blocks, class, tools).await.is_some() && all_listed
     }
 
     /// Returns the blocks that were busy, or `None` after a failure.
     async fn copy_all(
         &self,
         blocks: Vec<(Key, Place)>,
+        class: Class,
         tools: &mut Tools<'_, P>,
     ) -> Option<Vec<(Key, Place)>> {
         let (cache, mut busy) = (&self.context.cache, Vec::new());
         let record_blocks = cache.geometry.record_blocks();
         let step_blocks = tools.buffer.bytes() / BLOCK_BYTES / record_blocks * record_blocks;
         let mut claimed = blocks.into_iter().filter_map(|(key, place)| {
-            let copy = DirtyCopy::claim(cache, key, place);
+            let copy = ClaimedCopy::claim(cache, key, place, class.is_dirty());
             busy.extend(matches!(copy, Err(Passed::Busy)).then_some((key, place)));
             copy.ok()
         });
@@ -172,9 +192,13 @@ impl<P: Platform> Compactor<P> {
             if copies.is_empty() || self.attached.is_leaving() {
                 return Some(busy);
             }
-            dirty_copies::read(&self.context, &mut copies, &mut tools.buffer, record_blocks).await;
+            copies::read(&self.context, &mut copies, &mut tools.buffer, record_blocks).await;
             if cache.is_failed() || copies.iter().any(|copy| !copy.is_sound) {
                 return None;
+            }
+            if !class.is_dirty() {
+                self.store_clean(&copies, class, tools).await;
+                continue;
             }
             let claims: Vec<&Claim> = copies.iter().map(|copy| &copy.claim).collect();
             let store = |at: usize, block: &mut [u8]| {
@@ -184,6 +208,27 @@ impl<P: Platform> Compactor<P> {
             let keys = copies.iter().map(|copy| copy.key);
             tools.io.append_dirty(&claims[..], keys, store, Grouping::Compacted).await.then_some(())?;
             self.attached.disk.counters.compacted_blocks.add(copies.len() as u64);
+        }
+    }
+
+    /// Replaces clean copies, which the buffer holds, by fills.
+    async fn store_clean(&self, copies: &[ClaimedCopy<'_>], class: Class, tools: &Tools<'_, P>) {
+        let (cache, volume, channel) = (&self.context.cache, self.attached.volume(), &tools.io.channel);
+        for (at, ClaimedCopy { key, place, info, claim, .. }) in copies.iter().enumerate() {
+            channel.parking.until(|| channel.has_room_for_fill(class).then_some(())).await;
+            // If the zone was evicted meanwhile, the buffer may hold anything.
+            if cache.drop_copy(claim, *key, Copies::Clean)
+                != Some(Location::Flash { place: *place, dirty: false })
+            {
+                return;
+            }
+            volume.unseen_drop.note(cache.status.ticket());
+            let kind = volume.disk_writes.kind_of_fill(key.block());
+            let is_staged = channel.stage_fill(claim, *key, class, |block| {
+                block.copy_from_slice(tools.buffer.get(block_bytes(at, 1)));
+                CopyInfo { kind, ..*info }
+            });
+            self.attached.disk.counters.compacted_clean_blocks.add(is_staged.into());
         }
     }
 }

@@ -12,9 +12,10 @@ use crate::device::platform::{Device, Platform, Transfer};
 use crate::staging::VolumeIo;
 use crate::tables::claims::BlockSet;
 use crate::tables::classes::Class;
+use crate::tables::read_buffer::Guess;
 
-/// Fetches those of up to 64 `blocks` that are not cached, with one disk read. Does nothing if a request has
-/// claimed any of them. Returns the buffer, and the blocks that it staged.
+/// Fetches those of up to 64 `blocks` that are not cached, from the read buffer or with one disk read. Does
+/// nothing if a request has claimed any of them. Returns the buffer, and the blocks that it staged.
 ///
 /// A fetch works like a read miss that no host waits for. It holds its blocks' claims from the lookup until
 /// they are staged, so it never caches old data over a newer write, and a read that arrives meanwhile waits
@@ -23,7 +24,7 @@ pub(super) async fn fetch<P: Platform>(
     io: &VolumeIo<P>,
     blocks: Range<u64>,
     class: Class,
-    buffer: Buffer,
+    mut buffer: Buffer,
 ) -> (Buffer, BlockMask) {
     let set = BlockSet { first: blocks.start, mask: io.absent(blocks.clone()) };
     let Some(mut claim) = io.volume().tables.claims.try_claim(set) else { return (buffer, BlockMask::NONE) };
@@ -36,9 +37,18 @@ pub(super) async fn fetch<P: Platform>(
     // have old data for them.
     let (first, bytes) = (Key::new(io.volume().id, set.first), span.len() * BLOCK_BYTES);
     let offset = first.plus(span.start).disk_offset();
-    let (buffer, result) = io.disk.device.transfer(Transfer::Read, offset, buffer, 0..bytes).await;
-    if io.disk.was_read(result, bytes).is_err() {
-        return (buffer, BlockMask::NONE);
+    let is_guessed = io.cache().read_buffer.current.load().as_ref().is_some_and(|guesses| {
+        wanted.positions().all(|at| {
+            let copy = |block: &[u8]| buffer.get_mut(block_bytes(at - span.start, 1)).copy_from_slice(block);
+            matches!(guesses.read(first.plus(at), true, copy), Guess::Copied { .. })
+        })
+    });
+    if !is_guessed {
+        let result;
+        (buffer, result) = io.disk.device.transfer(Transfer::Read, offset, buffer, 0..bytes).await;
+        if io.disk.was_read(result, bytes).is_err() {
+            return (buffer, BlockMask::NONE);
+        }
     }
     let stage = |&at: &usize| {
         let kind = io.volume().disk_writes.kind_of_fill(first.plus(at).block());

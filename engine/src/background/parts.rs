@@ -5,11 +5,11 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::context::{Context, Stage, TaskGroup};
-use super::heartbeat;
 use super::journal::{JOURNAL_BUFFER_BYTES, Journal, Start};
 use super::roster::Roster;
 use super::volumes::Volumes;
 use super::zones::{Zones, sealers};
+use super::{heartbeat, read_buffer};
 use crate::basics::task::Signal;
 use crate::device::error::OpenError;
 use crate::device::platform::{FlashInfo, Platform};
@@ -49,6 +49,7 @@ pub(super) struct Parts<P: Platform> {
     pub zones: Rc<Zones<P>>,
     pub volumes: Rc<Volumes<P>>,
     commit_wanted: Rc<Signal>,
+    read_buffer_wanted: Rc<Signal>,
     /// The early tasks exit at `Stage::Draining`, the late tasks at `Stage::Stopped`.
     early_tasks: TaskGroup,
     late_tasks: TaskGroup,
@@ -116,14 +117,29 @@ impl<P: Platform> Parts<P> {
             &early_tasks,
             heartbeat::run(context.clone(), zones.clone(), roster.clone(), volumes.clone()),
         );
-        let is_stopping = Cell::new(false);
-        Ok(Self { context, roster, zones, volumes, commit_wanted, early_tasks, late_tasks, is_stopping })
+        let (read_buffer_wanted, is_stopping) = (Rc::default(), Cell::new(false));
+        context.spawn(&early_tasks, read_buffer::run(Rc::clone(&context), Rc::clone(&read_buffer_wanted)));
+        Ok(Self {
+            context,
+            roster,
+            zones,
+            volumes,
+            commit_wanted,
+            read_buffer_wanted,
+            early_tasks,
+            late_tasks,
+            is_stopping,
+        })
     }
 
     /// Wakes the tasks for which a channel has left work.
     pub fn attend(&self) {
         if self.context.cache.status.commit_is_wanted() {
             self.commit_wanted.raise();
+        }
+        let read_buffer = &self.context.cache.read_buffer;
+        if read_buffer.has_run_dry.get() || read_buffer.is_outdated() {
+            self.read_buffer_wanted.raise();
         }
         self.context.count_writes();
         self.zones.watch_open_zones();
@@ -139,6 +155,7 @@ impl<P: Platform> Parts<P> {
         context.close_channel().await;
         context.enter(Stage::Draining);
         zones.wake_supplier();
+        self.read_buffer_wanted.raise();
         context.parking.notify();
         context.join(&self.early_tasks).await;
         zones.seal_all().await;

@@ -43,6 +43,10 @@ pub(crate) struct VolumeCounters {
     pub backing_write_bytes: Counter,
     /// The requests that are on the disk now, other than prefetches.
     pub disk_depth: Counter,
+    pub reads_from_disk: Counter,
+    pub writes_to_disk: Counter,
+    pub read_around_blocks: Counter,
+    pub read_around_used_blocks: Counter,
     pub bypassed_blocks: Counter,
     pub dropped_fill_blocks: Counter,
     pub cleaned_blocks: Counter,
@@ -61,6 +65,7 @@ pub(crate) struct VolumeCounters {
     pub verify_dropped_blocks: Counter,
     pub verify_unreadable_blocks: Counter,
     pub compacted_blocks: Counter,
+    pub compacted_clean_blocks: Counter,
     pub over_budget_blocks: Counter,
     pub warmed_blocks: Counter,
     pub warm_failed_blocks: Counter,

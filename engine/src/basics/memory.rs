@@ -128,6 +128,15 @@ impl Window {
         // SAFETY: the range is in bounds, and the caller rules out writers.
         unsafe { std::slice::from_raw_parts(self.region.pointer(&self.part, &range), range.len()) }
     }
+
+    /// A buffer that owns `range`.
+    ///
+    /// # Safety
+    /// Nothing else may use `range` while the result does.
+    pub(crate) unsafe fn borrow(&self, range: Range<usize>) -> Buffer {
+        let at = |offset: usize| self.part.end.min(self.part.start + offset);
+        Buffer { region: Arc::clone(&self.region), part: at(range.start)..at(range.end) }
+    }
 }
 
 /// A type that a [`Table`] can hold.

@@ -15,7 +15,7 @@ pub struct VolumeStats {
     pub read_hit_blocks: u64,
     /// Blocks that writes touched.
     pub write_blocks: u64,
-    /// Blocks that bypassed the cache because their sequential stream had passed the cutoff.
+    /// Blocks that bypassed the cache because their sequential stream had passed the cutoff, or was part of a scan.
     pub bypassed_blocks: u64,
     /// Clean copies admitted to the cache.
     pub fill_blocks: u64,
@@ -86,6 +86,8 @@ pub struct BackgroundStats {
     pub verify_unreadable_blocks: u64,
     /// Dirty blocks that compaction copied to another zone.
     pub compacted_blocks: u64,
+    /// Clean blocks that it copied out of a zone that was about to be evicted.
+    pub compacted_clean_blocks: u64,
     /// Fills that the cache's write budget turned away.
     pub over_budget_blocks: u64,
     /// Whether a range is being read into the cache.
@@ -96,6 +98,23 @@ pub struct BackgroundStats {
     pub warm_failed_blocks: u64,
     /// Blocks of the latest range that it has not come to.
     pub warm_left_blocks: u64,
+}
+
+/// How often a volume's hosts have needed its disk since it was attached, and what reading around misses has saved.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DiskStats {
+    /// Read requests that read the disk.
+    pub reads_from_disk: u64,
+    /// Write requests that waited for the disk.
+    pub writes_to_disk: u64,
+    /// Whether the disk's misses take as long as those of a disk that seeks.
+    pub disk_seeks: bool,
+    /// Blocks that were read into the read buffer on a guess.
+    pub read_around_blocks: u64,
+    /// Those of them that a host then read.
+    pub read_around_used_blocks: u64,
 }
 
 /// How much of a cache's write budget is spent.

@@ -47,6 +47,8 @@ pub(crate) struct Conditions {
     pub starved: Flag,
     /// The cache is full: making room for new data evicts cached blocks.
     pub full: Flag,
+    /// Rewrites are leaving clean zones mostly dead, so the room is too scarce for blocks that were never seen before.
+    pub rewritten: Flag,
     /// No block was missed or written to the flash since the keeper's last heartbeat, so the placement needs
     /// only a sample of the hits.
     pub quiet: Flag,

@@ -110,6 +110,10 @@ impl Geometry {
         block.zone.index() * self.data_blocks as usize + block.offset as usize
     }
 
+    pub fn raw_bytes(&self) -> u64 {
+        u64::from(self.zones) * u64::from(self.zone_blocks) * BLOCK_BYTES_U64
+    }
+
     pub fn positions(&self) -> usize {
         self.zones as usize * self.data_blocks as usize
     }

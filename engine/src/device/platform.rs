@@ -61,6 +61,11 @@ pub trait Platform: 'static {
     /// The platform may drop it instead, and the load is then slower.
     fn spawn_thread(&self, _work: Box<dyn FnOnce() + Send>) {}
 
+    /// Whether the machine has `bytes` to spare for a read buffer, without which a cache works too.
+    fn can_spare(&self, _bytes: u64) -> Pin<Box<dyn Future<Output = bool>>> {
+        Box::pin(std::future::ready(true))
+    }
+
     /// The sizes that a simulation wants scaled down. Other platforms keep the default.
     fn halvings(&self) -> Halvings {
         Halvings::default()
@@ -115,6 +120,11 @@ pub trait Device: 'static {
 
     /// Runs a command that carries no data.
     fn command(&self, command: Command) -> Self::Op;
+
+    /// Whether it is a disk that is known to seek. Otherwise the engine measures that.
+    fn is_known_to_seek(&self) -> bool {
+        false
+    }
 }
 
 /// The direction of a [`Device::transfer`].

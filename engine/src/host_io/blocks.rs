@@ -33,6 +33,10 @@ pub(super) struct Blocks<'a, P: Platform> {
     has_edges: bool,
     /// The blocks that go through the edge buffers, once there are any.
     buffered: BlockMask,
+    /// Some blocks came from the read buffer.
+    pub has_guesses: bool,
+    /// How many blocks of the disk have been read or written for it.
+    pub disk_blocks: u64,
 }
 
 impl<'a, P: Platform> Blocks<'a, P> {
@@ -46,6 +50,8 @@ impl<'a, P: Platform> Blocks<'a, P> {
             known: [Sectors::ALL; 2],
             has_edges: false,
             buffered: BlockMask::NONE,
+            has_guesses: false,
+            disk_blocks: 0,
         }
     }
 
@@ -182,6 +188,11 @@ impl<'a, P: Platform> Blocks<'a, P> {
             Some(buffer) => buffer.get_mut(0..BLOCK_BYTES).copy_from_slice(block),
             None => self.give_host(at, block),
         }
+    }
+
+    /// Stores a block as a read of the disk does: whole if it is one of `edges`, and otherwise only the request's bytes.
+    pub fn put_from_disk(&mut self, at: usize, edges: BlockMask, block: &[u8]) {
+        if edges.contains(at) { self.put(at, block) } else { self.give_host(at, block) }
     }
 
     fn give_host(&self, at: usize, block: &[u8]) {

@@ -21,6 +21,9 @@ const CONVINCING_BYTES: u64 = 256 << 10;
 const MOST_OTHERS: u64 = 64;
 const HEAVY_BYTES: u64 = 96 << 10;
 
+/// A scan reads more than this in a row, in requests of at least this size. Smaller ones are a database's pages.
+const SCAN_BYTES: u64 = 16 << 10;
+
 /// One read earns at most a quarter of the credit needed, so a single long one cannot reset the stream.
 fn credit_for(reread_bytes: u64) -> u64 {
     (REREAD_WEIGHT * reread_bytes).min(CONVINCING_BYTES / 4)
@@ -30,6 +33,8 @@ fn credit_for(reread_bytes: u64) -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stream {
     Cached,
+    /// A read within a stream that has not passed the cutoff. The disk gives such blocks cheaply.
+    Short,
     /// The stream has passed the cutoff.
     Bypasses,
 }
@@ -57,15 +62,15 @@ impl Cutoff {
         }
     }
 
-    /// Notes a request, and returns whether it continues a stream of more than `cutoff_bytes`.
+    /// Notes a request, and returns what its stream makes of it.
     #[inline]
-    pub fn is_passed(
+    pub fn classify(
         &self,
         request: Extent,
         direction: Direction,
         cutoff_bytes: u64,
         loose: &LooseStreams,
-    ) -> bool {
+    ) -> Stream {
         let stream_bytes = self.streams.extend(request);
         self.others.update(|others| (others + 1).min(MOST_OTHERS));
         if stream_bytes > request.bytes {
@@ -78,10 +83,14 @@ impl Cutoff {
         {
             self.note_reread(request.bytes, loose);
         }
-        stream_bytes > cutoff_bytes
+        match direction {
+            _ if stream_bytes > cutoff_bytes => Stream::Bypasses,
+            Direction::Read if request.bytes >= SCAN_BYTES && stream_bytes > SCAN_BYTES => Stream::Short,
+            _ => Stream::Cached,
+        }
     }
 
-    /// Like [`Self::is_passed`], for the streams that it cannot see. It is called only for requests that do not
+    /// Like [`Self::classify`], for the streams that it cannot see. It is called only for requests that do not
     /// hit, since it may write to memory that all threads share.
     #[inline]
     pub fn is_loosely_passed(&self, request: Extent, cutoff_bytes: u64, loose: &LooseStreams) -> bool {
@@ -120,12 +129,12 @@ mod tests {
     fn bypassed(mut other: impl FnMut(u64) -> (u64, Direction)) -> u64 {
         let (cutoff, loose) = (Cutoff::new(), LooseStreams::default());
         let passes = |block: u64, direction| {
-            cutoff.is_passed(
+            cutoff.classify(
                 Extent { offset: block * 4096, bytes: 4096 },
                 direction,
                 CUTOFF_BLOCKS * 4096,
                 &loose,
-            )
+            ) == Stream::Bypasses
         };
         let step = |block: u64| {
             let (passed, (other_block, direction)) = (passes(block, Direction::Read), other(block));
@@ -148,7 +157,7 @@ mod tests {
         let extent = |block: u64| Extent { offset: block * 4096, bytes: 4096 };
         for block in 1000..11_000 {
             assert!(!cutoff.is_loosely_passed(extent(block), CUTOFF_BLOCKS * 4096, &loose), "{block}");
-            cutoff.is_passed(
+            cutoff.classify(
                 extent(block - random.u64(10..900)),
                 Direction::Read,
                 CUTOFF_BLOCKS * 4096,

@@ -51,19 +51,25 @@ impl<P: Platform> VolumeChannel<P> {
         Miss { access, timed: due.then(|| (self.io.channel.now_ns(), self.volume().disk_depth())) }
     }
 
-    /// Call it when the disk read has succeeded.
+    /// Call it when the miss has been served, with a read of `disk_blocks` if that is not 0.
     #[inline]
-    pub(super) fn end_miss(&self, miss: Miss, to_fill: BlockMask) -> Access {
-        if let Some((started_ns, depth)) = miss.timed {
-            self.take_sample(miss.access, started_ns, depth, to_fill.count());
+    pub(super) fn end_miss(&self, miss: Miss, to_fill: BlockMask, disk_blocks: u64) -> Access {
+        match miss.timed {
+            Some(_) if disk_blocks == 0 => self.miss_clock.to_skip[miss.access as usize].set(0),
+            Some(timed) => self.take_sample(miss.access, timed, to_fill.count(), disk_blocks),
+            None => {}
         }
         miss.access
     }
 
     #[cold]
-    fn take_sample(&self, access: Access, started_ns: u64, depth: u64, blocks: u64) {
+    fn take_sample(&self, access: Access, (started_ns, depth): (u64, u64), missed_blocks: u64, blocks: u64) {
         let latency_ns = self.io.channel.now_ns().saturating_sub(started_ns);
         let sample = Sample { latency_ns, blocks, depth: 1 + depth.max(self.volume().disk_depth()) };
+        self.volume().seeks.add(access, sample);
+        // A stream will use what was read ahead of it.
+        let sample =
+            if access == Access::Random { Sample { blocks: missed_blocks, ..sample } } else { sample };
         let block_ns = &self.volume().groups[access].block_ns;
         let mut meter = self.miss_clock.meters[access as usize].borrow_mut();
         if let Some(estimate_ns) = meter.add(sample, block_ns.load(Relaxed)) {

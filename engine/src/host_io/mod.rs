@@ -1,9 +1,11 @@
 //! The paths of a host's requests. A request is cut into pieces of up to 64 blocks, served in turn.
 
+mod around;
 mod blocks;
 mod buffered;
 mod cutoff;
 mod discard;
+mod fill;
 mod hit;
 mod miss_cost;
 mod modes;
@@ -101,12 +103,9 @@ impl<P: Platform> VolumeChannel<P> {
     /// Notes a request, and finds out whether it continues a stream that is too long to cache.
     #[inline]
     fn stream_of(&self, extent: Extent, direction: Direction) -> Stream {
-        let cutoff_bytes = self.volume().sequential_cutoff_bytes();
-        if cutoff_bytes != 0 && self.cutoff.is_passed(extent, direction, cutoff_bytes, &self.volume().streams)
-        {
-            Stream::Bypasses
-        } else {
-            Stream::Cached
+        match self.volume().sequential_cutoff_bytes() {
+            0 => Stream::Cached,
+            cutoff_bytes => self.cutoff.classify(extent, direction, cutoff_bytes, &self.volume().streams),
         }
     }
 
@@ -118,7 +117,7 @@ impl<P: Platform> VolumeChannel<P> {
         let is_passed = || {
             cutoff_bytes != 0 && self.cutoff.is_loosely_passed(extent, cutoff_bytes, &self.volume().streams)
         };
-        if exact == Stream::Bypasses || is_passed() { Stream::Bypasses } else { Stream::Cached }
+        if exact == Stream::Bypasses || is_passed() { Stream::Bypasses } else { exact }
     }
 
     #[inline]
@@ -183,14 +182,16 @@ impl<P: Platform> VolumeChannel<P> {
             _ => {}
         }
         let extent = self.check(Extent { offset: plan.offset, bytes: host.bytes() as u64 })?;
-        let (paths, mut lookup) = (Paths::of(self.volume().mode()), Lookup::Hit);
+        let (paths, mut lookup, mut disk_blocks) = (Paths::of(self.volume().mode()), Lookup::Hit, 0);
         for piece in Piece::cut(self.volume(), extent) {
             let mut blocks = Blocks::new(&self.io, piece, Some(host));
             if !piece.partial().is_empty() {
                 blocks.take_edge_buffers().await;
             }
             lookup = lookup.max(self.read_piece(&mut blocks, paths, plan.stream).await?);
+            disk_blocks += blocks.disk_blocks;
         }
+        self.counters().reads_from_disk.add(disk_blocks.min(1));
         Ok(lookup)
     }
 
@@ -210,6 +211,7 @@ impl<P: Platform> VolumeChannel<P> {
         {
             return result;
         }
+        let mut disk_blocks = 0;
         for piece in Piece::cut(self.volume(), extent) {
             let mut blocks = Blocks::new(&self.io, piece, Some(host));
             if !piece.partial().is_empty() {
@@ -219,7 +221,9 @@ impl<P: Platform> VolumeChannel<P> {
                 WritePath::Flash => self.write_back(&mut blocks, stream).await?,
                 WritePath::Disk(refill) => self.write_through(&mut blocks, refill, stream).await?,
             }
+            disk_blocks += blocks.disk_blocks;
         }
+        self.counters().writes_to_disk.add(disk_blocks.min(1));
         if fua { self.flush().await } else { Ok(()) }
     }
 

@@ -5,6 +5,7 @@
 
 use super::VolumeChannel;
 use super::blocks::Blocks;
+use super::fill::Source;
 use super::hit::Found;
 use crate::basics::address::BLOCK_BYTES;
 use crate::basics::bits::BlockMask;
@@ -90,7 +91,7 @@ impl<P: Platform> VolumeChannel<P> {
 
     /// Serves the blocks of a read that are `missing` from the cache, and those that have a `partial` copy.
     #[cold]
-    pub(super) async fn read_around_partial(
+    pub(super) async fn read_with_partial(
         &self,
         claim: &Claim<'_>,
         blocks: &mut Blocks<'_, P>,
@@ -109,7 +110,7 @@ impl<P: Platform> VolumeChannel<P> {
         self.read_disk(blocks, missing | incomplete, (to_fill & piece.partial()) | completed).await?;
         self.overlay_partial(claim, blocks, incomplete).await?;
         blocks.deliver_edges(to_fill | partial);
-        self.fill(claim, blocks, to_fill, BlockMask::NONE, Access::Random);
+        self.fill(claim, blocks, to_fill, Source::Miss, Access::Random);
         // Store the completed blocks, so that their next read is a hit. If that fails, the partial copies stay.
         // Only those in edge buffers qualify: a host may share its memory, and change it during a read.
         let mode = self.volume().mode();

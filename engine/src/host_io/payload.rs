@@ -20,6 +20,9 @@ pub(super) trait Payload<P: Platform> {
 
     fn blocks(&self) -> usize;
 
+    /// How many blocks [`Self::read_disk`] has read from the disk.
+    fn disk_blocks(&self) -> u64;
+
     /// Copies block `at` as the flash is to store it.
     fn copy_for_flash(&self, at: usize, block: &mut [u8]) -> CopyInfo;
 
@@ -48,6 +51,11 @@ impl<P: Platform> Payload<P> for Blocks<'_, P> {
     #[inline]
     fn blocks(&self) -> usize {
         self.piece.blocks
+    }
+
+    #[inline]
+    fn disk_blocks(&self) -> u64 {
+        self.disk_blocks
     }
 
     #[inline]
@@ -95,6 +103,11 @@ impl<P: Platform> Payload<P> for OneBlock<'_, P> {
     }
 
     #[inline(always)]
+    fn disk_blocks(&self) -> u64 {
+        1
+    }
+
+    #[inline(always)]
     fn copy_for_flash(&self, _: usize, block: &mut [u8]) -> CopyInfo {
         CopyInfo::plain(copy_block(self.host, 0..BLOCK_BYTES, block))
     }
@@ -107,12 +120,14 @@ impl<P: Platform> Payload<P> for OneBlock<'_, P> {
         _: BlockMask,
     ) -> Result<(), IoError> {
         let disk = &channel.io.disk;
+        disk.counters.reads_from_disk.add(1);
         let _busy = channel.io.queue_read().await;
         let result = disk.device.read_host(self.key.disk_offset(), self.host, 0..BLOCK_BYTES).await;
         Ok(disk.was_read(result, BLOCK_BYTES)?)
     }
 
     async fn write_disk(&mut self, channel: &VolumeChannel<P>, claim: &Claim<'_>) -> Result<(), IoError> {
+        channel.counters().writes_to_disk.add(1);
         let piece = Piece::first_of(
             channel.volume(),
             Extent { offset: self.key.disk_offset(), bytes: BLOCK_BYTES_U64 },

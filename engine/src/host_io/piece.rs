@@ -79,6 +79,11 @@ impl Piece {
             | BlockMask::one(self.blocks - 1).only_if(ends_within)
     }
 
+    /// Whether the request ends before the end of block `at`, and so leaves the rest of it to the next.
+    pub fn ends_within(&self, at: usize) -> bool {
+        at + 1 == self.blocks && self.in_block(at).end < BLOCK_BYTES
+    }
+
     #[inline]
     pub fn set(&self, mask: BlockMask) -> BlockSet {
         BlockSet { first: self.first.block(), mask }

@@ -8,24 +8,22 @@ use arrayvec::ArrayVec;
 use super::VolumeChannel;
 use super::blocks::Blocks;
 use super::cutoff::Stream;
+use super::fill::Source;
 use super::hit::Found;
 use super::modes::Paths;
 use super::payload::Payload;
 use crate::basics::address::BLOCK_BYTES;
 use crate::basics::bits::BlockMask;
-use crate::basics::options::AdmissionKind;
 use crate::basics::planted::Bug;
 use crate::device::error::IoError;
-use crate::device::format::record::CopyInfo;
 use crate::device::platform::Platform;
-use crate::policy::cost::Access;
 use crate::tables::cache::Copies;
 use crate::tables::claims::Claim;
 
 /// The reads that one piece has on the disk at once.
 const READS_AT_ONCE: usize = 8;
 
-/// Whether the cache had a read's data when it first looked.
+/// Whether the cache or its read buffer had a read's data when it first looked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lookup {
     /// It had all of it.
@@ -55,7 +53,8 @@ impl<P: Platform> VolumeChannel<P> {
             missing => {
                 self.read_misses(blocks, missing, paths, self.loose_stream_of(piece.extent(), stream))
                     .await?;
-                Ok(Lookup::Miss)
+                let is_guessed = blocks.disk_blocks == 0 && blocks.has_guesses;
+                Ok(if is_guessed { Lookup::Hit } else { Lookup::Miss })
             }
         }
     }
@@ -84,19 +83,23 @@ impl<P: Platform> VolumeChannel<P> {
         self.deliver_hits(blocks, found);
         let partial = self.partial_among(&claim, blocks, missing);
         let missing = missing - found.read - partial;
-        let fills = paths.fills_misses && stream == Stream::Cached && !self.cache().is_failed();
+        let may_fill = paths.fills_misses && !self.cache().is_failed();
+        let has_returned = || self.cache().long_streams.has_returned(piece.first.volume(), piece.extent());
+        let stream =
+            if stream == Stream::Bypasses && may_fill && has_returned() { Stream::Cached } else { stream };
+        let fills = may_fill && stream != Stream::Bypasses;
         let to_fill = (missing & piece.cacheable).only_if(fills);
         if stream == Stream::Bypasses {
             self.counters().bypassed_blocks.add(missing.count());
         }
         if !partial.is_empty() {
-            return self.read_around_partial(&claim, blocks, missing, to_fill, partial).await;
+            return self.read_with_partial(&claim, blocks, missing, to_fill, partial).await;
         }
         // A read that fills nothing needs no claim, so writers need not wait for its disk read.
         if to_fill.is_empty() || Bug::UnclaimedFill.is_planted() {
             claim.release();
         }
-        self.read_and_fill(&claim, blocks, missing, to_fill).await
+        self.read_and_fill(&claim, blocks, missing, to_fill, stream).await
     }
 
     /// Serves a miss: reads the `missing` blocks from the disk, and offers those `to_fill` to the cache. The
@@ -108,11 +111,13 @@ impl<P: Platform> VolumeChannel<P> {
         payload: &mut impl Payload<P>,
         missing: BlockMask,
         to_fill: BlockMask,
+        stream: Stream,
     ) -> Result<(), IoError> {
         to_fill.positions().for_each(|at| self.cache().placement.prefetch(payload.first().plus(at)));
         let miss = self.start_miss(payload.first(), to_fill);
         payload.read_disk(self, missing, to_fill).await?;
-        self.fill(claim, payload, to_fill, BlockMask::NONE, self.end_miss(miss, to_fill));
+        let source = if stream == Stream::Short { Source::Stream } else { Source::Miss };
+        self.fill(claim, payload, to_fill, source, self.end_miss(miss, to_fill, payload.disk_blocks()));
         Ok(())
     }
 
@@ -148,13 +153,18 @@ impl<P: Platform> VolumeChannel<P> {
     pub(super) async fn read_disk(
         &self,
         blocks: &mut Blocks<'_, P>,
-        wanted: BlockMask,
+        mut wanted: BlockMask,
         edges: BlockMask,
     ) -> Result<(), IoError> {
         let (piece, disk) = (blocks.piece, &self.io.disk);
+        if self.volume().reads_around() {
+            wanted = self.read_around(blocks, wanted, edges).await;
+        }
         if wanted.is_empty() {
             return Ok(());
         }
+        let edges = edges & wanted;
+        blocks.disk_blocks += wanted.count();
         let _busy = self.io.queue_read().await;
         let first_edge = edges & BlockMask::FIRST;
         let mut pending =
@@ -180,52 +190,6 @@ impl<P: Platform> VolumeChannel<P> {
                 return Ok(outcome?);
             }
             reads.clear();
-        }
-    }
-
-    /// Offers blocks that are not in the index to the cache. Those that the admission policy accepts are
-    /// staged, if there is room. The blocks that `were_cached` before a write are admitted unless the write
-    /// budget is nearly spent.
-    #[inline(always)]
-    pub(super) fn fill(
-        &self,
-        claim: &Claim<'_>,
-        payload: &impl Payload<P>,
-        offered: BlockMask,
-        were_cached: BlockMask,
-        access: Access,
-    ) {
-        let (cache, counters, channel) = (self.cache(), self.counters(), &self.io.channel);
-        let mut before = None;
-        for at in offered.positions() {
-            let key = payload.first().plus(at);
-            let own = cache.placement.miss(key);
-            let neighbour = before.replace((at, own)).filter(|&(before_at, _)| before_at + 1 == at);
-            let verdict = neighbour.map_or(own, |(_, previous)| own.after(previous));
-            let selective =
-                cache.options.admission == AdmissionKind::Frequent && cache.status.conditions.full.get();
-            channel.shared.missed_blocks.add(1);
-            if !selective || verdict.frequent || were_cached.contains(at) {
-                if cache.allowance.is_tight()
-                    && !cache.allowance.admits(
-                        key,
-                        verdict,
-                        were_cached.contains(at),
-                        channel.shared.missed_blocks.get(),
-                    )
-                {
-                    counters.over_budget_blocks.add(1);
-                    continue;
-                }
-                let class =
-                    cache.open_zones.plan().clean(verdict.temperature, self.volume().groups[access].level());
-                let kind = self.volume().disk_writes.kind_of_fill(key.block());
-                let staged = channel.stage_fill(claim, key, class, |block| CopyInfo {
-                    kind,
-                    ..payload.copy_for_flash(at, block)
-                });
-                if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
-            }
         }
     }
 }

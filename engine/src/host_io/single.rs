@@ -5,6 +5,7 @@
 
 use super::VolumeChannel;
 use super::blocks::checksum_of;
+use super::cutoff::Stream;
 use super::payload::OneBlock;
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, Place};
 use crate::basics::bits::BlockMask;
@@ -52,7 +53,9 @@ impl<P: Platform> VolumeChannel<P> {
                 prefetch(cache.checksum(place.block));
                 Route::Hit(Hit { key, place, is_shown: self.shows_hits() })
             }
-            None if fills && !Bug::UnclaimedFill.is_planted() => Route::Miss(key),
+            None if fills && !self.volume().reads_around() && !Bug::UnclaimedFill.is_planted() => {
+                Route::Miss(key)
+            }
             _ => Route::General,
         }
     }
@@ -81,7 +84,14 @@ impl<P: Platform> VolumeChannel<P> {
         let claim = self.volume().tables.claims.try_claim(BlockSet::one(key.block()));
         let claim = claim.filter(|_| self.is_plain() && self.cache().index.get(key).is_none())?;
         Some(
-            self.read_and_fill(&claim, &mut OneBlock { key, host }, BlockMask::FIRST, BlockMask::FIRST).await,
+            self.read_and_fill(
+                &claim,
+                &mut OneBlock { key, host },
+                BlockMask::FIRST,
+                BlockMask::FIRST,
+                Stream::Cached,
+            )
+            .await,
         )
     }
 

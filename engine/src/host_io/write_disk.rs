@@ -3,6 +3,7 @@
 use super::VolumeChannel;
 use super::blocks::Blocks;
 use super::cutoff::Stream;
+use super::fill::Source;
 use super::modes::Refill;
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64};
 use crate::basics::bits::BlockMask;
@@ -38,6 +39,7 @@ impl<P: Platform> VolumeChannel<P> {
         leftovers: Leftovers,
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
+        blocks.disk_blocks += piece.blocks as u64;
         for at in self.partial_among(claim, blocks, piece.all() - piece.partial()).positions() {
             self.io.retire_partial_copy(claim, piece.first.plus(at), leftovers).await;
         }
@@ -63,7 +65,7 @@ impl<P: Platform> VolumeChannel<P> {
             Refill::Nothing => BlockMask::NONE,
         };
         if !self.cache().is_failed() {
-            self.fill(claim, blocks, offered, cached, Access::Random);
+            self.fill(claim, blocks, offered, Source::Write { were_cached: cached }, Access::Random);
         }
         Ok(())
     }

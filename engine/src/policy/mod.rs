@@ -21,7 +21,9 @@ mod marks;
 mod mbf;
 mod none;
 pub(crate) mod prefetch;
+pub(crate) mod reach;
 mod reuse;
+pub(crate) mod scans;
 mod sets;
 mod sketch;
 mod slru;
@@ -199,7 +201,7 @@ fn sampler_bytes(options: &CacheOptions, capacity_blocks: u64) -> usize {
 
 /// Spreads every bit of `value` over the result.
 #[inline]
-fn mix(value: u64) -> u64 {
+pub(crate) fn mix(value: u64) -> u64 {
     let fold = |value: u64, odd: u64| {
         let product = u128::from(value) * u128::from(odd);
         (product >> 64) as u64 ^ product as u64
@@ -209,7 +211,7 @@ fn mix(value: u64) -> u64 {
 
 /// An index below `len`, from the high bits of `hash`.
 #[inline]
-fn reduce(hash: u64, len: usize) -> usize {
+pub(crate) fn reduce(hash: u64, len: usize) -> usize {
     ((u128::from(hash) * len as u128) >> 64) as usize
 }
 

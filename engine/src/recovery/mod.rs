@@ -34,6 +34,7 @@ pub use survey::{Glance, Survey, ZoneStarts, starts_like_a_cache, survey};
 
 use crate::basics::address::{BLOCK_BYTES, FlashBlock, VolumeId, ZoneId};
 use crate::basics::memory::Buffer;
+use crate::basics::options::WearOptions;
 use crate::device::error::OpenError;
 use crate::device::format::FORMAT_VERSION;
 use crate::device::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
@@ -141,6 +142,7 @@ pub(crate) async fn load<P: Platform>(
     let (mut geometry, mut conditions) = Geometry::of(info)?;
     let needed_bytes = Cache::memory_needed(&geometry, &request.options)
         + bins::Bins::memory_bytes(&geometry)
+            .max(WearOptions::default().read_buffer_bytes(geometry.raw_bytes()))
         + VolumeTables::most_memory_bytes(&geometry);
     if needed_bytes > request.memory_limit_bytes {
         return Err(OpenError::Memory { needed_bytes, available_bytes: request.memory_limit_bytes });

@@ -190,6 +190,11 @@ impl<P: Platform> CacheChannel<P> {
         staged
     }
 
+    pub(crate) fn has_room_for_fill(&self, class: Class) -> bool {
+        self.staging.open[class.index()].get().is_some()
+            || self.staging.free.borrow().len() > RESERVED_BATCHES
+    }
+
     /// Sends the staged fills without waiting for more.
     pub(crate) fn send_fills(&self) {
         (0..Class::COUNT)

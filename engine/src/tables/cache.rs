@@ -16,13 +16,14 @@ use crate::basics::counters::FlashCounters;
 use crate::basics::memory::Table;
 use crate::basics::options::CacheOptions;
 use crate::basics::stats::{CacheStats, WearStats};
-use crate::basics::status::Status;
+use crate::basics::status::{Flag, Status};
 use crate::basics::task::in_slices;
 use crate::device::flash::Flash;
 use crate::device::format::Salt;
 use crate::device::geometry::Geometry;
 use crate::device::platform::Halvings;
 use crate::policy::budget::Allowance;
+use crate::policy::scans::LongStreams;
 use crate::policy::{self, Marks, Placement, YoungZones};
 use crate::tables::block_states::{BlockState, BlockStates};
 use crate::tables::channels::Channels;
@@ -31,6 +32,7 @@ use crate::tables::dirty_regions::DirtyRegions;
 use crate::tables::flash_writes::FlashWrites;
 use crate::tables::index::{Index, Location, Slot};
 use crate::tables::open_zones::OpenZones;
+use crate::tables::read_buffer::{ReadBuffer, ReadBufferSlot};
 use crate::tables::zone_counts::{Count, ZoneCounts};
 
 /// What the keeper's zone table takes for each zone. The table checks this at compile time.
@@ -59,6 +61,9 @@ pub(crate) struct VolumeTables {
     pub zone_counts: ZoneCounts,
     pub dirty_regions: ArcSwap<DirtyRegions>,
     pub flash_writes: FlashWrites,
+    /// The cache's read buffer, and whether that has ever had a guess under this number.
+    pub read_buffer: Arc<ReadBufferSlot>,
+    pub has_guesses: Flag,
     /// The memory of the volume's prefetch, while that is on.
     pub prefetch_bytes: AtomicU64,
     /// The runs of the volume's fills in the channels' batches. While there are none, it has no staged copy.
@@ -105,6 +110,8 @@ pub struct Cache {
     checksums: Table<AtomicU32>,
     pub(crate) block_states: BlockStates,
     pub(crate) placement: Box<dyn Placement>,
+    pub(crate) long_streams: LongStreams,
+    pub(crate) read_buffer: Arc<ReadBufferSlot>,
     pub(crate) young_zones: YoungZones,
     pub(crate) marks: Arc<Marks>,
     pub(crate) open_zones: OpenZones,
@@ -129,6 +136,7 @@ impl Cache {
             + BlockStates::memory_bytes(geometry)
             + PartialCopies::memory_bytes(geometry)
             + policy::placement_memory_bytes(options, geometry.capacity_blocks())
+            + LongStreams::memory_bytes(geometry.capacity_blocks())
             + policy::eviction_memory_bytes(geometry.zones as usize, geometry.data_blocks)
             + u64::from(geometry.zones) * zone_bytes
     }
@@ -156,7 +164,7 @@ impl Cache {
             in_slices(words.len(), POPULATE_STEP, |range| words.populate(range)).await;
         }
         let placement = policy::placement(&options, geometry.capacity_blocks());
-        Self {
+        let cache = Self {
             id,
             halvings,
             wear: ArcSwap::default(),
@@ -167,6 +175,8 @@ impl Cache {
             block_states,
             open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
             placement,
+            long_streams: LongStreams::new(geometry.capacity_blocks()),
+            read_buffer: Arc::default(),
             young_zones: YoungZones::new(geometry.zones),
             marks: Arc::new(Marks::new(geometry.zones as usize, geometry.data_blocks)),
             status: Status::default(),
@@ -179,7 +189,9 @@ impl Cache {
             retired_zones: AtomicU64::new(0),
             geometry,
             options,
-        }
+        };
+        cache.size_read_buffer();
+        cache
     }
 
     /// The settings that it was opened with.
@@ -196,6 +208,19 @@ impl Cache {
     pub fn set_wear_options(&self, options: WearOptions) {
         self.wear.store(Arc::new(options));
         self.note_spent(self.allowance.spent_bytes());
+        self.size_read_buffer();
+        if self.read_buffer.is_outdated() {
+            self.status.attention.set(true);
+        }
+    }
+
+    /// The size of its read buffer. The memory is taken only once a miss has a use for it.
+    pub fn read_buffer_bytes(&self) -> u64 {
+        self.wear.load().read_buffer_bytes(self.geometry.raw_bytes())
+    }
+
+    fn size_read_buffer(&self) {
+        self.read_buffer.pages.store(ReadBuffer::pages_for(self.read_buffer_bytes()), Relaxed);
     }
 
     /// Brings the allowance up to date with the bytes that were written to the flash in the last day.
@@ -305,6 +330,8 @@ impl Cache {
                 zone_counts: ZoneCounts::new(self.geometry.zones),
                 dirty_regions: ArcSwap::from_pointee(DirtyRegions::new(0, 1)),
                 flash_writes: FlashWrites::new(Arc::clone(&self.status.failed_flushes)),
+                read_buffer: Arc::clone(&self.read_buffer),
+                has_guesses: Flag::default(),
                 prefetch_bytes: AtomicU64::new(0),
                 staged_runs: CachePadded::default(),
             })

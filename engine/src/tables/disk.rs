@@ -88,9 +88,10 @@ impl<D: Device> Disk<D> {
     }
 
     /// Counts a failed write or flush. That tells the cleaner that the data it wrote may no longer be on the
-    /// disk.
+    /// disk. A guess may be of such data too.
     pub fn doubt(&self) {
         self.volume.disk_writes.failures.fetch_add(1, SeqCst);
+        self.volume.drop_all_guesses();
     }
 
     pub async fn flush(&self) -> Result<(), DeviceError> {

@@ -13,6 +13,7 @@ pub(crate) mod index;
 pub(crate) mod open_zones;
 pub(crate) mod parking;
 pub(crate) mod partial_copies;
+pub(crate) mod read_buffer;
 pub(crate) mod summary_reader;
 pub(crate) mod superblocks;
 pub(crate) mod volume;

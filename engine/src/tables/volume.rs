@@ -1,24 +1,27 @@
 //! What all threads share of one attached volume.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 use uuid::Uuid;
 
-use crate::basics::address::{MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
+use crate::basics::address::{BLOCK_BYTES_U64, Key, MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
 use crate::basics::counters::{Counter, VolumeCounters};
-use crate::basics::options::{Mode, VolumeControls, VolumeOptions, VolumeSettings};
-use crate::basics::stats::{BackgroundStats, VolumeStats};
+use crate::basics::options::{Mode, ReadAround, VolumeControls, VolumeOptions, VolumeSettings};
+use crate::basics::stats::{BackgroundStats, DiskStats, VolumeStats};
 use crate::basics::status::LatestTicket;
 use crate::basics::status::{Flag, Rounds};
 use crate::device::platform::{DiskInfo, Extent};
-use crate::policy::cost::{Access, Groups};
+use crate::policy::cost::{Access, Groups, Seeks};
 use crate::policy::log_detector::LogDetector;
 use crate::policy::loose_streams::LooseStreams;
 use crate::policy::prefetch::Feed;
+use crate::policy::reach::Reach;
+use crate::policy::scans::ShortStreams;
 use crate::tables::cache::VolumeTables;
 use crate::tables::disk_writes::DiskWrites;
 use crate::tables::superblocks::Superblocks;
@@ -51,6 +54,7 @@ pub struct Volume {
     /// The options that every request reads.
     mode: AtomicU8,
     sequential_cutoff_kib: AtomicU32,
+    is_read_around_off: Flag,
     pub(crate) tables: Arc<VolumeTables>,
     /// The platform has a stale note for this volume, so a load will ignore its copies and writes need not
     /// wait for the journal.
@@ -68,11 +72,16 @@ pub struct Volume {
     pub(crate) buffer: BufferSlot,
     pub(crate) feed: Feed,
     pub(crate) groups: Groups,
+    pub(crate) seeks: CachePadded<Seeks>,
+    pub(crate) reach: Box<Reach>,
+    /// What its reads hold of the read buffer's arenas.
+    pub(crate) lent_blocks: AtomicUsize,
+    pub(crate) short_streams: CachePadded<ShortStreams>,
     pub(crate) disk_writes: CachePadded<DiskWrites>,
-    /// The commit that records the last partial copy that the cleaner dropped. Until it has succeeded, a crash
-    /// could revive the copy, and a writer cannot tell which block had one. So every write to the disk waits
-    /// for it.
-    pub(crate) partial_drop: LatestTicket,
+    /// The commit that records the last copy that the keeper dropped: a partial one that it cleaned, or a clean one
+    /// that it moved. Until it has succeeded, a crash could revive the copy, and a writer cannot tell which block had
+    /// one. So every write to the disk waits for it.
+    pub(crate) unseen_drop: LatestTicket,
     /// Hosts have read from the disk within the last seconds.
     pub(crate) has_readers: Flag,
     /// Until when the cleaner has the disk to itself, or 0.
@@ -105,6 +114,11 @@ impl Volume {
             buffer: BufferSlot::default(),
             feed: Feed::default(),
             groups: Groups::default(),
+            seeks: CachePadded::default(),
+            reach: Box::new(Reach::new()),
+            lent_blocks: AtomicUsize::new(0),
+            short_streams: CachePadded::default(),
+            is_read_around_off: Flag::default(),
             mode: AtomicU8::default(),
             sequential_cutoff_kib: AtomicU32::default(),
             tables,
@@ -114,7 +128,7 @@ impl Volume {
             superblocks: Superblocks::new(),
             verifying: Flag::default(),
             disk_writes: CachePadded::new(DiskWrites::new()),
-            partial_drop: LatestTicket::default(),
+            unseen_drop: LatestTicket::default(),
             has_readers: Flag::default(),
             cleaner_turn_ns: AtomicU64::new(0),
             streams: LooseStreams::default(),
@@ -168,6 +182,28 @@ impl Volume {
         u64::from(self.sequential_cutoff_kib.load(Relaxed)) << 10
     }
 
+    #[inline]
+    pub(crate) fn reads_around(&self) -> bool {
+        self.seeks.is_likely.get() && !self.is_read_around_off.get() && self.mode() != Mode::PassThrough
+    }
+
+    /// Drops what the read buffer has of some blocks. Call it once a change of them on the disk has ended, whatever its
+    /// result, and while they are still claimed.
+    #[inline]
+    pub(crate) fn drop_guesses(&self, blocks: Range<u64>) {
+        if self.tables.has_guesses.get()
+            && !blocks.is_empty()
+            && let Some(buffer) = &*self.tables.read_buffer.current.load()
+        {
+            buffer.drop_range(Key::new(self.id, blocks.start)..=Key::new(self.id, blocks.end - 1));
+        }
+    }
+
+    /// For when the disk may have changed anywhere.
+    pub(crate) fn drop_all_guesses(&self) {
+        self.drop_guesses(0..MAX_DISK_BYTES / BLOCK_BYTES_U64);
+    }
+
     /// Its settings.
     pub fn options(&self) -> VolumeOptions {
         VolumeOptions::clone(&self.options.load())
@@ -193,6 +229,7 @@ impl Volume {
 
     /// Changes the settings that a volume is not attached with.
     pub fn set_controls(&self, controls: VolumeControls) {
+        self.is_read_around_off.set(controls.read_around == ReadAround::Off);
         self.controls.store(Arc::new(controls));
     }
 
@@ -289,10 +326,22 @@ impl Volume {
             verify_dropped_blocks: self.total(|counters| &counters.verify_dropped_blocks),
             verify_unreadable_blocks: self.total(|counters| &counters.verify_unreadable_blocks),
             compacted_blocks: self.total(|counters| &counters.compacted_blocks),
+            compacted_clean_blocks: self.total(|counters| &counters.compacted_clean_blocks),
             over_budget_blocks: self.total(|counters| &counters.over_budget_blocks),
             warmed_blocks: self.total(|counters| &counters.warmed_blocks),
             warm_failed_blocks: self.total(|counters| &counters.warm_failed_blocks),
             warm_left_blocks: self.warm_left_blocks.load(SeqCst),
+        }
+    }
+
+    /// How often its hosts have needed the disk.
+    pub fn disk_stats(&self) -> DiskStats {
+        DiskStats {
+            reads_from_disk: self.total(|counters| &counters.reads_from_disk),
+            writes_to_disk: self.total(|counters| &counters.writes_to_disk),
+            disk_seeks: self.seeks.is_likely.get(),
+            read_around_used_blocks: self.total(|counters| &counters.read_around_used_blocks),
+            read_around_blocks: self.total(|counters| &counters.read_around_blocks),
         }
     }
 

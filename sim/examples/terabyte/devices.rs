@@ -16,7 +16,7 @@ use zcache_engine::{
     ZoneReport, ZonedInfo,
 };
 use zcache_hdd::{Drive, Kind};
-use zcache_sim::dataless::{NoData, Thread};
+use zcache_sim::dataless::{NoData, Thread, ZoneMetadata};
 
 const FLASH_LATENCY_NS: u64 = 50_000;
 /// The flash writes 2 GB/s, and reads twice as much.
@@ -75,8 +75,7 @@ struct Zone {
     written_bytes: u64,
     /// When it has written all that it was sent.
     free_ns: u64,
-    /// The blocks of headers, of the summary and of the journal, by their offset and without their trailing zeroes.
-    metadata: Vec<(u64, Box<[u8]>)>,
+    metadata: ZoneMetadata,
 }
 
 pub struct Machine {
@@ -184,43 +183,20 @@ impl Machine {
             .insert((end_ns + FLASH_LATENCY_NS, self.flash_operations.get()), Rc::clone(ending));
     }
 
-    /// Returns where the blocks landed. Only the first block of a record is metadata.
+    /// Returns where the blocks landed.
     fn append(&self, zone_offset: u64, blocks: &[u8]) -> u64 {
         let zone = &mut self.zones.borrow_mut()[(zone_offset / self.model.zone_bytes) as usize];
         let start = zone_offset + zone.written_bytes;
+        zone.metadata.append(zone.written_bytes, blocks);
         zone.written_bytes += blocks.len() as u64;
-        let is_summary = blocks.starts_with(b"ZCACHSUM");
-        if is_summary && zone.metadata.first().is_some_and(|(_, block)| block.starts_with(b"ZCACHREC")) {
-            // Headers are read to write the summary, and never after it. Those before this part are done with.
-            let summaries = zone.metadata.iter().filter(|(_, block)| block.starts_with(b"ZCACHSUM")).count();
-            if (summaries + blocks.len() / BLOCK_BYTES) as u64 * 339
-                >= (start - zone_offset) / BLOCK_BYTES as u64
-            {
-                zone.metadata.retain(|(_, block)| block.starts_with(b"ZCACHSUM"));
-                zone.metadata.shrink_to_fit();
-            }
-        }
-        let is_journal = blocks.starts_with(b"ZCACHHED") || blocks.starts_with(b"ZCACHJNL");
-        self.journal_bytes.update(|bytes| bytes + if is_journal { blocks.len() as u64 } else { 0 });
-        let kept =
-            if is_summary || is_journal { usize::MAX } else { usize::from(blocks.starts_with(b"ZCACHREC")) };
-        for (offset, block) in (start..).step_by(BLOCK_BYTES).zip(blocks.chunks(BLOCK_BYTES).take(kept)) {
-            let unused = block.rchunks(64).take_while(|part| *part == [0; 64]).count() * 64;
-            zone.metadata.push((offset, block[..BLOCK_BYTES - unused].into()));
-        }
+        self.journal_bytes
+            .update(|bytes| bytes + if ZoneMetadata::is_journal(blocks) { blocks.len() as u64 } else { 0 });
         start
     }
 
     fn read(&self, start: u64, blocks: &mut [u8]) {
-        let metadata = &self.zones.borrow()[(start / self.model.zone_bytes) as usize].metadata;
-        blocks.chunks_mut(BLOCK_BYTES).for_each(|block| block[..8].fill(0));
-        let (from, end) =
-            (metadata.partition_point(|(offset, _)| *offset < start), start + blocks.len() as u64);
-        for (offset, kept) in metadata[from..].iter().take_while(|(offset, _)| *offset < end) {
-            let block = &mut blocks[(offset - start) as usize..][..BLOCK_BYTES];
-            block.fill(0);
-            block[..kept.len()].copy_from_slice(kept);
-        }
+        let zone_bytes = self.model.zone_bytes;
+        self.zones.borrow()[(start / zone_bytes) as usize].metadata.read(start % zone_bytes, blocks);
     }
 }
 

@@ -110,35 +110,96 @@ fn start_hosts(
     period
 }
 
-pub fn run(arguments: &Arguments) -> Fallible<()> {
+/// The figures of one period.
+#[derive(Debug)]
+struct Row {
+    seconds: u64,
+    writes_per_s: u64,
+    longest_write_ms: u64,
+    /// The flash's bytes for each of the hosts'.
+    wear: f64,
+    cleaned_per_s: u64,
+    dirty_percent: u64,
+    /// The 99th percentile of the reader's latency.
+    slow_miss_ms: Option<u64>,
+}
+
+/// Simulates a period for each row that is taken.
+fn rows(arguments: &Arguments) -> Fallible<impl Iterator<Item = Row>> {
     let rig = Rig::open(&Rc::new(Machine::new(arguments.model(), arguments.disk_bytes())), 1)?;
     let options = VolumeOptions { mode: Mode::WriteBack, ..VolumeOptions::default() };
     let (volume, channel) = rig.attach("disk", arguments.disk_bytes(), options)?;
     let seen = start_hosts(arguments, &rig.flash, channel);
+    let (mut flash_bytes, mut cleaned) = (0, 0);
+    Ok((1..=arguments.periods).map(move |number| {
+        let seconds = number * arguments.seconds;
+        rig.run_until(|| rig.now_ns() >= seconds * SECOND_NS);
+        let (mut period, cache, stats) = (seen.take(), rig.keeper.cache().stats(), volume.stats());
+        period.reads_ns.sort_unstable();
+        let row = Row {
+            seconds,
+            writes_per_s: period.writes / arguments.seconds,
+            longest_write_ms: period.longest_write_ns / 1_000_000,
+            wear: (cache.flash_write_bytes - flash_bytes) as f64
+                / (period.writes * arguments.blocks * BLOCK) as f64,
+            cleaned_per_s: (stats.cleaned_blocks - cleaned) / arguments.seconds,
+            dirty_percent: stats.dirty_blocks * 100 / cache.capacity_blocks,
+            slow_miss_ms: period.reads_ns.get(period.reads_ns.len() * 99 / 100).map(|ns| ns / 1_000_000),
+        };
+        (flash_bytes, cleaned) = (cache.flash_write_bytes, stats.cleaned_blocks);
+        row
+    }))
+}
 
+pub fn run(arguments: &Arguments) -> Fallible<()> {
     println!(
         "| Seconds | Writes/s | Longest write, ms | Flash bytes per host byte | Cleaned/s | Dirty, % | Misses, 99% ms |"
     );
     println!("|--:|--:|--:|--:|--:|--:|--:|");
-    let (mut flash_bytes, mut cleaned) = (0, 0);
-    for seconds in (1..=arguments.periods).map(|number| number * arguments.seconds) {
-        rig.run_until(|| rig.now_ns() >= seconds * SECOND_NS);
-        let (mut period, cache, stats) = (seen.take(), rig.keeper.cache().stats(), volume.stats());
-        period.reads_ns.sort_unstable();
+    for row in rows(arguments)? {
+        let Row { seconds, writes_per_s, longest_write_ms, wear, cleaned_per_s, dirty_percent, .. } = row;
+        let slow_miss_ms = row.slow_miss_ms.map_or(String::new(), |ms| ms.to_string());
         println!(
-            "| {seconds} | {} | {} | {:.2} | {} | {} | {} |",
-            period.writes / arguments.seconds,
-            period.longest_write_ns / 1_000_000,
-            (cache.flash_write_bytes - flash_bytes) as f64
-                / (period.writes * arguments.blocks * BLOCK) as f64,
-            (stats.cleaned_blocks - cleaned) / arguments.seconds,
-            stats.dirty_blocks * 100 / cache.capacity_blocks,
-            period
-                .reads_ns
-                .get(period.reads_ns.len() * 99 / 100)
-                .map_or(String::new(), |ns| (ns / 1_000_000).to_string()),
+            "| {seconds} | {writes_per_s} | {longest_write_ms} | {wear:.2} | {cleaned_per_s} | {dirty_percent} | {slow_miss_ms} |"
         );
-        (flash_bytes, cleaned) = (cache.flash_write_bytes, stats.cleaned_blocks);
     }
     Ok(())
+}
+
+/// The loads of `make bench-disk`, on its cache of 256 MiB. The times are simulated, and so the same in every run.
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settled(set_percent: u64, reader: bool, seconds: u64) -> Row {
+        let arguments = Arguments {
+            drive: None,
+            zone_mib: 4,
+            zones: 64,
+            set_percent,
+            blocks: 1,
+            reader,
+            seconds,
+            periods: 2,
+        };
+        rows(&arguments).unwrap().last().unwrap()
+    }
+
+    #[test]
+    fn a_flood_is_sorted_for_the_disk() {
+        let row = settled(800, false, 30);
+        assert!(row.writes_per_s > 4500 && row.wear < 1.45, "{row:?}");
+    }
+
+    #[test]
+    fn a_flood_and_a_reader_share_the_disk() {
+        let row = settled(800, true, 30);
+        assert!(row.writes_per_s > 1950 && row.slow_miss_ms.unwrap() < 90, "{row:?}");
+    }
+
+    #[test]
+    fn rewrites_do_not_wait_for_the_disk() {
+        let row = settled(60, false, 2);
+        assert!(row.writes_per_s > 150_000 && row.wear < 2.1, "{row:?}");
+    }
 }

@@ -243,6 +243,7 @@ impl History {
         self.rig.format = false;
         let mut wear = WearOptions::default();
         wear.compaction = if self.rng.u8(..8) == 0 { Compaction::Off } else { Compaction::Auto };
+        wear.read_buffer_mib = (self.tally.crashes % 4 == 3).then_some(1);
         target.keeper.cache().set_wear_options(wear);
         if self.zones == Zones::Long {
             let zones = target.keeper.zones().into_iter().filter(|zone| zone.state == ZoneState::Full);

@@ -18,6 +18,7 @@ use super::request::{Operation, Request};
 use super::state_folder::StateFolder;
 
 const NOTE_NS: u64 = 200_000;
+const SEEK_NS: u64 = 8_000_000;
 
 /// One simulated core.
 #[derive(Clone)]
@@ -245,5 +246,10 @@ impl Device for Handle {
             Command::FinishZone(offset) => (Operation::Finish, offset, 0),
         };
         Op(self.submit(operation, offset, bytes, Memory::None))
+    }
+
+    /// A short life would end before the engine has measured its disk.
+    fn is_known_to_seek(&self) -> bool {
+        self.drive.lock().shape().latency.mean_ns >= SEEK_NS
     }
 }

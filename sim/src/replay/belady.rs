@@ -99,6 +99,6 @@ impl Model for Belady {
             self.cache.store.next_read = next_read;
             self.cache.access(key, access);
         }
-        Ok(())
+        self.cache.finish()
     }
 }

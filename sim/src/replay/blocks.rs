@@ -1,7 +1,11 @@
 //! The write-through rules that the baselines share, on top of a store of single blocks.
 
-use zcache_engine::{BLOCK_BYTES, Key};
+use std::ops::Range;
 
+use zcache_engine::{BLOCK_BYTES, Key};
+use zcache_hdd::Kind;
+
+use super::seek::Arm;
 use super::{DiskCosts, Model, Outcome};
 use crate::trace::{Op, Request};
 
@@ -56,15 +60,47 @@ pub(super) trait Store {
     }
 }
 
+/// The disks behind a baseline. Blocks that follow each other go to a disk in one request.
+#[derive(Default)]
+struct Disks {
+    arms: Vec<Arm>,
+    /// The request that may still grow, with the bits of its keys.
+    open: Option<(Kind, Range<u64>)>,
+}
+
+impl Disks {
+    fn add(&mut self, kind: Kind, key: Key) {
+        match &mut self.open {
+            // Two unaligned requests in a row share a block.
+            Some((open, keys)) if *open == kind && (keys.end - 1..=keys.end).contains(&key.bits()) => {
+                keys.end = key.bits() + 1;
+            }
+            _ => {
+                self.send();
+                self.open = Some((kind, key.bits()..key.bits() + 1));
+            }
+        }
+    }
+
+    fn send(&mut self) {
+        let Some((kind, keys)) = self.open.take() else { return };
+        let first = Key::from_bits(keys.start);
+        let (disk, bytes) = (usize::from(first.volume().0), (keys.end - keys.start) * BLOCK_BYTES as u64);
+        self.arms.resize_with(self.arms.len().max(disk + 1), Arm::default);
+        self.arms[disk].serve(kind, first.disk_offset()..first.disk_offset() + bytes, true);
+    }
+}
+
 pub(super) struct WriteThrough<S> {
     pub store: S,
     costs: DiskCosts,
+    disks: Disks,
     outcome: Outcome,
 }
 
 impl<S: Store> WriteThrough<S> {
     pub fn new(store: S, costs: &DiskCosts) -> Self {
-        Self { store, costs: costs.clone(), outcome: Outcome::default() }
+        Self { store, costs: costs.clone(), disks: Disks::default(), outcome: Outcome::default() }
     }
 
     pub fn access(&mut self, key: Key, access: Access) {
@@ -80,6 +116,9 @@ impl<S: Store> WriteThrough<S> {
             Access::Patch => self.store.touch(key),
             Access::Unmap => return self.store.remove(key),
         };
+        if put || access != Access::Read {
+            self.disks.add(if access == Access::Read { Kind::Read } else { Kind::Write }, key);
+        }
         if put {
             if access == Access::Patch {
                 self.store.patch(key)
@@ -106,10 +145,19 @@ impl<S: Store> Model for WriteThrough<S> {
 
     fn outcome(&self) -> Outcome {
         let Outcome { read_blocks, read_hit_blocks, flash_payload_bytes, .. } = self.outcome;
+        let disk_busy_ns = self.disks.arms.iter().map(Arm::busy_ns).sum();
         Outcome {
+            disk_busy_ns,
+            disk_demand_ns: disk_busy_ns,
             flash_write_bytes: flash_payload_bytes + self.store.copied_blocks() * BLOCK_BYTES as u64,
             backing_read_bytes: (read_blocks - read_hit_blocks) * BLOCK_BYTES as u64,
             ..self.outcome
         }
+    }
+
+    fn finish(&mut self) -> Result<(), String> {
+        self.disks.send();
+        self.disks.arms.iter().for_each(|arm| arm.serve(Kind::Flush, 0..0, true));
+        Ok(())
     }
 }

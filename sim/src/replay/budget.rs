@@ -12,7 +12,7 @@ const SEARCH_STEPS: usize = 8;
 fn replay(flash: Flash, requests: &[Request], wear: WearOptions) -> Result<Outcome, ReplayError> {
     let run = || {
         let options = (CacheOptions::default(), VolumeOptions::default());
-        let mut engine = Engine::open(flash, &options.0, &options.1, &DiskCosts::default(), u64::MAX)?;
+        let mut engine = Engine::open(flash, &options.0, &options.1, &DiskCosts::default().into(), u64::MAX)?;
         engine.cache().set_wear_options(wear);
         requests.iter().try_for_each(|&request| engine.apply(request))?;
         engine.finish().map(|()| engine.outcome())

@@ -164,7 +164,7 @@ mod tests {
         };
         let mut model = model(
             &Case { subject: subject(options), flash: Flash::split(64 << 20, 64) },
-            &Default::default(),
+            &super::super::DiskCosts::default().into(),
             1 << 32,
         )
         .unwrap();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use zcache_engine::VolumeId;
+use zcache_engine::{ReadAround, VolumeId};
 
 use crate::trace::Request;
 
@@ -15,6 +15,25 @@ pub struct DiskCosts(pub Arc<[f64]>);
 impl DiskCosts {
     pub(super) fn of(&self, volume: VolumeId) -> f64 {
         self.0.get(usize::from(volume.0)).copied().unwrap_or(1.0)
+    }
+}
+
+/// What all cases of a run have in common.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Setup {
+    /// What the disks' misses cost.
+    pub costs: DiskCosts,
+    /// The option of every volume.
+    pub read_around: ReadAround,
+    /// The option of every cache.
+    pub read_buffer_mib: Option<u32>,
+}
+
+impl From<DiskCosts> for Setup {
+    /// Nothing is read around a miss.
+    fn from(costs: DiskCosts) -> Self {
+        Self { costs, read_around: ReadAround::Off, read_buffer_mib: None }
     }
 }
 

@@ -8,13 +8,14 @@ use std::task::{Context, Poll, Waker};
 use uuid::Uuid;
 use zcache_engine::{
     AttachRequest, BLOCK_BYTES, Cache, CacheChannel, CacheOptions, DiskInfo, Extent, FlashInfo, Keeper,
-    MAX_DISK_BYTES, MissCost, OpenRequest, Volume, VolumeChannel, VolumeId, VolumeOptions, ZoneCondition,
-    ZoneReport, ZonedInfo,
+    MAX_DISK_BYTES, MissCost, OpenRequest, Volume, VolumeChannel, VolumeControls, VolumeId, VolumeOptions,
+    WearOptions, ZoneCondition, ZoneReport, ZonedInfo,
 };
+use zcache_hdd::Kind;
 
 use super::instant::{Instant, Null};
 use super::seek::Arm;
-use super::{DiskCosts, Flash, Model, Outcome};
+use super::{Flash, Model, Outcome, Setup};
 use crate::dataless::{NoData, Thread};
 use crate::trace::{Op, Request, SECTOR_BYTES};
 
@@ -37,7 +38,7 @@ pub(super) struct Engine {
     /// The memory that further write buffers may take.
     spare_bytes: u64,
     volumes: Vec<(Arc<Volume>, VolumeChannel<Instant>)>,
-    costs: DiskCosts,
+    setup: Setup,
     /// One for each volume.
     arms: Vec<Rc<Arm>>,
     attach_read_bytes: u64,
@@ -78,7 +79,7 @@ impl Engine {
         flash: Flash,
         cache: &CacheOptions,
         volume: &VolumeOptions,
-        costs: &DiskCosts,
+        setup: &Setup,
         memory_bytes: u64,
     ) -> Result<Self, String> {
         if flash.zones > MOST_ZONES {
@@ -93,6 +94,9 @@ impl Engine {
         let keeper = drive(&platform.0, || true, opening)?.map_err(|error| error.to_string())?;
         let channel = CacheChannel::new(Arc::clone(keeper.cache()), platform.clone(), device)
             .map_err(|error| error.to_string())?;
+        let mut wear = WearOptions::default();
+        wear.read_buffer_mib = setup.read_buffer_mib;
+        keeper.cache().set_wear_options(wear);
         let spare_bytes = memory_bytes.saturating_sub(keeper.cache().stats().metadata_memory_bytes);
         Ok(Self {
             platform,
@@ -101,7 +105,7 @@ impl Engine {
             volume_options: volume.clone(),
             spare_bytes,
             volumes: Vec::new(),
-            costs: costs.clone(),
+            setup: setup.clone(),
             arms: Vec::new(),
             attach_read_bytes: 0,
         })
@@ -143,17 +147,20 @@ impl Engine {
             outran_cache: false,
         };
         let uuid = Uuid::from_u128(self.volumes.len() as u128 + 1);
-        let (mut options, arm) = (self.volume_options.clone(), Rc::default());
+        let (mut options, arm) = (self.volume_options.clone(), Rc::<Arm>::default());
         // These disks take no time, so the engine cannot measure their miss cost. Give it the configured cost
         // instead.
         if options.miss_cost == MissCost::Measured {
-            options.miss_cost = MissCost::Set(self.costs.of(VolumeId(self.volumes.len() as u8)));
+            options.miss_cost = MissCost::Set(self.setup.costs.of(VolumeId(self.volumes.len() as u8)));
         }
         let request = AttachRequest { name, uuid, options, accept_disk: false };
         let volume = self.drive(self.keeper.attach(Null::disk(&arm, false), info, request))?;
         // What an attach reads is no part of the trace.
         self.attach_read_bytes += volume.stats().backing_read_bytes;
-        arm.busy_ns.set(0);
+        arm.reset();
+        let mut controls = VolumeControls::default();
+        controls.read_around = self.setup.read_around;
+        volume.set_controls(controls);
         let volume_channel =
             VolumeChannel::new(Rc::clone(&self.channel), Arc::clone(&volume), Null::disk(&arm, true));
         self.arms.push(arm);
@@ -193,8 +200,8 @@ impl Model for Engine {
         for (id, ((volume, _), arm)) in (0..=u8::MAX).zip(self.volumes.iter().zip(&self.arms)) {
             let stats = volume.stats();
             outcome.missed_cost +=
-                (stats.read_blocks - stats.read_hit_blocks) as f64 * self.costs.of(VolumeId(id));
-            outcome.disk_busy_ns += arm.busy_ns.get();
+                (stats.read_blocks - stats.read_hit_blocks) as f64 * self.setup.costs.of(VolumeId(id));
+            outcome.disk_busy_ns += arm.busy_ns();
             outcome.disk_demand_ns += arm.demand_ns.get();
             outcome.prefetched_blocks += stats.prefetched_blocks;
             outcome.prefetch_used_blocks += stats.prefetch_used_blocks;
@@ -211,6 +218,7 @@ impl Model for Engine {
     /// Dirty data is cleaned, so that the disk traffic of all modes can be compared.
     fn finish(&mut self) -> Result<(), String> {
         self.volumes.iter().try_for_each(|(volume, _)| self.drive(self.keeper.clean(volume)))?;
+        self.arms.iter().for_each(|arm| arm.serve(Kind::Flush, 0..0, true));
         drive(&self.platform.0, || self.tick(), self.channel.close())
     }
 }

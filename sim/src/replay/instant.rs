@@ -1,42 +1,49 @@
 //! A platform whose devices hold no data and complete at once, with its tasks on one thread.
 
-use std::cell::Cell;
+use std::cell::{RefCell, RefMut};
 use std::future::{Ready, ready};
 use std::ops::Range;
 use std::rc::Rc;
 
 use uuid::Uuid;
 use zcache_engine::{Buffer, Command, Device, DeviceError, Platform, Task, Transfer};
+use zcache_hdd::Kind;
 
 use super::seek::Arm;
-use crate::dataless::{NoData, Thread};
+use crate::dataless::{NoData, Thread, ZoneMetadata};
 
-/// A disk, or a zoned flash that keeps only its write pointers.
+#[derive(Default)]
+struct Zone {
+    written_bytes: u64,
+    metadata: ZoneMetadata,
+}
+
+/// A disk, or a zoned flash that keeps only its write pointers and its metadata.
 #[derive(Clone, Default)]
 pub(super) struct Null {
     zone_bytes: u64,
-    written_bytes: Rc<[Cell<u64>]>,
+    zones: Rc<[RefCell<Zone>]>,
     /// For a disk: the model that adds up its busy time, and whether this handle serves host requests.
     arm: Option<(Rc<Arm>, bool)>,
 }
 
 impl Null {
     pub fn zoned(zones: u64, zone_bytes: u64) -> Self {
-        Self { zone_bytes, written_bytes: (0..zones).map(|_| Cell::new(0)).collect(), arm: None }
+        Self { zone_bytes, zones: (0..zones).map(|_| RefCell::default()).collect(), arm: None }
     }
 
     pub fn disk(arm: &Rc<Arm>, for_host: bool) -> Self {
         Self { arm: Some((Rc::clone(arm), for_host)), ..Self::default() }
     }
 
-    fn time(&self, offset: u64, range: &Range<usize>) {
+    fn time(&self, kind: Kind, offset: u64, bytes: usize) {
         if let Some((arm, for_host)) = &self.arm {
-            arm.transfer(offset, range.len() as u64, *for_host);
+            arm.serve(kind, offset..offset + bytes as u64, *for_host);
         }
     }
 
-    fn zone(&self, offset: u64) -> &Cell<u64> {
-        &self.written_bytes[(offset / self.zone_bytes) as usize]
+    fn zone(&self, offset: u64) -> RefMut<'_, Zone> {
+        self.zones[(offset / self.zone_bytes) as usize].borrow_mut()
     }
 }
 
@@ -46,35 +53,53 @@ impl Device for Null {
     type BufferOp = Ready<(Buffer, Result<u64, DeviceError>)>;
 
     fn read_host(&self, offset: u64, _: &NoData, range: Range<usize>) -> Self::Op {
-        self.time(offset, &range);
+        self.time(Kind::Read, offset, range.len());
         ready(Ok(()))
     }
 
     fn write_host(&self, offset: u64, _: &NoData, range: Range<usize>) -> Self::Op {
-        self.time(offset, &range);
+        self.time(Kind::Write, offset, range.len());
         ready(Ok(()))
     }
 
-    fn transfer(&self, kind: Transfer, offset: u64, buffer: Buffer, range: Range<usize>) -> Self::BufferOp {
-        if kind != Transfer::Append {
-            self.time(offset, &range);
+    fn transfer(
+        &self,
+        kind: Transfer,
+        offset: u64,
+        mut buffer: Buffer,
+        range: Range<usize>,
+    ) -> Self::BufferOp {
+        if self.arm.is_some() {
+            self.time(if kind == Transfer::Read { Kind::Read } else { Kind::Write }, offset, range.len());
             return ready((buffer, Ok(offset)));
         }
-        let zone = self.zone(offset);
-        let start = zone.replace(zone.get() + range.len() as u64);
-        ready((
-            buffer,
-            if zone.get() <= self.zone_bytes { Ok(offset + start) } else { Err(DeviceError::Failed) },
-        ))
+        let mut zone = self.zone(offset);
+        if kind == Transfer::Read {
+            zone.metadata.read(offset % self.zone_bytes, buffer.get_mut(range));
+            return ready((buffer, Ok(offset)));
+        }
+        let (start, blocks) = (zone.written_bytes, buffer.get(range));
+        zone.written_bytes += blocks.len() as u64;
+        // The cache is never loaded again.
+        if !ZoneMetadata::is_journal(blocks) {
+            zone.metadata.append(start, blocks);
+        }
+        let fits = zone.written_bytes <= self.zone_bytes;
+        ready((buffer, if fits { Ok(offset + start) } else { Err(DeviceError::Failed) }))
     }
 
     fn command(&self, command: Command) -> Self::Op {
         match command {
-            Command::ResetZone(offset) => self.zone(offset).set(0),
-            Command::FinishZone(offset) => self.zone(offset).set(self.zone_bytes),
-            Command::Flush | Command::Unmap(_) | Command::WriteZeroes(_) => {}
+            Command::ResetZone(offset) => *self.zone(offset) = Zone::default(),
+            Command::FinishZone(offset) => self.zone(offset).written_bytes = self.zone_bytes,
+            Command::Flush => self.time(Kind::Flush, 0, 0),
+            Command::Unmap(_) | Command::WriteZeroes(_) => {}
         }
         ready(Ok(()))
+    }
+
+    fn is_known_to_seek(&self) -> bool {
+        self.arm.is_some()
     }
 }
 

@@ -30,9 +30,9 @@ use zcache_engine::{BLOCK_BYTES, CacheOptions, VolumeOptions};
 use crate::trace::Request;
 use blocks::WriteThrough;
 pub use buffer::BufferOutcome;
-pub use costs::{DiskCosts, deal};
+pub use costs::{DiskCosts, Setup, deal};
 pub use footprint::Footprint;
-pub use runner::{Limits, Measured, run, run_on};
+pub use runner::{Limits, Measured, run, run_on, run_with};
 
 /// A cache to compare zcache with. All are write-through, and cache sequential streams too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumString, VariantArray, VariantNames)]
@@ -119,7 +119,7 @@ pub struct Outcome {
     pub backing_write_bytes: u64,
     /// The blocks that reads missed, each times the cost of its disk.
     pub missed_cost: f64,
-    /// The time that hard disks would have worked. Only the engine has it.
+    /// The time that hard disks would have worked.
     pub disk_busy_ns: u64,
     /// The part of that which was for hosts' requests, and not for prefetch or cleaning.
     pub disk_demand_ns: u64,
@@ -170,11 +170,11 @@ trait Model {
     }
 }
 
-fn model(case: &Case, costs: &DiskCosts, memory_bytes: u64) -> Result<Box<dyn Model>, String> {
-    let blocks = case.flash.blocks();
+fn model(case: &Case, setup: &Setup, memory_bytes: u64) -> Result<Box<dyn Model>, String> {
+    let (blocks, costs) = (case.flash.blocks(), &setup.costs);
     Ok(match &case.subject {
         Subject::Zcache(cache, volume) => {
-            Box::new(engine::Engine::open(case.flash, cache, volume, costs, memory_bytes)?)
+            Box::new(engine::Engine::open(case.flash, cache, volume, setup, memory_bytes)?)
         }
         Subject::BufferAlone(volume) => Box::new(buffer::BufferAlone::new(volume)),
         Subject::Baseline(Baseline::Lru) => Box::new(WriteThrough::new(lru::Lru::new(blocks), costs)),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, sync_channel};
 
-use super::{Case, DiskCosts, Outcome, ReplayError, model};
+use super::{Case, DiskCosts, Outcome, ReplayError, Setup, model};
 use crate::trace::Request;
 
 const BATCH_REQUESTS: usize = 1 << 14;
@@ -43,6 +43,16 @@ pub fn run<E: From<ReplayError>>(
 /// Like [`run`], on disks whose misses have these `costs`.
 pub fn run_on<E: From<ReplayError>>(
     costs: &DiskCosts,
+    requests: impl Iterator<Item = Result<Request, E>>,
+    cases: &[Case],
+    limits: Limits,
+) -> Result<Vec<Measured>, E> {
+    run_with(&costs.clone().into(), requests, cases, limits)
+}
+
+/// Like [`run`], with every setting that the cases share.
+pub fn run_with<E: From<ReplayError>>(
+    setup: &Setup,
     mut requests: impl Iterator<Item = Result<Request, E>>,
     cases: &[Case],
     limits: Limits,
@@ -54,7 +64,7 @@ pub fn run_on<E: From<ReplayError>>(
             .map(|thread| {
                 let (queue, batches) = sync_channel(QUEUED_BATCHES);
                 let share: Vec<_> = cases.iter().skip(thread).step_by(threads).collect();
-                (queue, scope.spawn(move || work(&share, costs, memory_bytes, batches)))
+                (queue, scope.spawn(move || work(&share, setup, memory_bytes, batches)))
             })
             .unzip();
         loop {
@@ -78,7 +88,7 @@ pub fn run_on<E: From<ReplayError>>(
 /// run was aborted, and there are no results.
 fn work(
     cases: &[&Case],
-    costs: &DiskCosts,
+    setup: &Setup,
     memory_bytes: u64,
     batches: Receiver<Arc<[Request]>>,
 ) -> Result<Vec<Measured>, ReplayError> {
@@ -86,7 +96,7 @@ fn work(
     let mut running = Vec::new();
     for &case in cases {
         let measured = Measured { case: case.clone(), outcome: Outcome::default(), history: Vec::new() };
-        running.push((model(case, costs, memory_bytes).map_err(|cause| blame(case, cause))?, measured));
+        running.push((model(case, setup, memory_bytes).map_err(|cause| blame(case, cause))?, measured));
     }
     for (count, batch) in (1usize..).zip(batches) {
         let step_batches = 1 << (count / HISTORY_POINTS).max(1).ilog2();

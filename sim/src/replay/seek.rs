@@ -1,33 +1,52 @@
-//! A model of a hard disk's service time: a seek, half a rotation, and the transfer. A request that starts
-//! where the last one ended takes only the transfer. There is no queue, so nothing is reordered.
+//! The time that a hard disk works for a trace, by the model of the emulated disk. The requests come one at a time.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
 
-const SHORTEST_SEEK_NS: f64 = 1e6;
-/// What a seek over [`STROKE_BYTES`] or more adds. Shorter seeks scale with the square root of their
-/// distance.
-const STROKE_NS: f64 = 15e6;
-const STROKE_BYTES: f64 = 1e12;
-/// At 7200 turns a minute.
-const HALF_TURN_NS: f64 = 60e9 / 7200.0 / 2.0;
-const BYTES_PER_NS: f64 = 0.15;
+use zcache_hdd::{Drive, Kind};
 
-/// One disk, with the time that it has worked.
-#[derive(Default)]
+/// The distance of a full seek.
+const STROKE_BYTES: u64 = 2 << 40;
+/// The time between an answer and the next request.
+const PAUSE_NS: u64 = 100_000;
+
+/// One disk, on a clock of its own.
 pub(super) struct Arm {
-    offset: Cell<u64>,
-    pub busy_ns: Cell<u64>,
-    /// The part of that which was for a host's requests.
+    drive: RefCell<Drive<()>>,
+    now_ns: Cell<u64>,
+    /// The time that it has worked while a host's request waited.
     pub demand_ns: Cell<u64>,
 }
 
+impl Default for Arm {
+    fn default() -> Self {
+        Self { drive: RefCell::new(Drive::new(STROKE_BYTES)), now_ns: Cell::new(0), demand_ns: Cell::new(0) }
+    }
+}
+
 impl Arm {
-    pub fn transfer(&self, offset: u64, bytes: u64, for_host: bool) {
-        let distance = self.offset.replace(offset + bytes).abs_diff(offset) as f64;
-        let seek_ns = SHORTEST_SEEK_NS + STROKE_NS * (distance / STROKE_BYTES).min(1.0).sqrt() + HALF_TURN_NS;
-        let takes_ns = (if distance > 0.0 { seek_ns } else { 0.0 } + bytes as f64 / BYTES_PER_NS) as u64;
-        self.busy_ns.update(|ns| ns + takes_ns);
-        self.demand_ns.update(|ns| ns + if for_host { takes_ns } else { 0 });
+    /// Sends a request, and lets the time pass until it is answered.
+    pub fn serve(&self, kind: Kind, range: Range<u64>, for_host: bool) {
+        let drive = &mut *self.drive.borrow_mut();
+        let (before_ns, mut now_ns) = (drive.busy_ns(), self.now_ns.get() + PAUSE_NS);
+        drive.submit(kind, range, (), now_ns);
+        while drive.answers.pop().is_none()
+            && let Some(end_ns) = drive.next_end_ns()
+        {
+            now_ns = end_ns;
+            drive.advance(now_ns);
+        }
+        self.now_ns.set(now_ns);
+        self.demand_ns.update(|ns| ns + if for_host { drive.busy_ns() - before_ns } else { 0 });
+    }
+
+    pub fn busy_ns(&self) -> u64 {
+        self.drive.borrow().busy_ns()
+    }
+
+    /// Starts the count anew.
+    pub fn reset(&self) {
+        *self.drive.borrow_mut() = Drive::new(STROKE_BYTES);
     }
 }
 
@@ -38,9 +57,10 @@ mod tests {
     #[test]
     fn only_a_jump_seeks() {
         let arm = Arm::default();
-        arm.transfer(0, 150_000, true);
-        arm.transfer(150_000, 150_000, true);
-        arm.transfer(250_000_300_000, 150_000, false);
-        assert_eq!([arm.demand_ns.get() / 1000, arm.busy_ns.get() / 1000], [2000, 2000 + 8500 + 4166 + 1000]);
+        arm.serve(Kind::Read, 0..220_000, true);
+        arm.serve(Kind::Read, 220_000..440_000, true);
+        assert_eq!([arm.demand_ns.get(), arm.busy_ns()], [2_000_000; 2]);
+        arm.serve(Kind::Read, STROKE_BYTES / 4..STROKE_BYTES / 4 + 4096, false);
+        assert!(arm.demand_ns.get() == 2_000_000 && (10..19).contains(&(arm.busy_ns() / 1_000_000)));
     }
 }

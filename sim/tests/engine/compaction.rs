@@ -71,8 +71,8 @@ fn small_zones_are_compacted_into_several_at_once_and_a_crash_loses_nothing() {
         [(1, 64, 2000, Crash::Kill), (2, 64, 4000, Crash::PowerLoss), (3, 256, 80_000, Crash::PowerLoss)];
     for (seed, zone_blocks, blocks, kind) in cases {
         let (mut rig, checked, target, load) = compact(seed, 64, zone_blocks, blocks);
+        target.executor().run_until("stripes", || zones_in(&target, ZoneState::Open).len() >= 4).unwrap();
         load.cancel(&target);
-        assert!(zones_in(&target, ZoneState::Open).len() >= 4);
         assert_eq!(target.keeper.cache().stats().flash_errors, 0);
         crash(target, kind);
         checked.crash(kind);
@@ -140,4 +140,25 @@ fn a_flood_of_new_blocks_is_hardly_copied() {
     let checked = Checked::new(&rig.disks[0], 0);
     let wear = wear(&start(&mut rig, Mode::WriteBack), &checked, 0..16 * CACHE_BLOCKS);
     assert!(wear <= 1.5, "{wear}");
+}
+
+#[test]
+fn a_kill_does_not_revive_a_clean_block_that_was_moved_and_then_written() {
+    let survivors = (0..8).map(|zone| 12_000 + zone * 128);
+    for written in survivors.clone() {
+        let mut rig = rig(zns());
+        let target = start(&mut rig, Mode::WriteInvalidate);
+        read(&target, 5000..13_024, 0);
+        pause(&target, SECOND);
+        for block in survivors.clone() {
+            write(&target, block + 1..block + 128, 1);
+            (0..50).for_each(|_| _ = read(&target, block..block + 1, 0));
+        }
+        let moved = || target.volume(0).background_stats().compacted_clean_blocks;
+        (0..5000).take_while(|_| moved() == 0).for_each(|block| _ = read(&target, block..block + 1, 0));
+        assert!(moved() > 0);
+        write(&target, written..written + 1, 2);
+        crash(target, Crash::Kill);
+        read(&start(&mut rig, Mode::WriteInvalidate), written..written + 1, 2);
+    }
 }

@@ -10,9 +10,9 @@ use crate::support::*;
 
 #[test]
 fn thousands_of_crashes_lose_nothing() {
-    let tally = run_campaign(0, 4000, 1, |_| {}).unwrap_or_else(|failure| panic!("{failure}"));
+    let tally = run_campaign(0, 8000, 1, |_| {}).unwrap_or_else(|failure| panic!("{failure}"));
     assert!(
-        tally.crashes >= 4000 && tally.power_losses > 1000 && tally.crashes_in_recovery > 200,
+        tally.crashes >= 8000 && tally.power_losses > 1000 && tally.crashes_in_recovery > 200,
         "{tally:?}"
     );
     assert!(tally.recovered_dirty_blocks > 1000 && tally.evicted_zones > 1000, "{tally:?}");

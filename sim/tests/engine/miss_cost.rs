@@ -71,6 +71,8 @@ fn measured_costs_raise_the_throughput() {
 #[test]
 fn equal_disks_share_their_zones() {
     let target = two_disks(zns(), [2, 2], [MissCost::Measured; 2]);
+    // Reading ahead would make the rare sequential miss cheap, and give it a zone of its own.
+    (0..2).for_each(|disk| turn_off_read_around(&target, disk));
     let ([first, second], _) = settled(&target, &[0, 1]);
     assert!(first.abs_diff(second) < first / 10, "{first} and {second}");
     assert!(zones_in(&target, ZoneState::Open).len() <= 3);

@@ -64,6 +64,7 @@ fn random_reads_cost_no_traffic() {
     for disk_mib in [16, 256] {
         let traffic = |prefetch| {
             let (target, mut rng) = (small(prefetch, disk_mib), Rng::with_seed(4));
+            turn_off_read_around(&target, 0);
             read_slowly(&target, (0..10_000).map(|_| rng.u64(..disk_mib * MIB / BLOCK)));
             stats(&target).backing_read_bytes as f64
         };

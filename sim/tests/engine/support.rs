@@ -6,7 +6,9 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use zcache_engine::planted::{Bug, plant};
-use zcache_engine::{Compaction, Extent, Mode, VolumeOptions, VolumeStats, WearOptions, ZoneState};
+use zcache_engine::{
+    Compaction, Extent, Mode, ReadAround, VolumeControls, VolumeOptions, VolumeStats, WearOptions, ZoneState,
+};
 use zcache_sim::crash::{Action, Checked, Error, Rig, Target};
 use zcache_sim::device::{Crash, Job, Request, Shape};
 
@@ -48,6 +50,12 @@ pub fn turn_off_compaction(target: &Target) {
     let mut wear = WearOptions::default();
     wear.compaction = Compaction::Off;
     target.keeper.cache().set_wear_options(wear);
+}
+
+pub fn turn_off_read_around(target: &Target, disk: usize) {
+    let mut controls = VolumeControls::default();
+    controls.read_around = ReadAround::Off;
+    target.volume(disk).set_controls(controls);
 }
 
 /// The operations that the first disk is given while `work` runs.

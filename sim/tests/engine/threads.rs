@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use strum::VariantArray;
-use zcache_engine::{Cache, CacheChannel, Mode, Volume, VolumeChannel};
+use zcache_engine::{Cache, CacheChannel, Mode, Volume, VolumeChannel, WearOptions};
 use zcache_sim::crash::{Checked, Rig};
 use zcache_sim::device::{Crash, Executor, Job, Shape};
 
@@ -87,6 +87,9 @@ fn cores_on_real_threads_agree_with_the_model() {
             Rig::new(1, Shape::zns(16, MIB / 8).with_active_zones(Some(5)), [Shape::disk(512, 4 * MIB)]);
         let checked = Checked::new(&rig.disks[0], 0);
         let target = start(&mut rig, modes[0]);
+        let mut wear = WearOptions::default();
+        wear.read_buffer_mib = Some(1);
+        target.keeper.cache().set_wear_options(wear);
         let spawn = |seed| {
             let (mut rig, checked) = (rig.clone(), checked.clone());
             let (cache, volume) = (Arc::clone(target.keeper.cache()), Arc::clone(target.volume(0)));
@@ -102,6 +105,7 @@ fn cores_on_real_threads_agree_with_the_model() {
         });
         threads.into_iter().for_each(|thread| thread.join().unwrap());
         assert!(stats(&target).read_hit_blocks > 0 && target.keeper.cache().stats().evicted_zones > 0);
+        assert!(target.volume(0).disk_stats().read_around_used_blocks > 0);
         crash(target, Crash::Kill);
         checked.crash(Crash::Kill);
         verify_and_remove(start(&mut rig, modes[0]), &checked);

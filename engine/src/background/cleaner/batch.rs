@@ -171,7 +171,7 @@ impl<P: Platform> Cleaner<P> {
         let is_current = cache.index.get(key).is_some_and(|entry| entry.location == location);
         if is_current {
             cache.drop_copy(claim, key, Copies::All);
-            self.attached.volume().partial_drop.note(cache.status.ticket());
+            self.attached.volume().unseen_drop.note(cache.status.ticket());
         }
         is_current
     }

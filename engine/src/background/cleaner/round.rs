@@ -6,9 +6,9 @@
 use std::ops::Range;
 
 use crate::background::context::Context;
-use crate::background::dirty_copies::{self, DirtyCopy, Passed};
+use crate::background::copies::{self, ClaimedCopy, Passed};
 use crate::background::roster::Attached;
-use crate::basics::address::{BLOCK_BYTES, Key, Place, block_bytes};
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, Place, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::device::format::partial::{Sectors, unpack};
 use crate::device::format::record::CopyKind;
@@ -79,13 +79,13 @@ impl<'a, P: Platform> Rounds<'a, P> {
         longest: usize,
     ) -> Vec<(Key, Place)> {
         let claim = |&(key, place): &(Key, Place)| {
-            let copy = DirtyCopy::claim(&self.context.cache, key, place);
+            let copy = ClaimedCopy::claim(&self.context.cache, key, place, true);
             self.busy = matches!(copy, Err(Passed::Busy)).then_some(key).or(self.busy);
             copy.ok()
         };
-        let mut copies: Vec<DirtyCopy<'a>> = blocks.iter().filter_map(claim).collect();
+        let mut copies: Vec<ClaimedCopy<'a>> = blocks.iter().filter_map(claim).collect();
         self.skipped += (blocks.len() - copies.len()) as u64;
-        let wrong_checksums = dirty_copies::read(self.context, &mut copies, buffer, longest).await;
+        let wrong_checksums = copies::read(self.context, &mut copies, buffer, longest).await;
         self.attached.disk.counters.checksum_errors.add(if longest == 1 { wrong_checksums } else { 0 });
         let mut runs = Vec::new();
         for run in lay_out(&copies, buffer, longest) {
@@ -122,7 +122,7 @@ impl<'a, P: Platform> Rounds<'a, P> {
         }
     }
 
-    async fn write(&mut self, copies: &mut [DirtyCopy<'a>], runs: Vec<Run>, buffer: &mut Buffer) {
+    async fn write(&mut self, copies: &mut [ClaimedCopy<'a>], runs: Vec<Run>, buffer: &mut Buffer) {
         let (disk, began_ns, mut taken_bytes) = (&self.attached.disk, self.context.now_ns(), 0);
         let start = |run: Run| {
             let part = buffer.take_front(run.bytes.end - taken_bytes);
@@ -136,7 +136,10 @@ impl<'a, P: Platform> Rounds<'a, P> {
             // The last copy of the run before may have more sectors in this one.
             copies[released..run.copies().start].iter_mut().for_each(|copy| copy.claim.release());
             released = run.copies().start;
-            if disk.was_written(write.await.1, run.bytes.len()).is_ok() {
+            let (_, result) = write.await;
+            let first = run.disk_offset / BLOCK_BYTES_U64;
+            disk.volume.drop_guesses(first..first + run.copies().len() as u64);
+            if disk.was_written(result, run.bytes.len()).is_ok() {
                 disk.volume.superblocks.note_written(run.extent());
             } else {
                 copies[run.copies()].iter_mut().for_each(|copy| copy.is_sound = false);
@@ -149,7 +152,7 @@ impl<'a, P: Platform> Rounds<'a, P> {
 
 /// Unpacks the partial ones of the copies in `buffer`, and merges what is contiguous on the disk into runs of up
 /// to `longest` blocks.
-fn lay_out(copies: &[DirtyCopy<'_>], buffer: &mut Buffer, longest: usize) -> Vec<Run> {
+fn lay_out(copies: &[ClaimedCopy<'_>], buffer: &mut Buffer, longest: usize) -> Vec<Run> {
     let mut runs = Vec::<Run>::new();
     for (at, copy) in copies.iter().enumerate().filter(|(_, copy)| copy.is_sound) {
         let block = block_bytes(at, 1);

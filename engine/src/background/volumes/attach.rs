@@ -15,7 +15,7 @@ use crate::basics::address::{MAX_DISK_BYTES, VolumeId};
 use crate::basics::options::VolumeOptions;
 use crate::device::error::{AttachError, HandoverError};
 use crate::device::format::frame::{MAX_IDENTITY_BYTES, MAX_NAME_BYTES, VolumeRecord};
-use crate::device::platform::{DiskInfo, Platform};
+use crate::device::platform::{Device, DiskInfo, Platform};
 use crate::recovery::Recorded;
 use crate::tables::cache::Copies;
 use crate::tables::disk::Disk;
@@ -141,6 +141,10 @@ impl<P: Platform> Volumes<P> {
         let volume =
             Volume::new(id, request.name.clone(), uuid, info, Arc::clone(self.cache.make_volume_tables(id)));
         volume.set_options(request.options);
+        volume.drop_all_guesses();
+        if device.is_known_to_seek() {
+            volume.seeks.assume();
+        }
         let disk = Disk {
             device: Rc::new(device),
             counters: Arc::clone(&volume.keeper_counters),

@@ -151,8 +151,17 @@ impl<P: Platform> Zones<P> {
     /// generation starts.
     pub(super) async fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
         let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted).await };
+        if let Some(&(_, next)) = victims.get(wanted) {
+            self.note_next_victim(next);
+        }
+        // A zone that the journal or compaction has just left does not make room for long.
+        let has_room = victims.get(wanted).is_some_and(|&(worth, _)| worth == f64::MIN);
+        if has_room || self.table.borrow().has_free() {
+            self.cache.status.conditions.full.set(false);
+        } else if !victims.is_empty() {
+            self.cache.status.conditions.full.set(true);
+        }
         victims.truncate(wanted);
-        self.cache.status.conditions.full.set(victims.iter().any(|&(worth, _)| worth != f64::MIN));
         victims.iter().for_each(|&(_, zone)| self.table.borrow_mut().begin_eviction(zone));
         victims.into_iter().map(|(_, zone)| zone).collect()
     }

@@ -9,6 +9,7 @@ mod prefetch_share;
 mod pressure;
 mod reserve;
 mod seal;
+mod sparse;
 mod supply;
 mod survey;
 mod table;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 
 use evict::Ranking;
 pub(super) use seal::sealers;
+pub(super) use sparse::Sparse;
 use survey::Survey;
 pub(super) use survey::{BUSY_REST_NS, FAILED_REST_NS};
 pub(super) use table::JournalNeeds;
@@ -49,6 +51,9 @@ pub(super) struct Zones<P: Platform> {
     aged_blocks: Cell<u64>,
     unmap_budget: UnmapBudget,
     survey: RefCell<Survey>,
+    sparse: Cell<Option<Sparse>>,
+    /// For how many more picks of victims the cache counts as rewritten.
+    rewritten_picks: Cell<u8>,
     /// How many popular zones the limit on dirty data leaves out.
     set_aside: Cell<usize>,
 }
@@ -73,6 +78,8 @@ impl<P: Platform> Zones<P> {
             aged_blocks: Cell::new(0),
             unmap_budget: UnmapBudget::default(),
             survey: RefCell::default(),
+            sparse: Cell::new(None),
+            rewritten_picks: Cell::new(0),
             set_aside: Cell::new(0),
         })
     }

@@ -1,13 +1,10 @@
 //! The options that limit what a volume does to its disk, and what its hosts may do to it.
 
-use std::fmt;
-
-use serde::de::{self, Unexpected, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{OptionError, VolumeOptions};
+use super::auto::{self, AutoOr};
+use super::{OptionError, ReadAround, VolumeOptions};
 
-const AUTO: &str = "auto";
 /// SPDK's QoS rounds a limit up to a multiple of this.
 const IOPS_STEP: u32 = 1000;
 
@@ -31,6 +28,8 @@ pub struct VolumeControls {
     pub iops_limit: u32,
     /// The most MiB that hosts read and write in a second; 0 for no limit. The platform enforces it too.
     pub bandwidth_limit_mib: u32,
+    /// Whether a miss also reads the blocks around it.
+    pub read_around: ReadAround,
 }
 
 /// Every setting of a volume, as one flat set of keys.
@@ -59,40 +58,13 @@ impl VolumeSettings {
 
 impl Serialize for CleanAfter {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        match *self {
-            Self::Auto => out.serialize_str(AUTO),
-            Self::Seconds(seconds) => out.serialize_u32(seconds),
-        }
+        auto::serialize(&if let Self::Seconds(seconds) = *self { Some(seconds) } else { None }, out)
     }
 }
 
 impl<'de> Deserialize<'de> for CleanAfter {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(AutoOrSeconds)
-    }
-}
-
-struct AutoOrSeconds;
-
-impl Visitor<'_> for AutoOrSeconds {
-    type Value = CleanAfter;
-
-    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("`auto`, or a whole number of seconds below 2^32")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<CleanAfter, E> {
-        if text.trim().eq_ignore_ascii_case(AUTO) {
-            return Ok(CleanAfter::Auto);
-        }
-        text.trim()
-            .parse()
-            .map(CleanAfter::Seconds)
-            .map_err(|_| E::invalid_value(Unexpected::Str(text), &self))
-    }
-
-    fn visit_u64<E: de::Error>(self, seconds: u64) -> Result<CleanAfter, E> {
-        let refusal = |_| E::invalid_value(Unexpected::Unsigned(seconds), &self);
-        seconds.try_into().map(CleanAfter::Seconds).map_err(refusal)
+        let seconds = AutoOr { most: u32::MAX, expected: "a whole number of seconds below 2^32" };
+        Ok(input.deserialize_any(seconds)?.map_or(Self::Auto, Self::Seconds))
     }
 }

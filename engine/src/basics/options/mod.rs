@@ -1,11 +1,12 @@
 //! The settings of a cache and of a volume, under the names that RPCs and config files use.
 
+mod auto;
 mod controls;
 mod miss_cost;
 
 use std::ops::RangeInclusive;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use strum::{Display, EnumString, FromRepr, VariantArray, VariantNames};
 
 pub use self::controls::{CleanAfter, VolumeControls, VolumeSettings};
@@ -104,6 +105,17 @@ choice! {
 }
 
 choice! {
+    /// Whether a miss also reads the blocks around it, into the cache's read buffer.
+    #[non_exhaustive]
+    ReadAround {
+        /// If the disk seeks, and as far as it pays.
+        Auto,
+        /// Never.
+        Off,
+    }
+}
+
+choice! {
     /// How a full write buffer picks the block that leaves.
     BufferPolicyKind {
         /// A clock in address order that writes a victim's neighbours with it.
@@ -178,7 +190,7 @@ choice! {
     }
 }
 
-/// The settings of a cache that trade flash writes for speed. They can change while I/O runs, and none is
+/// The settings of a cache that trade flash writes or memory for speed. They can change while I/O runs, and none is
 /// stored on the flash.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -187,9 +199,23 @@ pub struct WearOptions {
     pub compaction: Compaction,
     /// The bytes that the flash should be written in any 24 hours; 0 for no budget.
     pub write_budget: u64,
+    /// The memory for blocks that were read on a guess; `None` for a sixteenth of the flash, and at most 256.
+    #[serde(default, serialize_with = "auto::serialize", deserialize_with = "read_buffer_mib")]
+    pub read_buffer_mib: Option<u32>,
     /// For comparisons in simulations: the share of fills that is dropped at random. Not a user's option.
     #[serde(skip)]
     pub random_drop_share: f64,
+}
+
+fn read_buffer_mib<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u32>, D::Error> {
+    input.deserialize_any(auto::AutoOr { most: 4096, expected: "a whole number of MiB up to 4096" })
+}
+
+impl WearOptions {
+    /// The size of the read buffer for a flash of `flash_bytes`.
+    pub(crate) fn read_buffer_bytes(&self, flash_bytes: u64) -> u64 {
+        self.read_buffer_mib.map_or((flash_bytes / 16).min(256 << 20), |mib| u64::from(mib) << 20)
+    }
 }
 
 /// Every setting of a cache, as one flat set of keys.

@@ -6,6 +6,7 @@
 
 mod levels;
 mod meter;
+mod seeks;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU64};
@@ -13,6 +14,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use crossbeam_utils::CachePadded;
 pub(crate) use levels::{MAX_LEVELS, assess};
 pub(crate) use meter::{Meter, Sample};
+pub(crate) use seeks::Seeks;
 
 /// The access pattern of a miss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

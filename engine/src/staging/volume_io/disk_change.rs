@@ -91,7 +91,7 @@ impl<P: Platform> VolumeIo<P> {
         // live.
         let commits = leftovers != Leftovers::Nothing
             || had.on_flash
-            || self.may_revive_a_partial_copy()
+            || self.may_revive_a_dropped_copy()
             || self.cache().status.conditions.journal_behind.get();
         if commits && !Bug::DropInvalidation.is_planted() {
             self.commit_invalidation().await?;
@@ -101,6 +101,7 @@ impl<P: Platform> VolumeIo<P> {
         let failed_before = failed_flushes();
         let result = change(&WritableDisk(&self.disk)).await;
         drop(slot);
+        self.volume().drop_guesses(first.block()..first.block() + blocks as u64);
         self.volume().disk_writes.note_changed(first.block(), blocks as u64);
         if had.dirty {
             result.inspect_err(|_| self.disk.doubt())?;
@@ -115,8 +116,8 @@ impl<P: Platform> VolumeIo<P> {
         Ok(result.map(|()| had.cached)?)
     }
 
-    fn may_revive_a_partial_copy(&self) -> bool {
-        self.cache().status.outcome(self.volume().partial_drop.get()) != Some(true)
+    fn may_revive_a_dropped_copy(&self) -> bool {
+        self.cache().status.outcome(self.volume().unseen_drop.get()) != Some(true)
             && !Bug::RevivePartialCopy.is_planted()
     }
 

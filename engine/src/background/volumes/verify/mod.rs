@@ -36,6 +36,7 @@ impl<P: Platform> Volumes<P> {
     pub fn start_verify(self: &Rc<Self>, volume: &Volume) {
         let Some(attached) = self.roster.find(volume).filter(|_| !volume.verifying.get()) else { return };
         volume.verifying.set(true);
+        volume.drop_all_guesses();
         let (volumes, verified) = (Rc::clone(self), Rc::clone(&attached));
         self.context.spawn(&attached.tasks, async move {
             volumes.verify(&verified).await;

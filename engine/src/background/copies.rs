@@ -1,4 +1,4 @@
-//! Claims dirty copies and reads them from the flash, for the cleaner and for compaction.
+//! Claims copies and reads them from the flash, for the cleaner and for compaction.
 
 use std::sync::atomic::Ordering::Acquire;
 
@@ -12,12 +12,12 @@ use crate::tables::cache::Cache;
 use crate::tables::claims::Claim;
 use crate::tables::index::Location;
 
-/// The current dirty copy of a block.
-pub(super) struct DirtyCopy<'a> {
+/// The current copy of a block.
+pub(super) struct ClaimedCopy<'a> {
     pub key: Key,
     pub place: Place,
     pub info: CopyInfo,
-    /// Keeps the copy current.
+    /// Keeps the copy current, though a clean one may still be evicted.
     pub claim: Claim<'a>,
     /// Whether every step so far has worked for it.
     pub is_sound: bool,
@@ -32,10 +32,9 @@ pub(super) enum Passed {
     Outdated,
 }
 
-impl<'a> DirtyCopy<'a> {
-    pub fn claim(cache: &'a Cache, key: Key, place: Place) -> Result<Self, Passed> {
-        let (claim, location) =
-            (cache.try_claim(key).ok_or(Passed::Busy)?, Location::Flash { place, dirty: true });
+impl<'a> ClaimedCopy<'a> {
+    pub fn claim(cache: &'a Cache, key: Key, place: Place, dirty: bool) -> Result<Self, Passed> {
+        let (claim, location) = (cache.try_claim(key).ok_or(Passed::Busy)?, Location::Flash { place, dirty });
         cache.index.get(key).filter(|entry| entry.location == location).ok_or(Passed::Outdated)?;
         let kind = if cache.is_partial(location) { CopyKind::Partial } else { CopyKind::Plain };
         let info = CopyInfo { checksum: cache.checksum(place.block).load(Acquire), kind };
@@ -47,14 +46,14 @@ impl<'a> DirtyCopy<'a> {
 /// cannot be read as not sound, and returns how many of them had a wrong checksum.
 pub(super) async fn read<P: Platform>(
     context: &Context<P>,
-    copies: &mut [DirtyCopy<'_>],
+    copies: &mut [ClaimedCopy<'_>],
     buffer: &mut Buffer,
     longest: usize,
 ) -> u64 {
     let (flash, verifies, mut wrong_checksums) = (context.flash(), context.cache.options.verify_checksums, 0);
     let extents =
         copies.chunk_by_mut(|a, b| a.place.plus(1) == b.place).flat_map(|extent| extent.chunks_mut(longest));
-    let start = |extent: &[DirtyCopy<'_>], buffer: &mut Buffer| {
+    let start = |extent: &[ClaimedCopy<'_>], buffer: &mut Buffer| {
         let bytes = extent.len() * BLOCK_BYTES;
         flash.read(extent[0].place.block, buffer.take_front(bytes), 0..bytes)
     };
