@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Compares the kinds of prefetch on real traces, as Markdown tables.
 
-The folder must hold the traces P2, P6, OLTP, cloudphysics and msr-hm_0. The sequential cutoff is off.
+The folder must hold the traces P2, P6, OLTP, cloudphysics and msr-hm_0. The sequential cutoff and
+reading around misses are off.
 """
 
 import argparse
@@ -21,7 +22,9 @@ def main() -> None:
     print("|---|---|--:|--:|--:|--:|")
     hybrids = []
     for name in traces.REAL:
-        *rows, hybrid = traces.simulate(*traces.find(folder, name), "--sequential-cutoff-kib", "0", *FLAGS)
+        *rows, hybrid = traces.simulate(
+            *traces.find(folder, name), "--sequential-cutoff-kib", "0", *FLAGS, *traces.QUICK_DISK
+        )
         for kind, row in zip(KINDS, rows, strict=True):
             times = [f"{row[key] / rows[0]['disk_busy_s']:.2f}" for key in ("disk_demand_s", "disk_busy_s")]
             fetched = row["prefetched_blocks"]

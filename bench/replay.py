@@ -26,7 +26,13 @@ from harness.units import MIB
 MOST_DIFFERENCE_POINTS = 1.0
 SECTOR_BYTES = 512
 DISK_BYTES = 1 << 40
+DISKS_APART_BYTES = 32 << 30
 DEPTH = 8
+
+
+def place(disk: str, offset: str) -> int:
+    """Where an address of a trace lies on the one volume that takes all of its disks."""
+    return int(disk.removeprefix("disk")) * DISKS_APART_BYTES + int(offset)
 
 
 def commands(host: Host, source: list[str]) -> Iterator[Command]:
@@ -37,19 +43,17 @@ def commands(host: Host, source: list[str]) -> Iterator[Command]:
         assert export.stdout
         for line in export.stdout:
             match line.split():
-                case [disk, "add"] if disk != "disk0":
-                    sys.exit(f"{source[0]} is for several disks, but the replay takes one")
-                case [_, "read" | "write" as action, start, length]:
-                    end = int(start) + int(length)
-                    for offset in range(int(start), end, MOST_IO_BYTES):
+                case [disk, "read" | "write" as action, start, length]:
+                    end = place(disk, start) + int(length)
+                    for offset in range(place(disk, start), end, MOST_IO_BYTES):
                         size = min(MOST_IO_BYTES, end - offset)
                         yield (
                             host.reading(offset, size)
                             if action == "read"
                             else host.writing(offset, bytes(size))
                         )
-                case [_, "trim", start, length]:
-                    yield host.unmapping(int(start), int(length))
+                case [disk, "trim", start, length]:
+                    yield host.unmapping(place(disk, start), int(length))
                 case [_, "sync", *_]:
                     yield host.flushing()
 
@@ -94,7 +98,7 @@ def main() -> int:
     print("| Trace | Simulated | Live | Difference | Dropped fills |\n|---|--:|--:|--:|--:|")
     agree = True
     for name, source in sources.items():
-        (simulated,) = traces.simulate(*source, "--cache-size", "1/8", "--no-baseline")
+        (simulated,) = traces.simulate(*source, "--cache-size", "1/8", "--no-baseline", *traces.QUICK_DISK)
         stats = replay(source, simulated, arguments.depth)
         expected, live = (
             100 * row["read_hit_blocks"] / max(row["read_blocks"], 1) for row in (simulated, stats)

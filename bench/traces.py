@@ -14,6 +14,8 @@ from harness.paths import built
 REAL = ("P2", "P6", "OLTP", "cloudphysics", "msr-hm_0")
 FLAGS = {"OLTP": ["--sector-size", "4096"]}
 """The extra flags that a trace needs, because its file does not state the unit of its addresses."""
+QUICK_DISK = ("--read-around", "off")
+"""The flags that simulate a disk that does not seek, around whose misses nothing is read."""
 
 
 def folder(text: str) -> Path:

@@ -12,7 +12,8 @@ from harness.nvme_tcp import Command
 from harness.units import BLOCK, GIB, KIB, MIB
 
 from .actors import Actor, endless, run
-from .bench import DISK_BYTES, FLASH_BYTES, SECTOR_BYTES, Bench, Subject
+from .bench import DISK_BYTES, FLASH_BYTES, IN_GUEST, Bench, Setting, Subject
+from .kernel import SECTOR_BYTES
 
 Figures = dict[str, float]
 CACHE_BLOCKS = FLASH_BYTES // BLOCK
@@ -23,10 +24,10 @@ _random = random.Random(1)
 
 @dataclass(frozen=True)
 class Case:
-    """A load, the mode of the caches under it, and the subjects that it is run on."""
+    """A load, the caches and the disk under it, and the subjects that it is run on."""
 
     title: str
-    mode: str
+    setting: Setting
     subjects: Sequence[Subject]
     measure: Callable[[Bench], Figures]
 
@@ -127,14 +128,17 @@ def zeroes(bench: Bench) -> Figures:
     return figures | {"beside write-zeroes": actor.rate, "zeroes MB/s": zeroer.rate * 32 * MIB / 1e6}
 
 
-def replay(bench: Bench, commands: Callable[[Host], Iterator[Command]], count: int | None) -> Figures:
-    actor = Actor(itertools.islice(commands(bench.host), count), 8)
+def read_anywhere(bench: Bench) -> Figures:
+    before_s = bench.disk.busy_s()
+    actor = Actor(itertools.islice(misser(bench.host, 1).commands, 20_000))
     run(bench.host, math.inf, actor)
-    return {"requests/s": actor.rate}
+    return {"seconds of the disk": bench.disk.busy_s() - before_s}
 
 
+THROUGH, BACK = Setting("write-through"), Setting("write-back")
 _CACHES = (Subject.OCF, Subject.ZCACHE)
-_ALL = (Subject.BARE, *_CACHES)
+ALL = (Subject.BARE, Subject.OCF, *IN_GUEST, Subject.ZCACHE)
+"""For the cases in which the disk is the limit. In the others, the guest's emulated processor would be."""
 _WITH_FILE = (*_CACHES, Subject.ON_FILE)
 _REWRITTEN = (*_CACHES, Subject.ON_NULL, Subject.UNCOMPACTED)
 
@@ -144,39 +148,30 @@ def _flusher(host: Host) -> Actor:
 
 
 CASES = {
-    "stall-writes": Case(
-        "Hits beside random writes", "write-through", _WITH_FILE, partial(stalls, other=writer)
-    ),
-    "stall-flushes": Case(
-        "Hits beside flushed writes", "write-through", _WITH_FILE, partial(stalls, other=_flusher)
-    ),
+    "stall-writes": Case("Hits beside random writes", THROUGH, _WITH_FILE, partial(stalls, other=writer)),
+    "stall-flushes": Case("Hits beside flushed writes", THROUGH, _WITH_FILE, partial(stalls, other=_flusher)),
     "stall-misses": Case(
         "Hits beside 300 misses",
-        "write-through",
+        THROUGH,
         _WITH_FILE,
         partial(stalls, other=partial(misser, depth=300)),
     ),
-    "write-through": Case("Writes to the disk", "write-through", _ALL, write_through),
+    "write-through": Case("Writes to the disk", THROUGH, ALL, write_through),
     "skewed": Case(
         "Skewed rewrites of 30% of the cache",
-        "write-back",
+        BACK,
         (*_REWRITTEN, Subject.ON_FILE),
         partial(rewrites, share=0.3, skew=3),
     ),
-    "uniform": Case(
-        "Uniform rewrites of 60%", "write-back", _REWRITTEN, partial(rewrites, share=0.6, skew=1)
+    "uniform": Case("Uniform rewrites of 60%", BACK, _REWRITTEN, partial(rewrites, share=0.6, skew=1)),
+    "log": Case("Sequential 4 KiB writes, each flushed", BACK, (*_CACHES, Subject.ON_NULL), log),
+    "cold": Case("Writes to blocks that are not cached", BACK, _CACHES, cold_writes),
+    "flood": Case("Random writes over 2 GiB, with a full cache", BACK, ALL, flood),
+    "random-reads": Case(
+        "20,000 uniform random reads",
+        Setting("write-through", disk_speed=10),
+        (Subject.NOT_AROUND, Subject.ZCACHE),
+        read_anywhere,
     ),
-    "log": Case("Sequential 4 KiB writes, each flushed", "write-back", (*_CACHES, Subject.ON_NULL), log),
-    "cold": Case("Writes to blocks that are not cached", "write-back", _CACHES, cold_writes),
-    "flood": Case("Random writes over 2 GiB, with a full cache", "write-back", _ALL, flood),
-    "zeroes": Case("Random writes beside write-zeroes", "write-through", (Subject.ZCACHE,), zeroes),
+    "zeroes": Case("Random writes beside write-zeroes", THROUGH, (Subject.ZCACHE,), zeroes),
 }
-
-
-def trace_cases(commands: Callable[[Host], Iterator[Command]]) -> dict[str, Case]:
-    """The cases that replay a trace at a depth of 8."""
-    first, whole = (partial(replay, commands=commands, count=count) for count in (8000, None))
-    return {
-        "trace-start": Case("The first 8,000 requests of CloudPhysics", "write-back", _ALL, first),
-        "trace": Case("All of CloudPhysics", "write-back", _ALL, whole),
-    }

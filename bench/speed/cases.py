@@ -31,6 +31,9 @@ _REMOTE = {
 CASES: dict[str, Local | Remote | Tail | Memory] = {
     **_ONE_CORE,
     **_TWO_CORES,
+    "large-writes": replace(
+        _ONE_CORE["writes"], title="Write-back writes of 128 KiB, depth 16", io_bytes=128 * KIB, depth=16
+    ),
     **_REMOTE,
     "tail": Tail("Hit latency during eviction and cleaning"),
     "memory": Memory("Memory and the cost of a hit, before a 16 TiB disk"),

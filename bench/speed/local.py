@@ -1,4 +1,4 @@
-"""4 KiB random I/O at depth 64 from bdevperf, in the process that holds the bdevs."""
+"""Random I/O from bdevperf, in the process that holds the bdevs."""
 
 import functools
 from collections.abc import Iterator
@@ -41,6 +41,8 @@ class Local:
     claim: Claim
     cores: int = 1
     shared: bool = False
+    io_bytes: int = BLOCK
+    depth: int = 64
 
     def measure(self, settings: Settings) -> Result:
         """Runs the case. On several cores, twins on one core take their turns in the same rounds."""
@@ -58,7 +60,15 @@ class Local:
             size_bytes = min(size_bytes, FLASH_BYTES)
         blocks = size_bytes // BLOCK // (1 if self.shared else self.cores)
         jobs = [
-            Job(VOLUME, self.pattern, core, offset_blocks=0 if self.shared else part * blocks, blocks=blocks)
+            Job(
+                VOLUME,
+                self.pattern,
+                core,
+                self.io_bytes,
+                self.depth,
+                offset_blocks=0 if self.shared else part * blocks,
+                blocks=blocks,
+            )
             for part, core in enumerate(usable_cores(self.cores))
         ]
         program = None if subject.is_zcache else spdk_program("bdevperf")
@@ -68,7 +78,7 @@ class Local:
             self.stack.build(app, subject)
             audit = Audit(app, self.claim, subject.is_zcache)
             # By then the flash has been written over several times, and every page is mapped.
-            warm_up(audit.checked(functools.partial(run_jobs, app)), 3 * FLASH_BYTES / BLOCK)
+            warm_up(audit.checked(functools.partial(run_jobs, app)), 3 * FLASH_BYTES / self.io_bytes)
             return audit
 
         return Entrant(name, app, prepare, functools.partial(endless_jobs, app))
