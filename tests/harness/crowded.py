@@ -1,4 +1,8 @@
-"""The writes of crowded-index.json, whose keys compete for the same buckets of the index."""
+"""The writes of crowded-index.json, whose keys compete for the same buckets of the index.
+
+They are the 700 blocks whose two buckets lie nearest to the start of the index, each written twice. A change
+of the hash function needs a new list.
+"""
 
 import json
 

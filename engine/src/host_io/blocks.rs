@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::piece::Piece;
 use crate::basics::address::BLOCK_BYTES;
 use crate::basics::bits::BlockMask;
-use crate::basics::cpu::{Crc32c, copy_with_crc32c, crc32c};
+use crate::basics::cpu::{Crc32c, copy_with_crc32c, crc32c, prefetch};
 use crate::basics::memory::Buffer;
 use crate::device::format::partial::{Sectors, pack};
 use crate::device::format::record::{CopyInfo, CopyKind};
@@ -172,6 +172,16 @@ impl<'a, P: Platform> Blocks<'a, P> {
     #[inline]
     fn edge_bytes(&self, at: usize) -> Option<&[u8]> {
         Some(self.edges[self.edge(at)?].as_ref()?.get(0..BLOCK_BYTES))
+    }
+
+    /// Starts loading the first KiB of a block of the host's memory. The processor's own prefetch stops at each page.
+    #[inline]
+    pub fn prefetch(&self, at: usize) {
+        if let Some(host) = self.host {
+            host.pieces(self.piece.in_host(at..at + 1), |bytes| {
+                bytes.iter().step_by(64).take(16).for_each(prefetch)
+            });
+        }
     }
 
     /// The checksum of a block that has been read.

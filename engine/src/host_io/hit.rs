@@ -56,7 +56,7 @@ impl<P: Platform> VolumeChannel<P> {
             while !reads.is_full()
                 && let Some((run, first)) = self.next_run(blocks, &mut wanted, copies, &mut found)
             {
-                prefetch(self.cache().checksum(first.block));
+                self.prefetch_for_check(blocks.piece.first.plus(run.start), first.block, run.len());
                 let offset = self.cache().geometry.offset(first.block);
                 reads.push((
                     run.clone(),
@@ -69,8 +69,13 @@ impl<P: Platform> VolumeChannel<P> {
                 if result == Err(DeviceError::Removed) {
                     self.cache().flash_removed();
                 }
-                if let Some(checked) = self.check_read(*first, run.clone(), result, |at| blocks.checksum(at))
-                {
+                let checksum_of = |at: usize| {
+                    if at + 1 < run.end {
+                        blocks.prefetch(at + 1);
+                    }
+                    blocks.checksum(at)
+                };
+                if let Some(checked) = self.check_read(*first, run.clone(), result, checksum_of) {
                     found.read |= checked.read;
                     found.settled |= checked.read.only_if(self.is_settled(first.block.zone));
                     found.unreadable |= checked.unreadable;
@@ -103,7 +108,6 @@ impl<P: Platform> VolumeChannel<P> {
                 *wanted -= BlockMask::one(at);
                 continue;
             };
-            cache.placement.prefetch(piece.first.plus(at));
             match entry.location {
                 Location::Staged(staged) => {
                     // If this fails, the index word has changed, and the next iteration looks the block up
@@ -125,7 +129,6 @@ impl<P: Platform> VolumeChannel<P> {
                             lookup(run.end).map(|next| next.location)
                         && place == first.plus(run.len())
                     {
-                        cache.placement.prefetch(piece.first.plus(run.end));
                         found.dirty |= BlockMask::one(run.end).only_if(dirty);
                         run.end += 1;
                     }
@@ -135,6 +138,20 @@ impl<P: Platform> VolumeChannel<P> {
             }
         }
         None
+    }
+
+    /// Starts loading what is needed once a run of `blocks` has been read.
+    #[inline]
+    fn prefetch_for_check(&self, key: Key, first: FlashBlock, blocks: usize) {
+        const CHECKSUMS_PER_LINE: usize = 16;
+        let cache = self.cache();
+        for at in (0..blocks).step_by(CHECKSUMS_PER_LINE).chain([blocks - 1]) {
+            prefetch(cache.checksum(first.plus(at)));
+        }
+        cache.marks.prefetch(first.zone.index(), first.offset);
+        if !cache.status.conditions.quiet.get() {
+            (0..blocks).for_each(|at| cache.placement.prefetch(key.plus(at)));
+        }
     }
 
     /// Validates a read of the flash, and sorts its blocks into valid and unreadable ones. Returns `None` if

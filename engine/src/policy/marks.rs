@@ -6,6 +6,7 @@
 
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
+use crate::basics::cpu::prefetch;
 use crate::basics::memory::Table;
 
 const MOST_SAMPLES: u32 = 128;
@@ -40,6 +41,12 @@ impl Marks {
         let step_blocks = step_blocks(zones, zone_blocks);
         let zone_samples = zone_blocks.div_ceil(step_blocks) as usize;
         Self { flags: Table::new(zones * zone_samples), zone_blocks, step_blocks, zone_samples }
+    }
+
+    /// Starts loading the flags from `offset` of `zone` on.
+    #[inline]
+    pub(crate) fn prefetch(&self, zone: usize, offset: u32) {
+        self.of_zone(zone).get((offset / self.step_blocks) as usize).into_iter().for_each(prefetch);
     }
 
     /// Notes that `blocks` were read from `offset` of `zone`.

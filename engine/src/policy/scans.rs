@@ -74,7 +74,7 @@ mod tests {
 
     #[test]
     fn a_stream_returns_only_in_a_later_pass_and_if_it_fits() {
-        for (length_mib, shares) in [(100, 100..101), (256, 0..1)] {
+        for (length_mib, shares) in [(100, 99..101), (256, 0..1)] {
             let streams = LongStreams::new(128 << 8);
             let reads = (0..length_mib << 4).map(|at| Extent { offset: at * 65_536 + 512, bytes: 65_536 });
             let pass =

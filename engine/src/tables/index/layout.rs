@@ -4,12 +4,19 @@
 //! be stored; the word keeps only the remainder. A larger cache has longer flash addresses but also
 //! more buckets, so the word has room for about ten bits of generation at every size.
 //!
+//! The blocks of an aligned group of 32 get neighbouring buckets, so a large request touches two stretches of memory
+//! and not 64 scattered lines. Each lands in a bucket of its own, so buckets fill as evenly as with single blocks.
+//!
 //! From the low bit up: remainder, one bit for "in its second bucket", location, two bits of kind.
 
 use crate::basics::address::{FlashBlock, Key, ZoneId};
 use crate::device::geometry::Geometry;
 
-const KEY_MASK: u64 = (1 << Key::BITS) - 1;
+/// The low bits of a key, which are its position in its group. The others are hashed.
+const GROUP_BITS: u32 = 5;
+const GROUP_MASK: u64 = (1 << GROUP_BITS) - 1;
+const HASH_BITS: u32 = Key::BITS - GROUP_BITS;
+const HASH_MASK: u64 = (1 << HASH_BITS) - 1;
 const FACTORS: [u64; 2] = [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9];
 const INVERSES: [u64; 2] = [inverse(FACTORS[0]), inverse(FACTORS[1])];
 /// A key's second bucket is at most this far past its home. That is far enough to even out the load, and near enough
@@ -29,10 +36,10 @@ const fn inverse(factor: u64) -> u64 {
     inverse
 }
 
-/// Mixes the high half of a key's bits into the low half. Applying it twice gives the input back.
+/// Mixes the high half of a hash's bits into the low half. Applying it twice gives the input back.
 #[inline]
 fn fold(bits: u64) -> u64 {
-    bits ^ (bits >> (Key::BITS / 2))
+    bits ^ (bits >> HASH_BITS.div_ceil(2))
 }
 
 /// Maps `fraction / 2^64` onto `0..range`.
@@ -90,15 +97,17 @@ impl Layout {
     }
 
     pub fn rehash(&mut self, number: u32) {
-        self.seed = u64::from(number).wrapping_mul(FACTORS[1]) & KEY_MASK;
+        self.seed = u64::from(number).wrapping_mul(FACTORS[1]) & HASH_MASK;
     }
 
     #[inline]
     pub fn home(&self, key: Key) -> Choice {
-        let mixed = FACTORS
-            .iter()
-            .fold(key.bits() ^ self.seed, |bits, &factor| fold(bits.wrapping_mul(factor) & KEY_MASK));
-        Choice { bucket: scale(mixed << (64 - Key::BITS), self.buckets), tag: mixed & (self.tag_mask >> 1) }
+        let group = key.bits() >> GROUP_BITS ^ self.seed;
+        let hash = FACTORS.iter().fold(group, |bits, &factor| fold(bits.wrapping_mul(factor) & HASH_MASK));
+        // The position goes just above the remainder. It is rotated, since a host may use the same one in every group.
+        let (position, tag) = (key.bits().wrapping_add(hash) & GROUP_MASK, hash & (self.tag_mask >> 1));
+        let mixed = (hash - tag) << GROUP_BITS | position << self.remainder_bits | tag;
+        Choice { bucket: scale(mixed << (64 - Key::BITS), self.buckets), tag }
     }
 
     #[inline]
@@ -125,10 +134,11 @@ impl Layout {
         // one of them.
         let lowest = ((home.bucket as u128) << Key::BITS).div_ceil(self.buckets as u128) as u64;
         let mixed = lowest + (home.tag.wrapping_sub(lowest) & (self.tag_mask >> 1));
-        Key::from_bits(
-            INVERSES.iter().rfold(mixed, |bits, &inverse| fold(bits).wrapping_mul(inverse) & KEY_MASK)
-                ^ self.seed,
-        )
+        let hash = mixed >> GROUP_BITS & !(self.tag_mask >> 1) | home.tag;
+        let group =
+            INVERSES.iter().rfold(hash, |bits, &inverse| fold(bits).wrapping_mul(inverse) & HASH_MASK);
+        let position = (mixed >> self.remainder_bits).wrapping_sub(hash) & GROUP_MASK;
+        Key::from_bits((group ^ self.seed) << GROUP_BITS | position)
     }
 
     /// A word without its tag.

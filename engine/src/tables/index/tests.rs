@@ -24,17 +24,23 @@ mod alone {
 
     #[test]
     fn agrees_with_a_map_while_a_full_cache_churns() {
+        [(1, 1), (1, 32), (32, 32), (7, 1)].into_iter().for_each(churn);
+    }
+
+    /// Inserts runs of blocks that start at multiples of `alignment`.
+    fn churn((run_blocks, alignment): (u32, u64)) {
         let geometry = Geometry::for_test(64, 1 << 20, 1 << 20);
         let index = Index::new(&geometry, Index::buckets_for(&geometry));
         let zone_blocks = (geometry.capacity_blocks() / 64) as u32;
         let (mut model, mut random) = (HashMap::new(), fastrand::Rng::with_seed(11));
-        let (mut inserts, mut refused) = (0, 0);
+        let (mut inserts, mut refused, mut block) = (0, 0, 0);
         for turn in 0..64 * 12 {
             let (zone, generation) = (turn % 64, turn / 64 + 1);
             index.set_generation(ZoneId(zone), generation);
             model.retain(|_, at| !matches!(at, Location::Flash { place, .. } if place.block.zone.0 == zone));
             for offset in 0..zone_blocks {
-                let (key, at) = (key(random.u64(..1 << 22)), on_flash(zone, offset, generation));
+                block = if offset % run_blocks == 0 { random.u64(..1 << 22) * alignment } else { block + 1 };
+                let (key, at) = (key(block), on_flash(zone, offset, generation));
                 assert_eq!(location(&index, key), model.get(&key).copied());
                 inserts += 1;
                 let indexed = match index.get(key) {
