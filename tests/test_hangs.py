@@ -145,6 +145,18 @@ def a_detach_ends_once_its_disk_has_stalled(folder):
         target.kill()
 
 
+def a_change_of_options_ends_once_the_write_buffer_has_met_a_hung_disk(folder):
+    cache = cache_on_file("flash", buffered_volume("a") | {"disk": {"bdev": SLOW}})
+    with served(folder, cache, flags=slow_disk(folder)) as target:
+        fill_buffer(target, "a")
+        slow_down(target, "write", HOUR_S)
+        with away(folder / "flash.img"):
+            target.rpc("bdev_aio_delete", name=target.stats("a")["cache_bdev"])
+            refused = zcache("set", "a", "write_buffer_mib=0", "-s", target.socket)
+        assert refused.returncode == 1 and f"'{SLOW}' has not answered" in refused.stderr
+        target.kill()
+
+
 def a_stop_with_a_hung_disk_saves_the_other_write_buffers(folder):
     cache = cache_on_file("flash", volume_on_file("hung", disk={"bdev": SLOW}), buffered_volume("other"))
     with served(folder, cache, flags=slow_disk(folder)) as target, Host(target.subsystem()) as host:
@@ -292,6 +304,7 @@ def by_default_a_start_waits_for_a_known_disk_and_then_goes_on_without_it(folder
 STORIES = [
     pytest.param(a_reload_replaces_a_flash_that_hangs_from_the_start, marks=needs_root),
     a_detach_ends_once_its_disk_has_stalled,
+    a_change_of_options_ends_once_the_write_buffer_has_met_a_hung_disk,
     pytest.param(a_hung_disk_is_a_fault_and_its_requests_wait_for_it, marks=needs_root),
     pytest.param(a_reload_that_takes_out_a_hung_disk_ends_and_the_others_go_on, marks=needs_root),
     pytest.param(a_hung_flash_is_a_fault_and_a_stop_saves_the_other_write_buffers, marks=needs_root),
