@@ -7,8 +7,8 @@ use zcache_hdd::{Drive, Kind};
 
 /// The distance of a full seek.
 const STROKE_BYTES: u64 = 2 << 40;
-/// The time between an answer and the next request.
-const PAUSE_NS: u64 = 100_000;
+/// The time between an answer and a host's next request, in which the drive reads ahead.
+const PAUSE_NS: u64 = 300_000;
 
 /// One disk, on a clock of its own.
 pub(super) struct Arm {
@@ -57,8 +57,8 @@ mod tests {
     #[test]
     fn only_a_jump_seeks() {
         let arm = Arm::default();
-        arm.serve(Kind::Read, 0..220_000, true);
-        arm.serve(Kind::Read, 220_000..440_000, true);
+        arm.serve(Kind::Read, 0..260_000, true);
+        arm.serve(Kind::Read, 260_000..520_000, true);
         assert_eq!([arm.demand_ns.get(), arm.busy_ns()], [2_000_000; 2]);
         arm.serve(Kind::Read, STROKE_BYTES / 4..STROKE_BYTES / 4 + 4096, false);
         assert!(arm.demand_ns.get() == 2_000_000 && (10..19).contains(&(arm.busy_ns() / 1_000_000)));
