@@ -65,7 +65,9 @@ def test_a_quick_disk_is_never_read_around(target):
 def test_guesses_stay_right_under_writes_and_changes_of_mode_and_size(tmp_path, start_target):
     target = start_target(cores=2)
     with HardDisk(tmp_path, 96 * MIB, speed=2) as disk:
-        with serve(target, devices.aio(target, "disk", disk.path, 512), sequential_cutoff_kib=0, scratch=True) as host:
+        with serve(
+            target, devices.aio(target, "disk", disk.path, 512), sequential_cutoff_kib=0, scratch=True
+        ) as host:
             checker = Checker(host, Model(96 * MIB, 512))
             for mode, mib in [("write-invalidate", 64), ("write-back", "auto"), ("write-through", 32)]:
                 target.rpc("bdev_zcache_set_options", name="volume", mode=mode, read_buffer_mib=mib)

@@ -10,7 +10,7 @@ use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, block_bytes};
 use crate::basics::bits::BlockMask;
 use crate::basics::task::NEVER;
 use crate::device::platform::Platform;
-use crate::policy::reach::Time;
+use crate::policy::reach::{Sighting, Time};
 use crate::tables::claims::BlockSet;
 use crate::tables::parking::Until;
 use crate::tables::read_buffer::{Guess, Loan, ReadBuffer};
@@ -23,23 +23,48 @@ impl<P: Platform> VolumeChannel<P> {
         wanted: BlockMask,
         edges: BlockMask,
     ) -> BlockMask {
-        let (piece, slot, reach) = (blocks.piece, &self.cache().read_buffer, &self.volume().reach);
-        let span = |mask: BlockMask| {
-            mask.span().map(|it| piece.first.plus(it.start).block()..piece.first.block() + it.end as u64)
-        };
-        let time = || Time { now: slot.clock.load(Relaxed), lifetime: slot.pages.load(Relaxed) as u32 };
-        let Some(missed) =
-            span(wanted).filter(|_| time().lifetime > 0 && (wanted - piece.cacheable).is_empty())
+        let (piece, slot) = (blocks.piece, &self.cache().read_buffer);
+        let Some(missed) = piece
+            .span_of(wanted)
+            .filter(|_| self.time().lifetime > 0 && (wanted - piece.cacheable).is_empty())
         else {
             return wanted;
         };
-        let (sighting, buffer) = (reach.note_miss(missed, time()), slot.current.load_full());
-        let left = match &buffer {
-            Some(buffer) => self.read_guesses(buffer, blocks, wanted, edges).await,
-            None => wanted,
+        let sighting = self.volume().reach.note_miss(missed, self.time());
+        let Some(buffer) = slot.current.load_full() else {
+            return self.read_window(None, blocks, wanted, edges, sighting).await;
         };
-        let Some(needed) = span(left) else { return left };
-        let [ahead, behind] = reach.note_read(needed.clone(), sighting, time());
+        let (absent, mut loading) = self.copy_guesses(&buffer, blocks, wanted, edges);
+        let mut left = self.read_window(Some(&buffer), blocks, absent, edges, sighting).await;
+        while !loading.is_empty() {
+            let pulse = self.cache().status.pulse();
+            let dropped;
+            (dropped, loading) = self.copy_guesses(&buffer, blocks, loading, edges);
+            left |= dropped;
+            if !loading.is_empty() {
+                self.io.channel.parking.park(Until::Announced(pulse), NEVER).await;
+            }
+        }
+        left
+    }
+
+    fn time(&self) -> Time {
+        let slot = &self.cache().read_buffer;
+        Time { now: slot.clock.load(Relaxed), lifetime: slot.pages.load(Relaxed) as u32 }
+    }
+
+    /// Reads the blocks that are `left` together with their surroundings. Returns them if a plain read is to do that.
+    async fn read_window(
+        &self,
+        buffer: Option<&ReadBuffer>,
+        blocks: &mut Blocks<'_, P>,
+        left: BlockMask,
+        edges: BlockMask,
+        sighting: Sighting,
+    ) -> BlockMask {
+        let (piece, slot, reach) = (blocks.piece, &self.cache().read_buffer, &self.volume().reach);
+        let Some(needed) = piece.span_of(left) else { return left };
+        let [ahead, behind] = reach.note_read(needed.clone(), sighting, self.time());
         let is_one_read = left.runs().count() == 1 && ((left & edges).is_empty() || left.count() == 1);
         if ahead + behind == 0 && is_one_read {
             return left;
@@ -48,7 +73,7 @@ impl<P: Platform> VolumeChannel<P> {
             self.ask_for_memory();
             return left;
         };
-        let Some((window, mut loan)) = self.plan_window(&buffer, &needed, [ahead, behind]) else {
+        let Some((window, mut loan)) = self.plan_window(buffer, &needed, [ahead, behind]) else {
             return left;
         };
         // The next request may want the rest of the last block.
@@ -58,10 +83,10 @@ impl<P: Platform> VolumeChannel<P> {
         };
         let key = |block: u64| Key::new(self.volume().id, block);
         let (loader, now, lent_blocks) =
-            (loan.number, time().now, buffer.arenas.rounded(window.clone().count()));
+            (loan.number, self.time().now, buffer.arenas.rounded(window.clone().count()));
         self.volume().tables.has_guesses.set(true);
         self.volume().lent_blocks.fetch_add(lent_blocks, Relaxed);
-        let guesses = window.clone().filter(|&block| !is_own(block) && self.is_worth_a_guess(&buffer, block));
+        let guesses = window.clone().filter(|&block| !is_own(block) && self.is_worth_a_guess(buffer, block));
         let guessed = guesses.filter(|&block| buffer.reserve(key(block), loader, now)).count();
         slot.clock.fetch_add(guessed as u32, Relaxed);
 
@@ -89,34 +114,27 @@ impl<P: Platform> VolumeChannel<P> {
         BlockMask::NONE
     }
 
-    /// Copies those of `wanted` that have been guessed, and returns the others. If all of those are on their way, it
-    /// waits for them.
-    async fn read_guesses(
+    /// Copies those of `wanted` that have been guessed. Returns those that are absent, and those that are on their way.
+    fn copy_guesses(
         &self,
         buffer: &ReadBuffer,
         blocks: &mut Blocks<'_, P>,
-        mut wanted: BlockMask,
+        wanted: BlockMask,
         edges: BlockMask,
-    ) -> BlockMask {
-        loop {
-            let (pulse, piece, mut loading) = (self.cache().status.pulse(), blocks.piece, BlockMask::NONE);
-            for at in wanted.positions() {
-                let copy = |block: &[u8]| blocks.put_from_disk(at, edges, block);
-                match buffer.read(piece.first.plus(at), !piece.ends_within(at), copy) {
-                    Guess::Absent => {}
-                    Guess::Loading => loading |= BlockMask::one(at),
-                    Guess::Copied { is_first } => {
-                        self.counters().read_around_used_blocks.add(is_first.into());
-                        blocks.has_guesses = true;
-                        wanted -= BlockMask::one(at);
-                    }
+    ) -> (BlockMask, BlockMask) {
+        let (piece, mut absent, mut loading) = (blocks.piece, BlockMask::NONE, BlockMask::NONE);
+        for at in wanted.positions() {
+            let copy = |block: &[u8]| blocks.put_from_disk(at, edges, block);
+            match buffer.read(piece.first.plus(at), !piece.ends_within(at), copy) {
+                Guess::Absent => absent |= BlockMask::one(at),
+                Guess::Loading => loading |= BlockMask::one(at),
+                Guess::Copied { is_first } => {
+                    self.counters().read_around_used_blocks.add(is_first.into());
+                    blocks.has_guesses = true;
                 }
             }
-            if wanted.is_empty() || wanted != loading {
-                return wanted;
-            }
-            self.io.channel.parking.park(Until::Announced(pulse), NEVER).await;
         }
+        (absent, loading)
     }
 
     fn is_worth_a_guess(&self, buffer: &ReadBuffer, block: u64) -> bool {

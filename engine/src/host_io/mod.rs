@@ -117,7 +117,8 @@ impl<P: Platform> VolumeChannel<P> {
         let is_passed = || {
             cutoff_bytes != 0 && self.cutoff.is_loosely_passed(extent, cutoff_bytes, &self.volume().streams)
         };
-        if exact == Stream::Bypasses || is_passed() { Stream::Bypasses } else { exact }
+        // It must see an exact stream too, or one request out of order would have the stream cached anew.
+        if is_passed() || exact == Stream::Bypasses { Stream::Bypasses } else { exact }
     }
 
     #[inline]

@@ -84,6 +84,11 @@ impl Piece {
         at + 1 == self.blocks && self.in_block(at).end < BLOCK_BYTES
     }
 
+    /// The disk's blocks from the first of `mask` to its last.
+    pub fn span_of(&self, mask: BlockMask) -> Option<Range<u64>> {
+        mask.span().map(|span| self.first.block() + span.start as u64..self.first.block() + span.end as u64)
+    }
+
     #[inline]
     pub fn set(&self, mask: BlockMask) -> BlockSet {
         BlockSet { first: self.first.block(), mask }

@@ -73,7 +73,11 @@ impl<P: Platform> VolumeChannel<P> {
         stream: Stream,
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
-        let mut claim = self.io.claim(piece.set(missing)).await;
+        let mut claim = if self.volume().reads_around() && !piece.partial().is_empty() {
+            self.io.claim_in_line(piece.set(missing)).await
+        } else {
+            self.io.claim(piece.set(missing)).await
+        };
         if !blocks.has_edge_buffers() && !self.partial_among(&claim, blocks, missing).is_empty() {
             claim.release();
             blocks.take_edge_buffers().await;

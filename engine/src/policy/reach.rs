@@ -24,6 +24,8 @@ const ASSUMED_READS: i32 = 4;
 /// A miss may skip this many blocks, and still continue a stream.
 const GAP_BLOCKS: u64 = 4;
 const LONG_STREAM_BLOCKS: u32 = 256;
+/// A drive caches a write, and moves the head for it at some time during the next so many reads.
+const DISTURBED_READS: u8 = 32;
 /// No guesses are made in a region of this size in which one has failed.
 const BAD_REGION_BLOCKS: u64 = 1024;
 const BAD_REGIONS: usize = 64;
@@ -44,6 +46,8 @@ pub(crate) struct Sighting {
     kind: Kind,
     /// The length of the stream that it continues.
     stream_blocks: u32,
+    /// Whether the head has left that stream.
+    is_interrupted: bool,
 }
 
 /// The time, as the read buffer counts it, and how long a guess stays there.
@@ -75,6 +79,8 @@ pub(crate) struct Reach {
     spans: [(AtomicU64, AtomicU32); WATCHED_READS],
     watched: [Watched; WATCHED_READS],
     latest: AtomicUsize,
+    /// For how many more reads the latest write may take the head away.
+    disturbed_reads: AtomicU8,
     chances: [Chances; 4],
     /// The number of a region, plus one.
     bad_regions: [AtomicU64; BAD_REGIONS],
@@ -86,6 +92,7 @@ impl Reach {
             spans: std::array::from_fn(|_| Default::default()),
             watched: std::array::from_fn(|_| Watched::default()),
             latest: AtomicUsize::new(0),
+            disturbed_reads: AtomicU8::new(0),
             chances: Default::default(),
             bad_regions: std::array::from_fn(|_| AtomicU64::new(0)),
         }
@@ -109,7 +116,8 @@ impl Reach {
         let Some((at, is_ahead, distance)) = self.nearest(&missed, time) else { return Sighting::default() };
         let read = &self.watched[at];
         // The drive itself reads ahead of its latest read, so a guess would have saved no seek there.
-        let saves_a_seek = distance > 0 && !(is_ahead && at == self.latest.load(Relaxed));
+        let is_under_head = at == self.latest.load(Relaxed) && self.disturbed_reads.load(Relaxed) == 0;
+        let saves_a_seek = distance > 0 && !(is_ahead && is_under_head);
         if let Some(ring) = RINGS.iter().position(|&(blocks, _)| distance <= blocks).filter(|_| saves_a_seek)
         {
             let side = usize::from(!is_ahead);
@@ -124,11 +132,11 @@ impl Reach {
             read.front.store(missed.end, Relaxed);
             read.stream_blocks.store(stream_blocks.saturating_add((missed.end - front) as u32), Relaxed);
             let kind = if stream_blocks < LONG_STREAM_BLOCKS { Kind::ShortStream } else { Kind::LongStream };
-            return Sighting { kind, stream_blocks };
+            return Sighting { kind, stream_blocks, is_interrupted: !is_under_head };
         }
         Sighting {
             kind: if distance <= MOST_BLOCKS { Kind::Nearby } else { Kind::Isolated },
-            stream_blocks: 0,
+            ..Sighting::default()
         }
     }
 
@@ -137,6 +145,7 @@ impl Reach {
     pub fn note_read(&self, needed: Range<u64>, sighting: Sighting, time: Time) -> [u64; 2] {
         let (at, blocks) = ((self.latest.load(Relaxed) + 1) % WATCHED_READS, needed.end - needed.start);
         self.latest.store(at, Relaxed);
+        self.disturbed_reads.store(self.disturbed_reads.load(Relaxed).saturating_sub(1), Relaxed);
         let ((span, made), read) = (&self.spans[at], &self.watched[at]);
         span.store(needed.start << u8::BITS | blocks, Relaxed);
         made.store(time.now, Relaxed);
@@ -147,12 +156,21 @@ impl Reach {
 
         let Chances { reads, touches } = &self.chances[sighting.kind as usize];
         let count = reads.load(Relaxed);
-        let reach = touches.each_ref().map(|touches| best_reach(touches, count));
+        let mut reach = touches.each_ref().map(|touches| best_reach(touches, count));
+        // The rings would take hundreds of reads to learn this after a stream that had the disk to itself.
+        if sighting.is_interrupted && sighting.kind == Kind::LongStream {
+            reach[0] = MOST_BLOCKS;
+        }
         reads.store(count + 1, Relaxed);
         if count + 1 >= REMEMBERED_READS {
             touches.iter().flatten().chain([reads]).for_each(|it| it.store(it.load(Relaxed) / 2, Relaxed));
         }
         reach
+    }
+
+    /// Takes in that a write goes to the disk.
+    pub fn note_write(&self) {
+        self.disturbed_reads.store(DISTURBED_READS, Relaxed);
     }
 
     /// The entries for the regions in which `blocks` begin and end, each with the value that marks it as bad.

@@ -70,6 +70,20 @@ fn a_slow_disk_is_swept_in_address_order_across_all_zones() {
 }
 
 #[test]
+fn a_sweep_for_room_takes_long_runs_before_scattered_blocks() {
+    let mut disk = Shape::disk(4096, 256 * MIB);
+    disk.latency.write_kib_ns = 50_000;
+    let mut rig = Rig::new(1, Shape::zns(64, MIB), [disk]);
+    let target = start(&mut rig, Mode::WriteBack);
+    (0..300).for_each(|at| write(&target, at * 10..at * 10 + 1, 1));
+    let log = disk_log(&rig, || write(&target, 10_000..30_000, 1));
+    let writes: Vec<_> = log.iter().filter(|request| request.operation == Operation::Write).collect();
+    assert!(!writes.is_empty() && writes.iter().all(|write| write.offset >= 10_000 * BLOCK));
+    target.clean(0).unwrap();
+    assert!(disk_holds(&rig, 10..11, 1) && disk_holds(&rig, 10_000..30_000, 1));
+}
+
+#[test]
 fn writers_are_slowed_smoothly_to_the_pace_of_the_disk() {
     let mut disk = Shape::disk(4096, 256 * MIB);
     disk.latency.write_kib_ns = 100_000;

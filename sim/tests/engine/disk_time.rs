@@ -71,6 +71,13 @@ fn streams_that_share_the_disk_are_read_in_long_stretches() {
 }
 
 #[test]
+fn a_copy_within_the_disk_is_read_in_long_stretches() {
+    let step = |at: u64| [request(Op::Read, at * 16, 16), request(Op::Write, (1 << 22) + at * 16, 16)];
+    let share = time_share(&(0..4000).flat_map(step).collect::<Vec<_>>());
+    assert!(share < 0.25, "{share}");
+}
+
+#[test]
 fn uniform_random_reads_lose_nothing() {
     let mut rng = Rng::with_seed(1);
     for span in [DISK_BLOCKS, 32 * CACHE_BLOCKS] {

@@ -1,6 +1,6 @@
 //! Guesses in the read buffer: when they are made, and that none outlives its data.
 
-use zcache_engine::{DiskStats, Mode, VolumeControls, WearOptions};
+use zcache_engine::{DiskStats, Extent, Mode, VolumeControls, WearOptions};
 use zcache_sim::crash::{Action, Checked, Rig, Target};
 use zcache_sim::device::{Operation, Shape};
 
@@ -45,6 +45,19 @@ fn a_guess_saves_the_next_read_and_reaches_the_flash_only_through_it() {
     assert_eq!(after.read_around_blocks - before.read_around_blocks, 8 * 99);
     assert_eq!(after.read_around_used_blocks - before.read_around_used_blocks, 99);
     assert_eq!(stats(&target).fill_blocks - fills, 2 * 99);
+}
+
+#[test]
+fn an_unaligned_stream_at_depth_reaches_the_disk_in_order() {
+    let mut rig = rig_with(MILLISECOND);
+    rig.cores = 1;
+    let (checked, target) = (Checked::new(&rig.disks[0], 0), learned(&mut rig, Mode::WriteThrough));
+    let mut offsets = (FRESH * BLOCK + 512..).step_by(64 << 10);
+    let next = move |_: &mut _| Action::Read(Extent { offset: offsets.next().unwrap(), bytes: 64 << 10 });
+    let log = disk_log(&rig, || _ = Load::start(&target, &checked, 8, 100, next).finish(&target));
+    let offsets: Vec<_> =
+        log.iter().filter(|it| it.operation == Operation::Read).map(|it| it.offset).collect();
+    assert!(offsets.len() > 4 && offsets.is_sorted(), "{offsets:?}");
 }
 
 #[test]

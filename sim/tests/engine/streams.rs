@@ -33,6 +33,15 @@ fn a_stream_over_two_cores_and_out_of_order_bypasses() {
 }
 
 #[test]
+fn a_stream_that_is_only_seldom_out_of_order_goes_on_bypassing() {
+    let target = with_cutoff(&mut rig(zns()), Mode::WriteBack);
+    let mut offsets: Vec<u64> = (0..60 * MIB).step_by(128 << 10).collect();
+    offsets.chunks_mut(120).for_each(|group| group.swap(118, 119));
+    offsets.into_iter().for_each(|offset| target.write(0, 0, offset, &[1; 128 << 10]).unwrap());
+    assert_eq!(stats(&target).bypassed_blocks * BLOCK, 56 * MIB);
+}
+
+#[test]
 fn small_or_flushed_sequential_writes_stay_on_the_flash() {
     for (bytes, flush_every, bypasses) in [(4096, 0, false), (128 << 10, 4, false), (128 << 10, 0, true)] {
         let mut rig = rig(zns());

@@ -15,15 +15,31 @@ use crate::tables::claims::BlockSet;
 use crate::tables::dirty_regions::DirtyRegions;
 
 const MOST_BLOCKS: usize = 1 << 15;
+const LONG_RUN_BLOCKS: usize = 64;
 const LOOKUPS_AT_ONCE: u64 = 1024;
 
 impl<P: Platform> Cleaner<P> {
     /// A batch of the lowest dirty keys from `first` on. Also returns where the next batch starts, if there may be
-    /// one.
-    pub(super) async fn next_batch(&self, first: Key) -> (VecDeque<Key>, Option<Key>) {
+    /// one. If it `may_skip`, and most of the keys that follow lie in long runs, it takes only those: they free the
+    /// most flash for the disk's time.
+    pub(super) async fn next_batch(&self, first: Key, may_skip: bool) -> (VecDeque<Key>, Option<Key>) {
+        let most = self.sweep_blocks().min(MOST_BLOCKS);
+        let (mut batch, next) = self.find_dirty(first, if may_skip { MOST_BLOCKS } else { most }).await;
+        if may_skip {
+            let runs = batch.make_contiguous().chunk_by(|key, next| key.plus(1) == *next);
+            let dense: VecDeque<Key> =
+                runs.filter(|run| run.len() >= LONG_RUN_BLOCKS).flatten().copied().collect();
+            batch = if 2 * dense.len() > batch.len() { dense } else { batch };
+        }
+        let next = batch.get(most).copied().or(next);
+        batch.truncate(most);
+        (batch, next)
+    }
+
+    async fn find_dirty(&self, first: Key, most: usize) -> (VecDeque<Key>, Option<Key>) {
         let regions = self.attached.volume().tables.dirty_regions.load_full();
         let (mut batch, mut block, mut lookups) = (VecDeque::new(), first.block(), 0);
-        let (most, key) = (self.sweep_blocks().min(MOST_BLOCKS), |block| Key::new(first.volume(), block));
+        let key = |block| Key::new(first.volume(), block);
         while block < regions.end_block() {
             let region = regions.next_marked(block);
             let mut dirty = region.clone().step_by(64).flat_map(|start| self.dirty_from(start)).peekable();

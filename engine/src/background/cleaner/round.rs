@@ -131,6 +131,7 @@ impl<'a, P: Platform> Rounds<'a, P> {
             (disk.device.transfer(Transfer::Write, run.disk_offset, part, within), run)
         };
         let writes: Vec<_> = runs.into_iter().map(start).collect();
+        disk.volume.reach.note_write();
         let (_busy, mut released) = (disk.busy(writes.len() as u64), 0);
         for (write, run) in writes {
             // The last copy of the run before may have more sectors in this one.

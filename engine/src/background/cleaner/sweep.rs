@@ -47,14 +47,16 @@ impl<P: Platform> Cleaner<P> {
     ) -> Outcome {
         let (volume, mut outcome, is_whole) =
             (self.attached.volume(), Outcome::default(), !sweep.has_begun());
-        if reason == Reason::Backlog && volume.cleaning.failed_blocks.load(SeqCst) == 0 {
+        let makes_room = reason == Reason::Backlog && volume.cleaning.failed_blocks.load(SeqCst) == 0;
+        if makes_room {
             volume.cleaning.progressing.set(true);
         }
         sweep.drop_sparse_batch(volume.dirty_blocks());
         while self.still_holds(reason) {
             if sweep.batch.is_empty() {
                 let first = sweep.next.unwrap_or(Key::new(volume.id, 0));
-                (sweep.batch, sweep.next) = self.next_batch(first).await;
+                (sweep.batch, sweep.next) =
+                    self.next_batch(first, makes_room && self.cache.may_compact()).await;
                 sweep.dirty_blocks = volume.dirty_blocks();
             }
             self.clean_batch(tools, &mut sweep.batch, reason, &mut outcome).await;

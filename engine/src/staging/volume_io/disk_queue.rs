@@ -40,6 +40,7 @@ impl<P: Platform> VolumeIo<P> {
         };
         self.channel.parking.until(take_slot).await;
         self.writes_on_disk.update(|writes| writes + 1);
+        volume.reach.note_write();
         WriteSlot { io: self, _busy: busy }
     }
 

@@ -3,6 +3,7 @@
 //! Hosts' requests use it through their `VolumeChannel`. The keeper has its own, for the write buffer and
 //! for prefetch.
 
+mod claim_line;
 mod dirty;
 mod disk_change;
 mod disk_queue;
@@ -14,6 +15,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use claim_line::ClaimLine;
 pub(crate) use dirty::Grouping;
 pub(crate) use disk_change::{Leftovers, WritableDisk};
 
@@ -39,6 +41,7 @@ pub(crate) struct VolumeIo<P: Platform> {
     /// When the throttle lets the next write go.
     next_write_ns: Cell<u64>,
     throttled_writers: Cell<u64>,
+    claim_line: ClaimLine,
 }
 
 impl<P: Platform> VolumeIo<P> {
@@ -53,6 +56,7 @@ impl<P: Platform> VolumeIo<P> {
             writes_before_commit: Cell::new(0),
             next_write_ns: Cell::new(0),
             throttled_writers: Cell::new(0),
+            claim_line: ClaimLine::default(),
         }
     }
 
