@@ -49,10 +49,13 @@ fn a_guess_saves_the_next_read_and_reaches_the_flash_only_through_it() {
 
 #[test]
 fn an_unaligned_stream_at_depth_reaches_the_disk_in_order() {
-    let mut rig = rig_with(MILLISECOND);
+    let mut disk = Shape::disk(512, 64 * MIB);
+    disk.latency.mean_ns = MILLISECOND;
+    let mut rig = Rig::new(1, zns(), [disk]);
     rig.cores = 1;
-    let (checked, target) = (Checked::new(&rig.disks[0], 0), learned(&mut rig, Mode::WriteThrough));
-    let mut offsets = (FRESH * BLOCK + 512..).step_by(64 << 10);
+    let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteThrough));
+    Load::start(&target, &checked, 1, 100, |rng| Action::Read(extent_of(rng.u64(..8000)))).finish(&target);
+    let mut offsets = (40 * MIB + 512..).step_by(64 << 10);
     let next = move |_: &mut _| Action::Read(Extent { offset: offsets.next().unwrap(), bytes: 64 << 10 });
     let log = disk_log(&rig, || _ = Load::start(&target, &checked, 8, 100, next).finish(&target));
     let offsets: Vec<_> =
