@@ -242,7 +242,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         };
         let is_over =
             || supervisor.generation.get() != self.generation || !disk.claim.user().iter().any(is_going);
+        self.tenant.predecessor.replace(disk.claim.user());
         supervisor.control.until(is_over).await;
+        self.tenant.predecessor.take();
         disk.claim.user().map_or(Ok(()), |user| {
             let refusal = RefusalKind::Busy.because(format_args!("the volume `{user}` uses this device"));
             Err(self.wanted.blame_device(Role::Disk, refusal))

@@ -42,6 +42,8 @@ pub(super) struct Tenant<M: Machine> {
     /// The latest config whose options it has got.
     pub options_of: Cell<Generation>,
     errand: RefCell<Rc<Errand>>,
+    /// The volume that it waits for, whose task may wait for devices of its own.
+    pub predecessor: RefCell<Option<String>>,
     /// The entry whose devices it is looking at.
     pub looks_for: RefCell<Option<Rc<Wanted>>>,
     /// Where it is exported.
@@ -68,6 +70,7 @@ impl<M: Machine> Tenant<M> {
             faults: RefCell::default(),
             options_of: Cell::new(0),
             errand: RefCell::default(),
+            predecessor: RefCell::default(),
             looks_for: RefCell::default(),
             outlet: RefCell::default(),
             served_in: Cell::new(None),
@@ -179,7 +182,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
 
     /// The fault of a device that has kept a volume's task waiting for `limit`.
     pub(super) fn stall_of(&self, tenant: &Tenant<M>, limit: Duration) -> Option<Fault> {
-        let (role, address) = tenant.errand().stalled(&self.control, limit)?;
+        let stalled = |tenant: &Tenant<M>| tenant.errand().stalled(&self.control, limit);
+        let predecessor = || self.tenant(tenant.predecessor.borrow().as_ref()?);
+        let (role, address) = stalled(tenant).or_else(|| stalled(&*predecessor()?))?;
         let kind = if role == Role::Disk { FaultKind::DiskStalled } else { FaultKind::FlashStalled };
         let fault = tenant.fault(kind, &address, no_answer());
         Some(if self.control.find(&tenant.name()).is_ok() { fault } else { fault.down() })

@@ -172,6 +172,11 @@ mod tests {
     }
 
     #[test]
+    fn a_reload_ends_although_a_renamed_volume_is_moving_to_a_hung_flash() {
+        assert_eq!(run(&AtomicU64::new(85_675), &(85_675..85_676)).err(), None);
+    }
+
+    #[test]
     fn a_seed_repeats_exactly() {
         assert_eq!(run_first(30), run_first(30));
     }
