@@ -101,7 +101,7 @@ def test_top_shows_rates_and_zones_and_outlasts_a_restart(start_target, terminal
     assert "needs a terminal" in refusal("top", "-s", target.socket)
     screen, tmux = terminal("top", "--interval-ms", "200", "-s", target.socket)
     with Host(target.subsystem()) as host:
-        row = r"volume +write-through +100\.0% +[1-9]\d* +[\d.]+[µm]s"
+        row = r"volume +write-through +100\.0% +0\.0% +[1-9]\d* +[\d.]+[µm]s"
         wait_until(lambda: host.read(0, 64 * KIB) and re.search(row, screen()), "hits on the screen")
     assert all(part in screen() for part in ("IOPS", "Flash writes", "64 zones", "JJ", "██ "))
 

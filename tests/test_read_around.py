@@ -1,16 +1,21 @@
 """Reading around misses, in the running target."""
 
+import contextlib
 import random
+import time
 
 from harness import devices
 from harness.checker import Checker, Mix
+from harness.files import SLOW, slow_down
 from harness.hdd import HardDisk
 from harness.host import Host
 from harness.model import Model
+from harness.rpc import RpcError
 from harness.served import Served, one_volume
 from harness.system import needs_root
 from harness.target import free_port
 from harness.units import BLOCK, GIB, KIB, MIB
+from harness.wait import wait_until
 
 
 def serve(target, disk, **options):
@@ -52,6 +57,31 @@ def test_a_hard_disk_works_half_as_long_until_the_option_is_turned_off(tmp_path,
         plain_seconds, plain_reads = cost(3)
         assert 3 * reads < plain_reads and 2 * seconds < plain_seconds
         target.stop()
+
+
+def test_a_read_that_waits_for_a_guess_is_timed_as_a_miss(target):
+    with serve(target, devices.delayed(target, SLOW, devices.null(target, "disk", GIB), 2000)) as host:
+        read_clusters(host, 1)
+        slow_down(target, "read", 1)
+        before = target.stats("volume")
+        for at in range(4):
+            host.submit(host.reading(777 * MIB + at * BLOCK, BLOCK))
+            time.sleep(0.05)
+        host.drain()
+    after = target.stats("volume")
+    assert after["reads_from_disk"] - before["reads_from_disk"] == 1
+    assert after["latency"]["hit"] == before["latency"]["hit"]
+
+
+def test_the_log_says_if_there_is_no_memory_to_read_around(target):
+    disk = devices.delayed(target, SLOW, devices.null(target, "disk", GIB), 2000)
+    with serve(target, disk, read_buffer_mib=64) as host:
+        for mib in (256, 32, 3):
+            with contextlib.suppress(RpcError):
+                for number in range(100):
+                    devices.malloc(target, f"ballast{mib}_{number}", mib * MIB)
+        read_clusters(host, 1)
+    wait_until(lambda: "does not read around" in target.log(), "the warning")
 
 
 def test_a_quick_disk_is_never_read_around(target):

@@ -33,17 +33,21 @@ pub(super) async fn run<P: Platform>(context: Rc<Context<P>>, signal: Rc<Signal>
     slot.current.store(None);
 }
 
-/// Makes the buffer unless there is one, and adds an arena to it. Returns `None` if memory is short.
+/// Adds an arena to the buffer, which it makes unless there is one. Returns `None` if memory is short.
 async fn provide<P: Platform>(context: &Context<P>, pages: usize) -> Option<()> {
-    let slot = &context.cache.read_buffer;
-    let buffer = match slot.current.load_full() {
-        Some(buffer) => buffer,
-        None => {
-            context.platform.can_spare(pages as u64 * BLOCK_BYTES_U64).await.then_some(())?;
-            let mut buffer = ReadBuffer::new(pages);
-            buffer.populate().await;
-            Arc::new(buffer)
-        }
-    };
-    buffer.arenas.grow(|bytes| context.platform.allocate(bytes)).then(|| slot.current.store(Some(buffer)))
+    let (slot, allocate) = (&context.cache.read_buffer, |bytes| context.platform.allocate(bytes));
+    if let Some(buffer) = slot.current.load_full() {
+        return buffer.arenas.grow(allocate).then_some(());
+    }
+    context.platform.can_spare(pages as u64 * BLOCK_BYTES_U64).await.then_some(())?;
+    let mut buffer = ReadBuffer::new(pages);
+    if !buffer.arenas.grow(allocate) {
+        log::warn!("the target's `memory` is used up, so a cache does not read around its misses");
+        return None;
+    }
+    let is_wanted = || context.is_running() && slot.pages.load(Relaxed) == pages;
+    if buffer.populate(is_wanted).await {
+        slot.current.store(Some(Arc::new(buffer)));
+    }
+    Some(())
 }

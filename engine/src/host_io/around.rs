@@ -35,6 +35,7 @@ impl<P: Platform> VolumeChannel<P> {
             return self.read_window(None, blocks, wanted, edges, sighting).await;
         };
         let (absent, mut loading) = self.copy_guesses(&buffer, blocks, wanted, edges);
+        blocks.had_guesses = loading.is_empty() && absent != wanted;
         let mut left = self.read_window(Some(&buffer), blocks, absent, edges, sighting).await;
         while !loading.is_empty() {
             let pulse = self.cache().status.pulse();
@@ -130,7 +131,6 @@ impl<P: Platform> VolumeChannel<P> {
                 Guess::Loading => loading |= BlockMask::one(at),
                 Guess::Copied { is_first } => {
                     self.counters().read_around_used_blocks.add(is_first.into());
-                    blocks.has_guesses = true;
                 }
             }
         }

@@ -33,8 +33,8 @@ pub(super) struct Blocks<'a, P: Platform> {
     has_edges: bool,
     /// The blocks that go through the edge buffers, once there are any.
     buffered: BlockMask,
-    /// Some blocks came from the read buffer.
-    pub has_guesses: bool,
+    /// Some blocks came from the read buffer, and none had to be waited for there.
+    pub had_guesses: bool,
     /// How many blocks of the disk have been read or written for it.
     pub disk_blocks: u64,
 }
@@ -50,7 +50,7 @@ impl<'a, P: Platform> Blocks<'a, P> {
             known: [Sectors::ALL; 2],
             has_edges: false,
             buffered: BlockMask::NONE,
-            has_guesses: false,
+            had_guesses: false,
             disk_blocks: 0,
         }
     }

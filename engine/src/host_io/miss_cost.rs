@@ -35,10 +35,10 @@ pub(super) struct Miss {
 }
 
 impl<P: Platform> VolumeChannel<P> {
-    /// Call it just before the disk is read for the fills `to_fill`, a set of the blocks from `from` on.
+    /// Call it just before the disk is read for `missed`, a set of the blocks from `from` on.
     #[inline]
-    pub(super) fn start_miss(&self, from: Key, to_fill: BlockMask) -> Miss {
-        let Some(span) = to_fill.span() else { return Miss { access: Access::Random, timed: None } };
+    pub(super) fn start_miss(&self, from: Key, missed: BlockMask) -> Miss {
+        let Some(span) = missed.span() else { return Miss { access: Access::Random, timed: None } };
         // Streams are tracked in whole blocks. An unaligned request hits the block that it shares with the
         // previous miss, so its missing blocks start exactly where that miss ended.
         let (first, end) = (span.start as u64, span.end as u64);
@@ -53,10 +53,10 @@ impl<P: Platform> VolumeChannel<P> {
 
     /// Call it when the miss has been served, with a read of `disk_blocks` if that is not 0.
     #[inline]
-    pub(super) fn end_miss(&self, miss: Miss, to_fill: BlockMask, disk_blocks: u64) -> Access {
+    pub(super) fn end_miss(&self, miss: Miss, missed: BlockMask, disk_blocks: u64) -> Access {
         match miss.timed {
             Some(_) if disk_blocks == 0 => self.miss_clock.to_skip[miss.access as usize].set(0),
-            Some(timed) => self.take_sample(miss.access, timed, to_fill.count(), disk_blocks),
+            Some(timed) => self.take_sample(miss.access, timed, missed.count(), disk_blocks),
             None => {}
         }
         miss.access

@@ -53,7 +53,7 @@ impl<P: Platform> VolumeChannel<P> {
             missing => {
                 self.read_misses(blocks, missing, paths, self.loose_stream_of(piece.extent(), stream))
                     .await?;
-                let is_guessed = blocks.disk_blocks == 0 && blocks.has_guesses;
+                let is_guessed = blocks.disk_blocks == 0 && blocks.had_guesses;
                 Ok(if is_guessed { Lookup::Hit } else { Lookup::Miss })
             }
         }
@@ -118,10 +118,11 @@ impl<P: Platform> VolumeChannel<P> {
         stream: Stream,
     ) -> Result<(), IoError> {
         to_fill.positions().for_each(|at| self.cache().placement.prefetch(payload.first().plus(at)));
-        let miss = self.start_miss(payload.first(), to_fill);
+        let timed = missing.only_if(stream != Stream::Bypasses);
+        let miss = self.start_miss(payload.first(), timed);
         payload.read_disk(self, missing, to_fill).await?;
         let source = if stream == Stream::Short { Source::Stream } else { Source::Miss };
-        self.fill(claim, payload, to_fill, source, self.end_miss(miss, to_fill, payload.disk_blocks()));
+        self.fill(claim, payload, to_fill, source, self.end_miss(miss, timed, payload.disk_blocks()));
         Ok(())
     }
 

@@ -64,6 +64,12 @@ fn an_unaligned_stream_at_depth_reaches_the_disk_in_order() {
 }
 
 #[test]
+fn a_mode_that_caches_no_miss_learns_that_the_disk_seeks() {
+    let stats = disk_stats(&learned(&mut rig_with(MILLISECOND), Mode::WriteOnly));
+    assert!(stats.disk_seeks && stats.read_around_used_blocks > 50, "{stats:?}");
+}
+
+#[test]
 fn a_quick_disk_or_either_option_means_no_guesses() {
     let turn_off: fn(&Target) = |target| turn_off_read_around(target, 0);
     let take_memory: fn(&Target) = |target| {

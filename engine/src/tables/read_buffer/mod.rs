@@ -18,7 +18,7 @@ pub(crate) use slot::ReadBufferSlot;
 use crate::basics::address::{BLOCK_BYTES, Key};
 use crate::basics::memory::Table;
 use crate::basics::sync::{Relaxed, SeqCst, Words, write_before_read};
-use crate::basics::task::in_slices;
+use crate::basics::task::yield_now;
 use crate::policy::{mix, reduce};
 
 /// A block can be in any of this many pages.
@@ -81,6 +81,8 @@ pub(crate) enum Guess {
     },
 }
 
+const PAGES_AT_ONCE: usize = 512;
+
 pub(crate) struct ReadBuffer {
     pages: Table<[AtomicU8; BLOCK_BYTES]>,
     words: Words,
@@ -101,14 +103,19 @@ impl ReadBuffer {
         Self { pages: Table::new(pages), words, reserved_at, arenas: Arenas::new(pages) }
     }
 
-    /// Takes its memory from the kernel now, a little at a time.
-    pub async fn populate(&mut self) {
-        in_slices(self.pages(), 512, |slice| {
+    /// Takes its memory from the kernel now, a little at a time. Returns false once it `is_wanted` no more.
+    pub async fn populate(&mut self, is_wanted: impl Fn() -> bool) -> bool {
+        for start in (0..self.pages()).step_by(PAGES_AT_ONCE) {
+            let slice = start..self.pages().min(start + PAGES_AT_ONCE);
             self.pages.populate(slice.clone());
             self.words.populate(slice.clone());
             self.reserved_at.populate(slice);
-        })
-        .await;
+            yield_now().await;
+            if !is_wanted() {
+                return false;
+            }
+        }
+        true
     }
 
     pub fn pages(&self) -> usize {
