@@ -33,7 +33,8 @@ def settled_cost(rig, hosts):
                 host.drain(16)
         for host in hosts:
             host.drain()
-        quick, slow = (rig.target.stats(name)["backing_read_bytes"] for name in (VOLUME, SLOW))
+        volumes = map(rig.target.stats, (VOLUME, SLOW))
+        quick, slow = (stats["read_blocks"] - stats["read_hit_blocks"] for stats in volumes)
         costs.append(quick + 3 * slow)
     return costs[1] - costs[0]
 
