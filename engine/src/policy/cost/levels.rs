@@ -50,11 +50,11 @@ pub(crate) fn assess(volumes: &[(MissCost, [u64; 2])], levels_before: usize) -> 
 }
 
 /// The highest cost of each level after the first. If there would be too many levels, the boundaries with the
-/// largest ratios are kept.
+/// largest differences are kept, since mixing the blocks on their two sides would cost most.
 fn cuts(descending: &[f64], ratio: f64) -> Vec<f64> {
     let mut tops = descending.to_vec();
     tops.dedup_by(|cost, top| *cost * ratio > *top);
-    let mut steps: Vec<(f64, f64)> = tops.windows(2).map(|pair| (pair[0] / pair[1], pair[1])).collect();
+    let mut steps: Vec<(f64, f64)> = tops.windows(2).map(|pair| (pair[0] - pair[1], pair[1])).collect();
     steps.sort_by(|a, b| b.0.total_cmp(&a.0));
     steps.into_iter().take(MAX_LEVELS - 1).map(|(_, cut)| cut).collect()
 }
@@ -72,6 +72,12 @@ mod tests {
         // 120 and 160 MB/s beside 40 and 80 MB/s.
         let found = assess(&[measured(4, 3), measured(12, 6)], 1);
         assert_eq!(found.groups, [[(1.0, 1), (0.75, 2)], [(3.0, 0), (1.5, 1)]]);
+    }
+
+    #[test]
+    fn cheap_streams_do_not_put_two_disks_into_one_level() {
+        let found = assess(&[measured(4000, 20), measured(12_000, 80)], 1);
+        assert_eq!([found.groups[0][0].1, found.groups[1][0].1], [1, 0]);
     }
 
     #[test]
