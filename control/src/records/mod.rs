@@ -68,7 +68,7 @@ pub struct Records {
     tenancies: BTreeMap<(String, String), Tenancy>,
     /// What each file said before this process gave its disk to the present flash.
     originals: BTreeMap<String, Option<Record>>,
-    /// What this process has written to each file last.
+    /// What this process has written to each file last, or else has tried to.
     written: BTreeMap<String, Record>,
 }
 
@@ -130,7 +130,7 @@ impl Records {
         Ok(())
     }
 
-    /// Writes the records of disks that are in use again, if they have been deleted. A failure shows as the folder's
+    /// Writes the records of disks that are in use, if they are missing. A failure shows as the folder's
     /// trouble.
     pub(crate) fn restore(&mut self, disks: &[DiskFacts]) {
         for [file, _] in disks.iter().map(|disk| files_of(&disk.medium, disk.disk_id.as_deref())) {
@@ -139,7 +139,7 @@ impl Records {
                 && self.store(&file, record).is_ok()
             {
                 log::warn!(
-                    "{} was deleted while its disk is served, and is written again",
+                    "{} was missing while its disk is served, and is written now",
                     self.view.path(&file)
                 );
             }
@@ -207,6 +207,10 @@ impl Records {
         }
         if old.as_ref().is_none_or(|old| old.flash != record.flash) || !self.originals.contains_key(&file) {
             self.originals.insert(file.clone(), old.clone());
+        }
+        if old.is_none() && !record.may_be_dirty {
+            // The disk is served even if this fails, and must then get its record once the folder has room.
+            self.written.entry(file.clone()).or_insert_with(|| Record { version: VERSION, ..record.clone() });
         }
         // Under an earlier release, another file may have had the same identity, and so the same record.
         let was_its_own = old.is_some_and(|old| old.volume.is_none() || old.volume == record.volume);

@@ -61,6 +61,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
     ) -> Result<Reloaded, Refusal> {
         let _admitting = self.admitting.lock().await;
         self.control.check_running()?;
+        self.control.look_at_folder();
         self.take_in(read().await?, false, is_dry).await
     }
 

@@ -177,8 +177,10 @@ impl<M: Machine> Control<M> {
         self.until(|| Rc::strong_count(&volume) == 1).await;
         drop(volume);
         let is_used = |bdev: &String| self.volumes.borrow().iter().any(|it| it.flash().bdev == *bdev);
+        // A device that is gone must be given up too.
+        let is_held = |bdev: &String| self.devices.borrow().iter().any(|it| it.bdev == *bdev);
         let is_going =
-            |bdev: &String| self.is_freeing(bdev) || self.is_stopping() && self.holds(bdev) && !is_used(bdev);
+            |bdev: &String| self.is_freeing(bdev) || self.is_stopping() && is_held(bdev) && !is_used(bdev);
         self.until(|| !bdevs.iter().any(is_going)).await;
         machine.finish(&front);
         reply.map(|(reply, removed)| reply.send(removed));

@@ -71,7 +71,7 @@ impl<M: Machine> Control<M> {
     }
 
     /// The folder may hang too, so this does not wait for it.
-    fn look_at_folder(self: &Rc<Self>) {
+    pub(crate) fn look_at_folder(self: &Rc<Self>) {
         if self.health.looking.get().is_none() {
             self.health.looking.set(Some(self.machine.now()));
             self.spawn(async |this| {

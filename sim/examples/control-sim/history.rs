@@ -39,6 +39,8 @@ pub struct History {
     pub process: Option<Rc<Process>>,
     /// The next process is killed after so many steps.
     doom: Option<u64>,
+    /// A call goes on once its device answers, and may then undo what a reload has found to be in order.
+    has_open_call: bool,
     names: u32,
 }
 
@@ -70,6 +72,7 @@ impl History {
             entries: vec![None; DISKS.into()],
             process: None,
             doom: None,
+            has_open_call: false,
             names: 0,
         }
     }
@@ -301,7 +304,11 @@ impl History {
                 None => control.delete(&name, false).await,
             }
         };
-        process.run("a call", call).map(|outcome| outcome.iter().for_each(|()| self.world.count("call")))
+        match process.run("a call", call)? {
+            Ok(()) => self.world.count("call"),
+            Err(refusal) => self.has_open_call |= refusal.kind == RefusalKind::Stalled,
+        }
+        Ok(())
     }
 
     /// Starts or reloads with the file. Returns its refusal, or what failed of it if the operator `waits` to hear that.
@@ -384,7 +391,10 @@ impl History {
         let is_served = |entry: &Entry| {
             let (front, path) = (process.supervisor.export.at(entry.number)?, self.file.flash_of(entry));
             let flash = front.flash().filter(|flash| !flash.is_gone())?;
-            let is_home = self.world.unit_at(path).is_none_or(|unit| Rc::ptr_eq(&unit, &flash.unit));
+            let is_home = match self.world.unit_at(path) {
+                Some(unit) => Rc::ptr_eq(&unit, &flash.unit),
+                None => flash.unit.medium.storage != Storage::Lasting,
+            };
             let has_disk = Rc::ptr_eq(&front.disk.unit, &self.disks[entry.disk]) && !front.disk.is_gone();
             (front.name == entry.name && has_disk && is_home).then_some(())
         };
@@ -397,6 +407,9 @@ impl History {
     pub fn settle(&mut self) -> Result<(), Halt> {
         self.spare_process();
         self.mend()?;
+        if std::mem::take(&mut self.has_open_call) {
+            self.pause()?;
+        }
         let mut last = None;
         for _ in 0..8 {
             let refusals = self.apply(true)?.unwrap_or_else(|refusal| vec![refusal]);

@@ -172,8 +172,11 @@ mod tests {
     }
 
     #[test]
-    fn a_reload_ends_although_a_renamed_volume_is_moving_to_a_hung_flash() {
-        assert_eq!(run(&AtomicU64::new(85_675), &(85_675..85_676)).err(), None);
+    fn rare_histories_end_well() {
+        // A renamed volume that is moving to a hung flash, and a swap of a disk that has not got its record yet.
+        for seed in [85_675, 377_105] {
+            assert_eq!(run(&AtomicU64::new(seed), &(seed..seed + 1)).err(), None);
+        }
     }
 
     #[test]
