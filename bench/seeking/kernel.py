@@ -18,7 +18,8 @@ Builder = Callable[[Guest, str, str, str], str]
 
 def bcache(guest: Guest, flash: str, disk: str, mode: str) -> str:
     guest.run(
-        f"/usr/sbin/make-bcache -C {flash} -B {disk}",
+        # Linux refuses a flash of 512 buckets or fewer, so they are a quarter of the default size.
+        f"/usr/sbin/make-bcache --bucket 128k -C {flash} -B {disk}",
         f"for device in {flash} {disk}; do echo $device >/sys/fs/bcache/register; done",
         "until grep -qs clean /sys/block/bcache0/bcache/state; do sleep 0.1; done",
         f"echo {mode.replace('-', '')} >/sys/block/bcache0/bcache/cache_mode",
