@@ -20,6 +20,8 @@ from .kernel import SECTOR_BYTES
 
 FLASH_BYTES = 256 * MIB
 DISK_BYTES = 2048 * GIB
+_OCF_METADATA_BYTES = 36 * MIB
+"""What OCF keeps of any flash. On a real SSD that is nothing, so it gets this much more."""
 _OCF_MODES = {"write-through": "wt", "write-back": "wb"}
 
 
@@ -79,7 +81,8 @@ def _in_spdk(subject: Subject, setting: Setting, folder: Path, disk: Path) -> It
             image = devices.sparse_file(folder / "flash", setting.flash_bytes)
             devices.aio(target, "flash", image, SECTOR_BYTES)
         else:
-            devices.malloc(target, "flash", setting.flash_bytes, SECTOR_BYTES)
+            size_bytes = setting.flash_bytes + _OCF_METADATA_BYTES * (subject is Subject.OCF)
+            devices.malloc(target, "flash", size_bytes, SECTOR_BYTES)
         if subject is Subject.OCF:
             names = {"name": "volume", "cache_bdev_name": "flash", "core_bdev_name": "disk"}
             target.rpc("bdev_ocf_create", mode=_OCF_MODES[setting.mode], **names)
@@ -94,9 +97,8 @@ def _in_spdk(subject: Subject, setting: Setting, folder: Path, disk: Path) -> It
 @contextlib.contextmanager
 def _in_guest(subject: Subject, setting: Setting, folder: Path, disk: Path) -> Iterator[_Served]:
     with kernel.guest_on(folder, devices.sparse_file(folder / "flash", setting.flash_bytes), disk) as guest:
-        flash = guest.find_drive("flash")
-        device = IN_GUEST[subject](guest, flash, guest.find_drive("disk"), setting.mode)
-        yield guest.export("volume", device), partial(kernel.written_bytes, guest, flash)
+        device = IN_GUEST[subject](guest, kernel.FLASH, kernel.DISK, setting.mode)
+        yield guest.export("volume", device), partial(kernel.written_bytes, guest, kernel.FLASH)
 
 
 @contextlib.contextmanager

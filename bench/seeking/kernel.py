@@ -9,6 +9,7 @@ from harness.guest_image import provide_kernel
 from harness.units import KIB, MIB
 
 SECTOR_BYTES = 512
+FLASH, DISK = "/dev/vda", "/dev/vdb"
 _DM_CHUNK_SECTORS = 64 * KIB // SECTOR_BYTES
 _DM_METADATA_SECTORS = 4 * MIB // SECTOR_BYTES
 
@@ -43,11 +44,11 @@ def dm_cache(guest: Guest, flash: str, disk: str, mode: str) -> str:
 
 @contextlib.contextmanager
 def guest_on(folder: Path, flash: Path, disk: Path) -> Iterator[Guest]:
-    """A guest with two NVMe drives, whose serial numbers are `flash` and `disk`."""
+    """A guest whose first two drives are FLASH and DISK."""
     flags = []
     for name, path, access in [("flash", flash, "cache=unsafe"), ("disk", disk, "cache=none,aio=native")]:
         flags += ["-drive", f"if=none,format=raw,id={name},{access},file={str(path).replace(',', ',,')}"]
-        flags += ["-device", f"nvme,drive={name},serial={name}"]
+        flags += ["-device", f"virtio-blk-pci,drive={name}"]
     with Guest(provide_kernel(), folder, flags) as guest:
         yield guest
 

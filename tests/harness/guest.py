@@ -14,6 +14,7 @@ from typing import Self
 
 from .app import DIE_WITH_PARENT
 from .guest_image import build_initramfs
+from .nvme_tcp import IN_CAPSULE_BYTES
 from .target import LOOPBACK, Export, free_port
 
 HOST_ADDRESS = "10.0.2.2"
@@ -89,6 +90,8 @@ class Guest:
             "echo tcp >ports/1/addr_trtype",
             "echo ipv4 >ports/1/addr_adrfam",
             "echo 10.0.2.15 >ports/1/addr_traddr",
+            # Linux waits for ever for a write that fits into its capsule but is sent apart.
+            f"echo {IN_CAPSULE_BYTES} >ports/1/param_inline_data_size",
             f"echo {_GUEST_PORT} >ports/1/addr_trsvcid; fi",
             f"mkdir subsystems/{nqn} subsystems/{nqn}/namespaces/1",
             f"echo 1 >subsystems/{nqn}/attr_allow_any_host",

@@ -21,7 +21,7 @@ _LAST_PDU, _SUCCESS = 0x04, 0x08
 _SGL_IN_CAPSULE, _SGL_TRANSPORT = 0x01, 0x5A
 _USES_SGL = 0x40
 _DO_NOT_RETRY = 0x8000
-_IN_CAPSULE_BYTES = 4096
+IN_CAPSULE_BYTES = 4096
 
 _HEADER = struct.Struct("<BBBBI")
 _ENTRY = struct.Struct("<BBHI16xQI3xB24s")
@@ -74,7 +74,7 @@ class Queue:
             self._last_id = (self._last_id + 1) % 0xFFFF
         self.in_flight[self._last_id] = command
         command.data = bytearray(command.read_bytes)
-        inline = command.payload if len(command.payload) <= _IN_CAPSULE_BYTES else b""
+        inline = command.payload if len(command.payload) <= IN_CAPSULE_BYTES else b""
         entry = _ENTRY.pack(
             *(command.opcode, _USES_SGL | command.fuse, self._last_id, command.namespace),
             *(0, len(command.payload) or command.read_bytes),
