@@ -10,8 +10,10 @@ use super::roster::Roster;
 use super::volumes::Volumes;
 use super::zones::{Zones, sealers};
 use super::{heartbeat, read_buffer};
+use crate::basics::address::BLOCK_BYTES;
 use crate::basics::task::Signal;
 use crate::device::error::OpenError;
+use crate::device::format::label::LABEL_BLOCKS;
 use crate::device::platform::{FlashInfo, Platform};
 use crate::recovery::{self, OpenRequest};
 use crate::tables::cache::Cache;
@@ -77,9 +79,13 @@ impl<P: Platform> Parts<P> {
         let roster =
             Roster::new(context.cache.clone(), loaded.volumes, request.seed ^ epoch.rotate_right(16));
         let zones = Zones::new(Rc::clone(&context), Rc::clone(&roster), &loaded.zones, request.seed);
+        if context.cache.geometry.origin_bytes > 0 {
+            let buffer = context.platform.allocate(LABEL_BLOCKS * BLOCK_BYTES).ok_or(OpenError::Buffers)?;
+            let refusal = |cause| OpenError::Device { action: "write its label".to_owned(), cause };
+            context.flash().write_label(buffer).await.map_err(refusal)?;
+        }
         // If the target was killed, what the load just read may still be only in the flash's volatile cache.
         // It must be durable before any zone is reused on the strength of it.
-
         flush_with_retries(&context).await?;
         zones.sort(&loaded.conditions, &loaded.heads, &loaded.journal, &loaded.had_dirty);
         zones.close_interrupted(&loaded.conditions, &loaded.interrupted).await;

@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, ZoneId};
+use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, FlashBlock, ZoneId, block_bytes};
 use crate::basics::counters::{Counter, FlashCounters};
 use crate::basics::memory::Buffer;
 use crate::basics::status::Flag;
+use crate::device::format::label::{LABEL_BLOCKS, Label};
 use crate::device::geometry::Geometry;
 use crate::device::platform::{Command, Device, DeviceError, Extent, Transfer};
 
@@ -19,6 +20,8 @@ pub(crate) struct Flash<'a, D> {
     /// Raised when a write completes.
     pub unflushed: &'a Flag,
     pub failed_flushes: &'a AtomicU64,
+    /// The placement handle of its writes, on a drive that has any.
+    pub handle: u8,
 }
 
 impl<D> Clone for Flash<'_, D> {
@@ -71,12 +74,13 @@ impl<'a, D: Device> Flash<'a, D> {
         range: Range<usize>,
     ) -> (Buffer, Result<u32, DeviceError>) {
         let (start, bytes) = (self.geometry.zone_offset(expected.zone), range.len());
-        let (kind, offset) = if self.geometry.zoned {
-            (Transfer::Append, start)
-        } else {
-            (Transfer::Write, self.geometry.offset(expected))
+        let offset = self.geometry.offset(expected);
+        let write = match self.geometry {
+            Geometry { zoned: true, .. } => self.device.transfer(Transfer::Append, start, buffer, range),
+            Geometry { handles: 0, .. } => self.device.transfer(Transfer::Write, offset, buffer, range),
+            _ => self.device.write_placed(self.handle, offset, buffer, range),
         };
-        let (buffer, result) = self.device.transfer(kind, offset, buffer, range).await;
+        let (buffer, result) = write.await;
         self.unflushed.set(true);
         self.count(&result, &self.counters.write_bytes, bytes);
         let offset = result.and_then(|landed| {
@@ -91,6 +95,18 @@ impl<'a, D: Device> Flash<'a, D> {
             Err(DeviceError::Failed)
         });
         (buffer, offset)
+    }
+
+    /// Writes the label that fitted zones need.
+    pub async fn write_label(self, mut buffer: Buffer) -> Result<(), DeviceError> {
+        for copy in 0..LABEL_BLOCKS {
+            Label::encode(buffer.get_mut(block_bytes(copy, 1)), self.geometry.zone_bytes);
+        }
+        let (_, result) =
+            self.device.transfer(Transfer::Write, 0, buffer, block_bytes(0, LABEL_BLOCKS)).await;
+        self.unflushed.set(true);
+        self.count(&result, &self.counters.write_bytes, LABEL_BLOCKS * BLOCK_BYTES);
+        result.map(drop)
     }
 
     async fn command(self, command: Command) -> Result<(), DeviceError> {

@@ -3,13 +3,19 @@
 use crate::basics::address::{BLOCK_BYTES_U64, FlashBlock, ZoneId};
 use crate::device::error::OpenError;
 use crate::device::format::frame::Content;
-use crate::device::format::{record, summary};
-use crate::device::platform::{FlashInfo, ZoneCondition, ZonedInfo};
+use crate::device::format::{label, record, summary};
+use crate::device::platform::{FlashInfo, ReclaimUnits, ZoneCondition, ZonedInfo};
 
 const MIN_ZONES: u64 = 16;
 const MAX_ZONES: u64 = 1 << 24;
 const MIN_ZONE_BYTES: u64 = 64 << 10;
 const MAX_ZONE_BYTES: u64 = 4 << 30;
+/// Zones are fitted to reclaim units of up to this size, if the drive has so many of those.
+const MAX_UNIT_BYTES: u64 = 32 << 30;
+const MIN_UNITS: u64 = 32;
+/// With fewer placement handles than this, zones share them, since merging classes would cost hits.
+const MIN_ACTIVE_UNITS: u32 = 7;
+const MAX_HANDLES: u8 = 32;
 const MAX_FLASH_BYTES: u64 = 256 << 40;
 /// One for the journal, one that is being filled, and the next one to fill.
 const MIN_ACTIVE_ZONES: u32 = 3;
@@ -26,6 +32,10 @@ pub(crate) const TRANSFER_BLOCKS: usize = record::MAX_BLOCKS + 1;
 #[derive(Clone, Debug)]
 pub(crate) struct Geometry {
     pub zones: u32,
+    /// Where the first zone starts. It is 0 unless the zones are fitted to reclaim units.
+    pub origin_bytes: u64,
+    /// The placement handles that are used; 0 without Flexible Data Placement.
+    pub handles: u8,
     /// The distance between the starts of two zones.
     pub zone_bytes: u64,
     /// The blocks that a zone can take.
@@ -44,6 +54,22 @@ pub(crate) struct Geometry {
 impl Geometry {
     /// Works out the geometry of a device, and the condition of each zone.
     pub fn of(info: &FlashInfo) -> Result<(Self, Vec<ZoneCondition>), OpenError> {
+        Self::with_units(info, None, None)
+    }
+
+    /// The size of zones that are as large as the drive's reclaim units, if that makes a cache.
+    pub fn fitted_zone_bytes(info: &FlashInfo, units: ReclaimUnits) -> Option<u64> {
+        let zone_bytes = units.unit_bytes - units.unit_bytes % MIN_ZONE_BYTES;
+        let (geometry, _) = Self::with_units(info, Some(units), Some(zone_bytes)).ok()?;
+        (geometry.handles > 0 && u64::from(geometry.zones) >= MIN_UNITS).then_some(zone_bytes)
+    }
+
+    /// Like [`Self::of`], for a drive that may have reclaim units, and whose zones may be `fitted` to a size.
+    pub fn with_units(
+        info: &FlashInfo,
+        units: Option<ReclaimUnits>,
+        fitted: Option<u64>,
+    ) -> Result<(Self, Vec<ZoneCondition>), OpenError> {
         let refuse = |why: String| Err(OpenError::Unsuitable(why));
         if !matches!(info.block_bytes, 512 | 4096) {
             return refuse(format!("its block size is {} bytes, but must be 512 or 4096", info.block_bytes));
@@ -57,8 +83,11 @@ impl Geometry {
         }
         let (zone_bytes, capacity_bytes, conditions) = match &info.zoned {
             Some(zoned) => device_zones(zoned),
-            None => own_zones(info.size_bytes),
+            None => own_zones(info.size_bytes, fitted),
         };
+        let fitted = fitted.filter(|_| info.zoned.is_none());
+        let units = units.filter(|units| units.handles > 1 && info.zoned.is_none());
+        let handles = units.map_or(0, |units| units.handles.min(MAX_HANDLES));
         let usable = conditions.iter().filter(|&&condition| condition != ZoneCondition::Offline).count();
         let zones = conditions.len() as u64;
         if !(MIN_ZONES..=MAX_ZONES).contains(&zones) || usable == 0 {
@@ -68,16 +97,20 @@ impl Geometry {
                 capacity_bytes >> 10
             ));
         }
-        if !(MIN_ZONE_BYTES..=MAX_ZONE_BYTES).contains(&capacity_bytes) || capacity_bytes > zone_bytes {
+        let most_bytes = if fitted.is_some() { MAX_UNIT_BYTES } else { MAX_ZONE_BYTES };
+        if !(MIN_ZONE_BYTES..=most_bytes).contains(&capacity_bytes) || capacity_bytes > zone_bytes {
             return refuse(format!("its zones hold {capacity_bytes} bytes, but must hold 64 KiB to 4 GiB"));
         }
-        let active_limit = info.zoned.as_ref().and_then(|zoned| zoned.max_active_zones);
+        let active_units = fitted.and(units).map(|_| MIN_ACTIVE_UNITS.max(handles.into()));
+        let active_limit = info.zoned.as_ref().and_then(|zoned| zoned.max_active_zones).or(active_units);
         if let Some(limit) = active_limit.filter(|&limit| limit < MIN_ACTIVE_ZONES) {
             return refuse(format!("it allows {limit} active zones, but a cache needs {MIN_ACTIVE_ZONES}"));
         }
         let zone_blocks = (capacity_bytes / BLOCK_BYTES_U64) as u32;
         let geometry = Self {
             zones: zones as u32,
+            origin_bytes: fitted.map_or(0, |_| label::ORIGIN_BYTES),
+            handles,
             zone_bytes,
             zone_blocks,
             data_blocks: zone_blocks - zone_blocks.div_ceil(summary::SLOTS_PER_BLOCK as u32 + 1),
@@ -90,13 +123,24 @@ impl Geometry {
         Ok((geometry, conditions))
     }
 
+    /// Whether each zone is written into a reclaim unit of its own.
+    pub fn fills_units(&self) -> bool {
+        self.origin_bytes > 0 && self.handles > 0
+    }
+
+    /// Whether a zone that was wiped stays empty after a restart. Only a real zoned drive, which is recognised by its
+    /// active limit, promises that.
+    pub fn forgets_wiped_zones(&self) -> bool {
+        self.zoned && self.active_limit.is_some()
+    }
+
     pub fn zone_ids(&self) -> impl Iterator<Item = ZoneId> + use<> {
         (0..self.zones).map(ZoneId)
     }
 
     #[inline]
     pub fn zone_offset(&self, zone: ZoneId) -> u64 {
-        u64::from(zone.0) * self.zone_bytes
+        self.origin_bytes + u64::from(zone.0) * self.zone_bytes
     }
 
     #[inline]
@@ -159,11 +203,14 @@ fn device_zones(zoned: &ZonedInfo) -> (u64, u64, Vec<ZoneCondition>) {
 }
 
 /// Cuts an ordinary device into 256 to 511 zones, or into fewer where those would be under 4 MiB.
-/// Part of the format: a cache is found again only if this gives the same size.
-fn own_zones(size_bytes: u64) -> (u64, u64, Vec<ZoneCondition>) {
+/// Part of the format: a cache without a label is found again only if this gives the same size.
+fn own_zones(size_bytes: u64, fitted: Option<u64>) -> (u64, u64, Vec<ZoneCondition>) {
     let wanted = (size_bytes / 256).max((size_bytes / 32).min(4 << 20));
-    let zone_bytes = 1 << wanted.clamp(MIN_ZONE_BYTES, 1 << 30).ilog2();
-    (zone_bytes, zone_bytes, vec![ZoneCondition::Full; (size_bytes / zone_bytes) as usize])
+    let zone_bytes = fitted.unwrap_or(1 << wanted.clamp(MIN_ZONE_BYTES, 1 << 30).ilog2());
+    let room_bytes = size_bytes.saturating_sub(fitted.map_or(0, |_| label::ORIGIN_BYTES));
+    let is_aligned = zone_bytes > 0 && zone_bytes.is_multiple_of(MIN_ZONE_BYTES);
+    let zones = if is_aligned { (room_bytes / zone_bytes).min(MAX_ZONES + 1) } else { 0 };
+    (zone_bytes, zone_bytes, vec![ZoneCondition::Full; zones as usize])
 }
 
 #[cfg(test)]
@@ -202,7 +249,7 @@ mod tests {
 
     #[test]
     fn an_ordinary_device_gets_zones_by_its_size() {
-        let zone_mib = |size_mib: u64| own_zones(size_mib << 20).0 as f64 / f64::from(1 << 20);
+        let zone_mib = |size_mib: u64| own_zones(size_mib << 20, None).0 as f64 / f64::from(1 << 20);
         assert_eq!([16, 256, 1024, 65_536, 8 << 20].map(zone_mib), [0.5, 4.0, 4.0, 256.0, 1024.0]);
     }
 }

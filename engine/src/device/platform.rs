@@ -125,6 +125,43 @@ pub trait Device: 'static {
     fn is_known_to_seek(&self) -> bool {
         false
     }
+
+    /// Whether it is a disk that takes [`Command::Unmap`]. Otherwise a host's unmap only drops the cache's copies.
+    fn can_unmap(&self) -> bool {
+        true
+    }
+
+    /// The reclaim units of a flash with Flexible Data Placement.
+    fn reclaim_units(&self) -> Option<ReclaimUnits> {
+        None
+    }
+
+    /// Like a [`Transfer::Write`], into the reclaim unit that a placement handle points to.
+    fn write_placed(&self, _handle: u8, offset: u64, buffer: Buffer, range: Range<usize>) -> Self::BufferOp {
+        self.transfer(Transfer::Write, offset, buffer, range)
+    }
+
+    /// Points a placement handle to an empty reclaim unit. It is only a hint, so it cannot fail.
+    fn renew_unit(&self, _handle: u8) -> Task {
+        Box::pin(async {})
+    }
+}
+
+/// What an SSD with Flexible Data Placement (FDP) erases at once, and how many of those it can fill at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReclaimUnits {
+    /// The size of each.
+    pub unit_bytes: u64,
+    /// The number of placement handles, which count from 0. Each points to one unit.
+    pub handles: u8,
+}
+
+impl ReclaimUnits {
+    /// Units of this size, behind so many handles.
+    pub const fn new(unit_bytes: u64, handles: u8) -> Self {
+        Self { unit_bytes, handles }
+    }
 }
 
 /// The direction of a [`Device::transfer`].

@@ -71,7 +71,11 @@ impl<P: Platform> VolumeChannel<P> {
         loop {
             let claim = self.io.claim(piece.set(rest)).await;
             let edges = rest & piece.partial();
-            self.read_edges(&claim, blocks, edges - self.buffered_among(blocks, edges)).await?;
+            match self.read_edges(&claim, blocks, edges - self.buffered_among(blocks, edges)).await {
+                // The cache can take a part of a block without the disk, whose sector may be bad.
+                Err(IoError::Disk(_)) => return Ok(false),
+                read => read?,
+            }
             let pulse = status.pulse();
             let stored = self.with_buffer(|buffer| {
                 for at in rest.positions() {

@@ -1,5 +1,7 @@
 //! Unmap and write-zeroes: changes of the disk that carry no data, and can be very long.
 //!
+//! An unmap drops the cache's copies whether or not the disk can unmap, so the blocks then read as the disk has them.
+//!
 //! A long one is done in steps, so that the requests within its range and the disk's other work get their turns.
 
 use std::cell::Cell;
@@ -31,15 +33,20 @@ const RETRY_NS: u64 = 50_000;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Discard {
     Unmap,
+    /// An unmap for a disk that has none.
+    Forget,
     WriteZeroes,
 }
 
 impl Discard {
-    fn command(self, extent: Extent) -> Command {
-        match self {
-            Self::Unmap => Command::Unmap(extent),
-            Self::WriteZeroes => Command::WriteZeroes(extent),
-        }
+    async fn run<D: Device>(self, disk: &WritableDisk<'_, D>, extent: Extent) -> Result<(), DeviceError> {
+        let result = match self {
+            Self::Unmap => disk.device().command(Command::Unmap(extent)).await,
+            // It still counts as a change. The flush that follows settles what the cleaner has written of the blocks.
+            Self::Forget => Ok(()),
+            Self::WriteZeroes => disk.device().command(Command::WriteZeroes(extent)).await,
+        };
+        disk.was_written(result, 0)
     }
 }
 
@@ -53,7 +60,11 @@ pub(super) struct Steps {
 
 impl<P: Platform> VolumeChannel<P> {
     pub(super) async fn discard(&self, extent: Extent, kind: Discard) -> Result<(), IoError> {
-        let (mut offset, end) = (extent.offset, extent.offset + extent.bytes);
+        let (mut offset, mut end) = (extent.offset, extent.offset + extent.bytes);
+        if kind == Discard::Forget {
+            // A block that is covered in part keeps all of its data.
+            (offset, end) = (offset.next_multiple_of(BLOCK_BYTES_U64), end - end % BLOCK_BYTES_U64);
+        }
         while offset < end {
             let whole_bytes = (end - end % BLOCK_BYTES_U64).saturating_sub(offset);
             let piece = Piece::first_of(self.volume(), Extent { offset, bytes: end - offset });
@@ -62,7 +73,7 @@ impl<P: Platform> VolumeChannel<P> {
                 self.discard_wide(piece.first, step, kind).await?;
                 offset += step.bytes;
             } else {
-                self.discard_piece(piece, kind.command(piece.extent())).await?;
+                self.discard_piece(piece, kind).await?;
                 offset += piece.bytes as u64;
             }
         }
@@ -72,7 +83,7 @@ impl<P: Platform> VolumeChannel<P> {
     /// Waits until the next step is due, and returns its length.
     async fn next_step(&self, kind: Discard, left_bytes: u64) -> u64 {
         let (steps, now_ns) = (&self.discard_steps, self.io.channel.now_ns());
-        if kind == Discard::Unmap {
+        if kind != Discard::WriteZeroes {
             return left_bytes.min(steps.unmap_bytes.get().max(STEP_BYTES));
         }
         if self.volume().disk_depth() > u64::from(self.volume().tables.claims.has_wide_claim()) {
@@ -87,18 +98,20 @@ impl<P: Platform> VolumeChannel<P> {
         bytes
     }
 
-    async fn discard_piece(&self, piece: Piece, command: Command) -> Result<(), IoError> {
+    async fn discard_piece(&self, piece: Piece, kind: Discard) -> Result<(), IoError> {
         let mut blocks = Blocks::new(&self.io, piece, None);
         if !piece.partial().is_empty() {
             blocks.take_edge_buffers().await;
         }
         let claim = self.io.claim(piece.set(piece.all())).await;
         self.patch_buffer(&claim, &blocks, piece.partial());
-        let edges = self.read_whole_edges(&claim, &mut blocks, Copies::Dirty).await?;
-        self.prepare_piece(&blocks, edges.dirty).await?;
+        let edges = self.read_whole_edges(&claim, &mut blocks, Copies::Dirty, Leftovers::Nothing).await?;
+        if kind != Discard::Forget {
+            self.prepare_piece(&blocks, edges.dirty).await?;
+        }
         let change = async |disk: &WritableDisk<'_, P::Device>| {
             self.save_edges(disk, &mut blocks, edges.dirty).await?;
-            run(disk, command).await
+            kind.run(disk, piece.extent()).await
         };
         let result = self.io.change_disk(&claim, piece.first, piece.blocks, Leftovers::Nothing, change).await;
         self.discard_buffered(
@@ -122,11 +135,13 @@ impl<P: Platform> VolumeChannel<P> {
         while !claim.is_exclusive() {
             channel.sleep_until(channel.now_ns() + RETRY_NS).await;
         }
-        self.io.prepare_change(extent, |_, _zeroes| {}).await?;
+        if kind != Discard::Forget {
+            self.io.prepare_change(extent, |_, _zeroes| {}).await?;
+        }
         let change = async |disk: &WritableDisk<'_, P::Device>| {
             let began_ns = channel.now_ns();
-            run(disk, kind.command(extent)).await?;
-            if kind == Discard::Unmap {
+            kind.run(disk, extent).await?;
+            if kind != Discard::WriteZeroes {
                 self.discard_steps.unmap_bytes.update(|step| match channel.now_ns() - began_ns {
                     ..QUICK_STEP_NS => step.max(2 * extent.bytes),
                     took_ns if took_ns > 4 * QUICK_STEP_NS => step.min(count / 2 * BLOCK_BYTES_U64),
@@ -139,8 +154,4 @@ impl<P: Platform> VolumeChannel<P> {
         self.discard_buffered_range(&claim, blocks, Outcome::of(&result));
         result.map(drop)
     }
-}
-
-async fn run<D: Device>(disk: &WritableDisk<'_, D>, command: Command) -> Result<(), DeviceError> {
-    disk.was_written(disk.device().command(command).await, 0)
 }

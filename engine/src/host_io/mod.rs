@@ -33,7 +33,7 @@ use crate::basics::address::{BLOCK_BYTES_U64, Direction, Key};
 use crate::basics::counters::VolumeCounters;
 use crate::basics::status::Outcome;
 use crate::device::error::IoError;
-use crate::device::platform::{DeviceError, Extent, HostBuffer, Platform};
+use crate::device::platform::{Device, DeviceError, Extent, HostBuffer, Platform};
 use crate::policy::prefetch::Read;
 use crate::staging::{CacheChannel, VolumeIo};
 use crate::tables::cache::{Cache, Copies};
@@ -265,9 +265,10 @@ impl<P: Platform> VolumeChannel<P> {
         }
     }
 
-    /// Deallocates a range, on the disk and in the cache.
+    /// Deallocates a range in the cache, and on the disk if that can. It then reads as the disk has it.
     pub async fn unmap(&self, extent: Extent) -> Result<(), IoError> {
-        self.discard(self.check(extent)?, Discard::Unmap).await
+        let kind = if self.io.disk.device.can_unmap() { Discard::Unmap } else { Discard::Forget };
+        self.discard(self.check(extent)?, kind).await
     }
 
     /// Zeroes a range.

@@ -14,7 +14,7 @@ use crate::device::error::IoError;
 use crate::device::format::partial::{Sectors, unpack};
 use crate::device::platform::{Device, DeviceError, Platform, Transfer};
 use crate::policy::cost::Access;
-use crate::staging::Grouping;
+use crate::staging::{Grouping, Leftovers};
 use crate::tables::cache::Copies;
 use crate::tables::claims::Claim;
 
@@ -74,17 +74,39 @@ impl<P: Platform> VolumeChannel<P> {
         Ok(())
     }
 
+    /// Writes the `partial` copies to the disk, and drops them. It fails if one is left.
+    pub(super) async fn retire_partial_copies(
+        &self,
+        claim: &Claim<'_>,
+        blocks: &Blocks<'_, P>,
+        partial: BlockMask,
+        leftovers: Leftovers,
+    ) -> Result<(), IoError> {
+        for at in partial.positions() {
+            self.io.retire_partial_copy(claim, blocks.piece.first.plus(at), leftovers).await;
+        }
+        if self.partial_among(claim, blocks, partial).is_empty() {
+            Ok(())
+        } else {
+            Err(DeviceError::Failed.into())
+        }
+    }
+
     /// Reads those edges whole that have a copy of the given kinds, with the disk's help for a partial one.
     pub(super) async fn read_whole_edges(
         &self,
         claim: &Claim<'_>,
         blocks: &mut Blocks<'_, P>,
         copies: Copies,
+        leftovers: Leftovers,
     ) -> Result<Found, IoError> {
         let edges = blocks.piece.partial();
         let found = self.read_claimed(claim, blocks, edges, copies).await?;
         let partial = self.partial_among(claim, blocks, edges);
-        self.read_disk(blocks, partial, partial).await?;
+        if self.read_disk(blocks, partial, partial).await.is_err() {
+            // A bad sector must not keep a host from writing over it, or beside it.
+            return self.retire_partial_copies(claim, blocks, partial, leftovers).await.map(|()| found);
+        }
         self.overlay_partial(claim, blocks, partial).await?;
         Ok(Found { read: found.read | partial, dirty: found.dirty | partial, ..found })
     }

@@ -16,7 +16,8 @@ use crate::basics::address::BLOCK_BYTES;
 use crate::basics::bits::BlockMask;
 use crate::basics::planted::Bug;
 use crate::device::error::IoError;
-use crate::device::platform::Platform;
+use crate::device::platform::{DeviceError, Platform};
+use crate::staging::Leftovers;
 use crate::tables::cache::Copies;
 use crate::tables::claims::Claim;
 
@@ -96,14 +97,33 @@ impl<P: Platform> VolumeChannel<P> {
         if stream == Stream::Bypasses {
             self.counters().bypassed_blocks.add(missing.count());
         }
-        if !partial.is_empty() {
-            return self.read_with_partial(&claim, blocks, missing, to_fill, partial).await;
-        }
         // A read that fills nothing needs no claim, so writers need not wait for its disk read.
-        if to_fill.is_empty() || Bug::UnclaimedFill.is_planted() {
+        if partial.is_empty() && (to_fill.is_empty() || Bug::UnclaimedFill.is_planted()) {
             claim.release();
         }
-        self.read_and_fill(&claim, blocks, missing, to_fill, stream).await
+        let result = match partial {
+            BlockMask::NONE => self.read_and_fill(&claim, blocks, missing, to_fill, stream).await,
+            _ => self.read_with_partial(&claim, blocks, missing, to_fill, partial).await,
+        };
+        let has_read_more = !(partial | (to_fill & piece.partial())).is_empty();
+        if has_read_more && result == Err(DeviceError::Failed.into()) {
+            return self.read_sparingly(&claim, blocks, missing, partial).await;
+        }
+        result
+    }
+
+    /// Reads no sector from the disk that the host does not need, and caches nothing. It follows a read of whole
+    /// blocks, which may have failed for a bad sector beside the request, or beneath a partial copy.
+    #[cold]
+    async fn read_sparingly(
+        &self,
+        claim: &Claim<'_>,
+        blocks: &mut Blocks<'_, P>,
+        missing: BlockMask,
+        partial: BlockMask,
+    ) -> Result<(), IoError> {
+        self.retire_partial_copies(claim, blocks, partial, Leftovers::Nothing).await?;
+        self.read_disk(blocks, missing | partial, BlockMask::NONE).await
     }
 
     /// Serves a miss: reads the `missing` blocks from the disk, and offers those `to_fill` to the cache. The

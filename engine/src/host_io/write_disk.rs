@@ -40,15 +40,14 @@ impl<P: Platform> VolumeChannel<P> {
     ) -> Result<(), IoError> {
         let piece = blocks.piece;
         blocks.disk_blocks += piece.blocks as u64;
-        for at in self.partial_among(claim, blocks, piece.all() - piece.partial()).positions() {
-            self.io.retire_partial_copy(claim, piece.first.plus(at), leftovers).await;
-        }
+        let replaced = self.partial_among(claim, blocks, piece.all() - piece.partial());
+        _ = self.retire_partial_copies(claim, blocks, replaced, leftovers).await;
         // A dirty edge must be read, because the bytes outside the request exist only on the flash. A clean
         // one is needed only to cache its block whole afterwards.
         let copies = if refill == Refill::Nothing { Copies::Dirty } else { Copies::All };
         // This is not limited to `piece.cacheable`. If the disk has grown since the piece was cut, its former
         // partial last block may have a dirty copy by now.
-        let edges = self.read_whole_edges(claim, blocks, copies).await?;
+        let edges = self.read_whole_edges(claim, blocks, copies, leftovers).await?;
         self.prepare_piece(blocks, edges.dirty).await?;
         let write = async |disk: &WritableDisk<'_, P::Device>| {
             self.save_edges(disk, blocks, edges.dirty).await?;

@@ -13,6 +13,7 @@ use crate::device::error::OpenError;
 use crate::device::flash::Flash;
 use crate::device::format::COUNT_LIMIT;
 use crate::device::format::head::{HEAD_BLOCKS, Head};
+use crate::device::format::label::{Label, ORIGIN_BYTES};
 use crate::device::format::record::Header;
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
 use crate::device::platform::{Device, DeviceError, ZoneCondition};
@@ -27,6 +28,8 @@ pub(crate) struct Heads {
     pub found: Vec<(ZoneId, Head)>,
     /// A zone that starts with a record, of any cache.
     pub first_record: Option<ZoneId>,
+    /// The size of the zones, if the device starts with a label.
+    pub label: Option<u64>,
     broken_heads: BTreeSet<ZoneId>,
     first_data_offset: Option<u64>,
     first_unreadable: Option<FlashBlock>,
@@ -99,20 +102,25 @@ impl Heads {
             heads.found.len() + heads.unreadable.len(),
             "a zone is listed twice"
         );
-        if heads.found.is_empty() && heads.first_unreadable.is_none() {
+        if heads.found.is_empty() && heads.label.is_none() && heads.first_unreadable.is_none() {
             heads.look_for_signatures(flash, readable, buffer).await;
         }
         heads
     }
 
-    /// Classifies a block at the start of a zone, and notes what it is. Returns whether it is a valid head or
-    /// a record header.
+    /// Classifies a block at the start of a zone, and notes what it is. Returns whether it is a valid head, a
+    /// valid label or a record header.
     fn explain(&mut self, geometry: &Geometry, at: FlashBlock, block: &[u8], known: &BTreeSet<u64>) -> bool {
         if let Some(head) =
             Head::decode(block).filter(|head| known.is_empty() || known.contains(&head.cache_id.get()))
         {
             self.found.push((at.zone, head));
             return true;
+        }
+        if geometry.offset(at) < ORIGIN_BYTES && known.is_empty() && Label::resembles(block) {
+            self.label = Label::decode(block);
+            self.broken_heads.extend(self.label.is_none().then_some(at.zone));
+            return self.label.is_some();
         }
         if at.offset == 0 && Header::resembles(block) {
             self.first_record.get_or_insert(at.zone);
@@ -174,6 +182,14 @@ impl Heads {
             recorded: describe(head.zones.get(), head.zone_blocks.get(), head.zone_bytes.get()),
             found: describe(geometry.zones, geometry.zone_blocks, geometry.zone_bytes),
         })
+    }
+
+    /// Takes over why a device has no cache from a look at `other` zones.
+    pub(super) fn add_diagnosis(&mut self, other: Self) {
+        self.first_record = self.first_record.or(other.first_record);
+        self.first_data_offset = self.first_data_offset.or(other.first_data_offset);
+        self.first_unreadable = self.first_unreadable.or(other.first_unreadable);
+        self.broken_heads.extend(other.broken_heads);
     }
 
     fn why_none(&self) -> Option<OpenError> {

@@ -39,7 +39,7 @@ use crate::device::error::OpenError;
 use crate::device::format::FORMAT_VERSION;
 use crate::device::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
-use crate::device::platform::{FlashInfo, Platform, ZoneCondition};
+use crate::device::platform::{Device, FlashInfo, Platform, ZoneCondition};
 use crate::tables::cache::{Cache, VolumeTables};
 
 /// The most faults that are described one by one.
@@ -139,7 +139,7 @@ pub(crate) async fn load<P: Platform>(
     starts: Option<ZoneStarts>,
 ) -> Result<Loaded, OpenError> {
     request.options.check()?;
-    let (mut geometry, mut conditions) = Geometry::of(info)?;
+    let (geometry, _) = Geometry::of(info)?;
     let needed_bytes = Cache::memory_needed(&geometry, &request.options)
         + bins::Bins::memory_bytes(&geometry)
             .max(WearOptions::default().read_buffer_bytes(geometry.raw_bytes()))
@@ -147,10 +147,12 @@ pub(crate) async fn load<P: Platform>(
     if needed_bytes > request.memory_limit_bytes {
         return Err(OpenError::Memory { needed_bytes, available_bytes: request.memory_limit_bytes });
     }
-    let ZoneStarts { mut heads, counters, .. } = match starts.filter(|it| it.heads.unreadable.is_empty()) {
-        Some(starts) => starts,
-        None => ZoneStarts::read(platform, device, info).await?,
-    };
+    let ZoneStarts { mut heads, counters, fitted, .. } =
+        match starts.filter(|it| it.heads.unreadable.is_empty()) {
+            Some(starts) => starts,
+            None => ZoneStarts::read(platform, device, info).await?,
+        };
+    let (mut geometry, mut conditions) = Geometry::with_units(info, device.reclaim_units(), fitted)?;
     let newest = if request.format { None } else { heads.newest(&geometry)? };
     if let Some(head) = newest {
         // A device that has grown keeps the zones that its cache was made on.

@@ -10,10 +10,12 @@ use crate::basics::status::Flag;
 use crate::device::error::OpenError;
 use crate::device::flash::Flash;
 use crate::device::format::head::Head;
+use crate::device::format::label::Label;
 use crate::device::format::record::Header;
 use crate::device::geometry::Geometry;
-use crate::device::platform::{FlashInfo, Platform};
+use crate::device::platform::{Device, FlashInfo, Platform};
 use crate::tables::cache::Cache;
+use crate::tables::handles::JOURNAL_HANDLE;
 
 /// Which cache a flash holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +56,8 @@ pub struct ZoneStarts {
     pub(super) heads: Heads,
     pub(super) counters: Arc<FlashCounters>,
     geometry: Geometry,
+    /// The size of the zones, if they are fitted to reclaim units.
+    pub(super) fitted: Option<u64>,
 }
 
 impl ZoneStarts {
@@ -63,11 +67,28 @@ impl ZoneStarts {
         device: &P::Device,
         info: &FlashInfo,
     ) -> Result<Self, OpenError> {
-        let ((geometry, conditions), counters) = (Geometry::of(info)?, Arc::<FlashCounters>::default());
-        let (unflushed, failed_flushes) = (&Flag::default(), &Default::default());
-        let flash = Flash { device, geometry: &geometry, counters: &counters, unflushed, failed_flushes };
-        let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
-        Ok(Self { heads, counters, geometry })
+        let counters = Arc::<FlashCounters>::default();
+        let find = async |fitted| {
+            let (geometry, conditions) = Geometry::with_units(info, None, fitted)?;
+            let (unflushed, failed_flushes) = (&Flag::default(), &Default::default());
+            let (counters, handle) = (&*counters, JOURNAL_HANDLE);
+            let flash = Flash { device, geometry: &geometry, counters, unflushed, failed_flushes, handle };
+            let heads = Heads::find(flash, &conditions, transfer_buffer(platform)?).await;
+            Ok::<_, OpenError>((heads, geometry))
+        };
+        let (mut heads, mut geometry) = find(None).await?;
+        // Only a new cache is fitted to the drive's reclaim units. One that exists keeps its zones.
+        let is_new = heads.found.is_empty() && heads.unreadable.is_empty();
+        let units = device.reclaim_units().filter(|_| is_new);
+        let fitted = heads.label.or(units.and_then(|units| Geometry::fitted_zone_bytes(info, units)));
+        if fitted.is_some() {
+            let unfitted = heads;
+            (heads, geometry) = find(fitted).await?;
+            if unfitted.label.is_none() {
+                heads.add_diagnosis(unfitted);
+            }
+        }
+        Ok(Self { heads, counters, geometry, fitted })
     }
 
     /// A device that holds nothing gives [`OpenError::Blank`].
@@ -101,5 +122,5 @@ pub async fn survey<P: Platform>(
 
 /// Whether the first block of a device is like that of a flash which is in use.
 pub fn starts_like_a_cache(block: &[u8]) -> bool {
-    Head::resembles(block) || Header::resembles(block)
+    Head::resembles(block) || Label::resembles(block) || Header::resembles(block)
 }

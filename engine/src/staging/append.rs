@@ -122,8 +122,10 @@ impl<P: Platform> CacheChannel<P> {
         );
         let expected = FlashBlock { zone: room.zone, offset: room.offset };
         let bytes = block_bytes(record.start, 1 + record.len());
-        let (buffer, mut landed) =
-            self.flash().append(expected, cache.geometry.data_blocks, buffer, bytes).await;
+        let (buffer, mut landed) = cache
+            .placed(self.flash(), room.zone)
+            .append(expected, cache.geometry.data_blocks, buffer, bytes)
+            .await;
         batch.content.borrow_mut().buffer = Some(buffer);
         if landed.is_ok_and(|header| {
             !Bug::SealByReservation.is_planted() && !cache.open_zones.accept(room, header)

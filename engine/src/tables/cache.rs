@@ -30,6 +30,7 @@ use crate::tables::channels::Channels;
 use crate::tables::claims::{BlockSet, Claim, Claimed, Claims};
 use crate::tables::dirty_regions::DirtyRegions;
 use crate::tables::flash_writes::FlashWrites;
+use crate::tables::handles::{Handles, JOURNAL_HANDLE};
 use crate::tables::index::{Index, Location, Slot};
 use crate::tables::open_zones::OpenZones;
 use crate::tables::read_buffer::{ReadBuffer, ReadBufferSlot};
@@ -115,6 +116,7 @@ pub struct Cache {
     pub(crate) young_zones: YoungZones,
     pub(crate) marks: Arc<Marks>,
     pub(crate) open_zones: OpenZones,
+    pub(crate) handles: Handles,
     pub(crate) status: Status,
     pub(crate) channels: Channels,
     volumes: Box<[OnceLock<Arc<VolumeTables>>]>,
@@ -173,6 +175,7 @@ impl Cache {
             index,
             checksums,
             block_states,
+            handles: Handles::new(&geometry),
             open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
             placement,
             long_streams: LongStreams::new(geometry.capacity_blocks()),
@@ -294,6 +297,11 @@ impl Cache {
         }
     }
 
+    /// The number of its zones.
+    pub fn zones(&self) -> u32 {
+        self.geometry.zones
+    }
+
     #[inline]
     pub(crate) fn is_failed(&self) -> bool {
         self.status.conditions.degraded.get() || self.status.conditions.removed.get()
@@ -308,7 +316,14 @@ impl Cache {
             counters,
             unflushed: &self.status.unflushed,
             failed_flushes: &self.status.failed_flushes,
+            handle: JOURNAL_HANDLE,
         }
+    }
+
+    /// `flash`, for the records and the summary of a zone.
+    #[inline]
+    pub(crate) fn placed<'a, D>(&self, flash: Flash<'a, D>, zone: ZoneId) -> Flash<'a, D> {
+        Flash { handle: self.handles.of(zone, || self.open_zones.class(zone)), ..flash }
     }
 
     pub(crate) fn salt(&self, zone: ZoneId, generation: u32) -> Salt {

@@ -9,6 +9,7 @@ pub(crate) mod dirty_regions;
 pub(crate) mod disk;
 pub(crate) mod disk_writes;
 pub(crate) mod flash_writes;
+pub(crate) mod handles;
 pub(crate) mod index;
 pub(crate) mod open_zones;
 pub(crate) mod parking;

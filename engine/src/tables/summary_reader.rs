@@ -154,8 +154,8 @@ impl<'a, D: Device> SummaryReader<'a, D> {
                 summary::encode(part.get_mut(block_bytes(at, 1)), salt, first_number + at as u32, listings);
             }
             let expected = FlashBlock { zone, offset: blocks + first_number };
-            let (_, landed) =
-                self.flash.append(expected, self.cache.geometry.zone_blocks, part, 0..bytes).await;
+            let flash = self.cache.placed(self.flash, zone);
+            let (_, landed) = flash.append(expected, self.cache.geometry.zone_blocks, part, 0..bytes).await;
             self.buffer.reclaim();
             let implied_start = landed.ok()?.checked_sub(first_number)?;
             if *start.get_or_insert(implied_start) != implied_start {

@@ -8,7 +8,7 @@
 use fastrand::Rng;
 use strum::VariantArray;
 use zcache_engine::first_block_sharing_a_claim;
-use zcache_engine::{AdmissionKind, CacheOptions, EvictionKind, Extent, PlacementKind};
+use zcache_engine::{AdmissionKind, CacheOptions, EvictionKind, Extent, PlacementKind, ReclaimUnits};
 
 use super::rig::Rig;
 use crate::device::{Latency, Schedule, Shape};
@@ -81,6 +81,7 @@ fn disk(rng: &mut Rng, zones: Zones) -> (Shape, Vec<Extent>) {
     regions.push(Extent { offset, bytes: blocks * BLOCK + tail_bytes });
     let shape = Shape {
         can_flush: rng.u8(..8) != 0,
+        can_unmap: rng.bool(),
         latency: Latency {
             mean_ns: pick(rng, &[10_000, 200_000, 1_000_000, 8_000_000, 100_000_000]),
             write_kib_ns: 0,
@@ -100,6 +101,10 @@ pub(super) fn random_machine(rng: &mut Rng) -> Machine {
     let (disks, regions): (Vec<_>, _) = (0..disks).map(|_| disk(rng, zones)).unzip();
     let mut rig = Rig::new(rng.u64(..), random_flash(rng, zones), disks);
     rig.has_stamps = rng.bool();
+    if rig.flash.lock().shape().zoning.is_none() && rng.bool() {
+        let units = ReclaimUnits::new(pick(rng, &[64 << 10, 64 << 10, 128 << 10]), pick(rng, &[2, 4, 8]));
+        rig.flash.lock().model_firmware(units);
+    }
     Machine { rig, regions, zones }
 }
 

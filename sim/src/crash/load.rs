@@ -163,6 +163,11 @@ impl Checked {
             Action::WriteZeroes(extent) => (extent.offset, zeros(*extent), Outcome::Acknowledged),
         };
         let (began, bytes) = (self.oracle().begin_write(offset, &data), data.len());
+        let blocks =
+            offset.next_multiple_of(BLOCK_BYTES as u64)..(offset + bytes as u64) & !(BLOCK_BYTES as u64 - 1);
+        if outcome == Outcome::Advised && !self.disk.lock().shape().can_unmap && !blocks.is_empty() {
+            self.oracle().revive_past(began, blocks.start, (blocks.end - blocks.start) as usize);
+        }
         let host = Host::scattered(data, piece_bytes);
         let result = match action {
             Action::Unmap(extent) => port.unmap(extent).await,

@@ -4,6 +4,7 @@
 //!   write is overwritten once another, which began after it ended, is acknowledged.
 //! - A read that no write overlaps settles the sector: the other values are ruled out, as if overwritten.
 //! - An unmap, and a write that fails or is interrupted by a crash, add a legal value and overwrite nothing.
+//! - On a disk that cannot unmap, an unmap adds every value that the sectors of its whole blocks have had.
 //! - After a failed write, reads settle its sectors only until the next crash, which makes the values that
 //!   they ruled out legal again. Later crashes do not.
 //! - A power loss makes values legal again that were overwritten since the last flush began, unless a FUA
@@ -154,6 +155,16 @@ impl Oracle {
             versions.push(Version::new(value, began, NEVER));
         }
         began
+    }
+
+    /// Makes the earlier values of some sectors legal again, as a part of the write that has just begun.
+    pub fn revive_past(&mut self, began: u64, offset: u64, bytes: usize) {
+        for Sector { versions, past } in self.sectors(offset, bytes) {
+            versions.retain(|version| version.began != began);
+            past.pop();
+            versions
+                .extend(BTreeSet::from_iter(&*past).into_iter().map(|&old| Version::new(old, began, NEVER)));
+        }
     }
 
     pub fn end_write(&mut self, began: u64, offset: u64, bytes: usize, outcome: Outcome) {

@@ -7,10 +7,11 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fastrand::Rng;
-use zcache_engine::{DeviceError, FlashInfo, ZoneCondition, ZonedInfo};
+use zcache_engine::{DeviceError, FlashInfo, ReclaimUnits, ZoneCondition, ZonedInfo};
 
 use super::Crash;
 use super::faults::{Fate, Faults};
+use super::firmware::Firmware;
 use super::medium::{Completed, Medium, OperationId, Survival};
 use super::request::{Operation, Request};
 use super::rules::broken_rule;
@@ -57,6 +58,7 @@ pub struct Drive {
     pub faults: Faults,
     /// What it has been asked to do.
     pub traffic: Traffic,
+    pub(super) firmware: Option<Firmware>,
     shape: Shape,
     medium: Medium,
     zones: Option<Zones>,
@@ -84,6 +86,7 @@ impl SharedDrive {
         let drive = Drive {
             faults: Faults::default(),
             traffic: Traffic::default(),
+            firmware: None,
             medium: Medium::new(shape.size_bytes),
             zones: shape.zoning.map(|zoning| Zones::new(zoning, shape.size_bytes)),
             shape,
@@ -386,5 +389,20 @@ impl Drive {
                 self.medium.write(op.id, op.offset + start as u64, piece_bytes, data);
             }
         }
+    }
+
+    /// Counts from now on what the drive copies to reclaim its units. With several handles, it offers them to its user.
+    pub fn model_firmware(&mut self, units: ReclaimUnits) {
+        self.firmware = Some(Firmware::new(self.shape().size_bytes, units));
+    }
+
+    /// What the firmware has copied.
+    pub fn copied_bytes(&self) -> u64 {
+        self.firmware.as_ref().map_or(0, Firmware::copied_bytes)
+    }
+
+    /// What was written through each placement handle.
+    pub fn placed_bytes(&self) -> &[u64] {
+        self.firmware.as_ref().map_or(&[], |firmware| &firmware.placed_bytes)
     }
 }

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use uuid::Uuid;
 use zcache_engine::{
-    Buffer, Command, Device, DeviceError, Halvings, Holder, Platform, Stored, Task, Transfer,
+    Buffer, Command, Device, DeviceError, Halvings, Holder, Platform, ReclaimUnits, Stored, Task, Transfer,
 };
 
 use super::drive::{InFlight, SharedDrive};
@@ -169,7 +169,11 @@ impl Event for Flight {
 
 impl Handle {
     fn submit(&self, operation: Operation, offset: u64, bytes: u64, memory: Memory) -> Rc<Completion> {
-        let request = Request { operation, offset, bytes };
+        self.submit_through(0, Request { operation, offset, bytes }, memory)
+    }
+
+    fn submit_through(&self, handle: u8, request: Request, memory: Memory) -> Rc<Completion> {
+        self.drive.lock().firmware.iter_mut().for_each(|firmware| firmware.note(request, handle));
         let completion = Rc::<Completion>::default();
         let (drive, core, now_ns) = (self.drive.clone(), self.core, self.executor.now_ns());
         log::trace!("{now_ns} ns: core {core} submits {request:?} to {}", drive.name());
@@ -251,5 +255,24 @@ impl Device for Handle {
     /// A short life would end before the engine has measured its disk.
     fn is_known_to_seek(&self) -> bool {
         self.drive.lock().shape().latency.mean_ns >= SEEK_NS
+    }
+
+    fn can_unmap(&self) -> bool {
+        self.drive.lock().shape().can_unmap
+    }
+
+    fn reclaim_units(&self) -> Option<ReclaimUnits> {
+        self.drive.lock().firmware.as_ref().map(|firmware| firmware.units)
+    }
+
+    fn write_placed(&self, handle: u8, offset: u64, buffer: Buffer, range: Range<usize>) -> BufferOp {
+        let request = Request { operation: Operation::Write, offset, bytes: range.len() as u64 };
+        BufferOp(self.submit_through(handle, request, Memory::Buffer(buffer, range)))
+    }
+
+    fn renew_unit(&self, handle: u8) -> Task {
+        self.drive.lock().firmware.iter_mut().for_each(|firmware| firmware.pages.renew(handle.into()));
+        let executor = Rc::clone(&self.executor);
+        Box::pin(async move { executor.sleep(NOTE_NS).await })
     }
 }

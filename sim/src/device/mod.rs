@@ -7,6 +7,7 @@ mod buffers;
 mod drive;
 mod executor;
 mod faults;
+mod firmware;
 mod handle;
 mod host;
 mod medium;

@@ -58,3 +58,28 @@ fn a_slow_unmap_of_an_odd_length_leaves_later_steps_aligned() {
     let log = disk_log(&rig, || unmap(GIB));
     assert!(log.len() > 2 && log.iter().all(|request| request.bytes.is_multiple_of(BLOCK)), "{log:?}");
 }
+
+#[test]
+fn an_unmap_drops_dirty_blocks_for_good_although_the_disk_cannot_unmap() {
+    for (blocks, how) in [(8, Crash::Kill), (8, Crash::PowerLoss), (300, Crash::PowerLoss)] {
+        let mut rig = Rig::new(1, zns(), [Shape { can_unmap: false, ..Shape::disk(512, 64 * MIB) }]);
+        let target = start(&mut rig, Mode::WriteBack);
+        write(&target, 0..blocks, 1);
+        target.clean(0).unwrap();
+        write(&target, 0..blocks, 2);
+        target.flush(0).unwrap();
+        let all_but_two_sectors = Extent { offset: 512, bytes: blocks * BLOCK - 1024 };
+        target.executor().join("the unmap", &start_unmap(&target, all_but_two_sectors)).unwrap();
+        assert_eq!((stats(&target).cached_blocks, stats(&target).backing_errors), (2, 0));
+        let check = |target: &Target| {
+            for (range, version) in [(0..1, 2), (1..blocks - 1, 1), (blocks - 1..blocks, 2)] {
+                read(target, range, version);
+            }
+        };
+        check(&target);
+        crash(target, how);
+        let target = start(&mut rig, Mode::WriteBack);
+        assert_eq!(stats(&target).dirty_blocks, 2);
+        check(&target);
+    }
+}

@@ -1,5 +1,6 @@
 //! The real engine on simulated drives. Every test is seeded and runs in virtual time.
 
+mod bad_sectors;
 mod cleaner;
 mod compaction;
 mod crashes;
@@ -20,6 +21,7 @@ mod mutation;
 mod partial_blocks;
 mod prefetch;
 mod read_around;
+mod reclaim_units;
 mod repeated_appends;
 mod restart;
 mod slow_resets;

@@ -8,7 +8,7 @@ use super::Zones;
 use crate::basics::address::{BLOCK_BYTES_U64, ZoneId};
 use crate::device::format::frame::Content;
 use crate::device::format::summary;
-use crate::device::platform::{Platform, ZoneCondition};
+use crate::device::platform::{Device, Platform, ZoneCondition};
 use crate::recovery::Heads;
 use crate::tables::classes::Class;
 use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader};
@@ -55,7 +55,7 @@ impl<P: Platform> Zones<P> {
     }
 
     /// Writes a summary to each zone that was open when the target stopped, if the zone can still be written
-    /// and has room. Then finishes every active zone.
+    /// and has room. Then finishes every active zone, and leaves every reclaim unit that was begun.
     pub async fn close_interrupted(&self, conditions: &[ZoneCondition], interrupted: &[ZoneId]) {
         for zones in interrupted.chunks(SUMMARIES_AT_ONCE) {
             join_all(zones.iter().map(|&zone| self.summarise(zone, conditions[zone.index()]))).await;
@@ -63,6 +63,10 @@ impl<P: Platform> Zones<P> {
         let zones = self.cache.geometry.zone_ids().zip(conditions);
         let active = zones.filter(|(_, condition)| matches!(condition, ZoneCondition::Active { .. }));
         join_all(active.map(|(zone, _)| self.finish(zone))).await;
+        if self.cache.geometry.fills_units() {
+            let device = self.context.flash().device;
+            join_all((0..self.cache.geometry.handles).map(|handle| device.renew_unit(handle))).await;
+        }
     }
 
     async fn summarise(&self, zone: ZoneId, condition: ZoneCondition) {

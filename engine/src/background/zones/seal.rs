@@ -6,7 +6,7 @@ use crate::basics::memory::Buffer;
 use crate::device::format::frame::Content;
 use crate::device::format::summary;
 use crate::device::geometry::Geometry;
-use crate::device::platform::Platform;
+use crate::device::platform::{Device, Platform};
 use crate::tables::classes::Class;
 use crate::tables::summary_reader::SummaryReader;
 
@@ -57,6 +57,10 @@ impl<P: Platform> Zones<P> {
 
             let summary_offset = summaries.write_summary(zone, written_blocks).await;
             let end = summary_offset.map(|offset| offset + summary::blocks_for(written_blocks));
+            let handle = self.table.borrow().own_handle(zone);
+            if let Some(handle) = handle {
+                self.context.flash().device.renew_unit(handle).await;
+            }
             if end == Some(self.cache.geometry.zone_blocks) {
                 self.table.borrow_mut().note_inactive(zone);
             } else {

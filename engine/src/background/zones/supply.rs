@@ -131,10 +131,9 @@ impl<P: Platform> Zones<P> {
             (false, true) => result = self.context.flash().reset(zone).await,
             (false, false) => self.unmap(zone).await,
         }
-        // A real zoned drive, recognised by its active limit, reports a reset zone as empty. Other devices
-        // may show the old contents again after a restart. So an old journal's head is overwritten there, or
-        // a load could fall back to that journal if the new one is damaged.
-        if result.is_ok() && stale_head && self.cache.geometry.active_limit.is_none() {
+        // If the old contents can show again, an old journal's head is overwritten. Otherwise a load could fall back
+        // to that journal if the new one is damaged.
+        if result.is_ok() && stale_head && !self.cache.geometry.forgets_wiped_zones() {
             result = self.erase_head(zone).await;
         }
         let mut table = self.table.borrow_mut();

@@ -34,13 +34,16 @@ impl UnmapBudget {
 impl<P: Platform> Zones<P> {
     pub(super) async fn unmap(&self, zone: ZoneId) {
         let geometry = &self.cache.geometry;
-        if !geometry.can_unmap || !self.unmap_budget.allows(self.context.now_ns()) {
+        // A reclaim unit is free only once all of its zone is unmapped.
+        let is_due = geometry.fills_units() || self.unmap_budget.allows(self.context.now_ns());
+        if !geometry.can_unmap || !is_due {
             return;
         }
         let (start, started_ns) = (geometry.zone_offset(zone), self.context.now_ns());
         let bytes = (geometry.zone_bytes / PIECES).max(LEAST_PIECE_BYTES).min(geometry.zone_bytes);
-        for offset in (start..start + geometry.zone_bytes).step_by(bytes as usize) {
-            if self.context.flash().unmap(Extent { offset, bytes }).await.is_err() {
+        let end = start + geometry.zone_bytes;
+        for offset in (start..end).step_by(bytes as usize) {
+            if self.context.flash().unmap(Extent { offset, bytes: bytes.min(end - offset) }).await.is_err() {
                 break;
             }
         }

@@ -6,6 +6,7 @@
 
 pub(crate) mod frame;
 pub(crate) mod head;
+pub(crate) mod label;
 pub(crate) mod line;
 pub(crate) mod partial;
 pub(crate) mod record;
@@ -34,7 +35,7 @@ type Magic = [u8; 8];
 pub(crate) struct Salt([u64; 2]);
 
 impl Salt {
-    /// For the head, which is read before the cache's identity is known.
+    /// For the head and the label, which are read before the cache's identity is known.
     const NONE: Self = Self([0; 2]);
 
     pub fn zone(cache_id: u64, zone: ZoneId, generation: u32) -> Self {

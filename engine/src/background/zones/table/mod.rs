@@ -6,12 +6,13 @@
 //! - A zone is reset only through a [`Vacated`], which exists only once its copies are gone.
 
 mod faults;
+mod handles;
 mod journal;
 mod load;
 mod seal;
 mod supply;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 pub(super) use faults::Retry;
@@ -47,6 +48,8 @@ pub(super) struct Zone {
     pub is_empty: bool,
     /// It counts against the device's active limit.
     active: bool,
+    /// The placement handle that it holds while it is active, if it fills a reclaim unit.
+    handle: Option<u8>,
     /// A journal head may still be readable in it, which a wipe must make unreadable.
     pub stale_head: bool,
     /// How many finishes and resets have failed since the last one that succeeded.
@@ -95,6 +98,9 @@ pub(super) struct ZoneTable {
     zones: Vec<Zone>,
     changed: BTreeSet<ZoneId>,
     active: u32,
+    /// How many zones hold each placement handle, and the handle that was given out last.
+    handle_users: BTreeMap<u8, u32>,
+    last_handle: u8,
     popular: usize,
     free: VecDeque<ZoneId>,
     prepared: VecDeque<ZoneId>,
@@ -172,6 +178,7 @@ impl ZoneTable {
 
     pub fn note_inactive(&mut self, zone: ZoneId) {
         self.active -= u32::from(std::mem::take(&mut self.zone_mut(zone).active));
+        self.return_handle(zone);
     }
 
     pub fn set_popular(&mut self, zone: ZoneId, is_popular: bool) {

@@ -101,7 +101,7 @@ impl ZoneTable {
             if self.spares_lacking() > 0 {
                 self.add_spare(zone);
                 self.set_content(zone, Content::Nothing);
-            } else if self.active < allowed && cache.open_zones.offer(zone) {
+            } else if self.active < allowed && self.try_offer(cache, zone) {
                 self.note_active(zone);
                 self.advance(zone, Phase::Offered);
                 self.zone_mut(zone).is_empty = false;
@@ -113,6 +113,16 @@ impl ZoneTable {
             }
             self.prepared.pop_front();
         }
+    }
+
+    /// A channel may write the zone as soon as it is offered, so it gets its handle first.
+    fn try_offer(&mut self, cache: &Cache, zone: ZoneId) -> bool {
+        self.lend_handle(cache, zone);
+        let is_offered = cache.open_zones.offer(zone);
+        if !is_offered {
+            self.return_handle(zone);
+        }
+        is_offered
     }
 
     pub(super) fn take_back(&mut self, cache: &Cache) -> Option<ZoneId> {
