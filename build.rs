@@ -24,9 +24,11 @@ const WRAPPED: &[&str] = &[
     "spdk_nvmf_subsystem_pause",
     "spdk_nvmf_subsystem_resume",
     "spdk_nvmf_subsystem_stop",
+    "spdk_nvmf_subsystem_stop_for_destroy",
     "spdk_nvmf_subsystem_destroy",
     "spdk_nvmf_request_exec",
     "nvmf_qpair_abort_pending_zcopy_reqs",
+    "SSL_set_accept_state",
 ];
 
 fn compile(name: &str, source: &str) -> Result<(), String> {

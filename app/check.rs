@@ -22,6 +22,7 @@ use crate::keys::{Keys, Texts};
 use crate::rpc::Client;
 use crate::stats::blocks;
 use crate::target::devices::Maker;
+use crate::target::needs::Needs;
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, machine};
 use crate::{BLOCK_BYTES, table};
@@ -97,11 +98,12 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
     let rpc_socket = folder.path().join("check.sock");
     target::prepare_socket(&rpc_socket)?;
     let cores = machine::cores(None)?;
-    let memory_bytes = machine::memory_bytes(None, &cores, 0)?;
+    let needs = Needs::of(&Config::default(), &cores, 0);
+    let memory_bytes = machine::memory_bytes(None, needs)?;
     let uses_pci = config.caches.iter().any(|cache| cache.flash.pcie.is_some());
     let hugepages = uses_pci && machine::hugepages(config.hugepages, memory_bytes)?;
     let mut startup = Startup::default();
-    startup.complete(&cores);
+    startup.complete(needs);
     let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true };
     let examine = move |client: &Client| {
         let mut keys = Keys::default();

@@ -1,7 +1,8 @@
 //! Gives this process exclusive use of files and block devices.
 //!
-//! A claim is an open descriptor with a lock, so it ends with the process, however that ends. A block
-//! device is also opened exclusively, which fails while it is mounted and stops it from being mounted.
+//! A claim is an open descriptor, so it ends with the process, however that ends. A file is locked. A block device is
+//! opened exclusively, which fails while it is mounted and stops it from being mounted. It does not stay locked, since
+//! udev would wait for that.
 
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{ErrorKind, Seek, SeekFrom};
@@ -10,6 +11,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use async_spdk::BlockDevice;
+use bdev_zcache::internal::HOST_MANAGED;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 use zcache_control::RefusalKind;
@@ -60,13 +63,19 @@ impl Claims {
             lock(&file).with_context(|| format!("cannot lock {name}"))?,
             "{name} is in use by another zcache, or another program that locks it"
         );
+        if matches!(identity, Identity::Device(_)) {
+            file.unlock().with_context(|| format!("cannot unlock {name}"))?;
+        }
         Ok(file)
     }
 }
 
-/// Refuses a path that is missing, mounted or no device, without opening it.
+/// Refuses a path that is missing, mounted, host-managed or no device, without opening it.
 pub fn inspect(path: &Path) -> Result<()> {
-    identify(path).map(drop)
+    identify(path)?;
+    let device = BlockDevice::of(&fs::metadata(path)?);
+    ensure!(!device.is_some_and(|device| device.is_host_managed()), "{}: {HOST_MANAGED}", path.display());
+    Ok(())
 }
 
 /// A text that is the same for every path to one file or device.
@@ -89,13 +98,14 @@ pub fn absence(path: &Path) -> Option<String> {
             identity => Ok(identity.map(|_| metadata.len())),
         }
     };
+    let is_cut_off = || BlockDevice::of(&fs::metadata(path).ok()?).map(|device| device.is_gone());
     match size() {
         Ok(Some(0)) => Some("it has the size 0".to_owned()),
         Err(error) if error.kind() == ErrorKind::NotFound => Some("it does not exist".to_owned()),
         Err(error) if Errno::from_io_error(&error).is_some_and(|errno| GONE.contains(&errno)) => {
             Some(error.to_string())
         }
-        _ => None,
+        _ => (is_cut_off() == Some(true)).then(|| "the device beneath it is gone".to_owned()),
     }
 }
 

@@ -23,7 +23,11 @@ pub fn commands(config: &Config) -> Vec<String> {
             } else {
                 listener.0.ip().to_string()
             };
-            commands.push(format!("nvme connect -t tcp -a {ip} -s {} {flags}", listener.0.port()));
+            // By default Linux waits ten seconds before it tries to reach a target that has restarted.
+            commands.push(format!(
+                "nvme connect -t tcp -a {ip} -s {} {flags} --reconnect-delay 1",
+                listener.0.port()
+            ));
         }
     }
     commands

@@ -19,6 +19,7 @@ mod supervisor;
 mod table;
 mod target;
 mod top;
+mod udev;
 mod volume;
 
 use std::io::ErrorKind;
@@ -61,6 +62,8 @@ enum Command {
     Check(check::Args),
     /// Replay a block trace through the engine, to size a cache and pick its policies
     Sim(Box<sim::Args>),
+    /// Print udev rules that keep LVM, MD and mounts away from the bare disks of a config
+    UdevRules(udev::Args),
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -81,6 +84,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Detach(args) => volume::detach(args)?,
         Command::Check(args) => return check::run(args),
         Command::Sim(args) => sim::run(*args)?,
+        Command::UdevRules(args) => udev::run(args)?,
         Command::Completions { shell } => manual::completions(shell)?,
         Command::Manual { folder } => manual::pages(&folder)?,
     }

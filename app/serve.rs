@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use async_spdk::rest;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
@@ -16,7 +16,9 @@ use crate::keys::{self, Keys};
 use crate::metrics::Endpoint;
 use crate::reload::Requests;
 use crate::service::{Fixed, Service};
-use crate::supervisor::{await_new_flashes, check_new_flashes};
+use crate::supervisor::{await_new_flashes, check_descriptor_limit, check_new_flashes};
+use crate::target::machine::Memory;
+use crate::target::needs::{Needs, files_of, threads_on};
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, machine};
 use crate::{claim, connect, rpc};
@@ -35,7 +37,7 @@ pub struct Args {
     /// The cores to poll on, such as 0,1 or 2-5 [default: the first, other than 0]
     #[arg(long, value_name = "LIST")]
     cores: Option<Cores>,
-    /// Memory for I/O buffers and malloc bdevs, such as 4GiB [default: 1GiB for each eight cores]
+    /// Memory for I/O buffers and malloc bdevs, such as 4GiB [default: what the config needs]
     #[arg(long, value_name = "SIZE")]
     memory: Option<Size>,
     /// Serve Prometheus metrics on this port of loopback, or on IP:PORT
@@ -53,10 +55,13 @@ pub fn run(args: Args) -> Result<()> {
         return report_on(&args, &config, &startup);
     }
 
-    let (cores, memory_bytes, hugepages) = resources(&args, &config, &startup)?;
+    let (cores, needs, memory) = resources(&args, &config, &startup)?;
+    memory.shortage.iter().for_each(|shortage| eprintln!("zcache: warning: {shortage}"));
+    let (memory_bytes, hugepages) = (memory.bytes, memory.is_in_hugepages);
+    machine::stay_out_of_reclaim();
     let mut keys = Keys::default();
     startup.restore_keys(&mut keys)?;
-    startup.complete(&cores);
+    startup.complete(needs);
     let rpc_socket =
         args.rpc_socket.clone().or(config.rpc_socket.clone()).unwrap_or(rpc::DEFAULT_SOCKET.into());
     let (config, mut reserved) = (Arc::new(config), Claims::default());
@@ -69,8 +74,7 @@ pub fn run(args: Args) -> Result<()> {
     let most_files = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most_files, maximum: most_files });
 
-    let uses_pci =
-        hugepages || startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some());
+    let uses_pci = hugepages || names_pci(&config, &startup);
     let flags = [
         ("cores", args.cores.is_some()),
         ("memory", args.memory.is_some()),
@@ -93,28 +97,38 @@ pub fn run(args: Args) -> Result<()> {
     target::run(launch, Then::Serve, serve).map(drop)
 }
 
-/// The cores, the memory, and whether it is in hugepages.
-fn resources(args: &Args, config: &Config, startup: &Startup) -> Result<(Cores, u64, bool)> {
+fn names_pci(config: &Config, startup: &Startup) -> bool {
+    startup.uses_pci() || config.devices().any(|(_, device)| device.pcie.is_some())
+}
+
+fn resources(args: &Args, config: &Config, startup: &Startup) -> Result<(Cores, Needs, Memory)> {
     let origin = |key: &str, is_flag: bool, is_key: bool| match (is_flag, is_key) {
         (false, true) => config.place(key),
         _ => format!("--{key}"),
     };
     let cores = machine::cores(args.cores.clone().or(config.cores.clone()))
         .with_context(|| origin("cores", args.cores.is_some(), config.cores.is_some()))?;
-    let mallocs = config.devices().filter_map(|(_, device)| device.malloc);
-    let malloc_bytes = mallocs.fold(startup.malloc_bytes(), |sum, size| sum.saturating_add(size.0));
-    let memory_bytes =
-        machine::memory_bytes(args.memory.or(config.memory).map(|size| size.0), &cores, malloc_bytes)
-            .with_context(|| origin("memory", args.memory.is_some(), config.memory.is_some()))?;
-    let hugepages =
-        machine::hugepages(config.hugepages, memory_bytes).with_context(|| config.place("hugepages"))?;
-    Ok((cores, memory_bytes, hugepages))
+    let (needs, asked) = (Needs::of(config, &cores, startup.malloc_bytes()), args.memory.or(config.memory));
+    let bytes = machine::memory_bytes(asked.map(|size| size.0), needs)
+        .with_context(|| origin("memory", args.memory.is_some(), config.memory.is_some()))?;
+    let hugepages = machine::hugepages(config.hugepages, bytes).with_context(|| config.place("hugepages"))?;
+    Ok((cores, needs, Memory::new(bytes, asked.is_some(), hugepages, names_pci(config, startup), needs)))
+}
+
+/// What this machine lacks for a config.
+fn shortages(args: &Args, config: &Config, startup: &Startup) -> Vec<Result<()>> {
+    let cores = args.cores.as_ref().or(config.cores.as_ref()).map_or(1, |cores| cores.0.len());
+    let memory = resources(args, config, startup)
+        .and_then(|(.., memory)| memory.shortage.map_or(Ok(()), |it| bail!(it)));
+    let slots =
+        async_spdk::aio_depth_for(files_of(config), threads_on(cores)).map(drop).context("the config");
+    vec![memory, slots, check_descriptor_limit(config.devices().count())]
 }
 
 /// The report of `--check`, for config files that have loaded. Anything that this machine lacks is only a
 /// warning, since the files may be meant for another machine.
 fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
-    let mut findings = vec![resources(args, config, startup).map(drop)];
+    let mut findings = shortages(args, config, startup);
     for (key, device) in config.devices() {
         if let Some(path) = device.path.as_ref().filter(|_| device.to_create().is_none()) {
             findings.push(claim::inspect(path).with_context(|| config.place(&format!("{key}.path"))));

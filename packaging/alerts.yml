@@ -51,6 +51,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The target lacks memory, descriptors or AIO slots for {{ $labels.device }}."
+      - alert: ZcacheDegraded
+        expr: zcache_fault{kind="degraded"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The array under {{ $labels.device }} lacks a member."
       - alert: ZcacheDiskErrors
         expr: increase(zcache_backing_errors_total[15m]) > 0
         labels: {severity: warning}

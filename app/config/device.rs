@@ -1,6 +1,7 @@
 //! How a config names a flash or a disk.
 
 use std::fmt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use crate::BLOCK_BYTES;
@@ -79,6 +80,15 @@ impl Device {
     /// The file to make, if it is missing and may be made.
     pub fn to_create(&self) -> Option<(&Path, Size)> {
         self.path.as_deref().filter(|path| !path.exists()).zip(self.create)
+    }
+
+    /// The same as a flash. A block device is then told of evicted zones, unless `unmap` says otherwise. It blocks.
+    pub fn into_flash(self) -> Self {
+        let is_block_device = |path: &Path| path.metadata().is_ok_and(|it| it.file_type().is_block_device());
+        Self {
+            unmap: self.unmap.or(self.path.as_deref().filter(|path| is_block_device(path)).map(|_| true)),
+            ..self
+        }
     }
 
     /// Whether the device keeps its data after the target stops.

@@ -3,14 +3,21 @@
 use std::collections::{HashMap, HashSet};
 
 use zcache_control::check_storage;
-use zcache_engine::{CacheSettings, OptionError, VolumeSettings};
+use zcache_engine::{CacheSettings, MAX_VOLUMES, OptionError, VolumeSettings};
 
 use super::nqn::check_own_nqn;
 use super::{Cache, Config, Cores, Export, Fault, MOST_NAMESPACES, Subsystem, hint, options, require};
 
+/// Each cache has an SPDK thread, and SPDK's pool of requests is enough for 255 of those, with the cores' own.
+const MOST_CACHES: usize = 120;
+/// SPDK has room for one more, which serves discovery.
+const MOST_SUBSYSTEMS: usize = 1023;
+
 /// Checks `config`, and normalises its options to the form that the RPCs take.
 pub fn apply(config: &mut Config) -> Result<(), Fault> {
     Cores::refuse_mask(&config.text).map_err(|message| Fault::new("cores", message))?;
+    check_count("caches", config.caches.len(), MOST_CACHES, "a target has at most")?;
+    check_count("subsystems", config.subsystems.len(), MOST_SUBSYSTEMS, "a target has at most")?;
     let mut names = HashSet::new();
     for (index, cache) in config.caches.iter_mut().enumerate() {
         check_cache(&format!("caches[{index}]"), cache, &mut names)?;
@@ -28,6 +35,12 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
     check_exports(config)
 }
 
+fn check_count(list: &str, count: usize, most: usize, limit: &str) -> Result<(), Fault> {
+    let things = list.rsplit('.').next().unwrap_or(list);
+    require!(count <= most, format!("{list}[{most}]"), "{limit} {most} {things}, and this list has {count}");
+    Ok(())
+}
+
 fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Result<(), Fault> {
     // Check the options first. A mistyped key is parsed as an option, and "unknown key" is a more useful
     // error than the one for the key that is then missing.
@@ -42,6 +55,7 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         format!("{at}.volumes"),
         "a cache needs a list of at least one volume"
     );
+    check_count(&format!("{at}.volumes"), cache.volumes.len(), MAX_VOLUMES, "a cache has at most")?;
     let flash_is_null = cache.flash.null_device.is_some();
     require!(
         !(flash_is_null && options.verify_checksums),

@@ -21,7 +21,7 @@ use zcache_control::{Refusal, RefusalKind};
 pub use self::exports::Exports;
 pub use self::plan::plan;
 pub use self::preflight::{await_new_flashes, check_new_flashes};
-pub use self::site::Devices;
+pub use self::site::{Devices, check_descriptor_limit};
 use crate::rpc;
 
 pub type Supervisor = zcache_control::Supervisor<Target, Devices, Exports>;

@@ -3,10 +3,12 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use zcache_control::{Outlet, Plan, Refusal, Spec, Wanted, WantedCache};
+use zcache_control::{Outlet, Plan, Refusal, RefusalKind, Spec, Wanted, WantedCache};
 
+use super::apart;
 use super::exports::{self, Exports};
 use crate::config::{Config, Device};
+use crate::target::needs::{files_of, threads_on};
 
 pub fn spec(device: &Device) -> Spec {
     let variant = (device.block_size, device.unmap == Some(true), device.zone_size, &device.nvme_tcp);
@@ -18,9 +20,15 @@ pub fn spec(device: &Device) -> Spec {
     }
 }
 
-/// It reads the config's key files and its namespace numbers, and changes nothing.
+/// It reads the config's key files and its namespace numbers, and changes nothing but the depth of new AIO contexts.
 pub async fn plan(config: &Arc<Config>, exports: &Exports) -> Result<Plan<exports::Plan>, Refusal> {
     let (exports, for_places) = (exports.plan(config).await?, Arc::clone(config));
+    let (files, threads) = (files_of(config), threads_on(async_spdk::core_count()));
+    let share = move || {
+        async_spdk::share_aio_slots(files, threads);
+        Ok(())
+    };
+    apart(RefusalKind::System, share).await?;
     let locate: Rc<dyn Fn(&str) -> String> = Rc::new(move |key| for_places.place(key));
     let mut volumes = Vec::new();
     for (c, cache) in config.caches.iter().enumerate() {

@@ -79,6 +79,17 @@ fn lack_of_descriptors() -> String {
     )
 }
 
+/// Fails if a target with so many devices could not raise its limit on open files far enough.
+pub fn check_descriptor_limit(devices: usize) -> anyhow::Result<()> {
+    let needed = devices as u64 * DEVICE_DESCRIPTORS + 2 * SPARE_DESCRIPTORS;
+    let most = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
+    anyhow::ensure!(
+        needed <= most,
+        "the config needs {needed} open files, but may have {most}; raise LimitNOFILE, or `ulimit -n`"
+    );
+    Ok(())
+}
+
 impl Devices {
     pub fn new(client: &Client, reserved: Claims) -> Self {
         Self {
@@ -134,6 +145,7 @@ impl Site for Devices {
         let (maker, reserved, bdev) = (Arc::clone(&self.maker), Arc::clone(&self.reserved), name.clone());
         let opened =
             apart(if may_be_away { RefusalKind::Missing } else { RefusalKind::Unsuitable }, move || {
+                let device = if role == Role::Flash { device.into_flash() } else { device };
                 let claim = device.path.as_ref().map(|path| reserved.open_another(path, true)).transpose()?;
                 let node = claim.as_ref().and_then(claim::node_of).unwrap_or(node);
                 let made = maker.make(&bdev, &device)?;

@@ -4,20 +4,23 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 use rustix::fs::Access;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::mm::{MlockAllFlags, mlockall};
+use rustix::process::{Resource, getrlimit};
+use rustix::thread::{CapabilitySet, CpuSet, capabilities, sched_getaffinity, sched_setaffinity};
 use zcache_text::size;
 
+use super::needs::Needs;
 use crate::config::Cores;
 
-/// SPDK's default buffer pools are enough for this many cores. The pools and those cores' own buffers fit in
-/// [`GROUP_BYTES`].
-const CORES_IN_GROUP: usize = 8;
-const GROUP_BYTES: u64 = 1 << 30;
-const LEAST_GROUP_BYTES: u64 = GROUP_BYTES / 2;
+/// A cache has room for 128 threads, and its keeper is one of them.
+const MOST_CORES: usize = 127;
 
-/// The factor by which SPDK's default buffer pools must grow for `cores`.
-pub fn pool_scale(cores: &Cores) -> u64 {
-    cores.0.len().div_ceil(CORES_IN_GROUP) as u64
+/// SPDK's memory.
+pub struct Memory {
+    pub bytes: u64,
+    pub is_in_hugepages: bool,
+    /// Why it is not enough for all that the config may come to use.
+    pub shortage: Option<String>,
 }
 
 /// The cores that were asked for, or else the first that this process may use. Core 0 comes last, since the
@@ -27,6 +30,7 @@ pub fn cores(asked: Option<Cores>) -> Result<Cores> {
     let usable: Vec<_> = (0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).collect();
     let cores = asked
         .unwrap_or_else(|| Cores(usable.iter().copied().min_by_key(|&core| core == 0).into_iter().collect()));
+    ensure!(cores.0.len() <= MOST_CORES, "a target has at most {MOST_CORES} cores");
     // Test each core by moving to it. An isolated core is missing from the inherited affinity mask, but can
     // still be used.
     for core in &cores.0 {
@@ -41,17 +45,16 @@ pub fn cores(asked: Option<Cores>) -> Result<Cores> {
     Ok(cores)
 }
 
-/// The memory that was asked for, or else enough for `cores` and for `malloc_bytes` of devices.
-pub fn memory_bytes(asked_bytes: Option<u64>, cores: &Cores, malloc_bytes: u64) -> Result<u64> {
-    let needed = |group_bytes: u64| malloc_bytes.saturating_add(pool_scale(cores) * group_bytes);
-    let (bytes, least_bytes) = (asked_bytes.unwrap_or(needed(GROUP_BYTES)), needed(LEAST_GROUP_BYTES));
+/// The memory that was asked for, or else the usual. `needs` must fit it, and the machine must have it.
+pub fn memory_bytes(asked_bytes: Option<u64>, needs: Needs) -> Result<u64> {
+    let (bytes, least_bytes) = (asked_bytes.unwrap_or(needs.usual_bytes()), needs.least_bytes());
     ensure!(
         bytes >= least_bytes,
         "{} of memory is too little; this target needs at least {}",
         size::format(bytes),
         size::format(least_bytes)
     );
-    let total_bytes = meminfo("MemTotal").map_or(u64::MAX, |kib| kib << 10);
+    let total_bytes = total_bytes();
     ensure!(
         bytes <= total_bytes,
         "{} of memory is more than this machine's {}",
@@ -61,9 +64,51 @@ pub fn memory_bytes(asked_bytes: Option<u64>, cores: &Cores, malloc_bytes: u64) 
     Ok(bytes)
 }
 
+impl Memory {
+    /// Memory of `bytes`. In hugepages, SPDK takes more as it needs them. Otherwise it cannot, so unless the size
+    /// `is_asked` for, it is raised to what `needs` may use. A page takes no memory until it is used, except that vfio
+    /// locks them all: then there is no room for the most hosts.
+    pub fn new(bytes: u64, is_asked: bool, is_in_hugepages: bool, uses_pci: bool, needs: Needs) -> Self {
+        let wanted_bytes =
+            needs.working_bytes().saturating_add(if uses_pci { 0 } else { needs.queue_bytes() });
+        let bytes =
+            if is_asked || is_in_hugepages { bytes } else { bytes.max(wanted_bytes.min(total_bytes())) };
+        let (room_bytes, remedy) = match (is_in_hugepages, is_asked) {
+            (true, _) => (free_huge_bytes(), "reserve more with vm.nr_hugepages"),
+            (false, true) => (bytes, "raise `memory`"),
+            (false, false) => (bytes, "this machine has no more"),
+        };
+        let shortage = (room_bytes < needs.working_bytes()).then(|| {
+            let (needed, room) = (size::format(needs.working_bytes()), size::format(room_bytes));
+            format!("these caches may need {needed} of memory for I/O buffers, but there are only {room}; {remedy}")
+        });
+        Self { bytes, is_in_hugepages, shortage }
+    }
+}
+
+fn total_bytes() -> u64 {
+    meminfo("MemTotal").map_or(u64::MAX, |kib| kib << 10)
+}
+
+fn free_huge_bytes() -> u64 {
+    (meminfo("HugePages_Free").unwrap_or(0) * meminfo("Hugepagesize").unwrap_or(0)) << 10
+}
+
+/// Keeps the kernel from waiting for this process in order to find memory for it, which deadlocks if the machine has
+/// mounted one of its volumes. Threads inherit it. It takes root, and is left out otherwise.
+pub fn stay_out_of_reclaim() {
+    let _ = rustix::process::configure_io_flusher_behavior(true);
+    // Under a limit, allocations would fail once they reach it.
+    let is_exempt = capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
+    let is_in_host = fs::read_to_string("/proc/self/uid_map").is_ok_and(|map| map.contains("4294967295"));
+    if is_exempt && is_in_host || getrlimit(Resource::Memlock).current.is_none() {
+        let _ = mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT);
+    }
+}
+
 /// Whether to use hugepages: as asked, or else if they can hold `memory_bytes`.
 pub fn hugepages(asked: Option<bool>, memory_bytes: u64) -> Result<bool> {
-    let free_bytes = (meminfo("HugePages_Free").unwrap_or(0) * meminfo("Hugepagesize").unwrap_or(0)) << 10;
+    let free_bytes = free_huge_bytes();
     let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
     let is_mounted = mounts.lines().any(|line| {
         matches!(line.split(' ').collect::<Vec<_>>()[..], [_, folder, "hugetlbfs", ..]

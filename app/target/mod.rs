@@ -5,9 +5,11 @@
 pub mod devices;
 
 pub mod machine;
+pub mod needs;
 pub mod pcie;
 pub mod startup;
 
+mod libaio;
 mod stop;
 
 use std::fs::{self, File, TryLockError};
@@ -31,6 +33,7 @@ async_spdk::rest_when_idle!();
 async_spdk::persist_reservations!();
 async_spdk::order_subsystem_changes!();
 async_spdk::fence_dead_queues!();
+async_spdk::send_no_tls_tickets!();
 
 /// How to start SPDK.
 pub struct Launch {
@@ -76,6 +79,7 @@ pub fn run<T: 'static>(
 
     bdev_zcache::register();
     async_spdk::advertise_command_limits();
+    async_spdk::answer_admin_commands(bdev_zcache::internal::health_of);
     async_spdk::forbid_flush_retries(c"zcache");
     reservations::install(Store {
         default_file: |bdev| {

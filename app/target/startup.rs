@@ -7,8 +7,8 @@ use async_spdk::config_names::{self, UnknownKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::{machine, pcie};
-use crate::config::Cores;
+use super::needs::{Needs, THREAD_BUFFERS};
+use super::pcie;
 use crate::keys::{self, Keys};
 
 const MOST_FILE_BYTES: u64 = 16 << 20;
@@ -75,7 +75,7 @@ impl Startup {
     }
 
     /// Adds the settings that zcache depends on.
-    pub fn complete(&mut self, cores: &Cores) {
+    pub fn complete(&mut self, needs: Needs) {
         self.add_unless_present("bdev", "bdev_nvme_set_options", json!({}));
         for params in self.params_mut("bdev_nvme_set_options") {
             // Without this the NVMe bdev completes a FLUSH that it never sent.
@@ -89,8 +89,16 @@ impl Startup {
                 params.entry("keep_alive_timeout_ms").or_insert(KEEP_ALIVE_TIMEOUT_MS.into());
             }
         }
-        let scale = machine::pool_scale(cores);
-        let pools = json!({"small_pool_count": 8192 * scale, "large_pool_count": 1024 * scale});
+        let [small, large] = THREAD_BUFFERS;
+        let caches = json!({"iobuf_small_cache_size": small, "iobuf_large_cache_size": large});
+        self.add_unless_present("bdev", "bdev_set_options", caches);
+        self.add_unless_present(
+            "accel",
+            "accel_set_options",
+            json!({"small_cache_size": 0, "large_cache_size": 0}),
+        );
+        let [small, large] = needs.pools();
+        let pools = json!({"small_pool_count": small, "large_pool_count": large});
         self.add_unless_present("iobuf", "iobuf_set_options", pools);
     }
 

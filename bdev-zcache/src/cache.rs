@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use async_spdk::{BdevInfo, Executor, IoDevice, Opener, Ticker, Worker};
+use async_spdk::{BdevInfo, Executor, IoDevice, Opener, Placement, Ticker, Worker};
 use zcache_control::Medium;
 use zcache_engine::{Cache, CacheChannel, Keeper, OpenRequest, ZoneStarts};
 
@@ -46,11 +46,12 @@ pub(crate) struct ThreadChannel {
 impl ThreadChannel {
     fn open(
         cache: &Arc<Cache>,
-        flash: &Opener,
+        (flash, placement): (&Opener, &Option<Arc<Placement>>),
         medium: &Medium,
         counts: &Arc<ChannelCounts>,
     ) -> Option<Self> {
-        let (executor, flash) = (Executor::current(), Device::open(flash, 0)?);
+        let (executor, mut flash) = (Executor::current(), Device::open(flash, 0)?);
+        flash.placement.clone_from(placement);
         let channel = CacheChannel::new(Arc::clone(cache), Spdk::on_this_thread(medium), flash.clone())
             .inspect_err(|error| log::error!("a thread cannot use the cache: {error}"))
             .ok()?;
@@ -133,10 +134,22 @@ impl LiveCache {
         };
         let keeper =
             Worker::start(&name, open).await.ok_or_else(|| Error::Resources("a thread".to_owned()))??;
-        let shared = keeper.call(|thread| async move { Arc::clone(thread.keeper.cache()) }).await;
+        let found = keeper.call(|thread| async move {
+            (Arc::clone(thread.keeper.cache()), thread.flash.placement.clone())
+        });
+        let (shared, placement) = found.await;
+        if let Some(Placement { identifiers, unit_bytes, .. }) = placement.as_deref() {
+            let (handles, unit) = (identifiers.len(), zcache_text::size::format(*unit_bytes));
+            log::info!(
+                "'{}' is written through {handles} placement handles, into reclaim units of {unit}",
+                flash.name
+            );
+        }
         let counts = Arc::<ChannelCounts>::default();
         let (cache, opener, counted) = (Arc::clone(&shared), opener.clone(), Arc::clone(&counts));
-        let channels = IoDevice::new(&name, move || ThreadChannel::open(&cache, &opener, &medium, &counted));
+        let channels = IoDevice::new(&name, move || {
+            ThreadChannel::open(&cache, (&opener, &placement), &medium, &counted)
+        });
         Ok(Self { bdev: flash.name.clone(), shared, channels: Arc::new(channels), counts, keeper })
     }
 

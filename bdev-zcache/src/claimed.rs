@@ -152,14 +152,21 @@ impl Claimed {
     pub(crate) async fn examine(&self, offset: Option<Offset>) -> Result<Examined, Refusal> {
         probe::check_role(self.role, &self.info).map_err(|cause| RefusalKind::Unsuitable.because(cause))?;
         let (medium, mut start) = (self.identify().await?, Start::default());
+        if self.beneath.borrow().as_ref().is_some_and(|it| it.is_host_managed) {
+            return Err(RefusalKind::Unsuitable.because(probe::HOST_MANAGED));
+        }
         if self.role == Role::Disk {
             let device = Device::open(&self.opener, 0).ok_or_else(|| probe::no_channel(&self.opener))?;
             self.keep_reader(&device);
             let info = BdevInfo { size_bytes: self.size_bytes.get(), ..self.info.clone() };
             let file =
                 self.beneath.borrow().as_ref().and_then(|it| self.stack.path.clone().filter(|_| it.is_file));
-            let read =
-                Start::read(&Spdk::on_this_thread(&medium), &device, &info, offset, file.as_deref()).await;
+            let exposed = self.beneath.borrow().iter().flat_map(|it| it.exposed.clone()).collect::<Vec<_>>();
+            let platform = Spdk::on_this_thread(&medium);
+            let mut read = Start::read(&platform, &device, &info, offset, file.as_deref()).await;
+            if let Ok(start) = &mut read {
+                start.look_for_members(&platform, &device, &self.describe(), &exposed).await;
+            }
             self.get_ready().await?;
             start = read?;
         }
@@ -191,7 +198,8 @@ impl Claimed {
 
     pub(crate) fn condition(&self) -> Condition {
         let (is_gone, waited) = (self.opener.is_removed(), self.opener.longest_wait());
-        Condition { is_gone, waited, size_bytes: self.size_bytes.get() }
+        let degraded_array = self.non_blocking.borrow().as_ref().and_then(NonBlocking::degraded_array);
+        Condition { is_gone, waited, size_bytes: self.size_bytes.get(), degraded_array }
     }
 
     pub(crate) fn describe(&self) -> String {

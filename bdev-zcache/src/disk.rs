@@ -1,5 +1,6 @@
 //! The part of a bdev that a volume serves, and what is found at its start.
 
+use std::ops::Range;
 use std::path::Path;
 
 use async_spdk::{BdevInfo, Opener};
@@ -8,7 +9,7 @@ use zcache_engine::{BLOCK_BYTES, Device as _, Platform, Transfer, starts_like_a_
 
 use crate::Offset;
 use crate::headers::partition_table::HEAD_BYTES;
-use crate::headers::{bcache, partition_table};
+use crate::headers::{bcache, members, partition_table};
 use crate::platform::{Device, Spdk};
 
 pub(crate) struct Disk {
@@ -17,7 +18,6 @@ pub(crate) struct Disk {
     pub offset: Option<Offset>,
     pub block_bytes: u32,
     pub physical_block_bytes: u32,
-    pub can_unmap: bool,
     start_bytes: u64,
     opener: Opener,
 }
@@ -31,7 +31,6 @@ impl Disk {
             offset: facts.offset,
             block_bytes: bdev.block_bytes,
             physical_block_bytes: if is_aligned { 4096 } else { bdev.block_bytes },
-            can_unmap: bdev.can_unmap,
             start_bytes: facts.start_bytes,
             opener: opener.clone(),
         }
@@ -99,6 +98,27 @@ impl Start {
                 .extend(image.and_then(|path| hidden_content(path, &head, *block_bytes, size_bytes - bytes)));
         }
         Ok(start)
+    }
+
+    /// Warns if one of the `exposed` parts of the disk, which udev looks into, would be taken for a member of LVM or
+    /// MD.
+    pub(crate) async fn look_for_members(
+        &mut self,
+        platform: &Spdk,
+        device: &Device,
+        disk: &str,
+        exposed: &[Range<u64>],
+    ) {
+        for at in exposed.iter().flat_map(members::places_in) {
+            let Ok(head) = read_head(platform, device, at).await else { return };
+            self.read_bytes += HEAD_BYTES as u64;
+            if let Some(owner) = members::owner_of(&head) {
+                return self.warnings.push(format!(
+                    "{disk} has an {owner} signature that nothing hides, so this machine may activate it without its \
+                     cache; install the rules that `zcache udev-rules` prints"
+                ));
+            }
+        }
     }
 }
 

@@ -54,8 +54,8 @@ impl Backend for Frontend {
         channel.submit(request);
     }
 
-    fn supports(&self, kind: RequestKind) -> bool {
-        kind != RequestKind::Unmap || self.disk.can_unmap
+    fn supports(&self, _: RequestKind) -> bool {
+        true
     }
 
     fn physical_block_bytes(&self) -> Option<u32> {

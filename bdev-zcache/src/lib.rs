@@ -17,6 +17,7 @@ mod front;
 mod frontend;
 mod gate;
 mod headers;
+mod health;
 mod latency;
 mod machine;
 mod medium;
@@ -49,8 +50,10 @@ pub use zcache_control::options::{Offset, parse_budget};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::error::rpc_error;
+    pub use crate::health::health_of;
     pub use crate::machine::{Target, control};
     pub use crate::medium::medium_at;
+    pub use crate::probe::HOST_MANAGED;
     pub use crate::records::with_records;
 }
 

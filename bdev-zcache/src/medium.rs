@@ -7,12 +7,13 @@ use std::ffi::c_long;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use async_spdk::{BdevInfo, blocking, open_file_of};
+use async_spdk::{BdevInfo, BlockDevice, blocking, open_file_of};
 use zcache_control::{Location, Medium, Refusal, RefusalKind, Storage};
 
 use crate::stamp::Stamp;
@@ -58,6 +59,9 @@ pub(crate) struct Beneath {
     /// 4 KiB whole or not at all, but nothing larger.
     pub has_4k_sectors: bool,
     pub is_file: bool,
+    pub is_host_managed: bool,
+    /// The bytes of a block device and of its partitions whose content udev acts on.
+    pub exposed: Vec<Range<u64>>,
 }
 
 impl Stack {
@@ -92,6 +96,7 @@ impl Stack {
         if self.bottom.size_bytes != self.size_bytes && !found.is_file {
             found.change_stamp = None;
         }
+        found.exposed.retain(|_| self.bottom.size_bytes == self.size_bytes);
         if self.offset > 0 {
             found.has_4k_sectors &= self.offset.is_multiple_of(4096);
             [identity, former_identity]
@@ -121,6 +126,8 @@ impl Stack {
             change_stamp: None,
             has_4k_sectors: bottom.physical_block_bytes().is_some_and(|bytes| bytes >= 4096),
             is_file: false,
+            is_host_managed: false,
+            exposed: Vec::new(),
         }
     }
 }
@@ -139,78 +146,77 @@ impl Beneath {
     /// Its location has only a start.
     fn of(file: &File, path: &Path) -> io::Result<Self> {
         let metadata = file.metadata()?;
-        let (is_file, folder) = (!metadata.file_type().is_block_device(), sysfs_folder(&metadata));
-        let (identities, change_stamp) = if is_file {
-            (file_identities(path, &metadata, Some(file)), modified_ns(&metadata).map(Stamp::Modified))
-        } else {
-            let nameless = || [(); 2].map(|()| format!("path {}", path.display()));
-            (device_identities(&folder).unwrap_or_else(nameless), device_stamp(&folder))
+        let device = BlockDevice::of(&metadata);
+        let (identities, change_stamp) = match &device {
+            None => {
+                (file_identities(path, &metadata, Some(file)), modified_ns(&metadata).map(Stamp::Modified))
+            }
+            Some(device) => {
+                let nameless = || [(); 2].map(|()| format!("path {}", path.display()));
+                (device_identities(device).unwrap_or_else(nameless), device_stamp(device))
+            }
         };
         let ([identity, former_identity], (root, start)) = (identities, locate(&metadata));
         let location = Location { root, bytes: start..start };
         Ok(Self {
             medium: Medium { identity, former_identity, location, storage: Storage::Lasting },
             change_stamp,
-            has_4k_sectors: !is_file && has_aligned_4k_sectors(&folder),
-            is_file,
+            has_4k_sectors: device.as_ref().is_some_and(has_aligned_4k_sectors),
+            is_file: device.is_none(),
+            is_host_managed: device.as_ref().is_some_and(BlockDevice::is_host_managed),
+            exposed: device.as_ref().map(exposed_parts).unwrap_or_default(),
         })
     }
 }
 
-fn sysfs_folder(device: &Metadata) -> PathBuf {
-    format!("/sys/dev/block/{}:{}", libc::major(device.rdev()), libc::minor(device.rdev())).into()
+/// Those that no rule like the ones of `zcache udev-rules` has hidden.
+fn exposed_parts(device: &BlockDevice) -> Vec<Range<u64>> {
+    let exposed = |(part, start): (BlockDevice, u64)| {
+        let known = fs::read_to_string(format!("/run/udev/data/b{}", part.text("dev")?)).unwrap_or_default();
+        let is_hidden =
+            ["E:SYSTEMD_READY=0", "E:UDISKS_IGNORE=1"].iter().all(|it| known.lines().any(|line| line == *it));
+        (!is_hidden).then_some(start * 512..(start + part.number("size")?) * 512)
+    };
+    let partitions = device.partitions().filter_map(|part| part.number("start").map(|start| (part, start)));
+    [(device.clone(), 0)].into_iter().chain(partitions).filter_map(exposed).collect()
 }
 
-fn sysfs_number(folder: &Path, name: &str) -> Option<u64> {
-    fs::read_to_string(folder.join(name)).ok()?.trim().parse().ok()
-}
-
-/// What the loop device with this folder in sysfs is on.
-fn backing_file(folder: &Path) -> Option<(PathBuf, Metadata)> {
-    let path =
-        PathBuf::from(fs::read_to_string(folder.join("loop/backing_file")).ok()?.trim_end_matches('\n'));
+/// What a loop device is on.
+fn backing_file(device: &BlockDevice) -> Option<(PathBuf, Metadata)> {
+    let text = fs::read_to_string(device.0.join("loop/backing_file")).ok()?;
+    let path = PathBuf::from(text.trim_end_matches('\n'));
     fs::metadata(&path).ok().map(|metadata| (path, metadata))
 }
 
 /// The whole disk or the file that holds a file or a block device, and the byte at which it starts there.
 fn locate(metadata: &Metadata) -> (String, u64) {
-    fn device(folder: &Path) -> Option<(String, u64)> {
-        let ((root, start), offset) = match backing_file(folder) {
-            Some((_, file)) => (locate(&file), sysfs_number(folder, "loop/offset")?),
-            None if folder.join("partition").exists() => {
-                (device(&folder.join(".."))?, sysfs_number(folder, "start")? * 512)
-            }
-            None => ((format!("device {}", fs::read_to_string(folder.join("dev")).ok()?.trim()), 0), 0),
+    fn beneath(device: &BlockDevice) -> Option<(String, u64)> {
+        let ((root, start), offset) = match backing_file(device) {
+            Some((_, file)) => (locate(&file), device.number("loop/offset")?),
+            None if device.is_partition() => (beneath(&device.whole())?, device.number("start")? * 512),
+            None => ((format!("device {}", device.text("dev")?), 0), 0),
         };
         Some((root, start + offset))
     }
-    match metadata.file_type().is_block_device() {
-        true => device(&sysfs_folder(metadata)).unwrap_or_else(|| (format!("device {}", metadata.rdev()), 0)),
-        false => (format!("file {} {}", metadata.dev(), metadata.ino()), 0),
+    match BlockDevice::of(metadata) {
+        Some(device) => beneath(&device).unwrap_or_else(|| (format!("device {}", metadata.rdev()), 0)),
+        None => (format!("file {} {}", metadata.dev(), metadata.ino()), 0),
     }
 }
 
-fn device_stamp(folder: &Path) -> Option<Stamp> {
-    let counted = Stamp::of_device(folder, &fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?)?;
-    let is_whole = ["loop/offset", "loop/sizelimit"].iter().all(|name| sysfs_number(folder, name) == Some(0));
-    let file = backing_file(folder).filter(|(_, file)| is_whole && file.is_file());
+fn device_stamp(device: &BlockDevice) -> Option<Stamp> {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    let counted = Stamp::of_device(&device.0, &boot)?;
+    let is_whole = ["loop/offset", "loop/sizelimit"].iter().all(|name| device.number(name) == Some(0));
+    let file = backing_file(device).filter(|(_, file)| is_whole && file.is_file());
     Some(file.and_then(|(_, file)| modified_ns(&file)).map_or(counted, |time| counted.looped(time)))
 }
 
-/// Of the block device with this folder in sysfs. A stacked device states the largest size of its members,
-/// so each of those is asked too.
-fn has_aligned_4k_sectors(folder: &Path) -> bool {
-    let number = |name| sysfs_number(folder, name);
-    let physical_bytes =
-        number("queue/physical_block_size").or_else(|| number("../queue/physical_block_size"));
-    let mut members = ["slaves", "../slaves"]
-        .into_iter()
-        .flat_map(|name| fs::read_dir(folder.join(name)))
-        .flatten()
-        .flatten();
-    physical_bytes >= Some(4096)
-        && number("alignment_offset") == Some(0)
-        && members.all(|member| has_aligned_4k_sectors(&member.path()))
+/// A stacked device states the largest size of its members, so each of those is asked too.
+fn has_aligned_4k_sectors(device: &BlockDevice) -> bool {
+    device.whole().number("queue/physical_block_size") >= Some(4096)
+        && device.number("alignment_offset") == Some(0)
+        && device.whole().members().iter().all(has_aligned_4k_sectors)
 }
 
 fn nanoseconds(time: SystemTime) -> Option<u64> {
@@ -259,20 +265,18 @@ fn mark(file: &File) -> Option<String> {
     }
 }
 
-/// The identity of the block device with this folder in sysfs, and its former one.
-fn device_identities(folder: &Path) -> Option<[String; 2]> {
+/// The identity of a block device, and its former one.
+fn device_identities(device: &BlockDevice) -> Option<[String; 2]> {
     let read = |name: &str| {
-        let text = fs::read(folder.join(name)).ok()?;
+        let text = fs::read(device.0.join(name)).ok()?;
         let words = String::from_utf8_lossy(&text).replace('\0', " ");
         Some(words.split_whitespace().collect::<Vec<_>>().join(" ")).filter(|words| !words.is_empty())
     };
-    if folder.join("partition").exists() {
+    if device.is_partition() {
         let start = read("start")?;
-        return Some(
-            device_identities(&folder.join(".."))?.map(|disk| format!("{disk} from sector {start}")),
-        );
+        return Some(device_identities(&device.whole())?.map(|disk| format!("{disk} from sector {start}")));
     }
-    if let Some((path, metadata)) = backing_file(folder) {
+    if let Some((path, metadata)) = backing_file(device) {
         let (file, offset) =
             (metadata.is_file().then(|| File::open(&path).ok()).flatten(), read("loop/offset")?);
         let identities = file_identities(&path, &metadata, file.as_ref());
@@ -310,10 +314,11 @@ mod tests {
         let sysfs = tempfile::tempdir().unwrap();
         let (disk, partition) = (sysfs.path(), sysfs.path().join("sda1"));
         fs::create_dir(disk.join("queue")).and(fs::create_dir(&partition)).unwrap();
+        fs::write(partition.join("partition"), "1\n").unwrap();
         for (physical_bytes, offset, expected) in [(4096, 0, true), (4096, 512, false), (512, 0, false)] {
             fs::write(disk.join("queue/physical_block_size"), format!("{physical_bytes}\n")).unwrap();
             fs::write(partition.join("alignment_offset"), format!("{offset}\n")).unwrap();
-            assert_eq!(has_aligned_4k_sectors(&partition), expected);
+            assert_eq!(has_aligned_4k_sectors(&BlockDevice(partition.clone())), expected);
         }
     }
 
@@ -327,11 +332,11 @@ mod tests {
         for (name, text) in [("sda2/partition", "2\n"), ("sda2/start", "4096\n"), ("serial", " \n")] {
             fs::write(disk.join(name), text).unwrap();
         }
-        assert_eq!(device_identities(&disk.join("sda2")), None);
+        assert_eq!(device_identities(&BlockDevice(disk.join("sda2"))), None);
         fs::write(disk.join("device/wwid"), "t10.ATA     DISK   Z1\0\0\n").unwrap();
-        assert_eq!(device_identities(&disk).unwrap(), ["wwid t10.ATA DISK Z1"; 2]);
+        assert_eq!(device_identities(&BlockDevice(disk.clone())).unwrap(), ["wwid t10.ATA DISK Z1"; 2]);
         assert_eq!(
-            device_identities(&disk.join("sda2")).unwrap(),
+            device_identities(&BlockDevice(disk.join("sda2"))).unwrap(),
             ["wwid t10.ATA DISK Z1 from sector 4096"; 2]
         );
     }

@@ -2,14 +2,17 @@
 
 use std::ops::Range;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use async_spdk::{self as spdk, DmaMemory, Executor, IoError, Memory, Opener, Request, Status};
+use async_spdk::{
+    self as spdk, Cause, DmaMemory, Executor, IoError, Memory, Opener, Placement, Request, Status,
+};
 use futures_util::future::OptionFuture;
 use uuid::Uuid;
 use zcache_control::{Medium, Records, Refusal};
 use zcache_engine::{
-    Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, Stored, Task, Transfer,
+    Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, ReclaimUnits, Stored, Task, Transfer,
 };
 
 use crate::{memory_limit, records};
@@ -95,7 +98,13 @@ impl Host {
 
     #[inline]
     pub(crate) fn complete(self, result: Result<(), zcache_engine::IoError>) {
-        self.0.complete(if result.is_ok() { Status::Success } else { Status::Failed });
+        let cause = match result {
+            Ok(()) => return self.0.complete(Status::Success),
+            Err(zcache_engine::IoError::Disk(DeviceError::Failed)) => self.0.cause(),
+            Err(zcache_engine::IoError::DirtyUnreadable) => Some(Cause::Unreadable),
+            Err(_) => None,
+        };
+        self.0.fail(cause);
     }
 }
 
@@ -135,12 +144,18 @@ pub struct Device {
     pub(crate) channel: spdk::Channel<Lent>,
     /// Where the engine's offset 0 lies on the bdev. Only a disk has one that is not 0.
     start_bytes: u64,
+    /// Only a flash has one.
+    pub(crate) placement: Option<Arc<Placement>>,
 }
 
 impl Device {
     /// `None` if SPDK lacks the resources.
     pub(crate) fn open(bdev: &Opener, start_bytes: u64) -> Option<Self> {
-        Some(Self { channel: bdev.channel()?, start_bytes })
+        Some(Self { channel: bdev.channel()?, start_bytes, placement: None })
+    }
+
+    fn identifier_of(&self, handle: u8) -> Option<u16> {
+        self.placement.as_ref()?.identifiers.get(usize::from(handle)).copied()
     }
 }
 
@@ -181,6 +196,27 @@ impl zcache_engine::Device for Device {
             Command::ResetZone(offset) => spdk::Command::ResetZone(offset),
             Command::FinishZone(offset) => spdk::Command::FinishZone(offset),
         }))
+    }
+
+    fn can_unmap(&self) -> bool {
+        self.channel.can_unmap()
+    }
+
+    fn reclaim_units(&self) -> Option<ReclaimUnits> {
+        let Placement { unit_bytes, identifiers, .. } = self.placement.as_deref()?;
+        Some(ReclaimUnits::new(*unit_bytes, identifiers.len().try_into().unwrap_or(u8::MAX)))
+    }
+
+    fn write_placed(&self, handle: u8, offset: u64, buffer: Buffer, range: Range<usize>) -> BufferOp {
+        match self.identifier_of(handle) {
+            Some(identifier) => BufferOp(self.channel.write_placed(identifier, offset, Lent(buffer), range)),
+            None => self.transfer(Transfer::Write, offset, buffer, range),
+        }
+    }
+
+    fn renew_unit(&self, handle: u8) -> Task {
+        let renewal = self.identifier_of(handle).map(|identifier| self.channel.renew_unit(identifier));
+        Box::pin(async { _ = OptionFuture::from(renewal).await })
     }
 }
 

@@ -1,6 +1,8 @@
 //! Opens the lower bdevs, refuses unsuitable ones, and describes the flash to the engine.
 
-use async_spdk::{Access, BdevInfo, Changes, Descriptor, Opener, Zone, ZoneState, Zoning};
+use std::sync::Arc;
+
+use async_spdk::{Access, BdevInfo, Changes, Descriptor, Opener, Zone, ZoneState};
 use zcache_control::{Refusal, RefusalKind, Role};
 use zcache_engine::{FlashInfo, OpenError, ZoneCondition, ZoneReport, ZonedInfo};
 
@@ -20,6 +22,10 @@ pub(crate) fn open(key: &'static str, bdev: &str, access: Access) -> Result<(Des
 
 pub(crate) const NO_CHANNEL: &str = "a channel to it cannot be opened, for lack of AIO slots (raise fs.aio-max-nr), \
                                      descriptors, or memory (give the target more, or larger iobuf pools)";
+
+/// Why a host-managed block device is refused.
+pub const HOST_MANAGED: &str = "it is a host-managed zoned device, which takes no random writes through the kernel; give a \
+    ZNS drive as `pcie`, bound to vfio-pci, and put dm-zoned on an SMR disk";
 
 pub(crate) fn removed() -> Refusal {
     RefusalKind::Missing.because("it was removed")
@@ -100,8 +106,7 @@ fn zone_report(zone: Zone) -> ZoneReport {
 
 /// A suitable flash, whose zones are yet to be reported.
 pub(crate) struct FlashProbe {
-    bdev: String,
-    zoning: Option<Zoning>,
+    bdev: BdevInfo,
     info: FlashInfo,
 }
 
@@ -123,19 +128,23 @@ impl FlashProbe {
             max_write_bytes: bdev.zoning.and_then(|zoning| zoning.max_append_bytes),
             zoned: None,
         };
-        Ok(Self { bdev: bdev.name, zoning: bdev.zoning, info })
+        Ok(Self { bdev, info })
     }
 
-    /// Opens this thread's SPDK channel to the flash, and gets the zone report while that channel is open.
+    /// Opens this thread's SPDK channel to the flash, and asks for its zones or placement handles while that channel is
+    /// open.
     ///
     /// If the report had a channel of its own, closing it would delete an NVMe queue, and the next channel
     /// would reuse the queue's ID at once. Linux's NVMe-oF target refuses that until it has freed the old
     /// queue.
     pub(crate) async fn finish(self, flash: &Opener) -> Result<(Device, FlashInfo), Error> {
-        let Self { bdev, zoning, mut info } = self;
-        let device =
+        let (bdev, mut info) = (self.bdev.name.clone(), self.info);
+        let mut device =
             Device::open(flash, 0).ok_or_else(|| Error::Resources(format!("a channel to '{bdev}'")))?;
-        if let Some(zoning) = zoning {
+        device.placement = flash.placement(&self.bdev).await.map(Arc::new);
+        info.max_write_bytes =
+            info.max_write_bytes.or(device.placement.as_ref().map(|it| it.max_write_bytes));
+        if let Some(zoning) = self.bdev.zoning {
             let zones = flash.report_zones(zoning).await.map_err(|error| Error::Open {
                 bdev,
                 cause: OpenError::Device {

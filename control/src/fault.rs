@@ -42,6 +42,8 @@ pub enum FaultKind {
     ListenerDown,
     /// The machine lacks memory, descriptors or AIO slots.
     OutOfResources,
+    /// A device of a volume that writes back is on an MD array that lacks a member.
+    Degraded,
 }
 
 /// Something that is wrong now.

@@ -41,6 +41,8 @@ pub struct Condition {
     pub waited: Duration,
     /// Its size.
     pub size_bytes: u64,
+    /// The name of an array that it is on, and that lacks a member.
+    pub degraded_array: Option<String>,
 }
 
 /// What a device says of itself.

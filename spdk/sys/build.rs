@@ -8,8 +8,8 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
-/// The folder that `spdk/provide.sh` builds in, below the user's cache folder.
-const PROVIDED: &str = "zcache/spdk-26.01";
+/// The releases of SPDK that zcache was tested with, one on each line. `spdk/provide.sh` reads the file too.
+const VERSIONS: &str = include_str!("versions");
 
 /// OCF is left out on purpose: it takes memory at start-up even when unused.
 const REQUIRED: &[&str] = &[
@@ -33,7 +33,7 @@ const REQUIRED: &[&str] = &[
 ];
 const OPTIONAL: &[&str] = &["spdk_bdev_rbd", "spdk_bdev_uring"];
 
-const HOW_TO_GET: &str = "Run `make build` or `spdk/provide.sh` in a checkout of zcache, which builds SPDK 26.01 \
+const HOW_TO_GET: &str = "Run `make build` or `spdk/provide.sh` in a checkout of zcache, which builds SPDK \
     into your cache folder; or set SPDK_DIR to a built SPDK tree or to its install prefix.";
 
 /// An SPDK, as pkg-config describes it.
@@ -54,10 +54,11 @@ impl Spdk {
         if installed.has("spdk_bdev") {
             return Ok(installed);
         }
-        variable("XDG_CACHE_HOME")
-            .or_else(|| Some(variable("HOME")?.join(".cache")))
-            .map(|cache| cache.join(PROVIDED))
-            .filter(|root| root.join(".complete").exists())
+        let cache = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")));
+        VERSIONS
+            .lines()
+            .filter_map(|version| Some(cache.as_ref()?.join(format!("zcache/spdk-{version}"))))
+            .find(|root| root.join(".complete").exists())
             .and_then(|root| Self::under(&root))
             .ok_or_else(|| format!("No SPDK was found. {HOW_TO_GET}"))
     }
@@ -143,8 +144,43 @@ fn link(flags: &[String]) {
     }
 }
 
+/// Refuses an SPDK whose inside may differ from what zcache relies on.
+fn check_version(include: &Path) -> Result<(), String> {
+    let header = std::fs::read_to_string(include.join("spdk/version.h")).unwrap_or_default();
+    let number =
+        |name: &str| header.split(&format!("#define SPDK_VERSION_{name}")).nth(1)?.split_whitespace().next();
+    let version = format!("{}.{:0>2}", number("MAJOR").unwrap_or("?"), number("MINOR").unwrap_or("?"));
+    if !VERSIONS.lines().any(|known| known == version) {
+        let known = VERSIONS.lines().collect::<Vec<_>>().join(" and ");
+        return Err(format!(
+            "The SPDK in {} is version {version}, but zcache supports {known}. {HOW_TO_GET}",
+            include.display()
+        ));
+    }
+    println!("cargo::rustc-check-cfg=cfg(since_26_05)");
+    if version.as_str() >= "26.05" {
+        println!("cargo::rustc-cfg=since_26_05");
+    }
+    Ok(())
+}
+
+fn check_declarations(tree: &Path, include: &Path) -> Result<(), String> {
+    println!("cargo::rerun-if-changed=check.c");
+    let mut build = cc::Build::new();
+    build
+        .file("check.c")
+        .includes([include, tree, &tree.join("include")])
+        .define("_GNU_SOURCE", None)
+        .std("gnu11");
+    let compiled = build.warnings(false).cargo_metadata(false).try_compile_intermediates();
+    compiled.map(drop).map_err(|_| {
+        "This SPDK's source differs from what wrapper.h declares, as the warnings show.".to_owned()
+    })
+}
+
 fn generate(includes: &[String]) -> Result<(), String> {
-    let bindings = bindgen::builder() .header("wrapper.h")
+    let bindings = bindgen::builder()
+        .header("wrapper.h")
         .clang_args(includes)
         .allowlist_function("spdk_(app|bdev|json|jsonrpc|rpc|log|thread|poller|io_device|io_channel)(_.*)?")
         .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)")
@@ -155,10 +191,15 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .allowlist_function("spdk_nvmf_ctrlr_(get_subsystem|identify_iocs_specific)")
         .allowlist_function("spdk_nvmf_(set_custom_admin_cmd_hdlr|request_copy_from_buf)")
         .allowlist_function("spdk_nvmf_(set_custom_ns_reservation_ops|ns_get_bdev|subsystem_get_ns)|vsnprintf")
-.allowlist_type("spdk_nvmf_qpair_state")
+        .allowlist_function("spdk_nvmf_(request_(complete|exec|get_buffers|free_buffers)|qpair_get_local_trid)")
+        .allowlist_function("spdk_nvmf_subsystem_(start|pause|resume|stop|stop_for_destroy|destroy|add_ns_ext|is_discovery)")
+        .allowlist_function("nvmf_(qpair_abort_pending_zcopy_reqs|request_get_buffers_abort)")
+        .allowlist_function("epoll_wait|SSL_set_(accept_state|num_tickets)")
+        .allowlist_type("spdk_nvmf_(qpair_state|request_exec_status)|zcache_file_disk")
         .allowlist_type("spdk_(bdev_qos_rate_limit_type|thread_poller_rc|nvmf_request|nvmf_transport|nvmf_transport_poll_group)")
         .allowlist_var("SPDK_(RPC|JSONRPC|MALLOC|ENV|IO_CHANNEL)_.*")
-        .opaque_type("spdk_nvme_.*|spdk_bdev_ext_io_opts|nvmf_.*_msg|spdk_nvmf_(discovery|fabric)_.*|spdk_nvmf_transport_opts")
+        // All of NVMe's structures are opaque, except spdk_nvme_transport_id.
+        .opaque_type("spdk_nvme_([^t]|t[^r]).*|spdk_nvmf_ns_opts|spdk_bdev_ext_io_opts|nvmf_.*_msg|spdk_nvmf_(discovery|fabric)_.*|spdk_nvmf_transport_opts")
         .prepend_enum_name(false)
         .derive_default(true)
         .derive_debug(false)
@@ -187,12 +228,16 @@ fn build() -> Result<(), String> {
     link(&spdk.query("--libs", &packages)?);
 
     let includes = spdk.query("--cflags-only-I", &["spdk_bdev"])?;
-    if let Some(folder) = includes.first().and_then(|flag| flag.strip_prefix("-I")) {
-        println!("cargo::metadata=include={folder}");
-    }
+    let include = includes
+        .first()
+        .and_then(|flag| flag.strip_prefix("-I"))
+        .map_or(Path::new("/usr/include"), Path::new);
+    println!("cargo::metadata=include={}", include.display());
+    check_version(include)?;
     let tree = spdk.root.filter(|root| root.join("lib/bdev/bdev.c").exists());
     if let Some(root) = &tree {
         println!("cargo::metadata=source={}", root.display());
+        check_declarations(root, include)?;
     }
     std::fs::write(out_folder().join("rpc_keys.rs"), rpc_keys::table(tree.as_deref()))
         .map_err(|error| format!("Cannot write the keys of SPDK's methods: {error}"))?;

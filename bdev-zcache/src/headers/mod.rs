@@ -1,6 +1,7 @@
 //! What other programs have left at the start of a disk.
 
 pub(crate) mod bcache;
+pub(crate) mod members;
 pub(crate) mod partition_table;
 
 /// The little-endian number in `bytes` at `at`.

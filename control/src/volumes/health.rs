@@ -56,8 +56,10 @@ impl<M: Machine> Control<M> {
     }
 
     fn log_changes(&self, mut faults: Vec<Fault>) {
-        use FaultKind::{DiskStalled, FlashStalled, OutOfResources, StateFolder};
-        faults.retain(|it| matches!(it.kind, DiskStalled | FlashStalled | OutOfResources | StateFolder));
+        use FaultKind::{Degraded, DiskStalled, FlashStalled, OutOfResources, StateFolder};
+        faults.retain(|it| {
+            matches!(it.kind, Degraded | DiskStalled | FlashStalled | OutOfResources | StateFolder)
+        });
         let before = self.health.logged.replace(faults.clone());
         let is_in = |list: &[Fault], it: &Fault| {
             list.iter().any(|other| (other.kind, &other.device) == (it.kind, &it.device))
@@ -105,6 +107,13 @@ impl<M: Machine> Control<M> {
         };
         if volume.disk.waited(machine) >= STALL {
             add(FaultKind::DiskStalled, &volume.disk, no_answer());
+        }
+        if stats.dirty_blocks > 0 || volume.settings().options.mode.writes_back() {
+            for device in [&flash, &volume.disk] {
+                if let Some(array) = machine.condition(&device.handle).degraded_array {
+                    add(FaultKind::Degraded, device, format!("the MD array {array} is degraded"));
+                }
+            }
         }
         if let Some(cause) = machine.shortage(&volume.front) {
             add(FaultKind::OutOfResources, &volume.disk, cause);
@@ -180,6 +189,7 @@ impl<M: Machine> Control<M> {
             if faults
                 .iter()
                 .all(|it| (it.kind, &it.volume) != (fault.kind, &fault.volume) || fault.volume.is_none())
+                || fault.kind == FaultKind::Degraded
             {
                 faults.push(fault);
             }

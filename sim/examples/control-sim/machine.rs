@@ -175,6 +175,7 @@ impl Machine for Computer {
             is_gone: device.is_gone(),
             waited: Duration::from_nanos(waited_ns) * self.haste,
             size_bytes,
+            degraded_array: None,
         }
     }
 

@@ -14,6 +14,8 @@ const FUA_BIT: u32 = 1 << 30;
 
 /// The status field of a completion, for an internal error.
 pub(crate) const INTERNAL_ERROR: u16 = 0x06 << 1;
+/// In the same field.
+pub(crate) const DO_NOT_RETRY: u16 = 1 << 15;
 
 /// A command's place in a fused compare and write.
 #[derive(PartialEq)]
@@ -34,11 +36,46 @@ impl HostCommand {
         Self(request)
     }
 
+    pub fn request(self) -> *mut sys::spdk_nvmf_request {
+        self.0
+    }
+
     #[inline]
-    fn dword<const INDEX: usize>(self) -> u32 {
+    pub fn dword<const INDEX: usize>(self) -> u32 {
         const { assert!(INDEX < 16) };
         // SAFETY: the request is pending, and a command has 16 dwords.
         unsafe { (*self.0).cmd.cast::<u32>().add(INDEX).read_unaligned() }
+    }
+
+    pub fn set_dword<const INDEX: usize>(self, value: u32) {
+        const { assert!(INDEX < 16) };
+        // SAFETY: as in `dword`.
+        unsafe { (*self.0).cmd.cast::<u32>().add(INDEX).write_unaligned(value) }
+    }
+
+    /// The subsystem of a command that came on a connected queue.
+    pub fn subsystem(self) -> *mut sys::spdk_nvmf_subsystem {
+        // SAFETY: a pending request keeps its queue and its controller.
+        unsafe { sys::spdk_nvmf_ctrlr_get_subsystem((*(*self.0).qpair).ctrlr) }
+    }
+
+    /// The bdevs of that subsystem's namespaces. They stay while an admin command is pending, since a pause waits for
+    /// it.
+    pub fn bdevs(self) -> impl Iterator<Item = (u32, *mut sys::spdk_bdev)> {
+        let (subsystem, some) =
+            (self.subsystem(), |it: *mut sys::spdk_nvmf_ns| (!it.is_null()).then_some(it));
+        // SAFETY: the request keeps the subsystem, and its namespaces.
+        unsafe {
+            let next = move |last: &_| some(sys::spdk_nvmf_subsystem_get_next_ns(subsystem, *last));
+            std::iter::successors(some(sys::spdk_nvmf_subsystem_get_first_ns(subsystem)), next)
+                .map(|namespace| (sys::spdk_nvmf_ns_get_id(namespace), sys::spdk_nvmf_ns_get_bdev(namespace)))
+        }
+    }
+
+    /// Puts `data` at the start of the command's buffer, as far as it fits.
+    pub fn answer(self, data: &[u8]) {
+        // SAFETY: the request is pending, and SPDK only reads the data.
+        unsafe { sys::spdk_nvmf_request_copy_from_buf(self.0, data.as_ptr().cast_mut().cast(), data.len()) };
     }
 
     #[inline]

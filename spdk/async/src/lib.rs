@@ -17,20 +17,24 @@ pub mod reservations;
 pub mod rest;
 pub mod rpc;
 pub mod subsystems;
+pub mod tls;
 
+mod admin;
 mod aio;
 mod bdev;
+mod block_device;
+mod cause;
 mod channel;
-mod command_limits;
 mod descriptor;
 mod dma;
 mod executor;
-mod failed_flushes;
+mod final_errors;
 mod holds;
 mod host_command;
 mod io_device;
 mod json;
 mod module;
+mod placement;
 mod request;
 mod thread;
 mod timer;
@@ -39,18 +43,35 @@ mod vbdev;
 mod waits;
 mod zone;
 
+pub use admin::{Health, advertise_command_limits, answer_admin_commands};
 pub use aio::{NonBlocking, open_file_of};
+#[doc(hidden)]
+pub use aio::{TooFewSlots, aio_depth_for, share_aio_slots};
 pub use bdev::{BdevInfo, Zoning};
+#[doc(hidden)]
+pub use block_device::BlockDevice;
+pub use cause::Cause;
 pub use channel::{Channel, Command, IoError, Operation, Transfer, TransferOperation};
-pub use command_limits::advertise_command_limits;
 pub use descriptor::{Access, Changes, Descriptor, OpenError, Opener};
 pub use dma::{DmaMemory, Memory};
 pub use executor::{Executor, TaskSlab, Ticker, Vacancy, yield_now};
-pub use failed_flushes::forbid_flush_retries;
+pub use final_errors::forbid_flush_retries;
 pub use io_device::{IoDevice, Local};
 pub use module::{Module, ModuleHooks};
+pub use placement::Placement;
 pub use request::{Request, RequestKind, Status};
+#[doc(hidden)]
+pub use spdk_sys as sys;
 pub use thread::{AppLocal, Worker, core_count};
 pub use timer::sleep;
 pub use vbdev::{Backend, Destruction, Vbdev, VbdevSpec};
 pub use zone::{Zone, ZoneState};
+
+/// Fails to compile unless the functions have one signature. The linker does not check a wrapper against its function.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! same_signature {
+    ($($function:expr),+) => {
+        const _: () = _ = [$($function),+];
+    };
+}

@@ -9,6 +9,8 @@ use std::ptr::{self, NonNull};
 
 use spdk_sys as sys;
 
+use crate::Cause;
+
 /// Force Unit Access, in the 12th dword of an NVMe write.
 const FUA_BIT: u32 = 1 << 30;
 
@@ -57,6 +59,7 @@ pub enum Status {
 pub(crate) struct Context {
     holds: Cell<u32>,
     status: Cell<Status>,
+    cause: Cell<Option<Cause>>,
 }
 
 /// A counted reference that delays a request's completion, and so keeps its memory valid.
@@ -68,16 +71,26 @@ impl Hold {
         // SAFETY: `Request::new` initialised the context, and the request is not yet completed.
         unsafe { &*(&raw const (*self.0.as_ptr()).driver_ctx).cast() }
     }
+
+    /// Notes that a device operation on the request's memory has failed.
+    pub(crate) fn note_failure(&self, cause: Option<Cause>) {
+        self.context().cause.set(cause);
+    }
 }
 
 impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
-        let Context { holds, status } = self.context();
+        let Context { holds, status, cause } = self.context();
         holds.update(|holds| holds - 1);
         if holds.get() == 0 {
             // SAFETY: this was the last hold, and holds stay on the submitting thread.
-            unsafe { sys::spdk_bdev_io_complete(self.0.as_ptr(), status.get() as sys::spdk_bdev_io_status) };
+            unsafe {
+                match status.get() {
+                    Status::Failed => Cause::fail(cause.get(), self.0.as_ptr()),
+                    status => sys::spdk_bdev_io_complete(self.0.as_ptr(), status as sys::spdk_bdev_io_status),
+                }
+            }
         }
     }
 }
@@ -110,7 +123,11 @@ impl Request {
         // SAFETY: the caller vouches for the request; every `RequestKind` uses the `bdev` parameters.
         unsafe {
             let context = (&raw mut (*raw).driver_ctx).cast::<Context>();
-            context.write(Context { holds: Cell::new(1), status: Cell::new(Status::Failed) });
+            context.write(Context {
+                holds: Cell::new(1),
+                status: Cell::new(Status::Failed),
+                cause: Cell::new(None),
+            });
             let (params, block_bytes) = (&(*raw).u.bdev, u64::from((*(*raw).bdev).blocklen));
             let bytes = params.num_blocks * block_bytes;
             let whole = matches!(kind, RequestKind::Read | RequestKind::Write)
@@ -177,6 +194,16 @@ impl Request {
     #[inline]
     pub fn complete(self, status: Status) {
         self.hold.context().status.set(status);
+    }
+
+    /// Why the latest device operation on its memory failed, of those that did. [`Status::Failed`] passes that on.
+    pub fn cause(&self) -> Option<Cause> {
+        self.hold.context().cause.get()
+    }
+
+    /// Fails the request with another cause.
+    pub fn fail(self, cause: Option<Cause>) {
+        self.hold.note_failure(cause);
     }
 
     /// The start of `range`, if the memory is in one piece and has that range.

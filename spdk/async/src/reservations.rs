@@ -21,7 +21,7 @@ pub use sys::spdk_nvmf_request as Request;
 use uuid::Uuid;
 
 use crate::host_command::{HostCommand, INTERNAL_ERROR};
-use crate::{BdevInfo, Executor, blocking, failed_flushes};
+use crate::{BdevInfo, Executor, admin, blocking, final_errors};
 
 /// The opcodes of Reservation Register, Acquire and Release.
 const CHANGES: [u8; 3] = [0x0d, 0x11, 0x15];
@@ -183,11 +183,7 @@ pub unsafe fn around_add(bdev: *const c_char, file: *const c_char, add: impl FnO
     let (Some(store), Some(bdev)) = (STORE.get(), BdevInfo::find(&name.to_string_lossy())) else {
         return add();
     };
-    let operations = sys::spdk_nvmf_ns_reservation_ops {
-        is_ptpl_capable: Some(can_persist),
-        update: Some(update),
-        load: Some(load),
-    };
+    let operations = sys::reservation_ops(can_persist, update, load);
     // SAFETY: SPDK copies the table.
     unsafe { sys::spdk_nvmf_set_custom_ns_reservation_ops(&raw const operations) };
     let file =
@@ -220,7 +216,8 @@ pub unsafe fn around_complete(
     // SAFETY: the caller vouches for the request.
     unsafe {
         let command = HostCommand::of(request);
-        failed_flushes::mark(command);
+        final_errors::mark(command);
+        admin::discovery::end(command);
         if CHANGES.contains(&command.opcode()) && complete_later(request, complete) {
             0
         } else {
@@ -258,26 +255,38 @@ unsafe fn complete_later(
 macro_rules! persist_reservations {
     () => {
         const _: () = {
-            use std::ffi::{c_char, c_int, c_void};
+            use std::ffi::{c_char, c_int};
 
             use $crate::reservations::{self, Request};
+            use $crate::sys::{spdk_nvmf_ns_opts as Options, spdk_nvmf_subsystem as Subsystem};
 
             unsafe extern "C" {
                 fn __real_spdk_nvmf_subsystem_add_ns_ext(
-                    _: *mut c_void,
+                    _: *mut Subsystem,
                     _: *const c_char,
-                    _: *const c_void,
+                    _: *const Options,
                     _: usize,
                     _: *const c_char,
                 ) -> u32;
                 fn __real_spdk_nvmf_request_complete(_: *mut Request) -> c_int;
             }
 
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_subsystem_add_ns_ext,
+                __real_spdk_nvmf_subsystem_add_ns_ext,
+                __wrap_spdk_nvmf_subsystem_add_ns_ext
+            );
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_request_complete,
+                __real_spdk_nvmf_request_complete,
+                __wrap_spdk_nvmf_request_complete
+            );
+
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_spdk_nvmf_subsystem_add_ns_ext(
-                subsystem: *mut c_void,
+                subsystem: *mut Subsystem,
                 bdev: *const c_char,
-                options: *const c_void,
+                options: *const Options,
                 options_bytes: usize,
                 file: *const c_char,
             ) -> u32 {

@@ -197,14 +197,22 @@ pub fn after_epoll_wait(group: c_int, events: c_int) {
 macro_rules! rest_when_idle {
     () => {
         const _: () = {
-            use std::ffi::{c_int, c_void};
+            use std::ffi::c_int;
 
             use $crate::rest::{self, Thread};
+            use $crate::sys::epoll_event;
 
             unsafe extern "C" {
                 fn __real_spdk_thread_poll(_: *mut Thread, _: u32, _: u64) -> c_int;
-                fn __real_epoll_wait(_: c_int, _: *mut c_void, _: c_int, _: c_int) -> c_int;
+                fn __real_epoll_wait(_: c_int, _: *mut epoll_event, _: c_int, _: c_int) -> c_int;
             }
+
+            $crate::same_signature!(
+                $crate::sys::spdk_thread_poll,
+                __real_spdk_thread_poll,
+                __wrap_spdk_thread_poll
+            );
+            $crate::same_signature!($crate::sys::epoll_wait, __real_epoll_wait, __wrap_epoll_wait);
 
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_spdk_thread_poll(
@@ -219,7 +227,7 @@ macro_rules! rest_when_idle {
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_epoll_wait(
                 group: c_int,
-                events: *mut c_void,
+                events: *mut epoll_event,
                 most: c_int,
                 timeout_ms: c_int,
             ) -> c_int {

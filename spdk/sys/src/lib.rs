@@ -40,3 +40,36 @@ pub unsafe fn set_qos_rate_limits(
         spdk_bdev_set_qos_rate_limits(bdev, limits, done, argument);
     }
 }
+
+/// The hooks for reservations, whose fields SPDK 26.05 has renamed.
+pub fn reservation_ops(
+    can_persist: unsafe extern "C" fn(*const spdk_nvmf_ns) -> bool,
+    store: unsafe extern "C" fn(*const spdk_nvmf_ns, *const spdk_nvmf_reservation_info) -> std::ffi::c_int,
+    load: unsafe extern "C" fn(*const spdk_nvmf_ns, *mut spdk_nvmf_reservation_info) -> std::ffi::c_int,
+) -> spdk_nvmf_ns_reservation_ops {
+    let (is_ptpl_capable, store, load) = (Some(can_persist), Some(store), Some(load));
+    #[cfg(since_26_05)]
+    return spdk_nvmf_ns_reservation_ops { is_ptpl_capable, ptpl_store: store, ptpl_load: load };
+    #[cfg(not(since_26_05))]
+    return spdk_nvmf_ns_reservation_ops { is_ptpl_capable, update: store, load };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! keep {
+    ($($item:item)*) => { $($item)* };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! leave_out {
+    ($($item:item)*) => {};
+}
+
+// These keep their items only with such an SPDK. Another crate's macros cannot see this crate's configuration.
+#[cfg(not(since_26_05))]
+#[doc(hidden)]
+pub use {keep as before_26_05, leave_out as since_26_05};
+#[cfg(since_26_05)]
+#[doc(hidden)]
+pub use {keep as since_26_05, leave_out as before_26_05};

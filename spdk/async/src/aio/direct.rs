@@ -7,10 +7,12 @@
 //! | On such a device | A few. File systems sleep for room in the queue despite `RWF_NOWAIT` |
 //! | Anything else, such as MD or device mapper | None. These sleep too, and some kernels' MD mishandles the flag |
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
+
+use crate::BlockDevice;
 
 /// A file's transfers may take this part of its device's queue. The kernel may split each into several.
 const QUEUE_DIVISOR: usize = 4;
@@ -50,11 +52,8 @@ impl Direct {
 
 /// The room in the request queue of a device, or of the disk that it is a partition of.
 fn queue_slots(device: u64) -> Option<usize> {
-    let folder = format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device));
-    let disk = [format!("{folder}/."), format!("{folder}/..")]
-        .into_iter()
-        .find(|disk| fs::metadata(format!("{disk}/mq")).is_ok())?;
-    fs::read_to_string(format!("{disk}/queue/nr_requests")).ok()?.trim().parse().ok()
+    let disk = BlockDevice::numbered(device).whole();
+    disk.number("queue/nr_requests").filter(|_| disk.0.join("mq").exists()).map(|slots| slots as usize)
 }
 
 fn is_on(file: &File, kind: libc::c_long) -> bool {

@@ -6,19 +6,20 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::FileTypeExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, Thread};
 
 use crossbeam_queue::ArrayQueue;
 use spdk_sys as sys;
 
 use super::direct::Direct;
-use super::kernel::{Context, DEPTH, Transfer};
+use super::kernel::{Context, Transfer};
 use super::ledger::Gate;
 use super::load::Load;
 use super::shared_file::SharedFile;
+use super::{ranges, slots};
+use crate::BlockDevice;
 use crate::blocking::spawn_thread;
 use crate::thread::send;
 
@@ -32,9 +33,31 @@ pub(super) struct Inbox {
     pub ended: ArrayQueue<(u64, i64)>,
 }
 
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        slots::CONTEXTS.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
 impl Inbox {
+    /// It makes do with fewer slots if the machine is short of them.
     pub fn new(descriptor: RawFd) -> io::Result<Self> {
-        Ok(Self { context: Context::new(descriptor, DEPTH)?, ended: ArrayQueue::new(DEPTH) })
+        let mut depth = slots::depth();
+        let context = loop {
+            match Context::new(descriptor, depth) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && depth > slots::LEAST_DEPTH => {
+                    depth = slots::LEAST_DEPTH.max(depth / 4);
+                }
+                context => break context?,
+            }
+        };
+        slots::CONTEXTS.fetch_add(1, Ordering::Relaxed);
+        Ok(Self { context, ended: ArrayQueue::new(depth) })
+    }
+
+    /// The most requests that its channel may have in flight.
+    pub fn depth(&self) -> usize {
+        self.ended.capacity()
     }
 
     fn end(&self, tag: u64, errno: i32) {
@@ -49,10 +72,10 @@ pub(super) struct LentTransfer(pub Transfer);
 // SAFETY: the channel leaves the vectors and their memory alone while the transfer is in flight.
 unsafe impl Send for LentTransfer {}
 
-/// A call of `fallocate`.
+/// An unmap, or a write of zeroes.
 pub(super) struct RangeCommand {
     pub tag: u64,
-    pub mode: i32,
+    pub is_unmap: bool,
     pub offset: u64,
     pub bytes: u64,
 }
@@ -112,7 +135,7 @@ impl<T> Drop for Helper<T> {
 pub(super) struct OpenFile {
     pub bdev: String,
     file: Arc<SharedFile>,
-    is_device: bool,
+    pub device: Option<BlockDevice>,
     pub direct: Direct,
     pub load: Arc<Load>,
     /// The file has refused `RWF_NOWAIT`, so every transfer goes through the thread.
@@ -120,20 +143,23 @@ pub(super) struct OpenFile {
     is_removed: AtomicBool,
     /// A job of the pool is asking for the size.
     pub is_being_measured: AtomicBool,
+    /// It is locked only to copy or to replace the name.
+    pub degraded_array: Mutex<Option<String>>,
     /// The `errno` of the latest request that failed, or 0.
     pub last_errno: AtomicI32,
     pub transfers: Helper<LentTransfer>,
     /// Each job is the tag of a flush.
     pub flushes: Helper<u64>,
     pub ranges: Helper<RangeCommand>,
-    /// Each job is the tag of a request that has failed. It ends with `ENODEV` if the device is gone.
-    pub size_checks: Helper<u64>,
+    /// Each job is the tag and the `errno` of a request that has failed. It ends with `ENODEV` if the device is gone.
+    pub size_checks: Helper<(u64, i32)>,
 }
 
 impl OpenFile {
     /// It can block.
     pub fn start(file: Arc<SharedFile>, bdev: String) -> io::Result<Arc<Self>> {
-        let (direct, is_device) = (Direct::of(&file)?, file.metadata()?.file_type().is_block_device());
+        let (direct, device) = (Direct::of(&file)?, BlockDevice::of(&file.metadata()?));
+        let (is_device, [flushed, checked]) = (device.is_some(), [(); 2].map(|()| device.clone()));
         let [to_submit, to_flush, for_ranges, to_check] = [(); 4].map(|()| Arc::clone(&file));
         let (load, most_in_kernel) = (Arc::<Load>::default(), direct.most_in_kernel);
         let syncs = direct.kernel_syncs.then(|| Context::new(file.as_raw_fd(), 1).ok()).flatten();
@@ -141,21 +167,26 @@ impl OpenFile {
         Ok(Arc::new(Self {
             bdev,
             direct,
-            is_device,
+            device,
             load: Arc::clone(&load),
             needs_helper: AtomicBool::new(false),
             is_removed: AtomicBool::new(false),
             is_being_measured: AtomicBool::new(false),
+            degraded_array: Mutex::default(),
             last_errno: AtomicI32::new(0),
             transfers: Helper::start("aio_submit", move |jobs| {
                 load.wait_for_room(most_in_kernel, || jobs.len());
                 submit_transfer(&to_submit, jobs);
             })?,
             flushes: Helper::start("aio_flush", move |jobs| {
-                flush(&to_flush, is_device, syncs.as_ref(), jobs)
+                flush(&to_flush, flushed.as_ref(), syncs.as_ref(), jobs)
             })?,
-            ranges: Helper::start("aio_range", move |jobs| run_range_command(&for_ranges, &gate, jobs))?,
-            size_checks: Helper::start("aio_size", move |jobs| check_size(&to_check, is_device, jobs))?,
+            ranges: Helper::start("aio_range", move |jobs| {
+                run_range_command(&for_ranges, is_device, &gate, jobs)
+            })?,
+            size_checks: Helper::start("aio_size", move |jobs| {
+                check_size(&to_check, checked.as_ref(), jobs)
+            })?,
             file,
         }))
     }
@@ -170,7 +201,7 @@ impl OpenFile {
 
     /// It can block.
     pub fn size_bytes(&self) -> Option<u64> {
-        size_bytes(&self.file, self.is_device)
+        size_bytes(&self.file, self.device.as_ref())
     }
 
     /// Removes the bdev, whose device is gone, as the AIO module does. Call it on an SPDK thread.
@@ -206,12 +237,12 @@ fn submit_transfer(file: &File, jobs: &Jobs<LentTransfer>) {
 
 /// One `fsync` serves every flush that was waiting when it began. The kernel reports an error only once, so
 /// an error also fails those that have arrived since. A file that was cut to nothing has lost what it was to keep.
-fn flush(file: &File, is_device: bool, context: Option<&Context>, jobs: &Jobs<u64>) {
+fn flush(file: &File, device: Option<&BlockDevice>, context: Option<&Context>, jobs: &Jobs<u64>) {
     let take_waiting = || std::iter::from_fn(|| jobs.pop()).take(MOST_JOBS);
     let mut waiting: Vec<_> = take_waiting().collect();
     let synced = context.and_then(|context| context.sync(file.as_raw_fd()));
     let errno = match errno_of(synced.unwrap_or_else(|| file.sync_all())) {
-        0 if size_bytes(file, is_device) == Some(0) => libc::ENODEV,
+        0 if size_bytes(file, device) == Some(0) => libc::ENODEV,
         errno => errno,
     };
     if errno != 0 {
@@ -220,13 +251,14 @@ fn flush(file: &File, is_device: bool, context: Option<&Context>, jobs: &Jobs<u6
     waiting.into_iter().for_each(|(inbox, tag)| inbox.end(tag, errno));
 }
 
-fn run_range_command(file: &File, gate: &Gate, jobs: &Jobs<RangeCommand>) {
-    let Some((inbox, RangeCommand { tag, mode, offset, bytes })) = jobs.pop() else { return };
+fn run_range_command(file: &File, is_device: bool, gate: &Gate, jobs: &Jobs<RangeCommand>) {
+    let Some((inbox, RangeCommand { tag, is_unmap, offset, bytes })) = jobs.pop() else { return };
     let ended = gate.pass(|| {
-        // SAFETY: the call takes no memory.
-        let code =
-            unsafe { libc::fallocate(file.as_raw_fd(), mode, offset.cast_signed(), bytes.cast_signed()) };
-        errno_of(if code == 0 { Ok(()) } else { Err(io::Error::last_os_error()) })
+        errno_of(if is_unmap {
+            ranges::unmap(file, is_device, offset, bytes)
+        } else {
+            ranges::zero(file, offset, bytes)
+        })
     });
     // The process is ending otherwise, and a host should repeat the request and not see it fail.
     if let Some(errno) = ended {
@@ -234,19 +266,21 @@ fn run_range_command(file: &File, gate: &Gate, jobs: &Jobs<RangeCommand>) {
     }
 }
 
-/// The file's size now, if it can be told. A device that was detached has the size 0.
-fn size_bytes(file: &File, is_device: bool) -> Option<u64> {
-    if is_device {
+/// The file's size now, if it can be told. A device that was pulled or detached has the size 0.
+fn size_bytes(file: &File, device: Option<&BlockDevice>) -> Option<u64> {
+    match device {
+        Some(device) if device.is_gone() => Some(0),
         // SAFETY: the descriptor is open. Unlike a seek to the end, this does not wait for a `fallocate`.
-        Some(unsafe { sys::spdk_fd_get_size(file.as_raw_fd()) })
-    } else {
-        file.metadata().ok().map(|metadata| metadata.len())
+        Some(_) => Some(unsafe { sys::spdk_fd_get_size(file.as_raw_fd()) }),
+        None => file.metadata().ok().map(|metadata| metadata.len()),
     }
 }
 
 /// One look at the size serves every request that was waiting when it began.
-fn check_size(file: &File, is_device: bool, jobs: &Jobs<u64>) {
+fn check_size(file: &File, device: Option<&BlockDevice>, jobs: &Jobs<(u64, i32)>) {
     let waiting: Vec<_> = std::iter::from_fn(|| jobs.pop()).take(MOST_JOBS).collect();
-    let errno = if size_bytes(file, is_device) == Some(0) { libc::ENODEV } else { 0 };
-    waiting.into_iter().for_each(|(inbox, tag)| inbox.end(tag, errno));
+    let is_gone = size_bytes(file, device) == Some(0);
+    waiting
+        .into_iter()
+        .for_each(|(inbox, (tag, errno))| inbox.end(tag, if is_gone { libc::ENODEV } else { errno }));
 }

@@ -8,8 +8,6 @@ use spdk_sys as sys;
 
 use super::ledger::{Listed, Route};
 
-/// The most transfers that one context has in flight.
-pub(super) const DEPTH: usize = 128;
 const FSYNC: u16 = 2;
 const READ_VECTORS: u16 = 7;
 const WRITE_VECTORS: u16 = 8;

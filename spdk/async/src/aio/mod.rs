@@ -15,23 +15,26 @@ mod file;
 mod kernel;
 mod load;
 mod queue;
+mod ranges;
 mod shared_file;
+mod slots;
 mod spdk_module;
 mod takeover;
 
 use std::fs::File;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use file::OpenFile;
+pub use slots::{TooFewSlots, aio_depth_for, share_aio_slots};
 use spdk_sys as sys;
 use takeover::Source;
 
 use crate::thread::assert_app_thread;
 use crate::timer::within;
-use crate::{BdevInfo, blocking};
+use crate::{BdevInfo, BlockDevice, blocking};
 
 /// How long [`NonBlocking::follow_size`] waits for the size.
 const SIZE_PATIENCE: Duration = Duration::from_secs(1);
@@ -75,6 +78,11 @@ impl NonBlocking {
         (errno != 0).then(|| io::Error::from_raw_os_error(errno))
     }
 
+    /// The MD array at or beneath the device that lacked a member when [`Self::follow_size`] last looked.
+    pub fn degraded_array(&self) -> Option<String> {
+        self.source.file.degraded_array.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
     /// Grows the bdev if its file or device has grown, and removes it if that is gone. It does nothing if the
     /// size is not known within a second, or is still being asked for.
     ///
@@ -89,6 +97,8 @@ impl NonBlocking {
         let measured = Arc::clone(file);
         let size = blocking::run_apart(move || {
             let size_bytes = measured.size_bytes();
+            let degraded = measured.device.as_ref().and_then(BlockDevice::degraded_array);
+            *measured.degraded_array.lock().unwrap_or_else(PoisonError::into_inner) = degraded;
             measured.is_being_measured.store(false, Ordering::Relaxed);
             Ok(size_bytes)
         });

@@ -13,9 +13,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use spdk_sys as sys;
 
 use super::file::{Inbox, LentTransfer, OpenFile, RangeCommand};
-use super::kernel::{DEPTH, Event, Transfer};
+use super::kernel::{Event, Transfer};
 use super::spdk_module::original;
-use crate::{Executor, IoDevice, RequestKind, Ticker};
+use crate::{Cause, Executor, IoDevice, RequestKind, Ticker};
 
 /// A request's tag is its address. This bit is added for the try that must not sleep.
 const IS_FIRST_TRY: u64 = 1;
@@ -84,7 +84,7 @@ unsafe extern "C" fn submit_with_memory(
     let requests = &unsafe { IoDevice::<Queue>::value(channel) }.requests;
     if !is_ready {
         Pending(io).complete(sys::SPDK_BDEV_IO_STATUS_FAILED);
-    } else if requests.in_flight.get() == DEPTH {
+    } else if requests.in_flight.get() == requests.inbox.depth() {
         Pending(io).complete(sys::SPDK_BDEV_IO_STATUS_NOMEM);
     } else {
         requests.in_flight.update(|count| count + 1);
@@ -141,15 +141,12 @@ impl Pending {
 impl Requests {
     fn start(&self, request: Pending) {
         let (file, tag) = (&self.file, request.tag());
-        let range = |mode| RangeCommand { tag, mode, offset: request.offset(), bytes: request.bytes() };
+        let range =
+            |is_unmap| RangeCommand { tag, is_unmap, offset: request.offset(), bytes: request.bytes() };
         let is_queued = match request.kind() {
             Some(RequestKind::Flush) => file.flushes.send(&self.inbox, tag),
-            Some(RequestKind::Unmap) => {
-                file.ranges.send(&self.inbox, range(libc::FALLOC_FL_KEEP_SIZE | libc::FALLOC_FL_PUNCH_HOLE))
-            }
-            Some(RequestKind::WriteZeroes) => {
-                file.ranges.send(&self.inbox, range(libc::FALLOC_FL_ZERO_RANGE))
-            }
+            Some(RequestKind::Unmap) => file.ranges.send(&self.inbox, range(true)),
+            Some(RequestKind::WriteZeroes) => file.ranges.send(&self.inbox, range(false)),
             _ if !self.may_submit_directly() => self.hand_over(&request),
             _ => {
                 let transfer = request.transfer(tag | IS_FIRST_TRY);
@@ -210,7 +207,7 @@ impl Requests {
         let request =
             Pending(ptr::with_exposed_provenance_mut((tag & !(IS_FIRST_TRY | HAS_FAILED)) as usize));
         if tag & HAS_FAILED != 0 {
-            return self.fail(request, result);
+            return self.fail(request, -result as i32);
         }
         let is_transfer = request.is_transfer();
         if result == if is_transfer { request.bytes().cast_signed() } else { 0 } {
@@ -220,32 +217,43 @@ impl Requests {
             self.file.needs_helper.store(true, Relaxed);
         }
         // An error of the medium has cost the drive's own retries already.
-        let is_medium_error = [libc::EIO, libc::ENODATA].into_iter().any(|errno| result == -i64::from(errno));
-        let must_wait = is_transfer && result == -i64::from(libc::EAGAIN);
+        // A write ends early only if there is no room for the rest.
+        let is_short_write = result >= 0 && request.kind() == Some(RequestKind::Write);
+        let errno = if is_short_write { libc::ENOSPC } else { (-result).max(0) as i32 };
+        let is_medium_error = Cause::of_errno(errno, true) == Some(Cause::Unreadable);
+        let must_wait = is_transfer && errno == libc::EAGAIN;
         if !must_wait && (tag & IS_FIRST_TRY == 0 || is_medium_error) {
             self.report(&request, result);
-            let is_gone = result == -i64::from(libc::ENODEV);
-            if is_gone || !self.file.size_checks.send(&self.inbox, request.tag() | HAS_FAILED) {
-                self.fail(request, result);
+            if errno == libc::ENODEV
+                || !self.file.size_checks.send(&self.inbox, (request.tag() | HAS_FAILED, errno))
+            {
+                self.fail(request, errno);
             }
         } else if !self.hand_over(&request) {
             self.complete(request, sys::SPDK_BDEV_IO_STATUS_NOMEM);
         }
     }
 
-    fn complete(&self, request: Pending, status: sys::spdk_bdev_io_status) {
+    fn count_ended(&self, request: &Pending) {
         self.in_flight.update(|count| count - 1);
         self.file.load.remove(request.is_transfer());
+    }
+
+    fn complete(&self, request: Pending, status: sys::spdk_bdev_io_status) {
+        self.count_ended(&request);
         request.complete(status);
     }
 
-    /// Fails a request, and removes the bdev if `result` says that its device is gone.
+    /// Fails a request, and removes the bdev if `errno` says that its device is gone.
     #[cold]
-    fn fail(&self, request: Pending, result: i64) {
-        if result == -i64::from(libc::ENODEV) {
+    fn fail(&self, request: Pending, errno: i32) {
+        if errno == libc::ENODEV {
             self.file.remove_bdev();
         }
-        self.complete(request, sys::SPDK_BDEV_IO_STATUS_FAILED);
+        self.count_ended(&request);
+        let cause = Cause::of_errno(errno, request.kind() == Some(RequestKind::Read));
+        // SAFETY: this is the request's thread, and it is completed once.
+        unsafe { Cause::fail(cause, request.0) };
     }
 
     /// Logs a failure.

@@ -1,23 +1,15 @@
 //! What is known of the inside of SPDK's AIO module.
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_char, c_void};
 use std::io::{self, Read};
 use std::mem::offset_of;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::OnceLock;
 
 use serde_json::Value;
-use spdk_sys as sys;
-
-/// How the module's private structure for a bdev starts. No header declares it, so the descriptor is used only
-/// if everything around it is as the bdev says.
-#[repr(C)]
-struct FileDisk {
-    _reset: [*mut c_void; 2],
-    bdev: sys::spdk_bdev,
-    filename: *mut c_char,
-    descriptor: c_int,
-}
+// An installed SPDK comes without the source that this layout is checked against. So the descriptor is used only if
+// everything around it is as the bdev says.
+use spdk_sys::{self as sys, zcache_file_disk as FileDisk};
 
 /// The module's function table. It is set before any bdev's table is replaced.
 pub(super) static ORIGINAL: OnceLock<sys::spdk_bdev_fn_table> = OnceLock::new();
@@ -36,10 +28,10 @@ pub(super) unsafe fn descriptor_of(bdev: *mut sys::spdk_bdev, details: &Value) -
     // it where that has one, and any number is a harmless argument to `fcntl`.
     let (filename, descriptor, flags) = unsafe {
         let disk = (*bdev).ctxt.cast::<FileDisk>();
-        if disk.addr() + offset_of!(FileDisk, bdev) != bdev.addr() {
+        if disk.addr() + offset_of!(FileDisk, disk) != bdev.addr() {
             return Err(unknown());
         }
-        ((*disk).filename, (*disk).descriptor, libc::fcntl((*disk).descriptor, libc::F_GETFL))
+        ((*disk).filename, (*disk).fd, libc::fcntl((*disk).fd, libc::F_GETFL))
     };
     let access = if details["aio"]["readonly"] == true { libc::O_RDONLY } else { libc::O_RDWR };
     let path = details["aio"]["filename"].as_str().ok_or_else(unknown)?;
@@ -69,7 +61,7 @@ pub(super) unsafe fn disown_descriptor(context: *mut c_void) -> *mut sys::spdk_b
     let disk = context.cast::<FileDisk>();
     // SAFETY: the caller vouches for the layout. The module takes -1 for a closed file.
     unsafe {
-        (*disk).descriptor = -1;
-        &raw mut (*disk).bdev
+        (*disk).fd = -1;
+        &raw mut (*disk).disk
     }
 }

@@ -218,8 +218,23 @@ macro_rules! share_transport_buffers {
                     _: u32,
                 ) -> c_int;
                 fn __real_spdk_nvmf_request_free_buffers(_: *mut Request, _: *mut Group, _: *mut Transport);
-                fn __real_nvmf_request_get_buffers_abort(_: *mut Request) -> bool;
             }
+
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_request_get_buffers,
+                __real_spdk_nvmf_request_get_buffers,
+                __wrap_spdk_nvmf_request_get_buffers
+            );
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_request_free_buffers,
+                __real_spdk_nvmf_request_free_buffers,
+                __wrap_spdk_nvmf_request_free_buffers
+            );
+            $crate::same_signature!(
+                $crate::sys::nvmf_request_get_buffers_abort,
+                __real_nvmf_request_get_buffers_abort,
+                __wrap_nvmf_request_get_buffers_abort
+            );
 
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_spdk_nvmf_request_get_buffers(
@@ -247,11 +262,25 @@ macro_rules! share_transport_buffers {
                 }
             }
 
-            #[unsafe(no_mangle)]
-            unsafe extern "C" fn __wrap_nvmf_request_get_buffers_abort(request: *mut Request) -> bool {
-                // SAFETY: only the transport calls this.
-                unsafe { buffer_shares::abort(request) || __real_nvmf_request_get_buffers_abort(request) }
-            }
+            $crate::sys::before_26_05! { $crate::wrap_get_buffers_abort!(); }
+            $crate::sys::since_26_05! { $crate::wrap_get_buffers_abort!(group: *mut Group); }
         };
+    };
+}
+
+/// Takes the parameters that follow the request.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! wrap_get_buffers_abort {
+    ($($name:ident: $kind:ty)?) => {
+        unsafe extern "C" {
+            fn __real_nvmf_request_get_buffers_abort(_: *mut Request $(, _: $kind)?) -> bool;
+        }
+
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn __wrap_nvmf_request_get_buffers_abort(request: *mut Request $(, $name: $kind)?) -> bool {
+            // SAFETY: only the transport calls this.
+            unsafe { buffer_shares::abort(request) || __real_nvmf_request_get_buffers_abort(request $(, $name)?) }
+        }
     };
 }

@@ -3,8 +3,8 @@
 //! Invariant: SPDK's channel and the descriptor are held until the channel is closed or dropped and
 //! its last operation has completed.
 
+mod nvme;
 mod operation;
-mod report_command;
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -12,6 +12,7 @@ use std::ptr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub(crate) use nvme::NvmeCommand;
 pub(crate) use operation::Verb;
 pub use operation::{IoError, Operation, TransferOperation};
 use operation::{Order, Pool};
@@ -186,14 +187,17 @@ impl<M: Memory> Channel<M> {
         memory: M,
         range: Range<usize>,
     ) -> TransferOperation<M> {
-        let (operation, region) = (Operation::new(&self.0), memory.region());
-        operation.lend(memory);
-        TransferOperation(if range.start <= range.end && range.end <= region.len() {
-            let start = region.cast::<u8>().wrapping_add(range.start);
-            operation.start(Order { verb, offset, bytes: range.len() as u64, start }, None)
-        } else {
-            operation.refuse(IoError::Failed)
-        })
+        Operation::new(&self.0).on_memory(verb, offset, memory, range)
+    }
+
+    /// Whether the bdev takes [`Command::Unmap`]. One that is closed fails it like any other command.
+    pub fn can_unmap(&self) -> bool {
+        // SAFETY: the descriptor is open while the channel is.
+        self.0.closed.get()
+            || unsafe {
+                let bdev = sys::spdk_bdev_desc_get_bdev(self.0.descriptor);
+                sys::spdk_bdev_io_type_supported(bdev, sys::SPDK_BDEV_IO_TYPE_UNMAP)
+            }
     }
 
     /// Runs a command that carries no data.
@@ -227,5 +231,18 @@ impl<M: Memory> Channel<M> {
         if self.0.opener.is_removed() && !self.0.closed.get() {
             self.close();
         }
+    }
+
+    /// Runs an I/O or an admin command on `range` of `memory`. An admin command gives its result in place of an offset.
+    pub(crate) fn pass_through(
+        &self,
+        verb: Verb,
+        command: NvmeCommand,
+        memory: M,
+        range: Range<usize>,
+    ) -> TransferOperation<M> {
+        let operation = Operation::new(&self.0);
+        operation.set_command(command);
+        operation.on_memory(verb, 0, memory, range)
     }
 }

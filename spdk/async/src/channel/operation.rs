@@ -13,11 +13,10 @@ use std::task::{Context, Poll, Waker};
 
 use spdk_sys as sys;
 
-use super::Shared;
-use super::report_command::ReportCommand;
+use super::{NvmeCommand, Shared};
 use crate::request::Hold;
 use crate::waits::FirstSeen;
-use crate::{Memory, Request};
+use crate::{Cause, Memory, Request};
 
 /// Why a device operation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,8 +41,9 @@ pub(crate) enum Verb {
     FinishZone,
     /// The memory is an array of `spdk_bdev_zone_info`.
     ReportZones,
-    /// The memory takes a report as NVMe lays it out.
-    ReportNvmeZones,
+    /// These run the slot's command.
+    NvmeIo,
+    NvmeAdmin,
 }
 
 /// What to submit.
@@ -81,6 +81,7 @@ struct Slot<M: Memory> {
     wait: UnsafeCell<sys::spdk_bdev_io_wait_entry>,
     /// The slot that the channel allocated before this one.
     older: Option<NonNull<Slot<M>>>,
+    command: Cell<NvmeCommand>,
 }
 
 /// A channel's slots. It grows to the most operations that were ever alive at once.
@@ -133,6 +134,7 @@ impl<M: Memory> Slot<M> {
             vectors: RefCell::default(),
             wait: UnsafeCell::default(),
             older: pool.newest.get(),
+            command: Cell::default(),
         })));
         pool.newest.set(Some(slot));
         slot
@@ -154,8 +156,10 @@ impl<M: Memory> Slot<M> {
         let (desc, ch, shift) = (channel.descriptor, channel.raw.get(), channel.block_shift);
         let (block, blocks, start) =
             (order.offset >> shift, order.bytes >> shift, order.start.cast::<c_void>());
-        let whole_blocks =
-            if order.verb == Verb::ReportZones { order.offset } else { order.offset | order.bytes };
+        let whole_blocks = match order.verb {
+            Verb::ReportZones | Verb::NvmeIo | Verb::NvmeAdmin => order.offset,
+            _ => order.offset | order.bytes,
+        };
         if whole_blocks & ((1 << shift) - 1) != 0 {
             return -libc::EINVAL;
         }
@@ -205,10 +209,14 @@ impl<M: Memory> Slot<M> {
                     done,
                     argument,
                 ),
-                Verb::ReportNvmeZones => {
-                    let (command, bytes) = (ReportCommand::new(block, order.bytes), order.bytes as usize);
-                    let command = (&raw const command).cast();
+                Verb::NvmeIo => {
+                    let (command, bytes) = (self.command.as_ptr().cast(), order.bytes as usize);
                     sys::spdk_bdev_nvme_io_passthru(desc, ch, command, start, bytes, done, argument)
+                }
+                Verb::NvmeAdmin => {
+                    let (command, bytes) = (self.command.as_ptr().cast(), order.bytes as usize);
+                    let start = if bytes == 0 { ptr::null_mut() } else { start };
+                    sys::spdk_bdev_nvme_admin_passthru(desc, ch, command, start, bytes, done, argument)
                 }
                 Verb::ReportZones => {
                     let zones = order.bytes as usize / size_of::<sys::spdk_bdev_zone_info>();
@@ -277,9 +285,23 @@ impl<M: Memory> Slot<M> {
                 let offset = block.saturating_mul(1 << this.channel().block_shift);
                 this.order.update(|order| Order { offset, ..order });
             }
+            if !success || this.order.get().verb == Verb::NvmeAdmin {
+                this.note_status(io);
+            }
             sys::spdk_bdev_free_io(io);
             Self::finish(slot, success);
         }
+    }
+
+    /// # Safety
+    /// `io` must be the slot's, and have completed.
+    #[cold]
+    unsafe fn note_status(&self, io: *mut sys::spdk_bdev_io) {
+        let (mut result, mut kind, mut code) = (0, 0, 0);
+        // SAFETY: the caller vouches for it.
+        unsafe { sys::spdk_bdev_io_get_nvme_status(io, &raw mut result, &raw mut kind, &raw mut code) };
+        self.order.update(|order| Order { offset: result.into(), ..order });
+        self.request.set(self.request.take().inspect(|hold| hold.note_failure(Cause::of_status(kind, code))));
     }
 
     /// # Safety
@@ -356,9 +378,27 @@ impl<M: Memory> Operation<M> {
         covered && !vectors.is_empty()
     }
 
+    pub(crate) fn set_command(&self, command: NvmeCommand) {
+        self.slot().command.set(command);
+    }
+
+    /// Starts it on `range` of `memory`, which it gives back.
     #[inline]
-    pub(crate) fn lend(&self, memory: M) {
+    pub(crate) fn on_memory(
+        self,
+        verb: Verb,
+        offset: u64,
+        memory: M,
+        range: Range<usize>,
+    ) -> TransferOperation<M> {
+        let region = memory.region();
         self.slot().memory.set(Some(memory));
+        TransferOperation(if range.start <= range.end && range.end <= region.len() {
+            let start = region.cast::<u8>().wrapping_add(range.start);
+            self.start(Order { verb, offset, bytes: range.len() as u64, start }, None)
+        } else {
+            self.refuse(IoError::Failed)
+        })
     }
 
     /// Submits `order`, whose memory must be that of `request` or what was lent.

@@ -53,6 +53,17 @@ macro_rules! fence_dead_queues {
                 fn __real_nvmf_qpair_abort_pending_zcopy_reqs(_: *mut Queue);
             }
 
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_request_exec,
+                __real_spdk_nvmf_request_exec,
+                __wrap_spdk_nvmf_request_exec
+            );
+            $crate::same_signature!(
+                $crate::sys::nvmf_qpair_abort_pending_zcopy_reqs,
+                __real_nvmf_qpair_abort_pending_zcopy_reqs,
+                __wrap_nvmf_qpair_abort_pending_zcopy_reqs
+            );
+
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_spdk_nvmf_request_exec(request: *mut Request) {
                 // SAFETY: only the target calls this.

@@ -5,7 +5,7 @@
 //! pause that is still queued. A pause also holds all admin commands for as long as its namespace has a request.
 //!
 //! A program that links SPDK statically can invoke [`order_subsystem_changes`](crate::order_subsystem_changes),
-//! and give the linker `--wrap` for the five functions that the macro names. That orders the calls on the
+//! and give the linker `--wrap` for the functions that the macro names. That orders the calls on the
 //! application thread. It cannot reach SPDK's own answers to a bdev that goes or grows, so use
 //! [`Vbdev::withdraw`](crate::Vbdev::withdraw) and [`Vbdev::announce_size`](crate::Vbdev::announce_size).
 
@@ -111,8 +111,8 @@ impl Calls {
 }
 
 /// Defines the wrappers of `spdk_nvmf_subsystem_start`, `spdk_nvmf_subsystem_pause`,
-/// `spdk_nvmf_subsystem_resume`, `spdk_nvmf_subsystem_stop` and `spdk_nvmf_subsystem_destroy`. See
-/// [the module](crate::subsystems).
+/// `spdk_nvmf_subsystem_resume`, `spdk_nvmf_subsystem_stop`, `spdk_nvmf_subsystem_stop_for_destroy` and
+/// `spdk_nvmf_subsystem_destroy`. See [the module](crate::subsystems).
 #[macro_export]
 macro_rules! order_subsystem_changes {
     () => {
@@ -137,6 +137,32 @@ macro_rules! order_subsystem_changes {
                 destroy: __real_spdk_nvmf_subsystem_destroy,
                 namespaces: NamespaceCalls::LINKED,
             };
+
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_subsystem_start,
+                __real_spdk_nvmf_subsystem_start,
+                __wrap_spdk_nvmf_subsystem_start
+            );
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_subsystem_pause,
+                __real_spdk_nvmf_subsystem_pause,
+                __wrap_spdk_nvmf_subsystem_pause
+            );
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_subsystem_resume,
+                __real_spdk_nvmf_subsystem_resume,
+                __wrap_spdk_nvmf_subsystem_resume
+            );
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_subsystem_stop,
+                __real_spdk_nvmf_subsystem_stop,
+                __wrap_spdk_nvmf_subsystem_stop
+            );
+            $crate::same_signature!(
+                $crate::sys::spdk_nvmf_subsystem_destroy,
+                __real_spdk_nvmf_subsystem_destroy,
+                __wrap_spdk_nvmf_subsystem_destroy
+            );
 
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_spdk_nvmf_subsystem_start(
@@ -171,6 +197,24 @@ macro_rules! order_subsystem_changes {
 
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __wrap_spdk_nvmf_subsystem_stop(
+                subsystem: Raw,
+                done: Changed,
+                argument: *mut c_void,
+            ) -> c_int {
+                // SAFETY: the callers are those of SPDK's function.
+                unsafe { CALLS.around_stop(subsystem, done, argument) }
+            }
+
+            $crate::sys::since_26_05! {
+                $crate::same_signature!(
+                    $crate::sys::spdk_nvmf_subsystem_stop_for_destroy,
+                    __wrap_spdk_nvmf_subsystem_stop_for_destroy
+                );
+            }
+
+            /// A plain stop does as well, since nothing here starts a subsystem again that has stopped.
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn __wrap_spdk_nvmf_subsystem_stop_for_destroy(
                 subsystem: Raw,
                 done: Changed,
                 argument: *mut c_void,

@@ -4,9 +4,12 @@
 //! states no limit, so it asks for 4 GiB, and the command never completes.
 
 use super::{Zone, ZoneState};
-use crate::channel::Verb;
+use crate::channel::{NvmeCommand, Verb};
 use crate::{DmaMemory, IoError, Opener, Zoning};
 
+const ZONE_MANAGEMENT_RECEIVE: u8 = 0x7a;
+/// Makes the header count only the zones in this report.
+const PARTIAL_REPORT: u32 = 1 << 16;
 const REPORT_BYTES: usize = 32 << 10;
 /// The size of a report's header, and of each descriptor after it.
 const ENTRY_BYTES: usize = 64;
@@ -36,9 +39,10 @@ impl Opener {
         let mut zones = Vec::new();
         while (zones.len() as u64) < zoning.zones {
             let (known, report) = (zones.len(), DmaMemory::zeroed(REPORT_BYTES).ok_or(IoError::Failed)?);
-            let offset = known as u64 * zoning.zone_bytes;
-            let (report, result) =
-                channel.on_memory(Verb::ReportNvmeZones, offset, report, 0..REPORT_BYTES).await;
+            let block = (known as u64 * zoning.zone_bytes) >> channel.0.block_shift;
+            let arguments = [block as u32, (block >> 32) as u32, REPORT_BYTES as u32 / 4 - 1, PARTIAL_REPORT];
+            let command = NvmeCommand::new(ZONE_MANAGEMENT_RECEIVE, 0, &arguments);
+            let (report, result) = channel.pass_through(Verb::NvmeIo, command, report, 0..REPORT_BYTES).await;
             result?;
             zones.extend(zones_of(&report, 1 << channel.0.block_shift).take(zoning.zones as usize - known));
             if zones.len() == known {

@@ -48,6 +48,8 @@ impl Mappings {
             // SAFETY: the caller vouches for it.
             unsafe { libc::syscall(libc::SYS_munmap, mapping.start, mapping.bytes) };
         }
+        // SAFETY: the call takes no memory. Pages that are locked could not be discarded.
+        unsafe { libc::syscall(libc::SYS_munlockall) };
         let private = &*heir::bequeath(self.private.len(), self.private.iter().copied()).unwrap_or_default();
         // SAFETY: the work makes bare calls on what was bequeathed. The memory goes after the last thread.
         unsafe {

@@ -7,13 +7,13 @@ use std::ffi::c_int;
 
 use spdk_sys as sys;
 
+use super::NOT_HANDLED;
+use crate::host_command::HostCommand;
+
 const IDENTIFY: u8 = 0x06;
 /// What Identify is asked for: the controller's data for one command set, and the NVM command set.
 const CONTROLLER_OF_COMMAND_SET: u8 = 0x06;
 const NVM_COMMAND_SET: u8 = 0;
-/// What a handler returns for a command that SPDK is to handle.
-const NOT_HANDLED: c_int = -1;
-
 /// 2 MiB, as a power of two of 4 KiB pages. A hard disk works off a full queue of them in a few seconds.
 const ZEROES_SHIFT: u8 = 9;
 /// 8 GiB of 512-byte sectors, or 64 GiB of 4 KiB ones.
@@ -46,7 +46,10 @@ unsafe extern "C" fn identify(request: *mut sys::spdk_nvmf_request) -> c_int {
         if limits[1] == 0 {
             limits[1] = ZEROES_SHIFT;
         }
-        if limits[4..] == [0; 4] {
+        // Linux takes a limit on discards to mean that they are offered, which SPDK does only if every namespace has
+        // them.
+        let can_unmap = |(_, bdev)| sys::spdk_bdev_io_type_supported(bdev, sys::SPDK_BDEV_IO_TYPE_UNMAP);
+        if limits[4..] == [0; 4] && HostCommand::of(request).bdevs().all(can_unmap) {
             limits[4..].copy_from_slice(&DISCARD_SECTORS.to_le_bytes());
         }
         sys::spdk_nvmf_request_copy_from_buf(request, data.cast(), bytes);

@@ -1,0 +1,17 @@
+/* Fails to compile if a declaration of wrapper.h differs from SPDK's own. It is never linked. */
+#include "wrapper.h"
+
+#include "lib/nvmf/nvmf_internal.h"
+#include "lib/nvmf/transport.h"
+#include "module/bdev/aio/bdev_aio.c"
+
+#define MEMBER(structure, name) (((struct structure *)0)->name)
+#define SAME_MEMBER(name)                                                                        \
+	_Static_assert(offsetof(struct file_disk, name) == offsetof(struct zcache_file_disk, name) && \
+		       __builtin_types_compatible_p(__typeof__(MEMBER(file_disk, name)),              \
+						    __typeof__(MEMBER(zcache_file_disk, name))),      \
+		       "the AIO module has moved " #name)
+
+SAME_MEMBER(disk);
+SAME_MEMBER(filename);
+SAME_MEMBER(fd);
