@@ -86,6 +86,7 @@ tests:
       - {series: 'zcache_fault{kind="flash-stalled",device="d"}', values: 1x5}
       - {series: 'zcache_fault{kind="state-folder",device="d"}', values: 1x5}
       - {series: 'zcache_fault{kind="listener-down",device="d"}', values: 1x5}
+      - {series: 'zcache_fault{kind="degraded",device="d"}', values: 1x5}
       - {series: 'zcache_fault{kind="out-of-resources",device="d"}', values: 1x5}
     alert_rule_test:
       - {alertname: ZcacheDiskStalled, eval_time: 0m}
@@ -112,6 +113,12 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, kind: listener-down, device: d}
             exp_annotations: {summary: "Hosts cannot connect at d."}
+      - {alertname: ZcacheDegraded, eval_time: 0m}
+      - alertname: ZcacheDegraded
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: degraded, device: d}
+            exp_annotations: {summary: "The array under d lacks a member."}
       - {alertname: ZcacheOutOfResources, eval_time: 0m}
       - alertname: ZcacheOutOfResources
         eval_time: 2m

@@ -68,7 +68,7 @@ def test_every_way_to_save_a_file_means_the_same(tmp_path, saved):
     assert ran.stdout.splitlines() == [
         f"cache flash: {tmp_path}/flash.img, 64 MiB, in zones of 1 MiB",
         f'  volume données: {tmp_path}/disk.img, 8 GiB {{"mode":"write-back","sequential_cutoff_kib":8192}}',
-        "nvme connect -t tcp -a 127.0.0.1 -s 4420 -n nqn.2026-01.test.zcache:a",
+        "nvme connect -t tcp -a 127.0.0.1 -s 4420 -n nqn.2026-01.test.zcache:a --reconnect-delay 1",
         "The config is valid.",
     ]
     assert os.listdir(tmp_path) == ["zcache.yaml"]
@@ -242,7 +242,7 @@ def test_several_caches_volumes_subsystems_and_listeners(start_target):
     # The harness passes --cores, which overrides the file's.
     target = start_target(Served, config=config)
     for port, nqn, mib in [(first, f"{NQN}1", 12), (second, f"{NQN}1", 12), (second, f"{NQN}2", 16)]:
-        assert f"nvme connect -t tcp -a 127.0.0.1 -s {port} -n {nqn}\n" in target.log()
+        assert f"nvme connect -t tcp -a 127.0.0.1 -s {port} -n {nqn} --reconnect-delay 1\n" in target.log()
         with Host(Export(port, nqn)) as host:
             assert host.size_bytes == mib * MIB
             host.write(0, bytes([mib]) * BLOCK)

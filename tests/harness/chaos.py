@@ -60,6 +60,7 @@ class Chaos:
         volume, (subsystem, export) = self._volumes[name], self._exports[name]
         shape = (self._disk(name).stat().st_size, volume["disk"].get("block_size", BLOCK), tag)
         model = BufferedModel(*shape, self._hazards) if volume.get("write_buffer_mib") else Model(*shape)
+        model.cannot_unmap()
 
         def exports() -> list[Export]:
             return [Export(port, subsystem["nqn"]) for port in subsystem["listeners"]]

@@ -67,7 +67,8 @@ class Checker:
 
     def write(self, offset: int, size: int, fua: bool = False) -> None:
         """Starts a write of new data."""
-        sectors, version = self.model.sectors(offset, size), self.model.new_version()
+        sectors = self.model.sectors(offset, size)
+        version = self.model.new_version(sectors)
         command = self.host.writing(offset, self.model.content(sectors, version), fua)
         self._change(command, sectors, version, self.model.acknowledged)
 
@@ -77,9 +78,15 @@ class Checker:
         self._change(self.host.zeroing(offset, size), sectors, ZEROES, self.model.acknowledged)
 
     def unmap(self, offset: int, size: int) -> None:
-        """Starts an unmap, after which a sector holds zeroes or what it held."""
+        """Starts an unmap, after which a sector holds what it held, or what the model says is uncovered."""
         sectors = self.model.sectors(offset, size)
-        self._change(self.host.unmapping(offset, size), sectors, ZEROES, self.model.perhaps)
+
+        def record(command: Command) -> None:
+            note = self.model.perhaps if command.status in (0, LOST) else self.model.failed
+            for uncovered in self.model.uncovered(sectors):
+                note(*uncovered)
+
+        self._submit(self.host.unmapping(offset, size), sectors, True, record)
 
     def _change(
         self, command: Command, sectors: range, version: int, done: Callable[[range, int], None]

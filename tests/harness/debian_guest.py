@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import tarfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from .app import DIE_WITH_PARENT
@@ -36,7 +37,14 @@ def _slot(address: str) -> str:
 class DebianGuest(Guest):
     """Boots `image`, which stays unchanged. The drive keeps its zones' states across a reboot."""
 
-    def __init__(self, image: Path, folder: Path, package: Path) -> None:
+    def __init__(
+        self,
+        image: Path,
+        folder: Path,
+        package: Path,
+        qemu: Sequence[str] = ("qemu-system-x86_64",),
+        flags: Sequence[str] = (),
+    ) -> None:
         self._monitor = folder / "monitor"
         with tarfile.open(folder / "package.img", "w") as archive:
             archive.add(package, "zcache.deb")
@@ -59,7 +67,7 @@ class DebianGuest(Guest):
             f"zoned.max_open={ACTIVE_ZONES},zoned.max_active={ACTIVE_ZONES}",
         ]
         command = [
-            *(*DIE_WITH_PARENT, "qemu-system-x86_64", "-accel", "tcg", "-cpu", _CPU, "-smp", "2"),
+            *(*DIE_WITH_PARENT, *qemu, "-accel", "tcg", "-cpu", _CPU, "-smp", "2"),
             *("-m", "4G", "-M", "q35,kernel-irqchip=split", "-nodefaults", "-display", "none"),
             *("-kernel", str(image / "vmlinuz"), "-initrd", str(image / "initrd")),
             *("-append", _KERNEL_OPTIONS, "-qmp", f"unix:{self._monitor},server=on,wait=off"),
@@ -69,7 +77,7 @@ class DebianGuest(Guest):
             command += ["-drive", f"if=none,format=raw,cache=unsafe,id={name},file={file}"]
         for device in devices:
             command += ["-device", device]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._process = subprocess.Popen([*command, *flags], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
     def write(self, path: str, text: str) -> None:
         encoded = base64.b64encode(text.encode()).decode()

@@ -1,6 +1,6 @@
 """A minimal Debian with systemd for QEMU, built once into the user's cache folder.
 
-It is this machine's release, from this machine's mirror. A package's dependencies are not installed in
+It comes from this machine's mirror. A package's dependencies are not installed in
 it. They wait in a repository on its disk, so that its apt finds them, and nothing else, without a network.
 """
 
@@ -8,8 +8,10 @@ import hashlib
 import os
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
+from .debian_archive import release_and_mirror
 from .paths import cache_folder, install_packages
 
 _HOST_PACKAGES = ("qemu-system-x86", "iproute2", "mmdebstrap", "uidmap", "fakeroot", "e2fsprogs", "dpkg-dev")
@@ -45,24 +47,20 @@ rm -rf root/var/lib/apt/lists/* root/var/cache/apt/*.bin root/etc/apt/sources.li
 echo 'deb [trusted=yes] file:/srv/packages ./' >root/etc/apt/sources.list
 cp root/boot/vmlinuz-* image/vmlinuz
 cp root/boot/initrd.img-* image/initrd
-/sbin/mke2fs -q -t ext4 -d root image/root.ext4 2G
+/sbin/mke2fs -q -t ext4 -d root image/root.ext4 3G
 """
 
 
-def _release_and_mirror() -> list[str]:
-    query = ["apt-get", "indextargets", "--format", "$(CODENAME) $(REPO_URI)"]
-    query += ["Label: Debian", "Component: main", "Created-By: Packages"]
-    for line in subprocess.check_output(query, text=True).splitlines():
-        if "-" not in line.split()[0]:
-            return line.split()
-    raise RuntimeError("apt knows no Debian mirror: run `apt-get update`")
+def provide_debian(depends: str, release: str | None = None, extras: Sequence[str] = ()) -> Path:
+    """Returns a folder with `vmlinuz`, `initrd` and `root.ext4`, whose apt can satisfy `depends`.
 
-
-def provide_debian(depends: str) -> Path:
-    """Returns a folder with `vmlinuz`, `initrd` and `root.ext4`, whose apt can satisfy `depends`."""
+    The release is this machine's by default. One of the `extras` may end in `/RELEASE-backports`.
+    """
     install_packages(*_HOST_PACKAGES)
-    release, mirror = _release_and_mirror()
-    recipe = repr((release, depends, _GUEST_PACKAGES, _FILES, _PACK))
+    own_release, mirror = release_and_mirror()
+    release, packages = release or own_release, (*_GUEST_PACKAGES, *extras)
+    suites = sorted({release, *(name.partition("/")[2] for name in extras if "/" in name)})
+    recipe = repr((release, depends, packages, _FILES, _PACK))
     image = cache_folder() / f"guest-debian-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
     if image.exists():
         return image
@@ -74,13 +72,13 @@ def provide_debian(depends: str) -> Path:
             (work / "files" / name).parent.mkdir(parents=True, exist_ok=True)
             (work / "files" / name).write_text(text)
         command = [
-            *("mmdebstrap", "--variant=apt", "--skip=cleanup/apt", f"--include={','.join(_GUEST_PACKAGES)}"),
+            *("mmdebstrap", "--variant=apt", "--skip=cleanup/apt", f"--include={','.join(packages)}"),
             *(f"--dpkgopt=path-exclude=*/modules/*/kernel/{folder}/*" for folder in _UNUSED_MODULES),
             "--dpkgopt=force-confold",
             "--essential-hook=sync-in files /",
             '--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get clean',
             '--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get satisfy -dy "$DEPENDS"',
-            *(release, "root.tar", mirror),
+            *(release, "root.tar", *(f"deb {mirror} {suite} main" for suite in suites)),
         ]
         subprocess.run(command, cwd=work, env=os.environ | {"DEPENDS": depends}, check=True)
         subprocess.run(["fakeroot", "sh", "-ec", _PACK], cwd=work, check=True)

@@ -1,9 +1,12 @@
 """zcache as an administrator sets it up in a `DebianGuest`, with the guest as its own host."""
 
 import json
+import subprocess
+from pathlib import Path
 from typing import Any
 
 from .debian_guest import DISK, ZNS_ADDRESS, DebianGuest
+from .paths import ROOT, built
 
 NQN = "nqn.2026-01.test.zcache:data"
 CONFIG = "/etc/zcache/zcache.yaml"
@@ -23,6 +26,13 @@ caches:
 subsystems:
   - {{nqn: "{NQN}", volumes: [data], listeners: ["127.0.0.1:4420"]}}
 """
+
+
+def build_package(folder: Path) -> tuple[Path, str]:
+    """The Debian package, and what it depends on."""
+    subprocess.run([ROOT / "packaging/build-deb.sh", built("zcache").parent, folder], check=True)
+    (package,) = folder.glob("zcache_*.deb")
+    return package, subprocess.check_output(["dpkg-deb", "--field", package, "Depends"], text=True).strip()
 
 
 class Deployment:

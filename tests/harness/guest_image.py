@@ -11,12 +11,23 @@ import tempfile
 import zlib
 from pathlib import Path
 
+from .debian_archive import Archive, release_and_mirror
 from .paths import cache_folder, install_packages
 
 PACKAGES = ("qemu-system-x86", "busybox-static", "cpio", "e2fsprogs", "iproute2", "bcache-tools", "dmsetup")
 # The checksum algorithms come first: their users ask for them at run time, not as dependencies.
 _CHECKSUMS = ("crc32c_generic", "crct10dif_generic", "crc64_rocksoft_generic")
-_DRIVERS = ("virtio_pci", "virtio_net", "nvme", "nvme-tcp", "nvmet-tcp", "ext4", "bcache", "dm-cache-smq")
+_DRIVERS = (
+    "virtio_pci",
+    "virtio_net",
+    "virtio_blk",
+    "nvme",
+    "nvme-tcp",
+    "nvmet-tcp",
+    "ext4",
+    "bcache",
+    "dm-cache-smq",
+)
 _PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck", "/usr/sbin/make-bcache", "/sbin/dmsetup")
 
 _INIT = """#!/bin/busybox sh
@@ -39,8 +50,8 @@ done
 """
 
 
-def _output(*command: str | Path, folder: Path | None = None) -> str:
-    return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
+def _output(*command: str | Path) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def _load_order(unpacked: Path) -> dict[str, bytes]:
@@ -62,21 +73,24 @@ def _load_order(unpacked: Path) -> dict[str, bytes]:
     return ordered
 
 
-def provide_kernel() -> Path:
-    """Installs what a guest needs, and returns a folder with `vmlinuz` and `modules`."""
+def provide_kernel(release: str | None = None) -> Path:
+    """Installs what a guest needs, and returns a folder with `vmlinuz` and `modules`.
+
+    They are of a release of Debian, by default this machine's.
+    """
     install_packages(*PACKAGES)
-    kernel = cache_folder() / f"guest-kernel-{zlib.crc32(' '.join(_DRIVERS).encode()):08x}"
+    release = release or release_and_mirror()[0]
+    kernel = cache_folder() / f"guest-kernel-{release}-{zlib.crc32(' '.join(_DRIVERS).encode()):08x}"
     if kernel.exists():
         return kernel
     kernel.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=kernel.parent) as temporary:
         work = Path(temporary)
-        listing = _output("apt-cache", "depends", "linux-image-amd64")
-        package = re.search(r"linux-image-\d\S*", listing)
-        if not package:
-            raise RuntimeError("apt knows no linux-image-amd64: run `apt-get update`")
-        _output("apt-get", "download", "-qq", package[0], folder=work)
-        _output("dpkg-deb", "--extract", next(work.glob("*.deb")), work / "unpacked")
+        archive = Archive(work, release)
+        package = re.search(r"linux-image-\d\S*", archive.run("apt-cache", "depends", "linux-image-amd64"))
+        assert package, f"{release} has no linux-image-amd64"
+        archive.run("apt-get", "download", "-qq", package[0])
+        archive.unpack(work / "unpacked")
         modules = work / "kernel" / "modules"
         modules.mkdir(parents=True)
         for number, (name, code) in enumerate(_load_order(work / "unpacked").items()):

@@ -15,7 +15,7 @@ from .target import Export
 from .wait import PATIENCE_S
 
 _FLUSH, _WRITE, _READ, _WRITE_ZEROES, _DATASET_MANAGEMENT = 0x00, 0x01, 0x02, 0x08, 0x09
-_IDENTIFY, _FABRICS = 0x06, 0x7F
+_GET_LOG_PAGE, _IDENTIFY, _FABRICS = 0x02, 0x06, 0x7F
 _PROPERTY_SET, _CONNECT = 0x00, 0x01
 _CONFIGURATION_REGISTER, _ENABLE = 0x14, 0x460001
 _FUA, _DEALLOCATE = 1 << 30, 1 << 2
@@ -50,7 +50,8 @@ class Host:
         controller = self._connect(_ANY_CONTROLLER, _ADMIN_DEPTH).result & 0xFFFF
         enable = struct.pack("<IIQ", 0, _CONFIGURATION_REGISTER, _ENABLE)
         self._run(Command(_FABRICS, _PROPERTY_SET, enable), self._queues[0])
-        self.identify()
+        if queues:
+            self.identify()
         for _ in range(queues):
             self._connect(controller, _IO_DEPTH)
         self._turns = itertools.cycle(self._queues[1:])
@@ -59,7 +60,7 @@ class Host:
         names = (self._export.nqn, self.nqn)
         data = struct.pack("<16sH238x256s256s256x", self._id.bytes, controller, *map(str.encode, names))
         dwords = struct.pack("<HHH", 0, len(self._queues), depth)
-        self._queues.append(Queue(self._export.port))
+        self._queues.append(Queue(self._export.port, self._export.ip))
         return self._run(Command(_FABRICS, _CONNECT, dwords, data), self._queues[-1])
 
     def identify(self) -> bytes:
@@ -73,6 +74,15 @@ class Host:
         """What the controller says of its NVM command set, such as its limits on long commands."""
         command = Command(_IDENTIFY, 0, struct.pack("<I", 6), read_bytes=4096)
         return bytes(self._run(command, self._queues[0]).data)
+
+    def admin(self, opcode: int, *dwords: int, namespace: int = 0, read_bytes: int = 0) -> bytes:
+        """Runs an admin command with these dwords from the tenth on, and returns its data."""
+        command = Command(opcode, namespace, struct.pack(f"<{len(dwords)}I", *dwords), read_bytes=read_bytes)
+        return bytes(self._run(command, self._queues[0]).data)
+
+    def log_page(self, page: int, size: int, offset: int = 0) -> bytes:
+        """A part of a log."""
+        return self.admin(_GET_LOG_PAGE, (size // 4 - 1) << 16 | page, 0, offset, read_bytes=size)
 
     def namespaces(self) -> list[int]:
         """The numbers of the subsystem's namespaces."""

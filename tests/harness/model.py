@@ -6,6 +6,7 @@ and that version. So stale, misplaced, foreign and torn data are all told apart 
 
 import struct
 from array import array
+from collections.abc import Iterator
 
 _STAMP = struct.Struct("<IIQ")
 ZEROES = 0
@@ -27,6 +28,11 @@ class Model:
         self._last_version = ZEROES
         self._also_legal: dict[int, set[int]] = {}
         self._unsteady: set[int] = set()
+        self._past: dict[int, set[int]] | None = None
+
+    def cannot_unmap(self) -> None:
+        """An unmap may then uncover any earlier version. Call it before the first write."""
+        self._past = {}
 
     def sectors(self, offset: int, size: int) -> range:
         """The sectors of a range of bytes."""
@@ -41,10 +47,20 @@ class Model:
         """The version that each sector was last known to hold."""
         return list(self._versions)
 
-    def new_version(self) -> int:
-        """A version that no write has had."""
+    def new_version(self, sectors: range = range(0)) -> int:
+        """A version that no write has had, for a write to `sectors`."""
         self._last_version += 1
+        if self._past is not None:
+            for sector in sectors:
+                self._past.setdefault(sector, set()).add(self._last_version)
         return self._last_version
+
+    def uncovered(self, sectors: range) -> Iterator[tuple[range, int]]:
+        """The versions that an unmap may leave, each with its sectors."""
+        yield sectors, ZEROES
+        for sector in sectors:
+            for version in (self._past or {}).get(sector, ()):
+                yield range(sector, sector + 1), version
 
     def content(self, sectors: range, version: int) -> bytes:
         """What a write of `version` puts in `sectors`."""

@@ -52,8 +52,8 @@ class Command:
 class Queue:
     """A connection that has passed the transport's handshake."""
 
-    def __init__(self, port: int) -> None:
-        self.socket = socket.create_connection((LOOPBACK, port), PATIENCE_S)
+    def __init__(self, port: int, ip: str = LOOPBACK) -> None:
+        self.socket = socket.create_connection((ip, port), PATIENCE_S)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.in_flight: dict[int, Command] = {}
         self.is_open = True

@@ -27,6 +27,7 @@ class Export:
 
     port: int
     nqn: str
+    ip: str = LOOPBACK
 
     def address(self) -> dict[str, str]:
         """Its listener, as SPDK's RPCs spell it."""
