@@ -16,7 +16,7 @@ SATA_DISK, SATA_SSD = (f"/dev/disk/by-id/ata-QEMU_HARDDISK_{serial}" for serial 
 FDP_ADDRESS, UNIT_BYTES, HANDLES = "0000:00:1b.0", 3 * MIB, 8
 _TOOLS = ("lvm2", "mdadm", "cryptsetup-bin", "fdisk", "ktls-utils", "keyutils", "iproute2", "postgresql")
 # Its own release's nvme-cli derives TLS keys in a way that no target accepts.
-_NEW_NVME_CLI = (f"nvme-cli/{RELEASE}-backports", f"libnvme1t64/{RELEASE}-backports")
+_NEW_NVME_CLI = ("nvme-cli/forky", "libnvme1t64/forky")
 
 
 def box_guest(folder: Path) -> DebianGuest:

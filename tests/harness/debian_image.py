@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from .debian_archive import release_and_mirror
+from .debian_archive import Archive, release_and_mirror
 from .paths import cache_folder, install_packages
 
 _HOST_PACKAGES = ("qemu-system-x86", "iproute2", "mmdebstrap", "uidmap", "fakeroot", "e2fsprogs", "dpkg-dev")
@@ -54,13 +54,13 @@ cp root/boot/initrd.img-* image/initrd
 def provide_debian(depends: str, release: str | None = None, extras: Sequence[str] = ()) -> Path:
     """Returns a folder with `vmlinuz`, `initrd` and `root.ext4`, whose apt can satisfy `depends`.
 
-    The release is this machine's by default. One of the `extras` may end in `/RELEASE-backports`.
+    The release is this machine's by default. One of the `extras` may end in `/SUITE`, to come from there.
     """
     install_packages(*_HOST_PACKAGES)
     own_release, mirror = release_and_mirror()
-    release, packages = release or own_release, (*_GUEST_PACKAGES, *extras)
-    suites = sorted({release, *(name.partition("/")[2] for name in extras if "/" in name)})
-    recipe = repr((release, depends, packages, _FILES, _PACK))
+    release, newer = release or own_release, [name for name in extras if "/" in name]
+    packages = [name.partition("/")[0] for name in (*_GUEST_PACKAGES, *extras)]
+    recipe = repr((release, depends, packages, newer, _FILES, _PACK))
     image = cache_folder() / f"guest-debian-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
     if image.exists():
         return image
@@ -71,14 +71,21 @@ def provide_debian(depends: str, release: str | None = None, extras: Sequence[st
         for name, text in _FILES.items():
             (work / "files" / name).parent.mkdir(parents=True, exist_ok=True)
             (work / "files" / name).write_text(text)
+        hooks = []
+        if newer:
+            archive = Archive(work / "newer", *{name.partition("/")[2] for name in newer})
+            archive.run("apt-get", "download", "-qq", *newer)
+            archive.downloads.rename(work / "files/root/newer")
+            hooks.append('--customize-hook=chroot "$1" dpkg --install --recursive /root/newer')
         command = [
             *("mmdebstrap", "--variant=apt", "--skip=cleanup/apt", f"--include={','.join(packages)}"),
             *(f"--dpkgopt=path-exclude=*/modules/*/kernel/{folder}/*" for folder in _UNUSED_MODULES),
             "--dpkgopt=force-confold",
             "--essential-hook=sync-in files /",
+            *hooks,
             '--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get clean',
             '--customize-hook=APT_CONFIG="$MMDEBSTRAP_APT_CONFIG" apt-get satisfy -dy "$DEPENDS"',
-            *(release, "root.tar", *(f"deb {mirror} {suite} main" for suite in suites)),
+            *(release, "root.tar", f"deb {mirror} {release} main"),
         ]
         subprocess.run(command, cwd=work, env=os.environ | {"DEPENDS": depends}, check=True)
         subprocess.run(["fakeroot", "sh", "-ec", _PACK], cwd=work, check=True)
