@@ -81,7 +81,7 @@ class Deployment:
         self.run("! mountpoint -q /mnt || umount /mnt", f"nvme disconnect -n {NQN}", "systemctl stop zcache")
 
     def stats(self) -> dict[str, Any]:
-        stats: dict[str, Any] = json.loads(self.run("zcache status --json"))[0]
+        stats: dict[str, Any] = json.loads(self.run("zcache status --json 2>/dev/null"))[0]
         return stats
 
     @staticmethod

@@ -58,7 +58,8 @@ def test_a_flush_that_a_sas_disk_fails_reaches_fsync(box):
     write = f"dd if=/root/noise of={device} bs=4k count=1 oflag=direct status=none conv=fsync"
     box.run("zcache set data mode=write-through", write)
     errors = f"/sys/kernel/debug/scsi_debug/{scsi_address(box, disk)}/error"
-    box.run(f"echo '2 -1 0x35 0x0 0x0 0x2 0x3 0x0c 0x0' >{errors}")
+    # Linux's SCSI layer retries most medium errors by itself, but not an unrecovered one.
+    box.run(f"echo '2 -1 0x35 0x0 0x0 0x2 0x3 0x11 0x0' >{errors}")
     assert "Input/output error" in box.run(f"! {write} 2>&1")
     box.run(write)
 
