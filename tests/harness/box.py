@@ -7,7 +7,7 @@ from typing import Any
 from .debian_archive import qemu_with_placement
 from .debian_guest import DebianGuest
 from .debian_image import provide_debian
-from .deployment import CONFIG, NQN, VOLUME_DEVICE, Deployment, build_package
+from .deployment import CONFIG, NQN, Deployment, build_package
 from .devices import sparse_file
 from .units import BLOCK, MIB
 
@@ -58,11 +58,6 @@ class Box(Deployment):
     def connect_line(self) -> str:
         """The first command that the target prints for its hosts."""
         return self.run(f"zcache serve --check --config {CONFIG} 2>/dev/null | grep -m 1 '^nvme connect'")
-
-    def connect_with(self, line: str) -> str:
-        """Returns the volume's block device."""
-        waiting = f"timeout 60 sh -c 'until [ -e {VOLUME_DEVICE} ]; do sleep 0.2; done'"
-        return self.run(f"{line} -k 60 >/dev/null", waiting, "udevadm settle", f"realpath {VOLUME_DEVICE}")
 
     def until(self, condition: str) -> None:
         """Waits for a shell command to succeed."""

@@ -67,12 +67,13 @@ class Deployment:
 
     def connect(self) -> str:
         """Starts the service unless it runs, and returns the volume's block device."""
-        return self.run(
-            "systemctl start zcache",
-            f"nvme connect -t tcp -a 127.0.0.1 -s 4420 -n {NQN} --reconnect-delay 1 -k 60 >/dev/null",
-            f"until [ -e {VOLUME_DEVICE} ]; do sleep 0.2; done",
-            f"realpath {VOLUME_DEVICE}",
-        )
+        self.run("systemctl start zcache")
+        return self.connect_with(f"nvme connect -t tcp -a 127.0.0.1 -s 4420 -n {NQN} --reconnect-delay 1")
+
+    def connect_with(self, line: str) -> str:
+        """Returns the volume's block device."""
+        waiting = f"timeout 60 sh -c 'until [ -e {VOLUME_DEVICE} ]; do sleep 0.2; done'"
+        return self.run(f"{line} -k 60 >/dev/null", waiting, "udevadm settle", f"realpath {VOLUME_DEVICE}")
 
     def make_file_system(self, device: str, options: str = "defaults") -> None:
         self.run(f"mkfs.ext4 -qF -E nodiscard {device}", f"mount -o {options} {device} /mnt", f": >{_SUMS}")

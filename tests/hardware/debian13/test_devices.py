@@ -7,7 +7,7 @@ from harness.debian_guest import ZNS_ADDRESS
 from harness.deployment import CONFIG
 
 SSD = {"path": SATA_SSD}
-READS, WRITTEN_SECTORS, DISCARDED_SECTORS = 0, 6, 13
+WRITTEN_SECTORS, DISCARDED_SECTORS = 6, 13
 # scsi_debug fails every read of this sector with a medium error, once its `opts` is 2.
 BAD_SECTOR = 0x1234
 DIRECT = "iflag=direct status=none"
@@ -115,12 +115,14 @@ def test_host_managed_devices_are_refused_with_the_way_out(box):
 
 
 def test_a_degraded_array_is_a_fault_until_it_is_whole(box):
-    leg = box.sas_disk()
-    box.run(f"mdadm -q --create /dev/md0 --run --assume-clean --level 1 -n 2 {SATA_SSD} {leg}")
+    # QEMU's AHCI controller can crash under the long reads of a rebuild, so neither leg is on it.
+    leg, other = box.sas_disk(), box.run("truncate -s 64M /root/leg.img", "losetup -f --show /root/leg.img")
+    box.run(f"mdadm -q --create /dev/md0 --run --assume-clean --level 1 -n 2 {other} {leg}")
     box.configure({"path": "/dev/md0"}, {"path": SATA_DISK})
     box.run("systemctl start zcache", "zcache status --check", f"mdadm /dev/md0 --fail {leg} --remove {leg}")
     box.until("zcache status | grep -q 'degraded: .*md0'")
-    box.run("! zcache status --check", f"mdadm /dev/md0 --add {leg}")
+    box.run("! zcache status --check")
+    box.run(f"mdadm /dev/md0 --add {leg}")
     box.until("zcache status --check >/dev/null")
 
 

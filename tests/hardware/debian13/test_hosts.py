@@ -27,7 +27,8 @@ def test_it_connects_with_dhchap_in_both_directions(box):
             text = text.replace("KEY", f"$(cat /etc/zcache/{name}.dhchap)", 1)
         return text
 
-    box.run(f"! {line('target', 'target')}", f"! {line('host1', 'host1')}")
+    for wrong in (line("target", "target"), line("host1", "host1")):
+        box.run(f"! {wrong}")
     assert keeps_data(box, box.connect_with(line("host1", "target")))
 
 
