@@ -20,6 +20,7 @@ const WRAPPED: &[&str] = &[
     "epoll_wait",
     "spdk_nvmf_subsystem_add_ns_ext",
     "spdk_nvmf_request_complete",
+    "spdk_nvmf_subsystem_opts_init",
     "spdk_nvmf_subsystem_start",
     "spdk_nvmf_subsystem_pause",
     "spdk_nvmf_subsystem_resume",

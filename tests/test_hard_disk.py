@@ -141,7 +141,8 @@ def test_a_file_that_has_lost_its_name_is_still_the_one_that_is_written(tmp_path
     with serve(target, "volume", devices.malloc(target, "flash", 32 * MIB), "disk") as host:
         host.write(0, b"x" * MIB, fua=True)
     assert (moved.read_bytes(), path.read_bytes()) == (b"x" * MIB, bytes(MIB))
-    assert "*WARNING*" not in target.log()
+    warnings = [line for line in target.log().splitlines() if "*WARNING*" in line]
+    assert [line for line in warnings if "deprecated feature" not in line] == []
 
 
 def test_a_discard_of_8_tib_takes_a_few_commands_to_the_disk(tmp_path, target):

@@ -34,6 +34,7 @@ async_spdk::persist_reservations!();
 async_spdk::order_subsystem_changes!();
 async_spdk::fence_dead_queues!();
 async_spdk::send_no_tls_tickets!();
+async_spdk::serve_long_commands!();
 
 /// How to start SPDK.
 pub struct Launch {

@@ -192,7 +192,7 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .allowlist_function("spdk_nvmf_(set_custom_admin_cmd_hdlr|request_copy_from_buf)")
         .allowlist_function("spdk_nvmf_(set_custom_ns_reservation_ops|ns_get_bdev|subsystem_get_ns)|vsnprintf")
         .allowlist_function("spdk_nvmf_(request_(complete|exec|get_buffers|free_buffers)|qpair_get_local_trid)")
-        .allowlist_function("spdk_nvmf_subsystem_(start|pause|resume|stop|stop_for_destroy|destroy|add_ns_ext|is_discovery)")
+        .allowlist_function("spdk_nvmf_subsystem_(start|pause|resume|stop|stop_for_destroy|destroy|add_ns_ext|is_discovery|opts_init)")
         .allowlist_function("nvmf_(qpair_abort_pending_zcopy_reqs|request_get_buffers_abort)")
         .allowlist_function("epoll_wait|SSL_set_(accept_state|num_tickets)")
         .allowlist_type("spdk_nvmf_(qpair_state|request_exec_status)|zcache_file_disk")

@@ -56,3 +56,41 @@ unsafe extern "C" fn identify(request: *mut sys::spdk_nvmf_request) -> c_int {
         status
     }
 }
+
+/// SPDK 26.05 gives each subsystem limits of its own. It then refuses a longer write-zeroes, and cuts a longer discard
+/// short in silence. This defines a wrapper of `spdk_nvmf_subsystem_opts_init` that takes those defaults away.
+#[macro_export]
+macro_rules! serve_long_commands {
+    () => {
+        $crate::sys::since_26_05! {
+            const _: () = {
+                use $crate::sys::{spdk_nvmf_subsystem_opts as Options, spdk_nvmf_subtype as Kind};
+
+                unsafe extern "C" {
+                    fn __real_spdk_nvmf_subsystem_opts_init(_: Kind, _: *mut Options, _: usize);
+                }
+
+                $crate::same_signature!(
+                    $crate::sys::spdk_nvmf_subsystem_opts_init,
+                    __real_spdk_nvmf_subsystem_opts_init,
+                    __wrap_spdk_nvmf_subsystem_opts_init
+                );
+
+                #[unsafe(no_mangle)]
+                unsafe extern "C" fn __wrap_spdk_nvmf_subsystem_opts_init(
+                    kind: Kind,
+                    options: *mut Options,
+                    bytes: usize,
+                ) {
+                    // SAFETY: the callers are those of SPDK's function, and have room for so many bytes.
+                    unsafe {
+                        __real_spdk_nvmf_subsystem_opts_init(kind, options, bytes);
+                        if !options.is_null() && bytes >= size_of::<Options>() {
+                            ((*options).wzsl, (*options).dmrsl) = (0, 0);
+                        }
+                    }
+                }
+            };
+        }
+    };
+}
