@@ -55,8 +55,10 @@ def test_a_dirty_block_that_the_flash_spoils_is_an_error(make_rig, fault):
     checker = cache_dirty(rig)
     devices.inject(rig.target, FAULTY_FLASH, "read", fault=fault)
     for _ in range(2):
-        with pytest.raises(CommandError):
+        with pytest.raises(CommandError) as failed:
             checker.host.read(0, BLOCK)
+        # Only damage is a media error. A drive that merely fails a command may answer the next.
+        assert failed.value.status == {"failure": 0x6, "corrupt_data": 0x281}[fault]
 
     devices.heal(rig.target, FAULTY_FLASH)
     checker.verify(0, MIB)

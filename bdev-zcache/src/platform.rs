@@ -98,13 +98,14 @@ impl Host {
 
     #[inline]
     pub(crate) fn complete(self, result: Result<(), zcache_engine::IoError>) {
-        let cause = match result {
+        use zcache_engine::IoError::{DirtyUnreadable, Disk};
+        match result {
             Ok(()) => return self.0.complete(Status::Success),
-            Err(zcache_engine::IoError::Disk(DeviceError::Failed)) => self.0.cause(),
-            Err(zcache_engine::IoError::DirtyUnreadable) => Some(Cause::Unreadable),
-            Err(_) => None,
-        };
-        self.0.fail(cause);
+            // A device that timed out or was reset has given no cause, so the host may try again.
+            Err(Disk(DeviceError::Failed) | DirtyUnreadable) => {}
+            Err(_) => self.0.set_cause(None),
+        }
+        self.0.complete(Status::Failed);
     }
 }
 
@@ -124,6 +125,10 @@ impl HostBuffer for Host {
     fn pieces_mut(&self, range: Range<usize>, mut visit: impl FnMut(&mut [u8])) {
         // SAFETY: the request is alive, and the engine gives a range to one user at a time.
         self.0.pieces(range, |piece| visit(unsafe { &mut *piece }));
+    }
+
+    fn note_damage(&self) {
+        self.0.set_cause(Some(Cause::Unreadable));
     }
 }
 

@@ -95,6 +95,9 @@ pub trait HostBuffer: 'static {
 
     /// Like [`Self::pieces`], for writing.
     fn pieces_mut(&self, range: Range<usize>, visit: impl FnMut(&mut [u8]));
+
+    /// The request is about to fail because the only copy of a block has a wrong checksum, which no retry mends.
+    fn note_damage(&self) {}
 }
 
 /// A block device. Offsets and lengths are in bytes, and multiples of the device's block size.

@@ -10,6 +10,7 @@ use crate::basics::address::BLOCK_BYTES;
 use crate::basics::bits::BlockMask;
 use crate::basics::cpu::{Crc32c, copy_with_crc32c, crc32c, prefetch};
 use crate::basics::memory::Buffer;
+use crate::device::error::IoError;
 use crate::device::format::partial::{Sectors, pack};
 use crate::device::format::record::{CopyInfo, CopyKind};
 use crate::device::platform::{Device, DeviceError, HostBuffer, Platform, Transfer};
@@ -53,6 +54,12 @@ impl<'a, P: Platform> Blocks<'a, P> {
             had_guesses: false,
             disk_blocks: 0,
         }
+    }
+
+    /// The error for dirty blocks that could not be read, of which `damaged` have a wrong checksum.
+    pub fn unreadable(&self, damaged: BlockMask) -> IoError {
+        self.host.filter(|_| !damaged.is_empty()).inspect(|host| host.note_damage());
+        IoError::DirtyUnreadable
     }
 
     /// Waits for buffers for the edges. Call it before taking the claim: requests that hold buffers may be

@@ -14,6 +14,7 @@ use crate::device::error::IoError;
 use crate::device::format::partial::{Sectors, unpack};
 use crate::device::platform::{Device, DeviceError, Platform, Transfer};
 use crate::policy::cost::Access;
+use crate::policy::pressure::Pace;
 use crate::staging::{Grouping, Leftovers};
 use crate::tables::cache::Copies;
 use crate::tables::claims::Claim;
@@ -58,7 +59,7 @@ impl<P: Platform> VolumeChannel<P> {
         let sectors = (!found.read.is_empty()).then(|| unpack(block));
         sectors.inspect(|&sectors| blocks.put_sectors(at, block, sectors));
         blocks.return_spare(spare);
-        sectors.ok_or(IoError::DirtyUnreadable)
+        sectors.ok_or_else(|| blocks.unreadable(found.wrong_checksum))
     }
 
     /// Completes blocks that have just been read whole from the disk.
@@ -139,7 +140,7 @@ impl<P: Platform> VolumeChannel<P> {
         if mode.writes_back()
             && mode.fills_misses()
             && !self.cache().is_failed()
-            && self.cache().status.pressure() == 0
+            && self.volume().share.pace() == Pace::Free
         {
             for run in completed.runs() {
                 let keys = run.clone().map(|at| piece.first.plus(at));

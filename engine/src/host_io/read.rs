@@ -160,7 +160,7 @@ impl<P: Platform> VolumeChannel<P> {
         if !found.unreadable.is_empty() {
             self.counters().checksum_errors.add(found.wrong_checksum.count());
             if !(found.unreadable & found.dirty).is_empty() {
-                return Err(IoError::DirtyUnreadable);
+                return Err(blocks.unreadable(found.wrong_checksum & found.dirty));
             }
             for at in found.unreadable.positions() {
                 self.cache().drop_copy(claim, blocks.piece.first.plus(at), Copies::Clean);

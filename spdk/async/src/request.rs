@@ -196,13 +196,8 @@ impl Request {
         self.hold.context().status.set(status);
     }
 
-    /// Why the latest device operation on its memory failed, of those that did. [`Status::Failed`] passes that on.
-    pub fn cause(&self) -> Option<Cause> {
-        self.hold.context().cause.get()
-    }
-
-    /// Fails the request with another cause.
-    pub fn fail(self, cause: Option<Cause>) {
+    /// [`Status::Failed`] passes on why the latest device operation on its memory failed. This replaces that cause.
+    pub fn set_cause(&self, cause: Option<Cause>) {
         self.hold.note_failure(cause);
     }
 
