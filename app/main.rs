@@ -13,6 +13,7 @@ mod rpc;
 mod serve;
 mod service;
 mod sim;
+mod sizing;
 mod stats;
 mod status;
 mod supervisor;
@@ -22,7 +23,7 @@ mod top;
 mod udev;
 mod volume;
 
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -48,6 +49,8 @@ enum Command {
     Status(status::Args),
     /// Watch a running target
     Top(top::Args),
+    /// Show the hit ratio that each running cache would have at other sizes
+    Sizing(sizing::Args),
     /// Change a volume's options while it serves I/O
     Set(volume::SetArgs),
     /// Write a volume's dirty data to its disk
@@ -64,6 +67,8 @@ enum Command {
     Sim(Box<sim::Args>),
     /// Print udev rules that keep LVM, MD and mounts away from the bare disks of a config
     UdevRules(udev::Args),
+    /// Print a JSON Schema of the config file, for an editor or a validator
+    Schema,
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -78,6 +83,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Status(args) => return status::run(args),
         Command::Warm(args) => volume::warm(args)?,
         Command::Top(args) => top::run(args)?,
+        Command::Sizing(args) => sizing::run(args)?,
+        Command::Schema => writeln!(std::io::stdout(), "{:#}", config::schema().as_value())?,
         Command::Set(args) => volume::set(args)?,
         Command::Clean(args) => volume::clean(args)?,
         Command::Verify(args) => volume::verify(args)?,

@@ -3,9 +3,12 @@
 use anyhow::Result;
 use bdev_zcache::fault::Fault;
 use itertools::Itertools;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
-use zcache_engine::{BackgroundStats, CacheStats, DiskStats, Mode, VolumeReport, VolumeStats};
+use zcache_engine::{
+    BackgroundStats, CacheStats, DiskStats, Mode, ShareStats, SizingPoint, ThrottleReason, VolumeReport,
+    VolumeStats,
+};
 use zcache_text::size;
 
 use crate::BLOCK_BYTES;
@@ -29,6 +32,8 @@ pub struct Stats {
     pub background: BackgroundStats,
     #[serde(flatten)]
     pub disk: DiskStats,
+    #[serde(flatten)]
+    pub share: ShareStats,
     #[serde(flatten)]
     pub cache: CacheStats,
     #[serde(default)]
@@ -58,15 +63,27 @@ impl Stats {
         } else if let Some(fault) = faults.iter().find(|fault| self.has(fault)) {
             fault_state(fault)
         } else {
+            let ShareStats { throttle_reason, pinned_blocks, pinned_cached_blocks, .. } = self.share;
+            let slowed = format!("slowed: {}", throttle_reason.to_string().replace('-', " "));
             let work = [
                 (self.moving, "moving"),
                 (self.volume.cleaning, "cleaning"),
+                (throttle_reason != ThrottleReason::None && self.mode.writes_back(), &slowed),
                 (self.background.verifying, "verifying"),
                 (self.background.warming, "warming"),
+                (pinned_cached_blocks < pinned_blocks, "pinning"),
             ];
             work.into_iter().find(|&(is_running, _)| is_running).map_or("ok", |(_, word)| word).into()
         }
     }
+}
+
+/// One row of `bdev_zcache_get_sizing`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Estimate {
+    pub cache: String,
+    #[serde(flatten)]
+    pub point: SizingPoint,
 }
 
 /// Everything that is wrong with a target now.
@@ -76,6 +93,10 @@ pub fn faults(client: &Client) -> Result<Vec<Fault>> {
         Err(error) if code_of(&error) == Some(METHOD_NOT_FOUND) => Ok(Vec::new()),
         outcome => outcome,
     }
+}
+
+pub fn estimates(client: &Client) -> Result<Vec<Estimate>> {
+    client.query("bdev_zcache_get_sizing", json!({}))
 }
 
 /// The volumes that a fault keeps from being served, each with that fault.

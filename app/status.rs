@@ -99,6 +99,21 @@ fn describe(volumes: &[Stats], faults: &[Fault]) -> String {
         ),
     ];
     parts.truncate(if caches.is_empty() { 1 } else { 2 });
+    let bound = |count: u64| if count == 0 { "-".into() } else { blocks(count) };
+    let sharing = volumes
+        .iter()
+        .filter(|it| it.share.cache_min_blocks | it.share.cache_max_blocks | it.share.pinned_blocks != 0);
+    let share_rows: Vec<_> = sharing
+        .map(|Stats { name, share, .. }| {
+            let [least, most, pinned] =
+                [share.cache_min_blocks, share.cache_max_blocks, share.pinned_blocks].map(bound);
+            [name.clone(), least, most, pinned, percent(share.pinned_cached_blocks, share.pinned_blocks)]
+        })
+        .collect();
+    if !share_rows.is_empty() {
+        parts
+            .push(table::render(["SHARE OF", "AT LEAST", "AT MOST", "PINNED", "OF THAT CACHED"], share_rows));
+    }
     let absent_rows: Vec<_> = (caches.iter())
         .flat_map(|(&cache, stats)| stats.absent_volumes.iter().map(move |absent| (cache, absent)))
         .map(|(cache, absent)| {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use zcache_text::size;
 
 use crate::BLOCK_BYTES;
-use crate::config::{Size, options};
+use crate::config::{self, Size, options};
 use crate::progress::{self, Progress};
 use crate::rpc::Client;
 use crate::stats::{Stats, blocks};
@@ -60,7 +60,11 @@ pub fn set(args: SetArgs) -> Result<()> {
     let mut params = json!({});
     for option in &args.options {
         let (name, text) = option.split_once('=').with_context(|| format!("`{option}` is not KEY=VALUE"))?;
-        let value = serde_json::from_str(text).unwrap_or_else(|_| Value::from(text));
+        let value = if text.trim_start().starts_with('[') {
+            config::parse_yaml(text).map_err(|error| anyhow!("{name}: {}", error.message))?
+        } else {
+            serde_json::from_str(text).unwrap_or_else(|_| Value::from(text))
+        };
         params[name] = options::normalise(name, value).map_err(|message| anyhow!("{name}: {message}"))?;
     }
     params["name"] = args.volume.into();

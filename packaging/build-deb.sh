@@ -21,7 +21,7 @@ doc=$share/doc/zcache
 install -D --strip "$binary" "$root/usr/bin/zcache"
 install -D scripts/rpc.py "$root/usr/bin/zcache-rpc"
 install -D -m 644 -t "$share/zcache/python" bdev-zcache/python/zcache_rpc.py
-install -D -m 644 -t "$share/zcache" packaging/alerts.yml
+install -D -m 644 -t "$share/zcache" packaging/alerts.yml packaging/dashboard.json
 install -D -m 644 -t "$root/lib/systemd/system" packaging/*.service
 install -D packaging/release-volumes.sh "$root/usr/libexec/zcache/release-volumes"
 install -D -m 644 -t "$doc" README.md CREDITS.md

@@ -11,10 +11,9 @@ from harness import devices
 from harness.checker import Mix
 from harness.host import Host
 from harness.rig import DISK_MEDIUM, FAULTY_DISK, VOLUME, Layout
-from harness.rpc import RpcError
 from harness.served import Served, one_volume, refusal, zcache
 from harness.target import free_port
-from harness.units import BLOCK, MIB
+from harness.units import BLOCK, KIB, MIB
 from harness.wait import wait_until
 
 
@@ -52,38 +51,70 @@ def test_fills_keep_to_the_write_budget_and_writes_are_never_refused(make_rig):
     assert rig.stats()["fill_blocks"] > fills
 
 
-def test_limits_reach_spdks_qos_and_change_under_load(make_rig):
+def test_limits_change_under_load(make_rig):
     rig = make_rig(iops_limit=2000)
-
-    def limits():
-        assigned = rig.target.bdevs()[VOLUME]["assigned_rate_limits"]
-        return assigned["rw_ios_per_sec"], assigned["rw_mbytes_per_sec"]
-
-    assert limits() == (2000, 0)
-    with rig.connect().load(Mix()) as advance:
-        for iops, mib in [(0, 20), (0, 0), (5000, 50)]:
-            rig.rpc("bdev_zcache_set_options", name=VOLUME, iops_limit=iops, bandwidth_limit_mib=mib)
-            assert limits() == (iops, mib)
-            advance(200)
-    with pytest.raises(RpcError, match="multiple of 1000"):
-        rig.rpc("bdev_zcache_set_options", name=VOLUME, iops_limit=150)
+    checker = rig.connect()
+    with checker.load(Mix()) as advance:
+        for iops, mib in [(0, 20), (0, 0), (150, 0), (5000, 50)]:
+            rig.set_options(iops_limit=iops, bandwidth_limit_mib=mib)
+            advance(100)
+    checker.verify(0, MIB)
     rig.delete()
 
 
-def test_limits_change_while_no_host_is_connected(make_rig):
-    rig = make_rig(iops_limit=2000)
-    for iops, mib in [(3000, 20), (0, 30), (0, 0), (5000, 50)]:
-        rig.set_options(iops_limit=iops, bandwidth_limit_mib=mib)
-        assigned = rig.target.bdevs()[VOLUME]["assigned_rate_limits"]
-        assert (assigned["rw_ios_per_sec"], assigned["rw_mbytes_per_sec"]) == (iops, mib)
-    rig.delete()
+@pytest.mark.parametrize("limit", [{"iops_limit": 50}, {"bandwidth_limit_mib": 3}], ids=str)
+def test_a_limit_holds_and_a_shallow_queue_is_served_beside_deep_ones(make_rig, limit):
+    rig = make_rig(**limit)
+    export = rig.target.export(VOLUME)
+    with Host(export, queues=2) as deep, Host(export, queues=1) as shallow:
+        began = time.monotonic()
+        for _ in range(200):
+            deep.submit(deep.reading(0, 64 * KIB))
+        for _ in range(10):
+            shallow.read(0, 64 * KIB)
+        # Either limit allows 50 of these in a second at most. A slow machine only does fewer.
+        served = rig.stats()["reads"]
+        assert served <= 50 * (time.monotonic() - began) + 3
+        assert served < 150, "the shallow queue waited for the deep ones"
+
+
+def test_requests_that_wait_for_a_limit_of_one_hold_up_no_change_and_no_stop(make_rig):
+    rig = make_rig(iops_limit=1)
+    with Host(rig.target.export(VOLUME)) as host:
+
+        def queue_up():
+            reads = [host.submit(host.reading(0, BLOCK)) for _ in range(200)]
+            host.drain(199)
+            return reads
+
+        reads = queue_up()
+        rig.set_options(iops_limit=0)
+        host.drain()
+        assert {read.status for read in reads} == {0}
+        rig.set_options(iops_limit=1)
+        queue_up()
+        rig.target.stop()
 
 
 def test_warming_makes_a_range_hit_and_shows_a_bar(make_rig, terminal):
-    rig = make_rig(Layout(disk_latency_us=20_000), cores=1, mode="write-invalidate")
+    rig = make_rig(Layout(disk_latency_us=1), cores=1, mode="write-invalidate")
     checker = rig.connect()
     checker.fill(0, 8 * MIB)
+
+    def delay_reads(latency_us):
+        for kind in ("avg_read", "p99_read"):
+            rig.rpc(
+                "bdev_delay_update_latency",
+                delay_bdev_name=rig.disk,
+                latency_type=kind,
+                latency_us=latency_us,
+            )
+
+    # The disk is slow until the bar has been seen, however late the command starts.
+    delay_reads(2_000_000)
     screen, _ = terminal("warm", VOLUME, "--offset", "2MiB", "--length", "4MiB", "-s", rig.target.socket)
+    wait_until(lambda: "Warming [" in screen(), "the bar")
+    delay_reads(1)
     wait_until(lambda: "ended with" in screen(), "the command to end")
     assert re.search(r"Warming \[=+\]", screen()) and "Read 4 MiB" in screen() and "ended with 0" in screen()
     checker.verify(2 * MIB, 4 * MIB)
@@ -92,11 +123,19 @@ def test_warming_makes_a_range_hit_and_shows_a_bar(make_rig, terminal):
 
 
 def test_warming_beside_writes_caches_no_old_data(make_rig):
-    rig = make_rig(Layout(flash_bytes=64 * MIB, disk_bytes=16 * MIB), mode="write-back")
-    checker = rig.connect()
-    with checker.load(Mix()):
-        assert zcache("warm", VOLUME, "-s", rig.target.socket).returncode == 0
+    # In this mode only the warming caches what is written. Its slow reads let writes overtake them.
+    layout = Layout(flash_bytes=64 * MIB, disk_bytes=16 * MIB, disk_latency_us=2000)
+    rig = make_rig(layout, mode="write-invalidate")
+    checker = rig.connect(depth=4)
+    with checker.load(Mix(read=0, zero=0)) as advance:
+        advance(10)
+        writes = rig.stats()["writes"]
+        rig.rpc("bdev_zcache_warm", name=VOLUME)
+        wait_until(lambda: not rig.stats()["warming"], "the warming to end")
+        assert rig.stats()["writes"] > writes
     checker.verify()
+    stats = rig.stats()
+    assert stats["warmed_blocks"] > 2048 and stats["read_hit_blocks"] > 0
 
 
 def test_warming_says_what_it_left_out(make_rig):
@@ -113,6 +152,12 @@ def test_an_idle_reactor_sleeps_unless_it_must_always_poll(start_target):
         status = Path(f"/proc/{target.process.pid}/status").read_text()
         return int(re.search(r"^voluntary_ctxt_switches:\s*(\d+)", status, re.MULTILINE)[1])
 
+    def busy_ticks():
+        fields = (
+            Path(f"/proc/{target.process.pid}/task/{target.process.pid}/stat").read_text().rpartition(")")[2]
+        )
+        return sum(map(int, fields.split()[11:13]))
+
     with Host(target.subsystem()) as host:
         for _ in range(2):
             goal = naps() + 100
@@ -120,9 +165,15 @@ def test_an_idle_reactor_sleeps_unless_it_must_always_poll(start_target):
             assert host.read(0, BLOCK) == bytes(BLOCK)
         target.config["polling"] = "Always"
         target.reload()
-        before = naps()
-        time.sleep(1)
-        assert naps() - before < 10
+
+        # A reactor that may rest naps every few milliseconds, however busy the machine is. One that polls may
+        # still wait for the kernel now and then, but not in every stretch in which it runs.
+        def polls_without_a_nap():
+            before, goal = naps(), busy_ticks() + 20
+            wait_until(lambda: busy_ticks() >= goal, "the reactor to run")
+            return naps() == before
+
+        wait_until(polls_without_a_nap, "the reactor to stay awake")
 
 
 def test_the_default_core_is_not_0(start_target):

@@ -81,7 +81,7 @@ def test_changes_of_options_that_race_all_take_effect(make_rig):
     rig = make_rig(FILES, mode="write-back")
     rig.create(name="other", backing_bdev=devices.malloc(rig.target, "ram", 4 * MIB))
     for turn in range(1, 21):
-        # A larger buffer waits for the check of memory, and a new limit for SPDK's QoS.
+        # A larger buffer waits for the check of memory.
         changes = [
             (VOLUME, "write_buffer_mib", turn),
             (VOLUME, "iops_limit", 1000 * turn),

@@ -125,13 +125,15 @@ def test_a_clean_merges_neighbours_and_keeps_the_blocks_cached(make_rig):
 
 
 def test_a_clean_ends_under_constant_writes(make_rig):
-    rig = make_rig(Layout(disk_latency_us=200), mode="write-back")
+    rig = make_rig(Layout(disk_latency_us=200), mode="write-back", clean_after_s=3600)
     checker = rig.connect()
     with checker.load(Mix(read=10)) as advance:
         advance(1000)
+        before = rig.stats()
         stats = rig.clean()
         advance(100)
-    assert stats["cleaned_blocks"] > 0
+    assert before["dirty_blocks"] > 0 and stats["cleaned_blocks"] > before["cleaned_blocks"]
+    assert stats["writes"] > before["writes"]
     assert stats["clean_failed_blocks"] == 0
     checker.verify()
 

@@ -17,12 +17,14 @@ CHAIN_READS = 16
 
 
 def read_slowly(rig, checker, offsets, size=READ_BYTES):
-    """Reads with 1 ms in between, and returns the share of hits."""
+    """Reads with a pause in between, and returns the share of hits."""
     before = rig.stats()
     for offset in offsets:
         checker.read(offset, size)
         checker.host.drain()
-        time.sleep(0.001)
+        # The answer shows that the target has polled, and so has begun to prefetch.
+        # The next read then waits for that.
+        checker.host.identify()
     hits, blocks = (rig.stats()[key] - before[key] for key in ("read_hit_blocks", "read_blocks"))
     return hits / blocks
 
@@ -40,9 +42,11 @@ def test_patterns_learn_chains_of_four_times_the_cache(make_rig):
         rng.shuffle(chains)
         return read_slowly(rig, checker, [offset for chain in chains for offset in chain])
 
-    without = max(one_pass() for _ in range(2))
+    without = one_pass()
     rig.set_options(prefetch="patterns")
-    assert any(one_pass() >= without + 0.2 for _ in range(10))
+    # A chain is prefetched from its third pass on.
+    passes = [one_pass() for _ in range(4)]
+    assert passes[3] >= without + 0.2, (without, passes)
     stats = rig.stats()
     assert stats["prefetch_used_blocks"] > stats["prefetched_blocks"] / 2
     classes = [zone["class"] for zone in rig.rpc("bdev_zcache_get_zones", name=VOLUME)]

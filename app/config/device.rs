@@ -5,6 +5,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use crate::BLOCK_BYTES;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use zcache_control::Storage;
 use zcache_control::options::Offset;
@@ -14,7 +15,7 @@ use super::nqn::check_nqn;
 use super::{Fault, NvmeAddress, Size, require};
 
 /// A flash or a disk. Exactly one of the first six keys is set.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a device, such as `{path: /dev/sdb}`")]
 pub struct Device {
     pub path: Option<PathBuf>,
@@ -33,11 +34,12 @@ pub struct Device {
     pub zone_size: Option<Size>,
     /// Where a volume starts on its disk.
     #[serde(default, deserialize_with = "super::values::offset", skip_serializing)]
+    #[schemars(schema_with = "super::values::offset_schema", !skip_serializing)]
     pub offset: Option<Offset>,
 }
 
 /// A subsystem of another NVMe/TCP target.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a remote subsystem, with `address` and `nqn`")]
 pub struct Remote {
     pub address: NvmeAddress,

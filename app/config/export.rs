@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::{JsonSchema, Schema, json_schema};
 use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserializer, MapAccess, Visitor};
@@ -9,11 +10,17 @@ use serde::de::{self, Deserializer, MapAccess, Visitor};
 /// The highest namespace number that can be pinned. A subsystem has room for so many from its start.
 pub const MOST_NAMESPACES: u32 = 1024;
 
-#[derive(Debug, Deserialize)]
+/// A volume of a subsystem.
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(remote = "Self", deny_unknown_fields)]
+#[schemars(transform = or_a_name)]
 pub struct Export {
     pub name: String,
     pub nsid: Option<u32>,
+}
+
+fn or_a_name(schema: &mut Schema) {
+    *schema = json_schema!({"anyOf": [{"type": ["string", "number"]}, schema]});
 }
 
 impl<'de> Deserialize<'de> for Export {

@@ -9,6 +9,7 @@ mod hint;
 mod nqn;
 pub mod options;
 mod rules;
+mod schema;
 mod values;
 mod yaml;
 
@@ -16,12 +17,16 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use schemars::JsonSchema;
 use serde::Deserialize;
+use zcache_engine::{CacheSettings, VolumeSettings};
 
 pub use self::device::{Device, Remote, Source};
 pub use self::export::{Export, MOST_NAMESPACES};
 use self::options::Options;
+pub use self::schema::schema;
 pub use self::values::{Address, Cores, Size};
+pub use self::yaml::parse as parse_yaml;
 
 const MOST_FILE_BYTES: u64 = 256 << 10;
 const WAIT_FOR_DEVICES_S: u16 = 15;
@@ -33,17 +38,26 @@ pub type NvmeAddress = Address<NVME_TCP_PORT>;
 /// Where the Prometheus endpoint listens.
 pub type MetricsAddress = Address<METRICS_PORT>;
 
-/// A whole file.
-#[derive(Debug, Default, Deserialize)]
+/// The config file of `zcache serve`.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, expecting = "keys such as `caches` and `subsystems`")]
 pub struct Config {
+    /// The cores to poll on.
     pub cores: Option<Cores>,
+    /// The memory for I/O buffers and malloc devices.
     pub memory: Option<Size>,
+    /// `true` requires hugepages, and `false` never uses them.
     pub hugepages: Option<bool>,
+    /// The JSON-RPC socket.
     pub rpc_socket: Option<PathBuf>,
+    /// The address of the Prometheus endpoint.
     pub metrics: Option<MetricsAddress>,
     pub polling: Polling,
+    /// How long a start waits for known devices, before it listens without them.
     pub wait_for_devices_s: Option<u16>,
+    /// Options for every volume that does not set them.
+    #[schemars(with = "VolumeSettings")]
+    pub defaults: Options,
     pub caches: Vec<Cache>,
     pub subsystems: Vec<Subsystem>,
     #[serde(skip)]
@@ -53,8 +67,9 @@ pub struct Config {
 }
 
 /// Whether the cores poll while there is no I/O.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, strum::Display)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema, strum::Display)]
+#[serde(try_from = "String", rename_all = "lowercase")]
+#[schemars(!try_from)]
 #[strum(serialize_all = "lowercase")]
 pub enum Polling {
     #[default]
@@ -75,35 +90,51 @@ impl TryFrom<String> for Polling {
 }
 
 /// One flash device, and the disks that it caches.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, expecting = "a cache, with `name`, `flash` and `volumes`")]
+#[schemars(!default, deny_unknown_fields)]
 pub struct Cache {
     pub name: String,
     pub flash: Device,
     pub volumes: Vec<Volume>,
+    /// For one start: erases whatever the flash holds.
+    #[schemars(default)]
     pub format: bool,
+    /// For one start: loads a damaged cache, and gives up the dirty blocks that cannot be placed.
+    #[schemars(default)]
     pub salvage: bool,
     #[serde(flatten)]
+    #[schemars(with = "CacheSettings")]
     pub options: Options,
 }
 
 /// One cached disk.
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, expecting = "a volume, with `name` and `disk`")]
+#[schemars(!default, deny_unknown_fields)]
 pub struct Volume {
     pub name: String,
     pub disk: Device,
+    /// A new volume's identity towards hosts.
     pub uuid: Option<uuid::Uuid>,
+    /// The disk's identity, in place of the one that zcache finds.
     pub disk_id: Option<String>,
+    /// For one start: vouches that this is the disk that the cache has recorded.
+    #[schemars(default)]
     pub accept_disk: bool,
+    /// For one start: gives up dirty data that a change of flash has cut off from the disk.
+    #[schemars(default)]
     pub abandon_dirty: bool,
+    /// The volume's data may be lost at a stop.
+    #[schemars(default)]
     pub scratch: bool,
     #[serde(flatten)]
+    #[schemars(with = "VolumeSettings")]
     pub options: Options,
 }
 
 /// An NVMe-oF subsystem.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a subsystem, with `nqn`, `volumes` and `listeners`")]
 pub struct Subsystem {
     pub nqn: String,
@@ -115,7 +146,7 @@ pub struct Subsystem {
 }
 
 /// A host that may connect.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a host, written as `- nqn: NQN`")]
 pub struct Host {
     pub nqn: String,

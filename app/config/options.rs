@@ -10,6 +10,8 @@ use super::{Fault, Size, hint};
 /// Options as an RPC takes them.
 pub type Options = Map<String, Value>;
 
+pub(super) const BUDGET: &str = "write_budget";
+
 /// The fields of `T`, with their default values.
 pub fn defaults<T: Default + Serialize>() -> Options {
     zcache_control::options::fields(&T::default())
@@ -37,17 +39,24 @@ where
     Ok(options)
 }
 
+/// The unit of an option whose name ends in one.
+pub(super) fn unit_bytes(name: &str) -> Option<u64> {
+    match name.rsplit('_').next()? {
+        "kib" => Some(1 << 10),
+        "mib" => Some(1 << 20),
+        _ => None,
+    }
+}
+
 /// Lower-cases a word, and converts a size such as `4MiB` to the unit in the option's suffix, `_kib` or
 /// `_mib`, or to bytes for `write_budget`.
 pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
     let Value::String(text) = &value else { return Ok(value) };
-    if name == "write_budget" {
+    if name == BUDGET {
         return zcache_control::options::parse_budget(text).map(Value::from);
     }
-    let unit_bytes = match name.rsplit('_').next() {
-        Some("kib") => 1 << 10,
-        Some("mib") if !text.trim().eq_ignore_ascii_case("auto") => 1 << 20,
-        _ => return Ok(text.trim().to_lowercase().into()),
+    let Some(unit_bytes) = unit_bytes(name).filter(|_| !text.trim().eq_ignore_ascii_case("auto")) else {
+        return Ok(text.trim().to_lowercase().into());
     };
     if let Ok(count) = text.trim().parse::<u64>() {
         return Ok(count.into());

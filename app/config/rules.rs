@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use zcache_control::check_storage;
-use zcache_engine::{CacheSettings, MAX_VOLUMES, OptionError, VolumeSettings};
+use zcache_engine::{Amount, CacheSettings, CacheSize, MAX_VOLUMES, OptionError, VolumeSettings};
 
 use super::nqn::check_own_nqn;
 use super::{Cache, Config, Cores, Export, Fault, MOST_NAMESPACES, Subsystem, hint, options, require};
@@ -18,6 +18,13 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
     Cores::refuse_mask(&config.text).map_err(|message| Fault::new("cores", message))?;
     check_count("caches", config.caches.len(), MOST_CACHES, "a target has at most")?;
     check_count("subsystems", config.subsystems.len(), MOST_SUBSYSTEMS, "a target has at most")?;
+    let defaults: VolumeSettings = options::read("defaults", &mut config.defaults, &[])?;
+    defaults.check().map_err(|error| out_of_range("defaults", &error))?;
+    for volume in config.caches.iter_mut().flat_map(|cache| &mut cache.volumes) {
+        for (key, value) in &config.defaults {
+            volume.options.entry(key).or_insert_with(|| value.clone());
+        }
+    }
     let mut names = HashSet::new();
     for (index, cache) in config.caches.iter_mut().enumerate() {
         check_cache(&format!("caches[{index}]"), cache, &mut names)?;
@@ -63,12 +70,23 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         "a null flash returns no data: give its cache `verify_checksums: false`"
     );
 
+    let mut kept_share = 0;
     for (index, volume) in cache.volumes.iter_mut().enumerate() {
         let at = format!("{at}.volumes[{index}]");
         let other_keys = ["name", "disk", "uuid", "disk_id", "accept_disk", "abandon_dirty", "scratch"];
         let settings: VolumeSettings = options::read(&at, &mut volume.options, &other_keys)?;
         settings.check().map_err(|error| out_of_range(&at, &error))?;
         check_name(&at, &volume.name, names)?;
+        if let Amount::Share(share) = settings.controls.cache_min {
+            kept_share += share;
+            require!(
+                kept_share <= CacheSize::MOST_KEPT_SHARE,
+                format!("{at}.cache_min"),
+                "the minimums of this cache ask for {}, but a cache can keep at most {}",
+                Amount::Share(kept_share),
+                Amount::Share(CacheSize::MOST_KEPT_SHARE)
+            );
+        }
         require!(
             volume.uuid.is_none_or(|uuid| !uuid.is_nil()),
             format!("{at}.uuid"),

@@ -6,12 +6,14 @@ use std::marker::PhantomData;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use serde::{Serialize, Serializer};
+use zcache_engine::size_schema;
 
 /// A number of bytes, written like `8GiB` or `8G`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Size(pub u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema)]
+pub struct Size(#[schemars(schema_with = "bytes_schema")] pub u64);
 
 impl FromStr for Size {
     type Err = String;
@@ -22,8 +24,8 @@ impl FromStr for Size {
 }
 
 /// A TCP address. A bare port means loopback, and a bare IP address means `PORT`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
-pub struct Address<const PORT: u16>(pub SocketAddr);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, JsonSchema)]
+pub struct Address<const PORT: u16>(#[schemars(schema_with = "address_schema")] pub SocketAddr);
 
 impl<const PORT: u16> FromStr for Address<PORT> {
     type Err = String;
@@ -41,8 +43,8 @@ impl<const PORT: u16> FromStr for Address<PORT> {
 }
 
 /// A set of CPU cores, written like `0,1` or `2-5`. Never empty.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cores(pub BTreeSet<usize>);
+#[derive(Clone, Debug, PartialEq, Eq, JsonSchema)]
+pub struct Cores(#[schemars(schema_with = "cores_schema")] pub BTreeSet<usize>);
 
 impl FromStr for Cores {
     type Err = String;
@@ -133,6 +135,23 @@ impl<'de> Deserialize<'de> for Cores {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(Parsed("a list of cores, such as [0, 1] or 2-5", PhantomData))
     }
+}
+
+fn bytes_schema(_: &mut SchemaGenerator) -> Schema {
+    size_schema(&[])
+}
+
+pub(super) fn offset_schema(_: &mut SchemaGenerator) -> Schema {
+    size_schema(&["bcache"])
+}
+
+fn address_schema(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": ["string", "integer"], "minimum": 1, "maximum": u16::MAX})
+}
+
+fn cores_schema(_: &mut SchemaGenerator) -> Schema {
+    let part = json_schema!({"type": ["string", "integer"], "minimum": 0, "pattern": "^[0-9, -]+$"});
+    json_schema!({"anyOf": [part, {"type": "array", "items": part}]})
 }
 
 #[cfg(test)]

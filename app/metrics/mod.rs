@@ -2,7 +2,8 @@
 //!
 //! A few threads each serve one request at a time, within limits of size and time.
 
-mod text;
+mod catalog;
+mod families;
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -10,6 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use prometheus::TextEncoder;
 use serde_json::json;
 
 use crate::config::MetricsAddress;
@@ -68,7 +70,8 @@ impl Drop for Endpoint {
 
 fn scrape(client: &Client) -> Result<String> {
     let volumes: Vec<Options> = client.query("bdev_zcache_get_stats", json!({}))?;
-    Ok(text::render(&volumes, &stats::faults(client)?))
+    let families = families::of(&volumes, &stats::faults(client)?, &stats::estimates(client)?);
+    Ok(TextEncoder::new().encode_to_string(&families)?)
 }
 
 fn answer(mut stream: TcpStream, client: &Client) -> Result<()> {

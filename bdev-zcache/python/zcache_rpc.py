@@ -51,8 +51,11 @@ VOLUME_OPTIONS = [
     value("write_buffer_equation", "the write weight of 2wpr: 8, 11 or 12", int),
     value("write_buffer_age_ms", "how long a block may stay dirty in the write buffer", int),
     value("clean_after_s", "how long dirty data waits: a number of seconds, or auto", number_or_word),
-    value("iops_limit", "the most requests in a second, in thousands such as 2000; 0 for no limit", int),
+    value("iops_limit", "the most reads and writes in a second; 0 for no limit", int),
     value("bandwidth_limit_mib", "the most MiB read and written in a second; 0 for no limit", int),
+    value("cache_min", "the least that eviction leaves the volume: a size, or a share such as 25%%"),
+    value("cache_max", "the most that the volume may hold: a size, or a share such as 25%%; 0 for no limit"),
+    value("pinned", 'the ranges that stay cached, in JSON: [{"offset": 0, "length": "1GiB"}]', json.loads),
 ]
 WEAR_OPTIONS = [
     value("compaction", "auto or off: whether blocks are copied out of zones that are mostly dead"),
@@ -104,6 +107,7 @@ METHODS: dict[str, tuple[str, list[Parameter]]] = {
         [("name", {"nargs": "?", "help": "the volume; all of them if left out"})],
     ),
     "bdev_zcache_get_zones": ("Show the zones of a volume's cache", [NAME]),
+    "bdev_zcache_get_sizing": ("Estimate each cache's hit ratio at other sizes", []),
     "bdev_zcache_set_options": ("Change options while I/O runs", [NAME, *VOLUME_OPTIONS, *WEAR_OPTIONS]),
     "bdev_zcache_get_faults": ("List what is wrong now", []),
     "bdev_zcache_warm": (

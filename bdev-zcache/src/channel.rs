@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use async_spdk::dead_queues::{Deaths, HostQueue};
 use async_spdk::{Executor, Local, Request, RequestKind, Status, TaskSlab, Ticker, rest};
 use zcache_engine::{DeviceError, IoError, Lookup, VolumeChannel};
 
@@ -16,10 +17,12 @@ use crate::cache::ThreadChannel;
 use crate::disk::Disk;
 use crate::gate::{Gate, Pass};
 use crate::latency::{Recorder, Timed};
+use crate::limiter::Line;
 use crate::platform::{Device, Host, Spdk};
 
-/// The limit on each of: queued reads, other queued requests, running reads, and other running requests. A request
-/// beyond it completes with `NoMemory`, and the bdev layer submits it again later.
+/// The limit on each of: one queue's requests that wait for their turn, queued reads, other queued requests, running
+/// reads, and other running requests. A request beyond it completes with `NoMemory`, and the bdev layer submits it
+/// again later.
 const MOST_REQUESTS: usize = 1024;
 /// The most reads that start in one poll.
 const READS_AT_ONCE: usize = 16;
@@ -41,6 +44,8 @@ struct ThreadVolume {
 struct Requests {
     /// `None` from when the gate closes until a request finds it open.
     thread: RefCell<Option<Rc<ThreadVolume>>>,
+    limited: RefCell<Line<Host>>,
+    deaths: RefCell<Deaths>,
     waiting_reads: RefCell<VecDeque<Host>>,
     /// The other requests that have arrived without a volume channel.
     held: RefCell<VecDeque<Host>>,
@@ -67,6 +72,8 @@ impl RequestQueue {
         let executor = Executor::current();
         let requests = Rc::new(Requests {
             thread: RefCell::default(),
+            limited: RefCell::new(Line::new()),
+            deaths: RefCell::default(),
             waiting_reads: RefCell::new(VecDeque::with_capacity(MOST_REQUESTS)),
             held: RefCell::default(),
             retry: Cell::default(),
@@ -86,7 +93,11 @@ impl RequestQueue {
     #[inline]
     pub(crate) fn submit(&self, request: Request) {
         rest::note_io();
-        self.requests.submit(Host(request));
+        if self.requests.gate.limits.are_set() {
+            self.requests.submit_in_turn(Host(request));
+        } else {
+            self.requests.submit(Host(request));
+        }
     }
 }
 
@@ -116,6 +127,45 @@ fn enqueue(queue: &RefCell<VecDeque<Host>>, host: Host) {
 }
 
 impl Requests {
+    /// The limits count reads and writes only.
+    #[cold]
+    fn submit_in_turn(&self, host: Host) {
+        if !matches!(host.0.kind(), RequestKind::Read | RequestKind::Write) {
+            return self.submit(host);
+        }
+        self.release_dead_queues();
+        // A bound on all queues together would let deep ones shut a shallow one out. SPDK's pool bounds their sum.
+        if self.limited.borrow().len_of(HostQueue::current()) == MOST_REQUESTS {
+            return host.0.complete(Status::NoMemory);
+        }
+        let (bytes, now_ns) = (host.extent().bytes, self.executor.now_ns());
+        let passed =
+            self.limited.borrow_mut().join(&self.gate.limits, HostQueue::current(), (host, bytes), now_ns);
+        passed.into_iter().for_each(|host| self.submit(host));
+    }
+
+    /// A stop, and the writes of a host that has reconnected, wait for the requests of a dead queue. So those wait for
+    /// no turn.
+    fn release_dead_queues(&self) {
+        let has_died = self.deaths.borrow_mut().take();
+        let released = has_died.map(|has_died| self.limited.borrow_mut().take(has_died));
+        released.into_iter().flatten().for_each(|host| self.submit(host));
+    }
+
+    /// Submits the requests whose turn has come. Returns whether there were any.
+    #[cold]
+    fn follow_turns(&self) -> bool {
+        rest::note_io();
+        self.release_dead_queues();
+        if self.gate.is_failing.load(SeqCst) {
+            // Dropping a request fails it.
+            let failed = self.limited.borrow_mut().take(|_| true);
+            return !failed.is_empty();
+        }
+        let next = || self.limited.borrow_mut().next(&self.gate.limits, self.executor.now_ns());
+        std::iter::from_fn(next).map(|host| self.submit(host)).count() > 0
+    }
+
     #[inline]
     fn submit(&self, host: Host) {
         let thread = self.thread.borrow();
@@ -162,11 +212,13 @@ impl Requests {
     /// Returns whether it started any request.
     #[inline]
     fn poll(&self) -> bool {
+        let is_limited = self.limited.borrow().len() > 0;
+        let had_turns = is_limited && self.follow_turns();
         match &*self.thread.borrow() {
-            Some(thread) if !self.gate.is_closed() => return self.start_reads(thread),
+            Some(thread) if !self.gate.is_closed() => return self.start_reads(thread) | had_turns,
             _ => {}
         }
-        self.follow_gate()
+        self.follow_gate() | had_turns
     }
 
     /// Makes tasks of the next reads, which run in this same poll. Returns whether there were any.

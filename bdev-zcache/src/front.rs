@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use async_spdk::{Destruction, Executor, Vbdev, VbdevSpec};
-use zcache_engine::VolumeControls;
 
 use crate::disk::Disk;
 use crate::frontend::Frontend;
@@ -67,13 +66,6 @@ impl Front {
             wait::ring();
         });
         Ok(())
-    }
-
-    pub(crate) async fn limit(&self, controls: &VolumeControls) -> Result<(), Error> {
-        let Some(bdev) = self.handle() else { return Ok(()) };
-        let action = format!("limit volume '{}'", self.gate().route().volume.name());
-        let limited = bdev.limit(controls.iops_limit, controls.bandwidth_limit_mib).await;
-        limited.map_err(|cause| Error::System { action, cause })
     }
 
     pub(crate) async fn resize(&self, size_bytes: u64) {

@@ -12,6 +12,7 @@ use async_spdk::IoDevice;
 use zcache_engine::{Cache, Volume};
 
 use crate::cache::{ChannelCounts, LiveCache, ThreadChannel};
+use crate::limiter::Limits;
 use crate::wait::until;
 
 /// A volume's attachment to a cache.
@@ -44,6 +45,7 @@ pub(crate) struct Gate {
     pub is_failing: AtomicBool,
     /// The threads that could not open their channels.
     pub short_threads: AtomicUsize,
+    pub limits: Limits,
     /// A flush failed on an earlier route, and no host has heard of it.
     pub owes_flush_error: AtomicBool,
 }
@@ -60,6 +62,7 @@ impl Drop for Pass {
 impl Gate {
     pub(crate) fn new(route: Route) -> Arc<Self> {
         Arc::new(Self {
+            limits: Limits::default(),
             route: ArcSwap::from_pointee(route),
             is_closed: AtomicBool::new(false),
             passes: AtomicUsize::new(0),

@@ -19,6 +19,7 @@ mod gate;
 mod headers;
 mod health;
 mod latency;
+mod limiter;
 mod machine;
 mod medium;
 mod memory_limit;

@@ -13,7 +13,8 @@ use uuid::Uuid;
 use zcache_control::fault::Outages;
 use zcache_control::{Condition, Control, DiskFacts, Examined, Gate, Machine, Records, Refusal, Role, Route};
 use zcache_engine::{
-    Cache, Glance, Keeper, OpenError, OpenRequest, Survey, Task, VolumeControls, VolumeOptions, ZoneStarts,
+    Cache, CacheSize, Glance, Keeper, OpenError, OpenRequest, Survey, Task, VolumeControls, VolumeOptions,
+    ZoneStarts,
 };
 
 use crate::cache::LiveCache;
@@ -142,6 +143,10 @@ impl Machine for Target {
         Ok(glance?)
     }
 
+    async fn cache_size(&self, flash: &Rc<Claimed>) -> Result<CacheSize, Refusal> {
+        Ok(CacheSize::of(&flash.read_as_flash().await?.2)?)
+    }
+
     async fn survey(&self, flash: &Rc<Claimed>, request: OpenRequest) -> Result<Survey, Refusal> {
         let (platform, device, info) = flash.read_as_flash().await?;
         let request = completed(request, memory_limit::available_bytes().await);
@@ -220,8 +225,8 @@ impl Machine for Target {
         front.gate().owes_flush_error.store(true, SeqCst);
     }
 
-    async fn limit(&self, front: &Front, controls: &VolumeControls) -> Result<(), Refusal> {
-        Ok(front.limit(controls).await?)
+    fn limit(&self, front: &Front, controls: &VolumeControls) {
+        front.gate().limits.set(controls.iops_limit, controls.bandwidth_limit_mib);
     }
 
     async fn resize(&self, front: &Front, size_bytes: u64) {

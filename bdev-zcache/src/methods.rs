@@ -1,5 +1,7 @@
 //! What each RPC does. The control plane decides on those that change a volume.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 use zcache_control::options::fields;
 use zcache_control::{Refusal, RefusalKind, Served};
@@ -54,6 +56,7 @@ async fn stats_of(volume: &Served<Target>) -> Value {
     stats.extend(fields(&counts));
     stats.extend(fields(&route.volume.background_stats()));
     stats.extend(fields(&route.volume.disk_stats()));
+    stats.extend(fields(&route.volume.share_stats()));
     stats.insert("read_buffer_mib".to_owned(), route.cache.read_buffer_bytes().div_ceil(1 << 20).into());
     stats.extend(fields(&route.cache.stats()));
     stats.extend(fields(&route.cache.wear_stats()));
@@ -79,6 +82,22 @@ pub(crate) async fn get_stats(params: StatsParams) -> Result<Value, Refusal> {
 
 pub(crate) async fn get_zones(params: NameParams) -> Result<Vec<ZoneStats>, Refusal> {
     Ok(control().find(&params.name)?.with_keeper(|keeper, _| async move { keeper.zones() }).await)
+}
+
+/// For each running cache, a row for each size.
+pub(crate) async fn get_sizing(_: NoParams) -> Result<Vec<Value>, Refusal> {
+    let (mut rows, mut seen) = (Vec::new(), BTreeSet::new());
+    for volume in control().volumes() {
+        let route = volume.front.frontend.gate.route();
+        let cache = (!route.is_stand_in).then(|| route.cache_bdev.clone());
+        drop(route);
+        if let Some(cache) = cache.filter(|cache| seen.insert(cache.clone())) {
+            let points = volume.with_keeper(|keeper, _| async move { keeper.sizing() }).await;
+            let row = |point| [("cache".to_owned(), cache.clone().into())].into_iter().chain(fields(point));
+            rows.extend(points.iter().map(|point| Value::Object(row(point).collect())));
+        }
+    }
+    Ok(rows)
 }
 
 pub(crate) async fn clean(params: NameParams) -> Result<bool, Refusal> {

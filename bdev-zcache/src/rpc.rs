@@ -59,6 +59,7 @@ methods! {
     c"bdev_zcache_delete" => async |params, _| methods::delete(params).await,
     c"bdev_zcache_get_stats" => async |params, _| methods::get_stats(params).await,
     c"bdev_zcache_get_zones" => async |params, _| methods::get_zones(params).await,
+    c"bdev_zcache_get_sizing" => async |params, _| methods::get_sizing(params).await,
     c"bdev_zcache_set_options" => async |params, _| methods::set_options(params).await,
     c"bdev_zcache_clean" => async |params, _| methods::clean(params).await,
     c"bdev_zcache_verify" => async |params, _| methods::verify(params).await,

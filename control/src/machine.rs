@@ -7,7 +7,8 @@ use std::time::Duration;
 use event_listener::Event;
 use uuid::Uuid;
 use zcache_engine::{
-    Cache, Glance, Keeper, OpenRequest, Platform, Survey, Task, Volume, VolumeControls, VolumeOptions,
+    Cache, CacheSize, Glance, Keeper, OpenRequest, Platform, Survey, Task, Volume, VolumeControls,
+    VolumeOptions,
 };
 
 use crate::fault::Outages;
@@ -135,6 +136,8 @@ pub trait Machine: Sized + 'static {
 
     /// Reads which cache a flash holds.
     async fn glance(&self, flash: &Self::Device) -> Result<Glance, Refusal>;
+    /// What a cache on a flash would hold.
+    async fn cache_size(&self, flash: &Self::Device) -> Result<CacheSize, Refusal>;
     /// Reads the volumes of a cache that is not loaded.
     async fn survey(&self, flash: &Self::Device, request: OpenRequest) -> Result<Survey, Refusal>;
     /// Loads or formats a cache, which must leave `volume_bytes` of memory. The machine fills in the request's
@@ -177,7 +180,7 @@ pub trait Machine: Sized + 'static {
     /// Makes the hosts' next flush fail.
     fn owe_flush_error(&self, front: &Self::Front);
     /// Gives the bdev the limits of `controls`.
-    async fn limit(&self, front: &Self::Front, controls: &VolumeControls) -> Result<(), Refusal>;
+    fn limit(&self, front: &Self::Front, controls: &VolumeControls);
     /// Tells the bdev's users of a larger size.
     async fn resize(&self, front: &Self::Front, size_bytes: u64);
     /// Takes the bdev of a drained volume from its users, and waits until it is unregistered.

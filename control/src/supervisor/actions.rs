@@ -19,6 +19,7 @@ use crate::options::{fields, overlay};
 use crate::planted::Bug;
 use crate::records::{FormerHomes, Home};
 use crate::refusal::{Refusal, RefusalKind};
+use crate::volumes::Source;
 use crate::volumes::{Order, STALL, Served};
 
 /// One pass of a volume's task, up to its next rest.
@@ -340,7 +341,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         if overlay(settings.clone(), &changes)? != settings
             || overlay::<CacheSettings>(running.clone(), &changes)? != running
         {
-            self.supervisor.control.change_options(&volume, &changes).await?;
+            self.supervisor.control.change_options(&volume, &changes, Source::File).await?;
         }
         self.tenant.options_of.set(self.generation);
         Ok(())

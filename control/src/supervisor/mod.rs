@@ -13,6 +13,7 @@ mod plan;
 mod pool;
 mod reach;
 mod reload;
+mod shares;
 mod step;
 mod tenant;
 

@@ -168,6 +168,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             }
             admission = self.admit(&plan.volumes, Terms { patience: Duration::ZERO, ..terms }).await?;
         }
+        self.check_shares(&admission.candidates).await?;
 
         let (mut bound, mut warnings) = (self.keys.borrow().clone(), std::mem::take(&mut admission.warnings));
         for candidate in &admission.candidates {

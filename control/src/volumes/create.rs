@@ -63,6 +63,7 @@ impl<M: Machine> Control<M> {
         let facts = self.examine_disk(disk, &order).await?;
         let settings = overlay(VolumeSettings::default(), &order.options)?;
         let volume_bytes = self.machine.check_memory(&settings.options, None).await?;
+        self.check_newcomer(&order, flash, &settings.controls, facts.size_bytes).await?;
         let (flash_of, disk_of) = (Some(flash), Some((disk, &facts)));
         let pair =
             Pair { order: &order, flash: flash_of, disk: disk_of, is_moving: false, is_thorough: false };
@@ -85,7 +86,7 @@ impl<M: Machine> Control<M> {
             disk_errors: Default::default(),
             checksum_errors: Default::default(),
         });
-        if let Err(refusal) = self.publish(&volume).await {
+        if let Err(refusal) = self.publish(&volume) {
             self.release(&volume).await;
             return Err(refusal);
         }
@@ -100,13 +101,8 @@ impl<M: Machine> Control<M> {
     }
 
     /// Registers the volume's bdev, with its limits.
-    pub(super) async fn publish(&self, volume: &Served<M>) -> Result<(), Refusal> {
-        self.machine.publish(&volume.front)?;
-        if let Err(refusal) =
-            self.apply_limits(volume, &Default::default(), &volume.settings().controls).await
-        {
-            log::error!("{refusal}");
-        }
-        Ok(())
+    pub(super) fn publish(&self, volume: &Served<M>) -> Result<(), Refusal> {
+        self.machine.limit(&volume.front, &volume.settings().controls);
+        self.machine.publish(&volume.front)
     }
 }

@@ -157,7 +157,7 @@ impl<M: Machine> Control<M> {
                 // Its users have closed the bdev, and must open it again.
                 machine.finish(front);
                 machine.set_gate(front, Gate::Open);
-                if !self.is_stopping() && self.publish(&volume).await.is_ok() {
+                if !self.is_stopping() && self.publish(&volume).is_ok() {
                     self.enter(&volume, State::Serving);
                     drop(reply.send(removed));
                     continue;

@@ -14,6 +14,7 @@ mod health;
 mod recent_errors;
 mod relocate;
 mod settings;
+mod shares;
 mod stop;
 mod waiting;
 
@@ -32,6 +33,8 @@ pub(crate) use self::claims::Claim;
 use self::claims::{Device, Loaded};
 pub(crate) use self::health::{absent_dirty, no_answer};
 use self::recent_errors::RecentErrors;
+pub(crate) use self::settings::Source;
+pub(crate) use self::shares::Claimant;
 pub(crate) use self::waiting::STALL;
 use crate::fault::Fault;
 use crate::identity::DiskFacts;

@@ -107,6 +107,7 @@ impl<M: Machine> Control<M> {
                 to.bdev
             )));
         }
+        self.check_newcomer(&order, &to, &after.controls, facts.size_bytes).await?;
         let disk = Some((&volume.disk, &facts));
         let pair = Pair { order: &order, flash: Some(&to), disk, is_moving: !is_return, is_thorough: false };
         let cache = self.open(&to, &pair, volume_bytes).await?;
@@ -128,10 +129,7 @@ impl<M: Machine> Control<M> {
         self.machine.set_gate(&volume.front, Gate::Holding);
         let switched = self.switch(volume, order, &to, is_return, &before).await;
         self.machine.set_gate(&volume.front, if volume.is_leaving() { Gate::Failing } else { Gate::Open });
-        let limited = match switched {
-            Ok(()) => self.apply_limits(volume, &before.controls, &after.controls).await,
-            Err(refusal) => Err(refusal),
-        };
+        self.machine.limit(&volume.front, &volume.settings().controls);
         self.enter(volume, State::Serving);
         if volume.flash() == to {
             log::info!("volume '{name}' has moved from '{}' to '{}'", from.flash.bdev, to.bdev);
@@ -143,7 +141,7 @@ impl<M: Machine> Control<M> {
                     .await;
             }
         }
-        limited
+        switched
     }
 
     /// Runs while the gate holds requests back.

@@ -2,24 +2,36 @@
 
 use std::rc::Rc;
 
-use zcache_engine::{Mode, VolumeControls};
+use zcache_engine::Mode;
 
-use super::{Control, Served};
+use super::{Claimant, Control, Served};
 use crate::machine::Machine;
 use crate::options::{Options, overlay};
 use crate::planted::Bug;
 use crate::refusal::{Refusal, RefusalKind};
 use crate::rules::check_storage;
 
+/// Who asks for a change. The shares of a file have been checked together, and may not fit until all are applied.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    Call,
+    File,
+}
+
 impl<M: Machine> Control<M> {
     /// Gives a volume and its cache the values of `changes`, which must be of options that can change.
     pub async fn set_options(self: &Rc<Self>, name: &str, changes: Options) -> Result<(), Refusal> {
         let volume = self.find(name)?;
         let bdevs = [volume.flash().bdev.clone(), volume.disk.bdev.clone()];
-        self.call(&bdevs, async move |this| this.change_options(&volume, &changes).await).await
+        self.call(&bdevs, async move |this| this.change_options(&volume, &changes, Source::Call).await).await
     }
 
-    pub(crate) async fn change_options(&self, volume: &Served<M>, changes: &Options) -> Result<(), Refusal> {
+    pub(crate) async fn change_options(
+        &self,
+        volume: &Served<M>,
+        changes: &Options,
+        source: Source,
+    ) -> Result<(), Refusal> {
         let changing = volume.changing.lock().await;
         self.check_serving(volume)?;
         let (seat, before, name) = (volume.seat(), volume.settings(), &volume.name);
@@ -36,7 +48,16 @@ impl<M: Machine> Control<M> {
         }
         overlay(seat.cache.shared.settings().wear, changes)?;
         self.machine.check_memory(&after.options, Some(&before.options)).await?;
-        self.apply_limits(volume, &before.controls, &after.controls).await?;
+        if source == Source::Call && !seat.order.is_stand_in && after.controls != before.controls {
+            let size_bytes = Some(seat.engine.size_bytes());
+            self.check_shares(
+                &seat.flash,
+                seat.cache.shared.size(),
+                &[Claimant { name, controls: &after.controls, size_bytes }],
+                |_| true,
+            )?;
+        }
+        self.machine.limit(&volume.front, &after.controls);
         // Read again, since a call for another volume of the cache may have changed them in the meantime.
         seat.cache.shared.set_wear_options(overlay(seat.cache.shared.settings().wear, changes)?);
         seat.engine.set_controls(after.controls);
@@ -52,16 +73,6 @@ impl<M: Machine> Control<M> {
         followed.map_err(|cause| {
             RefusalKind::NotCleaned.because(format_args!("volume '{name}' has its new options, but {cause}"))
         })
-    }
-
-    pub(super) async fn apply_limits(
-        &self,
-        volume: &Served<M>,
-        before: &VolumeControls,
-        after: &VolumeControls,
-    ) -> Result<(), Refusal> {
-        let limits = |controls: &VolumeControls| (controls.iops_limit, controls.bandwidth_limit_mib);
-        if limits(before) == limits(after) { Ok(()) } else { self.machine.limit(&volume.front, after).await }
     }
 
     /// Logs a warning if the volume writes back but its flash or disk cannot flush.

@@ -1,4 +1,4 @@
-//! Copies the live blocks out of zones that rewrites have left mostly dead: dirty blocks that pin their zone, and
+//! Copies the live blocks out of zones that rewrites have left mostly dead: dirty blocks that keep their zone from eviction, and
 //! clean ones that would be evicted with it although they are in use.
 //!
 //! A dirty block is stored like a host's write of the same data: under the block's claim, into a record with a higher
@@ -15,14 +15,11 @@ use crate::basics::address::{BLOCK_BYTES, Key, Place, ZoneId, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::basics::task::NEVER;
 use crate::device::format::frame::Content;
-use crate::device::format::record::CopyInfo;
 use crate::device::platform::Platform;
 use crate::staging::{Grouping, VolumeIo};
 use crate::tables::block_states::BlockState;
-use crate::tables::cache::Copies;
 use crate::tables::claims::Claim;
 use crate::tables::classes::Class;
-use crate::tables::index::Location;
 use crate::tables::summary_reader::{SUMMARY_READER_BYTES, SummaryReader};
 
 /// The blocks that are claimed and copied at once. With stripes it is more: up to a record for each.
@@ -81,7 +78,7 @@ impl<P: Platform> Compactor<P> {
                 if self.context.now_ns() >= idle_ns {
                     tools = None;
                     self.attached.has_compaction_buffers.set(false);
-                    // Sealing its open zones pins them, which must not start compaction again.
+                    // Sealing its open zones makes them count as dirty, which must not start compaction again.
                     if !self.zones.would_compact_with(self.stripes()) {
                         idle_ns = NEVER;
                         self.attached.compacts.set(false);
@@ -93,13 +90,13 @@ impl<P: Platform> Compactor<P> {
             if !self.attached.compacts.replace(true) {
                 self.roster.plan_classes();
             }
-            let may_succeed = self.empty(zone, Class::Compacted, &mut tools).await;
+            let may_succeed = self.empty(zone, Class::Lasting, &mut tools).await;
             let now_ns = self.context.now_ns();
             idle_ns = now_ns + IDLE_NS;
             let since_ns = busy_since_ns.remove(&zone).unwrap_or(now_ns);
             busy_since_ns.retain(|_, &mut since_ns| now_ns < since_ns + FAILED_REST_NS);
             match self.dirty_blocks_in(zone) {
-                0 => self.zones.observe_pins(&[zone]),
+                0 => self.zones.observe_dirty(&[zone]),
                 _ if may_succeed && now_ns < since_ns + MOST_BUSY_NS => {
                     busy_since_ns.insert(zone, since_ns);
                     self.zones.rest(zone, BUSY_REST_NS);
@@ -116,7 +113,7 @@ impl<P: Platform> Compactor<P> {
     }
 
     fn stripes(&self) -> usize {
-        self.context.cache.open_zones.plan().lanes(Class::Compacted)
+        self.context.cache.open_zones.plan().lanes(Class::Lasting)
     }
 
     /// The volumes that compact share the stripes, so their buffers stay small if there are many.
@@ -197,7 +194,7 @@ impl<P: Platform> Compactor<P> {
                 return None;
             }
             if !class.is_dirty() {
-                self.store_clean(&copies, class, tools).await;
+                copies::refill(&tools.io, &copies, &tools.buffer, class).await;
                 continue;
             }
             let claims: Vec<&Claim> = copies.iter().map(|copy| &copy.claim).collect();
@@ -208,27 +205,6 @@ impl<P: Platform> Compactor<P> {
             let keys = copies.iter().map(|copy| copy.key);
             tools.io.append_dirty(&claims[..], keys, store, Grouping::Compacted).await.then_some(())?;
             self.attached.disk.counters.compacted_blocks.add(copies.len() as u64);
-        }
-    }
-
-    /// Replaces clean copies, which the buffer holds, by fills.
-    async fn store_clean(&self, copies: &[ClaimedCopy<'_>], class: Class, tools: &Tools<'_, P>) {
-        let (cache, volume, channel) = (&self.context.cache, self.attached.volume(), &tools.io.channel);
-        for (at, ClaimedCopy { key, place, info, claim, .. }) in copies.iter().enumerate() {
-            channel.parking.until(|| channel.has_room_for_fill(class).then_some(())).await;
-            // If the zone was evicted meanwhile, the buffer may hold anything.
-            if cache.drop_copy(claim, *key, Copies::Clean)
-                != Some(Location::Flash { place: *place, dirty: false })
-            {
-                return;
-            }
-            volume.unseen_drop.note(cache.status.ticket());
-            let kind = volume.disk_writes.kind_of_fill(key.block());
-            let is_staged = channel.stage_fill(claim, *key, class, |block| {
-                block.copy_from_slice(tools.buffer.get(block_bytes(at, 1)));
-                CopyInfo { kind, ..*info }
-            });
-            self.attached.disk.counters.compacted_clean_blocks.add(is_staged.into());
         }
     }
 }

@@ -37,6 +37,18 @@ pub(super) struct Committed(());
 #[derive(Default)]
 pub(super) struct TaskGroup(Rc<Cell<usize>>);
 
+pub(super) struct Member<P: Platform> {
+    context: Rc<Context<P>>,
+    running: Rc<Cell<usize>>,
+}
+
+impl<P: Platform> Drop for Member<P> {
+    fn drop(&mut self) {
+        self.running.update(|tasks| tasks - 1);
+        self.context.parking.notify();
+    }
+}
+
 pub(super) struct Context<P: Platform> {
     pub cache: Arc<Cache>,
     pub platform: Rc<P>,
@@ -132,13 +144,17 @@ impl<P: Platform> Context<P> {
 
     /// Runs a task, and counts it in `group` until it ends.
     pub fn spawn(self: &Rc<Self>, group: &TaskGroup, task: impl Future<Output = ()> + 'static) {
-        let (context, running) = (Rc::clone(self), Rc::clone(&group.0));
-        running.update(|tasks| tasks + 1);
+        let member = self.enlist(group);
         self.platform.spawn(Box::pin(async move {
             task.await;
-            running.update(|tasks| tasks - 1);
-            context.parking.notify();
+            drop(member);
         }));
+    }
+
+    /// Counts the caller in `group`, until the result is dropped.
+    pub fn enlist(self: &Rc<Self>, group: &TaskGroup) -> Member<P> {
+        group.0.update(|tasks| tasks + 1);
+        Member { context: Rc::clone(self), running: Rc::clone(&group.0) }
     }
 
     /// Waits until every task of the group has ended.
@@ -150,7 +166,9 @@ impl<P: Platform> Context<P> {
     pub fn volume_io(&self, disk: &Disk<P::Device>) -> Option<VolumeIo<P>> {
         if self.channel.get().is_none() {
             let (cache, platform) = (Arc::clone(&self.cache), Rc::clone(&self.platform));
-            let _ = self.channel.set(CacheChannel::sharing(cache, platform, Rc::clone(&self.device)).ok()?);
+            let channel = CacheChannel::sharing(cache, platform, Rc::clone(&self.device)).ok()?;
+            channel.save_a_batch_for_kept_data();
+            let _ = self.channel.set(channel);
         }
         Some(VolumeIo::new(Rc::clone(self.channel.get()?), Arc::clone(&disk.volume), Rc::clone(&disk.device)))
     }

@@ -1,4 +1,4 @@
-//! Claims copies and reads them from the flash, for the cleaner and for compaction.
+//! Claims copies and reads them from the flash, for the cleaner and for the tasks that move them.
 
 use std::sync::atomic::Ordering::Acquire;
 
@@ -8,9 +8,12 @@ use crate::basics::cpu::crc32c;
 use crate::basics::memory::Buffer;
 use crate::device::format::record::{CopyInfo, CopyKind};
 use crate::device::platform::Platform;
-use crate::tables::cache::Cache;
+use crate::staging::VolumeIo;
+use crate::tables::cache::{Cache, Copies};
 use crate::tables::claims::Claim;
+use crate::tables::classes::Class;
 use crate::tables::index::Location;
+use crate::tables::volume::Volume;
 
 /// The current copy of a block.
 pub(super) struct ClaimedCopy<'a> {
@@ -40,6 +43,13 @@ impl<'a> ClaimedCopy<'a> {
         let info = CopyInfo { checksum: cache.checksum(place.block).load(Acquire), kind };
         Ok(Self { key, place, info, claim, is_sound: true })
     }
+
+    /// Drops a clean copy of an attached volume. Returns false if its zone has been evicted since it was claimed.
+    pub fn drop_clean(&self, cache: &Cache, volume: &Volume) -> bool {
+        let dropped = cache.drop_copy(&self.claim, self.key, Copies::Clean);
+        volume.unseen_drop.note(cache.status.ticket());
+        dropped == Some(Location::Flash { place: self.place, dirty: false })
+    }
 }
 
 /// Reads the copies into `buffer` in their order, in transfers of up to `longest` blocks. Marks those that
@@ -68,4 +78,27 @@ pub(super) async fn read<P: Platform>(
     }
     buffer.reclaim();
     wrong_checksums
+}
+
+/// Replaces the sound ones of some clean copies, which `buffer` holds, by fills of `class`.
+pub(super) async fn refill<P: Platform>(
+    io: &VolumeIo<P>,
+    copies: &[ClaimedCopy<'_>],
+    buffer: &Buffer,
+    class: Class,
+) {
+    let (volume, channel) = (io.volume(), &io.channel);
+    for (at, copy) in copies.iter().enumerate().filter(|(_, copy)| copy.is_sound) {
+        channel.parking.until(|| channel.has_room_for_fill(class).then_some(())).await;
+        // If the zone was evicted meanwhile, the buffer may hold anything.
+        if !copy.drop_clean(io.cache(), volume) {
+            return;
+        }
+        let kind = volume.disk_writes.kind_of_fill(copy.key.block());
+        let is_staged = channel.stage_fill(&copy.claim, copy.key, class, |block| {
+            block.copy_from_slice(buffer.get(block_bytes(at, 1)));
+            CopyInfo { kind, ..copy.info }
+        });
+        io.disk.counters.compacted_clean_blocks.add(is_staged.into());
+    }
 }

@@ -30,6 +30,9 @@ pub(super) async fn fetch<P: Platform>(
     let Some(mut claim) = io.volume().tables.claims.try_claim(set) else { return (buffer, BlockMask::NONE) };
     let wanted = set.mask & io.absent(blocks);
     let Some(span) = wanted.span() else { return (buffer, BlockMask::NONE) };
+    if class != Class::Kept && !io.take_room(wanted.count()) {
+        return (buffer, BlockMask::NONE);
+    }
     if Bug::UnclaimedFill.is_planted() {
         claim.release();
     }

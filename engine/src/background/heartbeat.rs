@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::context::Context;
 use super::roster::Roster;
+use super::sizing::Sizing;
 use super::volumes::Volumes;
 use super::zones::Zones;
 use crate::device::platform::Platform;
@@ -16,6 +17,7 @@ pub(super) async fn run<P: Platform>(
     zones: Rc<Zones<P>>,
     roster: Rc<Roster<P>>,
     volumes: Rc<Volumes<P>>,
+    sizing: Rc<Sizing<P>>,
 ) {
     let status = &context.cache.status;
     let (mut next_ns, mut last_blocks) = (context.now_ns(), 0);
@@ -27,6 +29,7 @@ pub(super) async fn run<P: Platform>(
         }
         roster.plan_classes();
         context.count_writes();
+        sizing.catch_up();
         let now_blocks = zones.now_blocks();
         status.conditions.quiet.set(std::mem::replace(&mut last_blocks, now_blocks) == now_blocks);
         volumes.beat().await;

@@ -9,7 +9,7 @@ use super::parts::Parts;
 use super::roster::Departure;
 use super::volumes::{AttachRequest, Handover};
 use crate::basics::options::VolumeOptions;
-use crate::basics::stats::ZoneStats;
+use crate::basics::stats::{SizingPoint, ZoneStats};
 use crate::device::error::{AttachError, CleanError, HandoverError, OpenError};
 use crate::device::platform::{DiskInfo, Extent, FlashInfo, Platform};
 use crate::recovery::{OpenRequest, VolumeReport, volume_report};
@@ -70,6 +70,12 @@ impl<P: Platform> Keeper<P> {
     /// The state of every zone.
     pub fn zones(&self) -> Vec<ZoneStats> {
         self.0.zones.stats()
+    }
+
+    /// The hit ratio that the cache would have had at other sizes, from the smallest on. It is empty until hosts have
+    /// read enough for a first estimate.
+    pub fn sizing(&self) -> Vec<SizingPoint> {
+        self.0.sizing.points()
     }
 
     /// Seals the open zones and ends the tasks. Every cache channel must be closed, and every volume

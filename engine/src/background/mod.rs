@@ -4,9 +4,10 @@
 //! |---|---|---|
 //! | `roster` | The attached volumes, and the records of all volumes | |
 //! | `zones` | Each zone's phase, and the ranking for eviction | `roster` |
+//! | `sizing` | The estimate of the hit ratio at other sizes | `roster` |
 //! | `journal` | The journal's place on the flash, and whether the cache is degraded | `zones`, `roster` |
 //! | `cleaner`, `compactor`, `buffer`, `prefetch` | One volume's task each | `zones`, `roster` |
-//! | `volumes` | The attaching and detaching of disks, and their tasks | All of these but `journal` |
+//! | `volumes` | The attaching and detaching of disks, and their tasks | All of these but `sizing` and `journal` |
 //!
 //! A part requests a journal commit through the cache's shared status, as a cache channel does. The parts
 //! need no locks, and never keep a borrow of their state across an `await`.
@@ -24,6 +25,7 @@ mod parts;
 mod prefetch;
 mod read_buffer;
 mod roster;
+mod sizing;
 mod volumes;
 mod zones;
 

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::context::{Context, Stage, TaskGroup};
 use super::journal::{JOURNAL_BUFFER_BYTES, Journal, Start};
 use super::roster::Roster;
+use super::sizing::Sizing;
 use super::volumes::Volumes;
 use super::zones::{Zones, sealers};
 use super::{heartbeat, read_buffer};
@@ -50,6 +51,7 @@ pub(super) struct Parts<P: Platform> {
     pub roster: Rc<Roster<P>>,
     pub zones: Rc<Zones<P>>,
     pub volumes: Rc<Volumes<P>>,
+    pub sizing: Rc<Sizing<P>>,
     commit_wanted: Rc<Signal>,
     read_buffer_wanted: Rc<Signal>,
     /// The early tasks exit at `Stage::Draining`, the late tasks at `Stage::Stopped`.
@@ -117,11 +119,12 @@ impl<P: Platform> Parts<P> {
             let zones = Rc::clone(&zones);
             context.spawn(&late_tasks, async move { zones.run_sealer(number, buffer).await });
         }
+        let sizing = Sizing::new(Rc::clone(&context), Rc::clone(&roster));
         let supplied = Rc::clone(&zones);
         context.spawn(&early_tasks, async move { supplied.run_supplier().await });
         context.spawn(
             &early_tasks,
-            heartbeat::run(context.clone(), zones.clone(), roster.clone(), volumes.clone()),
+            heartbeat::run(context.clone(), zones.clone(), roster.clone(), volumes.clone(), sizing.clone()),
         );
         let (read_buffer_wanted, is_stopping) = (Rc::default(), Cell::new(false));
         context.spawn(&early_tasks, read_buffer::run(Rc::clone(&context), Rc::clone(&read_buffer_wanted)));
@@ -130,6 +133,7 @@ impl<P: Platform> Parts<P> {
             roster,
             zones,
             volumes,
+            sizing,
             commit_wanted,
             read_buffer_wanted,
             early_tasks,
@@ -146,6 +150,9 @@ impl<P: Platform> Parts<P> {
         let read_buffer = &self.context.cache.read_buffer;
         if read_buffer.has_run_dry.get() || read_buffer.is_outdated() {
             self.read_buffer_wanted.raise();
+        }
+        if self.context.cache.samples.is_due() {
+            self.sizing.absorb_samples();
         }
         self.context.count_writes();
         self.zones.watch_open_zones();

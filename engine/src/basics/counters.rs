@@ -39,6 +39,9 @@ pub(crate) struct VolumeCounters {
     pub writes: Counter,
     pub write_blocks: Counter,
     pub fill_blocks: Counter,
+    /// Blocks that hosts wrote to the flash, and those of them that replaced a dirty copy.
+    pub dirtied_blocks: Counter,
+    pub rewritten_blocks: Counter,
     pub backing_read_bytes: Counter,
     pub backing_write_bytes: Counter,
     /// The requests that are on the disk now, other than prefetches.
@@ -67,6 +70,7 @@ pub(crate) struct VolumeCounters {
     pub compacted_blocks: Counter,
     pub compacted_clean_blocks: Counter,
     pub over_budget_blocks: Counter,
+    pub trimmed_blocks: Counter,
     pub warmed_blocks: Counter,
     pub warm_failed_blocks: Counter,
 }

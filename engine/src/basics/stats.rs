@@ -117,6 +117,65 @@ pub struct DiskStats {
     pub read_around_used_blocks: u64,
 }
 
+/// Why a volume's writes are slowed.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::FromRepr,
+)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum ThrottleReason {
+    /// They are not.
+    #[default]
+    None,
+    /// Its disk takes dirty data more slowly than its hosts write.
+    DiskBehind,
+    /// The same, and the rest of the cache is for other volumes or for data that is read often.
+    ShareUsed,
+    /// It holds as much as `cache_max` allows.
+    CacheMax,
+    /// They wait for compaction to free a zone.
+    Compaction,
+    /// The dirty data of other volumes fills the cache.
+    CacheFull,
+}
+
+/// What a volume may take of its cache, and how fast it may write.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ShareStats {
+    /// Why its writes are slowed now.
+    pub throttle_reason: ThrottleReason,
+    /// The blocks that it may write in a second while they are slowed; otherwise, or if they are stopped, 0.
+    pub throttle_blocks_per_s: u64,
+    /// `cache_min`, in blocks.
+    pub cache_min_blocks: u64,
+    /// `cache_max`, in blocks; 0 for no limit.
+    pub cache_max_blocks: u64,
+    /// The blocks of its pinned ranges.
+    pub pinned_blocks: u64,
+    /// Those of them that were cached when they were last counted.
+    pub pinned_cached_blocks: u64,
+    /// Clean blocks that were dropped to keep it within `cache_max`.
+    pub trimmed_blocks: u64,
+}
+
+/// The hit ratio that a cache would have at some size.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SizingPoint {
+    /// The size of the flash.
+    pub cache_bytes: u64,
+    /// That size, as a multiple of the present one.
+    pub scale: f64,
+    /// The share of read blocks that would hit, from 0 to 1.
+    pub hit_ratio: f64,
+    /// Whether the cache has seen enough traffic for the estimate to hold.
+    pub settled: bool,
+}
+
 /// How much of a cache's write budget is spent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -175,7 +234,7 @@ pub struct ZoneStats {
     pub zone: u32,
     /// What it is used for.
     pub state: ZoneState,
-    /// What it was opened for: `dirty`, `prefetched`, `cold`, `warm` or `hot`. `None` without data.
+    /// What it was opened for: `dirty`, `prefetched`, `kept`, `cold`, `warm` or `hot`. `None` without data.
     pub class: Option<String>,
     /// How often it was reused.
     pub generation: u32,

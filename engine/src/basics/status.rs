@@ -1,13 +1,10 @@
 //! The shared flags and counters through which the channels and the keeper communicate. Waiters poll them.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crossbeam_utils::CachePadded;
-
-/// [`Conditions::pressure`] when dirty data is at its limit.
-pub(crate) const FULL_PRESSURE: u32 = 1024;
 
 /// A flag that is read far more often than it changes.
 #[derive(Default)]
@@ -52,10 +49,6 @@ pub(crate) struct Conditions {
     /// No block was missed or written to the flash since the keeper's last heartbeat, so the placement needs
     /// only a sample of the hits.
     pub quiet: Flag,
-    /// Compaction is about to free a zone, so a writer at the limit on dirty data should wait for that.
-    pub compacting: Flag,
-    /// How hard writers are slowed, from 0 to [`FULL_PRESSURE`].
-    pub pressure: AtomicU32,
 }
 
 /// How a piece of work ended.
@@ -167,10 +160,6 @@ impl Status {
 
     pub fn announce(&self) {
         self.pulse.fetch_add(1, SeqCst);
-    }
-
-    pub fn pressure(&self) -> u32 {
-        self.conditions.pressure.load(Relaxed)
     }
 
     /// The ticket of the commit that makes every change so far durable.

@@ -1,6 +1,7 @@
 //! The zones of a cache device, and the arithmetic between blocks and device offsets.
 
 use crate::basics::address::{BLOCK_BYTES_U64, FlashBlock, ZoneId};
+use crate::basics::options::CacheSize;
 use crate::device::error::OpenError;
 use crate::device::format::frame::Content;
 use crate::device::format::{label, record, summary};
@@ -182,11 +183,22 @@ impl Geometry {
         self.write_blocks - 1
     }
 
+    pub fn size(&self) -> CacheSize {
+        CacheSize { zones: self.zones.into(), capacity_blocks: self.capacity_blocks() }
+    }
+
     /// The most blocks that can be cached: with one zone for the journal, and the longest records in all
     /// others.
     pub fn capacity_blocks(&self) -> u64 {
         let headers = self.data_blocks.div_ceil(self.write_blocks as u32);
         u64::from(self.zones - 1) * u64::from(self.data_blocks - headers)
+    }
+}
+
+impl CacheSize {
+    /// That of a cache on this flash.
+    pub fn of(flash: &FlashInfo) -> Result<Self, OpenError> {
+        Ok(Geometry::of(flash)?.0.size())
     }
 }
 

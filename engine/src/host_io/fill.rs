@@ -8,6 +8,7 @@ use crate::device::format::record::CopyInfo;
 use crate::device::platform::Platform;
 use crate::policy::cost::Access;
 use crate::tables::claims::Claim;
+use crate::tables::classes::Class;
 
 /// Where some blocks come from, which says something of their worth.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +41,7 @@ impl<P: Platform> VolumeChannel<P> {
             (&cache.status.conditions, source == Source::Stream && !volume.short_streams.admits_new());
         let is_selective = conditions.full.get()
             && (is_scan || conditions.rewritten.get() || cache.options.admission == AdmissionKind::Frequent);
+        let has_room = offered.is_empty() || self.io.take_room(offered.count());
         let (mut before, mut familiar_blocks) = (None, 0);
         for at in offered.positions() {
             let key = payload.first().plus(at);
@@ -62,15 +64,29 @@ impl<P: Platform> VolumeChannel<P> {
             } else {
                 let class = cache.open_zones.plan().clean(verdict.temperature, volume.groups[access].level());
                 let kind = volume.disk_writes.kind_of_fill(key.block());
-                let staged = channel.stage_fill(claim, key, class, |block| CopyInfo {
-                    kind,
-                    ..payload.copy_for_flash(at, block)
-                });
+                let staged = has_room
+                    && channel.stage_fill(claim, key, class, |block| CopyInfo {
+                        kind,
+                        ..payload.copy_for_flash(at, block)
+                    });
                 if staged { &counters.fill_blocks } else { &counters.dropped_fill_blocks }.add(1);
             }
         }
         if source == Source::Stream {
             volume.short_streams.note(offered.count(), familiar_blocks, cache.geometry.capacity_blocks());
+        }
+    }
+
+    /// Caches pinned blocks that a write has just put on the disk. No policy may turn them away, so it waits for room.
+    #[cold]
+    pub(super) async fn fill_pinned(&self, claim: &Claim<'_>, payload: &impl Payload<P>, pinned: BlockMask) {
+        let channel = &self.io.channel;
+        for at in pinned.positions() {
+            channel.parking.until(|| channel.has_room_for_fill(Class::COLD).then_some(())).await;
+            let key = payload.first().plus(at);
+            let kind = self.volume().disk_writes.kind_of_fill(key.block());
+            let copy = |block: &mut [u8]| CopyInfo { kind, ..payload.copy_for_flash(at, block) };
+            self.counters().fill_blocks.add(channel.stage_fill(claim, key, Class::COLD, copy).into());
         }
     }
 }

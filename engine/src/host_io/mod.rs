@@ -35,6 +35,7 @@ use crate::basics::status::Outcome;
 use crate::device::error::IoError;
 use crate::device::platform::{Device, DeviceError, Extent, HostBuffer, Platform};
 use crate::policy::prefetch::Read;
+use crate::policy::sizing::Touch;
 use crate::staging::{CacheChannel, VolumeIo};
 use crate::tables::cache::{Cache, Copies};
 use crate::tables::volume::Volume;
@@ -152,6 +153,8 @@ impl<P: Platform> VolumeChannel<P> {
             self.report_read(extent);
         }
         self.counters().read_blocks.add(blocks_of(extent));
+        let caches = paths.fills_misses && stream != Stream::Bypasses;
+        self.sample(extent, if caches { Touch::Read } else { Touch::ReadPast });
         let route = match self.plain_block(extent) {
             Some(key) if paths.reads == Copies::All => {
                 self.route_single(key, paths.fills_misses && stream == Stream::Cached)
@@ -204,6 +207,7 @@ impl<P: Platform> VolumeChannel<P> {
         let stream = self.stream_of_write(extent, paths.write);
         self.counters().writes.add(1);
         self.counters().write_blocks.add(blocks_of(extent));
+        self.sample(extent, if stream == Stream::Bypasses { Touch::WritePast } else { paths.write.touch() });
         if matches!(paths.write, WritePath::Flash)
             && stream == Stream::Cached
             && !fua
@@ -274,6 +278,15 @@ impl<P: Platform> VolumeChannel<P> {
     /// Zeroes a range.
     pub async fn write_zeroes(&self, extent: Extent) -> Result<(), IoError> {
         self.discard(self.check(extent)?, Discard::WriteZeroes).await
+    }
+
+    /// Shows a request to the estimate of the hit ratio at other sizes.
+    #[inline]
+    fn sample(&self, extent: Extent, touch: Touch) {
+        let first = Key::new(self.volume().id, 0).bits() + extent.offset / BLOCK_BYTES_U64;
+        if self.cache().samples.take(first..first + blocks_of(extent), touch) {
+            self.cache().status.attention.set(true);
+        }
     }
 
     /// Reports a read to the keeper's prefetcher.

@@ -1,6 +1,7 @@
 //! What each mode does with a read and with a write.
 
 use crate::basics::options::Mode;
+use crate::policy::sizing::Touch;
 use crate::tables::cache::Copies;
 
 /// Which blocks of a write to the disk are cached afterwards.
@@ -16,6 +17,17 @@ pub(super) enum Refill {
 pub(super) enum WritePath {
     Flash,
     Disk(Refill),
+}
+
+impl WritePath {
+    #[inline]
+    pub fn touch(self) -> Touch {
+        match self {
+            Self::Flash | Self::Disk(Refill::All) => Touch::Write,
+            Self::Disk(Refill::Cached) => Touch::Refresh,
+            Self::Disk(Refill::Nothing) => Touch::WritePast,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -98,7 +98,7 @@ impl<P: Platform> VolumeChannel<P> {
     /// Returns `None` if the general path must serve the write.
     #[inline]
     pub(super) async fn write_back_single(&self, key: Key, host: &P::Host) -> Option<Result<(), IoError>> {
-        if self.cache().status.pressure() != 0 {
+        if !self.io.admits_at_once(1) {
             return None;
         }
         let claim = self.volume().tables.claims.try_claim(BlockSet::one(key.block()))?;

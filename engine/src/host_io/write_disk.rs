@@ -5,8 +5,10 @@ use super::blocks::Blocks;
 use super::cutoff::Stream;
 use super::fill::Source;
 use super::modes::Refill;
+use super::piece::Piece;
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64};
 use crate::basics::bits::BlockMask;
+use crate::basics::options::Mode;
 use crate::device::error::IoError;
 use crate::device::platform::{DeviceError, Extent, Platform};
 use crate::policy::cost::Access;
@@ -44,7 +46,8 @@ impl<P: Platform> VolumeChannel<P> {
         _ = self.retire_partial_copies(claim, blocks, replaced, leftovers).await;
         // A dirty edge must be read, because the bytes outside the request exist only on the flash. A clean
         // one is needed only to cache its block whole afterwards.
-        let copies = if refill == Refill::Nothing { Copies::Dirty } else { Copies::All };
+        let pinned = self.pinned_in(piece);
+        let copies = if refill == Refill::Nothing && pinned.is_empty() { Copies::Dirty } else { Copies::All };
         // This is not limited to `piece.cacheable`. If the disk has grown since the piece was cut, its former
         // partial last block may have a dirty copy by now.
         let edges = self.read_whole_edges(claim, blocks, copies, leftovers).await?;
@@ -64,9 +67,19 @@ impl<P: Platform> VolumeChannel<P> {
             Refill::Nothing => BlockMask::NONE,
         };
         if !self.cache().is_failed() {
-            self.fill(claim, blocks, offered, Source::Write { were_cached: cached }, Access::Random);
+            self.fill(claim, blocks, offered - pinned, Source::Write { were_cached: cached }, Access::Random);
+            if !pinned.is_empty() {
+                self.fill_pinned(claim, blocks, known & pinned).await;
+            }
         }
         Ok(())
+    }
+
+    /// The blocks of a piece that must stay cached.
+    fn pinned_in(&self, piece: Piece) -> BlockMask {
+        let (volume, first) = (self.volume(), piece.first.block());
+        let pinned = volume.share.pinned_among(first..first + piece.blocks as u64) & piece.cacheable;
+        pinned.only_if(volume.mode() != Mode::PassThrough)
     }
 
     /// Records the superblock fingerprints for a piece, and for the `dirty_edges` that are written before it.

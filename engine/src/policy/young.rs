@@ -44,7 +44,7 @@ mod tests {
     fn only_the_last_to_open_are_young() {
         let zones = YoungZones::new(32);
         let young = || (0..32).filter(|&zone| zones.contains(ZoneId(zone))).collect::<Vec<_>>();
-        assert_eq!(young(), []);
+        assert!(young().is_empty());
         [7, 3, 9, 7].into_iter().for_each(|zone| zones.note_opened(ZoneId(zone)));
         assert_eq!(young(), [7, 9]);
     }

@@ -195,7 +195,9 @@ impl<P: Platform> CacheChannel<P> {
             let location = Location::Flash { place: first.plus(at), dirty };
             let loser = match block.owner {
                 Owner::Index(slot) => (!cache.index.replace(slot, location)).then_some(location),
-                Owner::Writer(_) => self.supersede(block.key, location),
+                Owner::Writer(completion) => self.supersede(block.key, location).inspect(|&old| {
+                    self.completions.note_rewrite(completion, Copies::Dirty.include(old));
+                }),
             };
             if let Some(loser @ Location::Flash { place, .. }) = loser {
                 unindexed |= BlockMask::one(at).only_if(loser == location);
@@ -204,10 +206,6 @@ impl<P: Platform> CacheChannel<P> {
             }
         }
         dead.iter().for_each(|&(volume, location)| cache.kill(volume, location));
-        if class == Class::Dirty {
-            let replaced = dead.iter().filter(|&&(_, location)| Copies::Dirty.include(location));
-            self.shared.rewritten_blocks.add(replaced.count() as u64);
-        }
         if !dirty {
             cache.block_states.mark(first, blocks.len(), BlockState::Clean);
         }

@@ -12,6 +12,7 @@ use crate::device::platform::Platform;
 struct State {
     pending_blocks: Cell<u32>,
     failed: Cell<bool>,
+    rewritten_blocks: Cell<u64>,
     signal: Signal,
 }
 
@@ -39,6 +40,13 @@ impl WriteCompletions {
     }
 
     #[inline]
+    pub fn note_rewrite(&self, number: u16, replaces_dirty_copy: bool) {
+        self.states[usize::from(number)]
+            .rewritten_blocks
+            .update(|blocks| blocks + u64::from(replaces_dirty_copy));
+    }
+
+    #[inline]
     pub fn end_block(&self, number: u16, outcome: Outcome) {
         let state = &self.states[usize::from(number)];
         state.failed.update(|failed| failed | (outcome == Outcome::Failed));
@@ -55,15 +63,16 @@ impl<P: Platform> CacheChannel<P> {
         self.completions.free.borrow_mut().pop().map(WriteCompletion)
     }
 
-    /// Waits for the completion's blocks, and returns whether all are on the flash and in the index.
+    /// Waits for the completion's blocks. Returns how many of them replaced a dirty copy, or `None` unless all are
+    /// on the flash and in the index.
     #[inline]
-    pub(crate) async fn await_completion(&self, completion: WriteCompletion) -> bool {
+    pub(crate) async fn await_completion(&self, completion: WriteCompletion) -> Option<u64> {
         let state = &self.completions.states[usize::from(completion.0)];
         while state.pending_blocks.get() > 0 {
             state.signal.wait().await;
         }
         self.completions.free.borrow_mut().push(completion.0);
         self.parking.notify();
-        !state.failed.take()
+        Some(state.rewritten_blocks.take()).filter(|_| !state.failed.take())
     }
 }

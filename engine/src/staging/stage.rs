@@ -30,6 +30,8 @@ const RESERVED_BATCHES: usize = 3;
 /// write.
 pub(crate) const WRITE_GROUP: u32 = 16;
 
+const DIRTY_CLASSES: [Class; 2] = [Class::Dirty, Class::Lasting];
+
 /// Who is told when a staged block is on the flash.
 #[derive(Clone, Copy)]
 pub(super) enum Owner {
@@ -68,7 +70,11 @@ pub(super) struct Staging {
     /// When each class's open batch of fills must go.
     due_ns: [Cell<u64>; Class::COUNT],
     earliest_due_ns: Cell<u64>,
-    writes: RefCell<GroupCommit>,
+    /// For each of [`DIRTY_CLASSES`].
+    writes: [RefCell<GroupCommit>; 2],
+    /// Whether the last free batch is for kept data alone. Eviction waits for that data to be moved, while the other
+    /// batches may all be waiting for an eviction.
+    pub saves_a_batch: Cell<bool>,
     /// The batches that wait for the keeper to offer a zone.
     pub zoneless: Cell<usize>,
 }
@@ -86,24 +92,36 @@ impl Staging {
             open: Default::default(),
             due_ns: [NEVER; Class::COUNT].map(Cell::new),
             earliest_due_ns: Cell::new(NEVER),
-            writes: RefCell::new(GroupCommit::new(WRITE_GROUP)),
+            writes: DIRTY_CLASSES.map(|_| RefCell::new(GroupCommit::new(WRITE_GROUP))),
+            saves_a_batch: Cell::new(false),
             zoneless: Cell::new(0),
         }
+    }
+
+    fn has_free_batch(&self, class: Class) -> bool {
+        self.free.borrow().len()
+            > match class {
+                Class::Kept => 0,
+                _ if class.is_dirty() => self.saves_a_batch.get().into(),
+                _ => RESERVED_BATCHES,
+            }
+    }
+
+    #[inline]
+    fn writes_of(&self, class: Class) -> &RefCell<GroupCommit> {
+        &self.writes[usize::from(class != Class::Dirty)]
     }
 
     #[inline]
     fn open_batch(&self, class: Class, now_ns: impl Fn() -> u64) -> Option<u8> {
         self.open[class.index()].get().or_else(|| {
-            let mut free = self.free.borrow_mut();
+            self.has_free_batch(class).then_some(())?;
             if !class.is_dirty() {
-                if free.len() <= RESERVED_BATCHES {
-                    return None;
-                }
                 let due_ns = now_ns() + FILL_WAIT_NS;
                 self.due_ns[class.index()].set(due_ns);
                 self.earliest_due_ns.update(|earliest| earliest.min(due_ns));
             }
-            self.open[class.index()].set(free.pop());
+            self.open[class.index()].set(self.free.borrow_mut().pop());
             self.open[class.index()].get()
         })
     }
@@ -112,8 +130,8 @@ impl Staging {
     pub fn send(&self, class_index: usize) {
         let Some(batch) = self.open[class_index].take() else { return };
         let (batch, class) = (&self.batches[usize::from(batch)], Class::from_index(class_index));
-        if class == Class::Dirty {
-            self.writes.borrow_mut().sent();
+        if class.is_dirty() {
+            self.writes_of(class).borrow_mut().sent();
         }
         self.due_ns[class_index].set(NEVER);
         self.earliest_due_ns.set(self.due_ns.iter().map(Cell::get).min().unwrap_or(NEVER));
@@ -123,9 +141,12 @@ impl Staging {
 
     #[inline]
     pub fn send_due(&self, now_ns: impl Fn() -> u64) -> bool {
-        let writes_due = self.writes.borrow_mut().is_due(&now_ns);
-        if writes_due {
-            self.send(Class::Dirty.index());
+        let mut writes_due = false;
+        for class in DIRTY_CLASSES {
+            if self.writes_of(class).borrow_mut().is_due(&now_ns) {
+                self.send(class.index());
+                writes_due = true;
+            }
         }
         let fills_due = self.earliest_due_ns.get() != NEVER && self.earliest_due_ns.get() <= now_ns();
         if fills_due {
@@ -137,7 +158,10 @@ impl Staging {
     }
 
     pub fn deadline_ns(&self) -> u64 {
-        self.earliest_due_ns.get().min(self.writes.borrow().deadline_ns())
+        self.writes
+            .iter()
+            .map(|group| group.borrow().deadline_ns())
+            .fold(self.earliest_due_ns.get(), u64::min)
     }
 }
 
@@ -191,8 +215,11 @@ impl<P: Platform> CacheChannel<P> {
     }
 
     pub(crate) fn has_room_for_fill(&self, class: Class) -> bool {
-        self.staging.open[class.index()].get().is_some()
-            || self.staging.free.borrow().len() > RESERVED_BATCHES
+        self.staging.open[class.index()].get().is_some() || self.staging.has_free_batch(class)
+    }
+
+    pub(crate) fn save_a_batch_for_kept_data(&self) {
+        self.staging.saves_a_batch.set(true);
     }
 
     /// Sends the staged fills without waiting for more.
@@ -220,10 +247,7 @@ impl<P: Platform> CacheChannel<P> {
         claim.check(key);
         let join = |_| {
             self.completions.add_block(completion);
-            if class == Class::Dirty {
-                self.shared.dirtied_blocks.add(1);
-                self.staging.writes.borrow_mut().join();
-            }
+            self.staging.writes_of(class).borrow_mut().join();
             Some(Owner::Writer(completion.0))
         };
         self.stage(key, class, copy, join).is_some()

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use crate::basics::options::{CacheSettings, Compaction, WearOptions};
+use crate::basics::options::{CacheSettings, CacheSize, Compaction, WearOptions};
 use crate::basics::sync::Release;
 use crate::device::format::record::{CopyInfo, CopyKind};
 use crate::tables::partial_copies::PartialCopies;
@@ -24,6 +24,7 @@ use crate::device::geometry::Geometry;
 use crate::device::platform::Halvings;
 use crate::policy::budget::Allowance;
 use crate::policy::scans::LongStreams;
+use crate::policy::sizing::Samples;
 use crate::policy::{self, Marks, Placement, YoungZones};
 use crate::tables::block_states::{BlockState, BlockStates};
 use crate::tables::channels::Channels;
@@ -112,6 +113,7 @@ pub struct Cache {
     pub(crate) block_states: BlockStates,
     pub(crate) placement: Box<dyn Placement>,
     pub(crate) long_streams: LongStreams,
+    pub(crate) samples: Samples,
     pub(crate) read_buffer: Arc<ReadBufferSlot>,
     pub(crate) young_zones: YoungZones,
     pub(crate) marks: Arc<Marks>,
@@ -139,6 +141,7 @@ impl Cache {
             + PartialCopies::memory_bytes(geometry)
             + policy::placement_memory_bytes(options, geometry.capacity_blocks())
             + LongStreams::memory_bytes(geometry.capacity_blocks())
+            + Samples::most_memory_bytes(geometry.capacity_blocks())
             + policy::eviction_memory_bytes(geometry.zones as usize, geometry.data_blocks)
             + u64::from(geometry.zones) * zone_bytes
     }
@@ -179,6 +182,7 @@ impl Cache {
             open_zones: OpenZones::new(&geometry, placement.temperatures(), cores),
             placement,
             long_streams: LongStreams::new(geometry.capacity_blocks()),
+            samples: Samples::new(geometry.capacity_blocks()),
             read_buffer: Arc::default(),
             young_zones: YoungZones::new(geometry.zones),
             marks: Arc::new(Marks::new(geometry.zones as usize, geometry.data_blocks)),
@@ -249,6 +253,17 @@ impl Cache {
         self.flash_counters().map(|counters| counters.write_bytes.get()).sum()
     }
 
+    /// The blocks that a volume with a maximum may add, if it holds `cached_blocks`. It may go a little beyond the
+    /// maximum, so that the keeper can drop its old blocks without holding up its requests.
+    pub(crate) fn allowed_blocks(&self, most_blocks: u64, cached_blocks: u64) -> i64 {
+        most_blocks as i64 - cached_blocks as i64 + i64::from(self.geometry.data_blocks) * 3 / 4
+    }
+
+    /// Whether a volume that is allowed so many more blocks may be past its maximum.
+    pub(crate) fn needs_recount(&self, allowed_blocks: i64) -> bool {
+        allowed_blocks < i64::from(self.geometry.data_blocks / 2)
+    }
+
     pub(crate) fn may_compact(&self) -> bool {
         let wear = self.wear.load();
         wear.compaction == Compaction::Auto && self.allowance.allows_compaction(&wear)
@@ -295,6 +310,11 @@ impl Cache {
             retired_zones: self.retired_zones.load(Relaxed),
             metadata_memory_bytes,
         }
+    }
+
+    /// What it can hold.
+    pub fn size(&self) -> CacheSize {
+        self.geometry.size()
     }
 
     /// The number of its zones.
@@ -360,7 +380,13 @@ impl Cache {
     }
 
     pub(crate) fn all_volume_tables(&self) -> impl Iterator<Item = &Arc<VolumeTables>> {
-        self.volumes[..self.volumes_end.load(SeqCst)].iter().filter_map(OnceLock::get)
+        self.numbered_volume_tables().map(|(_, tables)| tables)
+    }
+
+    /// The tables of each volume number that was ever used.
+    pub(crate) fn numbered_volume_tables(&self) -> impl Iterator<Item = (VolumeId, &Arc<VolumeTables>)> {
+        let numbered = (0..=u8::MAX).zip(&self.volumes[..self.volumes_end.load(SeqCst)]);
+        numbered.filter_map(|(id, tables)| Some((VolumeId(id), tables.get()?)))
     }
 
     pub(crate) fn zone_count(&self, zone: ZoneId) -> Count {

@@ -51,8 +51,6 @@ pub(crate) struct ChannelShared {
     /// Blocks that were staged as dirty. Together with `missed_blocks`, this is the clock of the eviction
     /// policies.
     pub dirtied_blocks: Counter,
-    /// Those of them that replaced a dirty copy.
-    pub rewritten_blocks: Counter,
     /// Blocks that were passed to the placement as misses.
     pub missed_blocks: Counter,
     zone_hits: Box<[atomic::AtomicU32]>,
@@ -74,7 +72,6 @@ impl ChannelShared {
             number,
             flash_counters: FlashCounters::default(),
             dirtied_blocks: Counter::default(),
-            rewritten_blocks: Counter::default(),
             missed_blocks: Counter::default(),
             zone_hits: geometry.zone_ids().map(|_| atomic::AtomicU32::new(0)).collect(),
             stages: (0..batches).map(stage).collect::<Option<_>>()?,

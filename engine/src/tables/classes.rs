@@ -9,15 +9,18 @@ const MAX_STREAMS: u32 = 256;
 /// the appends in flight.
 const MOST_CLEAN_CLASSES: usize = 6;
 /// The most stripes for compaction, and for prefetch, which goes no faster than a disk.
-const MOST_COMPACTED_LANES: usize = 16;
+const MOST_LASTING_LANES: usize = 16;
 const MOST_PREFETCHED_LANES: usize = 6;
 
 /// A kind of data that is kept apart from the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Class {
     Dirty,
-    /// Dirty blocks that compaction has copied. They have outlived their neighbours, and so tend to last.
-    Compacted,
+    /// Dirty blocks that will stay for long: those that compaction has copied, which have outlived their
+    /// neighbours, and the writes of a volume whose disk is far behind.
+    Lasting,
+    /// Clean copies that `cache_min` or `pinned` keeps from eviction. Only the keeper writes them.
+    Kept,
     /// Copies that no host has asked for yet.
     Prefetched,
     /// Copies of what the disk holds, with their temperature and the level of their cost.
@@ -28,12 +31,12 @@ pub(crate) enum Class {
 }
 
 impl Class {
-    pub const COUNT: usize = 3 + MAX_LEVELS * MAX_TEMPERATURES;
+    pub const COUNT: usize = 4 + MAX_LEVELS * MAX_TEMPERATURES;
     pub const COLD: Self = Self::Clean { temperature: 0, level: 0 };
 
     #[inline]
     pub fn is_dirty(self) -> bool {
-        matches!(self, Self::Dirty | Self::Compacted)
+        matches!(self, Self::Dirty | Self::Lasting)
     }
 
     #[inline]
@@ -41,7 +44,8 @@ impl Class {
         match self {
             Self::Dirty => 0,
             Self::Prefetched => 1,
-            Self::Compacted => Self::COUNT - 1,
+            Self::Kept => Self::COUNT - 2,
+            Self::Lasting => Self::COUNT - 1,
             Self::Clean { temperature, level } => {
                 2 + usize::from(level).min(MAX_LEVELS - 1) * MAX_TEMPERATURES
                     + usize::from(temperature).min(MAX_TEMPERATURES - 1)
@@ -53,7 +57,8 @@ impl Class {
     /// that the eviction policy keeps its statistics apart from those of cold data.
     pub fn temperature(self) -> Option<u8> {
         match self {
-            Self::Dirty | Self::Compacted => None,
+            Self::Dirty | Self::Lasting => None,
+            Self::Kept => Some(MAX_TEMPERATURES as u8 - 2),
             Self::Prefetched => Some(MAX_TEMPERATURES as u8 - 1),
             Self::Clean { temperature, .. } => Some(temperature),
         }
@@ -69,7 +74,8 @@ impl Class {
         match index {
             0 => Self::Dirty,
             1 => Self::Prefetched,
-            _ if index == Self::COUNT - 1 => Self::Compacted,
+            _ if index == Self::COUNT - 2 => Self::Kept,
+            _ if index == Self::COUNT - 1 => Self::Lasting,
             _ => Self::Clean {
                 temperature: ((index - 2) % MAX_TEMPERATURES) as u8,
                 level: ((index - 2) / MAX_TEMPERATURES) as u8,
@@ -92,7 +98,8 @@ pub(crate) struct Bounds {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Extras {
     pub prefetched: bool,
-    pub compacted: bool,
+    pub lasting: bool,
+    pub kept: bool,
 }
 
 impl Bounds {
@@ -120,9 +127,10 @@ impl Bounds {
     pub fn plan(self, levels: usize, wanted: Extras) -> Plan {
         // An open zone is half empty on average, so a cache of few zones opens few.
         let room = self.streams.min(self.zones / 4);
-        let prefetched = wanted.prefetched && room >= 3;
-        let compacted = wanted.compacted && room >= 3 + usize::from(prefetched);
-        let extras = usize::from(prefetched) + usize::from(compacted);
+        let kept = wanted.kept && room >= 3;
+        let prefetched = wanted.prefetched && room >= 3 + usize::from(kept);
+        let lasting = wanted.lasting && room >= 3 + usize::from(kept) + usize::from(prefetched);
+        let extras = usize::from(kept) + usize::from(prefetched) + usize::from(lasting);
         let clean = (room - 1 - extras).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
         let levels = levels.min(clean).max(1);
         let temperatures = self.temperatures.min(clean / levels);
@@ -139,12 +147,13 @@ impl Bounds {
             usize::from(is_used) * (spare / divisor).min(most.min(most_lanes) - 1)
         };
         let further_prefetched = further(prefetched, 8, MOST_PREFETCHED_LANES);
-        let further_compacted = further(compacted, 3, MOST_COMPACTED_LANES);
+        let further_lasting = further(lasting, 3, MOST_LASTING_LANES);
         Plan {
             lanes: lanes as u8,
-            dirty_lanes: (lanes + spare - further_prefetched - further_compacted).min(most_lanes) as u8,
+            dirty_lanes: (lanes + spare - further_prefetched - further_lasting).min(most_lanes) as u8,
             prefetched_lanes: (usize::from(prefetched) + further_prefetched) as u8,
-            compacted_lanes: (usize::from(compacted) + further_compacted) as u8,
+            lasting_lanes: (usize::from(lasting) + further_lasting) as u8,
+            kept_lanes: kept.into(),
             levels: levels as u8,
             temperatures: temperatures as u8,
         }
@@ -160,7 +169,8 @@ pub(crate) struct Plan {
     dirty_lanes: u8,
     /// 0 if the class shares the streams of another.
     prefetched_lanes: u8,
-    compacted_lanes: u8,
+    lasting_lanes: u8,
+    kept_lanes: u8,
     levels: u8,
     /// The temperatures of each level; 0 if clean data shares the stream of dirty data.
     temperatures: u8,
@@ -168,24 +178,25 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub fn to_bits(self) -> u64 {
-        let Self { lanes, dirty_lanes, prefetched_lanes, compacted_lanes, levels, temperatures } = self;
+        let Self { lanes, dirty_lanes, prefetched_lanes, lasting_lanes, kept_lanes, levels, temperatures } =
+            self;
         u64::from_le_bytes([
             lanes,
             dirty_lanes,
             prefetched_lanes,
-            compacted_lanes,
+            lasting_lanes,
+            kept_lanes,
             levels,
             temperatures,
-            0,
             0,
         ])
     }
 
     #[inline]
     pub fn from_bits(bits: u64) -> Self {
-        let [lanes, dirty_lanes, prefetched_lanes, compacted_lanes, levels, temperatures, ..] =
+        let [lanes, dirty_lanes, prefetched_lanes, lasting_lanes, kept_lanes, levels, temperatures, _] =
             bits.to_le_bytes();
-        Self { lanes, dirty_lanes, prefetched_lanes, compacted_lanes, levels, temperatures }
+        Self { lanes, dirty_lanes, prefetched_lanes, lasting_lanes, kept_lanes, levels, temperatures }
     }
 
     /// The class of a fill.
@@ -198,9 +209,10 @@ impl Plan {
     pub fn lanes(self, class: Class) -> usize {
         match class {
             Class::Prefetched if self.prefetched_lanes > 0 => self.prefetched_lanes,
-            Class::Compacted if self.compacted_lanes > 0 => self.compacted_lanes,
-            Class::Dirty | Class::Compacted => self.dirty_lanes,
-            Class::Prefetched | Class::Clean { .. } => self.lanes,
+            Class::Lasting if self.lasting_lanes > 0 => self.lasting_lanes,
+            Class::Kept if self.kept_lanes > 0 => self.kept_lanes,
+            Class::Dirty | Class::Lasting => self.dirty_lanes,
+            Class::Prefetched | Class::Kept | Class::Clean { .. } => self.lanes,
         }
         .into()
     }
@@ -209,10 +221,11 @@ impl Plan {
     pub fn stream(self, lane: usize, class: Class) -> usize {
         let class = match class {
             Class::Prefetched if self.prefetched_lanes > 0 => class,
-            Class::Compacted if self.compacted_lanes > 0 => class,
+            Class::Lasting if self.lasting_lanes > 0 => class,
+            Class::Kept if self.kept_lanes > 0 => class,
             _ if self.temperatures == 0 => Class::Dirty,
-            Class::Dirty | Class::Compacted => Class::Dirty,
-            Class::Prefetched => Class::COLD,
+            Class::Dirty | Class::Lasting => Class::Dirty,
+            Class::Prefetched | Class::Kept => Class::COLD,
             Class::Clean { temperature, level } => self.clean(temperature, level),
         };
         lane % self.lanes(class) * Class::COUNT + class.index()
@@ -236,8 +249,11 @@ mod tests {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 1 << 20, 1 << 20) };
             let bounds = Bounds::new(&geometry, 3, 16);
-            let extras =
-                [0, 1, 2, 3].map(|bits| Extras { prefetched: bits & 1 != 0, compacted: bits & 2 != 0 });
+            let extras = [0, 1, 2, 3, 4, 5, 6, 7].map(|bits| Extras {
+                prefetched: bits & 1 != 0,
+                lasting: bits & 2 != 0,
+                kept: bits & 4 != 0,
+            });
             for plan in (1..=MAX_LEVELS).flat_map(|levels| extras.map(|extras| bounds.plan(levels, extras))) {
                 let used = (0..bounds.stream_numbers()).filter(|&stream| plan.uses(stream)).count();
                 assert!(used as u32 <= (limit - 3).max(1) && used <= zones / 4, "{plan:?} for {limit}");
@@ -269,8 +285,9 @@ mod tests {
         let lanes = |zones: usize, limit: u32, cores: usize| {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 96 << 20, 96 << 20) };
-            let plan = Bounds::new(&geometry, 3, cores).plan(1, Extras { prefetched: true, compacted: true });
-            [Class::Dirty, Class::Compacted, Class::Prefetched].map(|class| plan.lanes(class))
+            let plan = Bounds::new(&geometry, 3, cores)
+                .plan(1, Extras { prefetched: true, lasting: true, kept: false });
+            [Class::Dirty, Class::Lasting, Class::Prefetched].map(|class| plan.lanes(class))
         };
         assert_eq!(
             [lanes(2133, 384, 1), lanes(40_704, 384, 1), lanes(40_704, 14, 16)],

@@ -15,6 +15,7 @@ pub(crate) mod open_zones;
 pub(crate) mod parking;
 pub(crate) mod partial_copies;
 pub(crate) mod read_buffer;
+pub(crate) mod share;
 pub(crate) mod summary_reader;
 pub(crate) mod superblocks;
 pub(crate) mod volume;

@@ -83,6 +83,8 @@ pub(crate) struct OpenZones {
     data_blocks: u32,
     write_blocks: u32,
     offered: ArrayQueue<ZoneId>,
+    /// A zone that only kept data may open, so that moving it out of a zone never waits for an eviction.
+    spare: ArrayQueue<ZoneId>,
     progress: Box<[Progress]>,
     ran_dry: Flag,
 }
@@ -101,6 +103,7 @@ impl OpenZones {
             data_blocks: geometry.data_blocks,
             write_blocks: geometry.write_blocks as u32,
             offered: ArrayQueue::new(MAX_OFFERED),
+            spare: ArrayQueue::new(1),
             progress: geometry
                 .zone_ids()
                 .map(|_| Progress {
@@ -215,7 +218,8 @@ impl OpenZones {
         if self.streams[stream].compare_exchange(word, OPENING, SeqCst, SeqCst).is_err() {
             return Ok(false);
         }
-        let Some(zone) = self.offered.pop() else {
+        let spare = if class == Class::Kept { self.spare.pop() } else { None };
+        let Some(zone) = spare.or_else(|| self.offered.pop()) else {
             self.streams[stream].store(word.min(STARTING), SeqCst);
             if word == FULL && class.is_dirty() && need == Need::Must {
                 self.note_ran_dry();
@@ -266,16 +270,37 @@ impl OpenZones {
 
     /// Offers an empty zone to the streams. Returns false if enough are on offer.
     pub fn offer(&self, zone: ZoneId) -> bool {
+        self.reset_progress(zone);
+        self.offered.push(zone).is_ok()
+    }
+
+    /// The same, for kept data alone.
+    pub fn offer_spare(&self, zone: ZoneId) -> bool {
+        self.reset_progress(zone);
+        self.spare.push(zone).is_ok()
+    }
+
+    fn reset_progress(&self, zone: ZoneId) {
         let progress = &self.progress[zone.index()];
         progress.class.store(UNSET, SeqCst);
         progress.closed_at.store(UNSET, SeqCst);
         progress.completed.store(0, SeqCst);
         progress.landed_end.store(0, SeqCst);
-        self.offered.push(zone).is_ok()
+    }
+
+    pub fn has_spare(&self) -> bool {
+        !self.spare.is_empty()
+    }
+
+    /// Offers the spare to every stream, if there is room for it. Only the keeper's thread may call this.
+    pub fn release_spare(&self) {
+        if !self.offered.is_full() {
+            self.spare.pop().map(|zone| self.offer(zone));
+        }
     }
 
     pub fn take_back(&self) -> Option<ZoneId> {
-        self.offered.pop()
+        self.offered.pop().or_else(|| self.spare.pop())
     }
 
     pub fn offered(&self) -> usize {
@@ -287,6 +312,7 @@ impl OpenZones {
         let plan = self.plan();
         let is_needy = |&stream: &usize| match self.streams[stream].load(SeqCst) {
             UNUSED | OPENING => false,
+            _ if Class::of_stream(stream) == Class::Kept => false,
             word => (word > OPENING || word as u32 >= self.near_end(stream)) && plan.uses(stream),
         };
         (0..self.streams.len()).filter(is_needy).count()

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use arrayvec::ArrayVec;
 
-use crate::basics::address::{BLOCK_BYTES, FlashBlock, ZoneId, block_bytes};
+use crate::basics::address::{BLOCK_BYTES, FlashBlock, Key, Place, VolumeId, ZoneId, block_bytes};
 use crate::basics::memory::Buffer;
 use crate::device::flash::Flash;
 use crate::device::format::record::{self, Header, Listing};
@@ -63,6 +63,14 @@ impl<'a, D: Device> SummaryReader<'a, D> {
         let states = self.cache.block_states.states_from(self.first);
         let live = self.listings.iter().zip(states).enumerate().filter(|(_, (_, state))| state.is_live());
         live.map(|(at, (listing, state))| (self.first.plus(at), state, *listing))
+    }
+
+    /// One volume's clean copies in the window, whose zone is in this generation.
+    pub fn clean_copies(&self, volume: VolumeId, generation: u32) -> impl Iterator<Item = (Key, Place)> {
+        let clean = self.live().filter(|&(_, state, _)| state == BlockState::Clean);
+        let listed =
+            clean.filter_map(move |(block, _, listing)| Some((listing?.key, Place { block, generation })));
+        listed.filter(move |(key, _)| key.volume() == volume)
     }
 
     /// Lists a window from the summary, or from the headers where that fails. Returns the first block

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::basics::address::{BLOCK_BYTES_U64, Key, MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
 use crate::basics::counters::{Counter, VolumeCounters};
 use crate::basics::options::{Mode, ReadAround, VolumeControls, VolumeOptions, VolumeSettings};
-use crate::basics::stats::{BackgroundStats, DiskStats, VolumeStats};
+use crate::basics::stats::{BackgroundStats, DiskStats, ShareStats, VolumeStats};
 use crate::basics::status::LatestTicket;
 use crate::basics::status::{Flag, Rounds};
 use crate::device::platform::{DiskInfo, Extent};
@@ -20,10 +20,12 @@ use crate::policy::cost::{Access, Groups, Seeks};
 use crate::policy::log_detector::LogDetector;
 use crate::policy::loose_streams::LooseStreams;
 use crate::policy::prefetch::Feed;
+use crate::policy::pressure::Pace;
 use crate::policy::reach::Reach;
 use crate::policy::scans::ShortStreams;
 use crate::tables::cache::VolumeTables;
 use crate::tables::disk_writes::DiskWrites;
+use crate::tables::share::Share;
 use crate::tables::superblocks::Superblocks;
 use crate::tables::write_buffer::{BufferSlot, WriteBuffer};
 
@@ -34,10 +36,6 @@ pub(crate) const NAMED_FAILURES: usize = 16;
 #[derive(Default)]
 pub(crate) struct Cleaning {
     pub requested: Flag,
-    /// The cleaner is running and making progress.
-    pub progressing: Flag,
-    /// The recent time to clean one block.
-    pub block_ns: AtomicU64,
     pub failed_blocks: AtomicU64,
     pub failed_offsets: [AtomicU64; NAMED_FAILURES],
 }
@@ -55,6 +53,8 @@ pub struct Volume {
     mode: AtomicU8,
     sequential_cutoff_kib: AtomicU32,
     is_read_around_off: Flag,
+    pub(crate) share: Share,
+    capacity_blocks: u64,
     pub(crate) tables: Arc<VolumeTables>,
     /// The platform has a stale note for this volume, so a load will ignore its copies and writes need not
     /// wait for the journal.
@@ -82,6 +82,8 @@ pub struct Volume {
     /// that it moved. Until it has succeeded, a crash could revive the copy, and a writer cannot tell which block had
     /// one. So every write to the disk waits for it.
     pub(crate) unseen_drop: LatestTicket,
+    /// Its disk is so far behind that its writes would keep the zones of other volumes' writes dirty.
+    pub(crate) is_behind: Flag,
     /// Hosts have read from the disk within the last seconds.
     pub(crate) has_readers: Flag,
     /// Until when the cleaner has the disk to itself, or 0.
@@ -100,6 +102,7 @@ impl Volume {
         uuid: Uuid,
         disk: &DiskInfo,
         tables: Arc<VolumeTables>,
+        capacity_blocks: u64,
     ) -> Self {
         Self {
             id,
@@ -121,6 +124,8 @@ impl Volume {
             is_read_around_off: Flag::default(),
             mode: AtomicU8::default(),
             sequential_cutoff_kib: AtomicU32::default(),
+            share: Share::default(),
+            capacity_blocks,
             tables,
             flash_is_stale: Flag::default(),
             wrote_back: Flag::default(),
@@ -129,6 +134,7 @@ impl Volume {
             verifying: Flag::default(),
             disk_writes: CachePadded::new(DiskWrites::new()),
             unseen_drop: LatestTicket::default(),
+            is_behind: Flag::default(),
             has_readers: Flag::default(),
             cleaner_turn_ns: AtomicU64::new(0),
             streams: LooseStreams::default(),
@@ -220,16 +226,17 @@ impl Volume {
 
     /// All of its settings.
     pub fn settings(&self) -> VolumeSettings {
-        VolumeSettings { options: self.options(), controls: self.controls() }
+        VolumeSettings { options: self.options(), controls: VolumeControls::clone(&self.controls()) }
     }
 
-    pub(crate) fn controls(&self) -> VolumeControls {
-        VolumeControls::clone(&self.controls.load())
+    pub(crate) fn controls(&self) -> Arc<VolumeControls> {
+        self.controls.load_full()
     }
 
     /// Changes the settings that a volume is not attached with.
     pub fn set_controls(&self, controls: VolumeControls) {
         self.is_read_around_off.set(controls.read_around == ReadAround::Off);
+        self.share.set(&controls, self.capacity_blocks);
         self.controls.store(Arc::new(controls));
     }
 
@@ -345,8 +352,31 @@ impl Volume {
         }
     }
 
+    /// What it may take of its cache, and how fast it may write.
+    pub fn share_stats(&self) -> ShareStats {
+        let share = &self.share;
+        // In other modes no write waits for the pace.
+        let (pace, throttle_reason) =
+            if self.mode().writes_back() { (share.pace(), share.reason()) } else { Default::default() };
+        ShareStats {
+            throttle_reason,
+            throttle_blocks_per_s: match pace {
+                Pace::Slowed { block_ns } => 1_000_000_000u64.div_ceil(block_ns.max(1)),
+                Pace::Free | Pace::Stopped { .. } => 0,
+            },
+            cache_min_blocks: share.least_blocks(),
+            cache_max_blocks: share.most_blocks().unwrap_or(0),
+            pinned_blocks: share.pins().blocks(),
+            pinned_cached_blocks: share
+                .pinned_cached_blocks
+                .load(SeqCst)
+                .min(self.tables.zone_counts.total().cached),
+            trimmed_blocks: self.total(|counters| &counters.trimmed_blocks),
+        }
+    }
+
     /// A counter's sum over the channels and the keeper.
-    fn total(&self, counter: fn(&VolumeCounters) -> &Counter) -> u64 {
+    pub(crate) fn total(&self, counter: fn(&VolumeCounters) -> &Counter) -> u64 {
         self.sum_of_channels(counter) + counter(&self.keeper_counters).get()
     }
 }

@@ -3,6 +3,7 @@ memory: 1.5GiB
 hugepages: false
 rpc_socket: ~/rpc.sock
 metrics: "[::1]:9420"
+defaults: {cache_max: 50%, iops_limit: 150}
 caches:
   - name: a
     flash: {pcie: "0000:03:00.0", namespace: 2}
@@ -21,6 +22,8 @@ caches:
         accept_disk: true
         mode: write-back
         miss_cost: 2.5
+        cache_min: 1GiB
+        pinned: [{offset: 0, length: 64M}]
         prefetch: patterns
         prefetch_threshold: 3
         prefetch_levels: 1

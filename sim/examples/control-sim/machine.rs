@@ -15,8 +15,9 @@ use zcache_control::{
     Condition, DiskFacts, Examined, Gate, Machine, Records, Refusal, RefusalKind, Role, Route,
 };
 use zcache_engine::{
-    BLOCK_BYTES, Cache, CacheChannel, Device, FlashInfo, Glance, Keeper, OpenError, OpenRequest, Platform,
-    Survey, Task, Transfer, VolumeChannel, VolumeControls, VolumeOptions, ZoneStarts, starts_like_a_cache,
+    BLOCK_BYTES, Cache, CacheChannel, CacheSize, Device, FlashInfo, Glance, Keeper, OpenError, OpenRequest,
+    Platform, Survey, Task, Transfer, VolumeChannel, VolumeControls, VolumeOptions, ZoneStarts,
+    starts_like_a_cache,
 };
 use zcache_sim::device::Ticker;
 
@@ -210,6 +211,10 @@ impl Machine for Computer {
         Ok(glance?)
     }
 
+    async fn cache_size(&self, flash: &Rc<Bdev>) -> Result<CacheSize, Refusal> {
+        Ok(CacheSize::of(&self.parts(flash).2)?)
+    }
+
     async fn survey(&self, flash: &Rc<Bdev>, request: OpenRequest) -> Result<Survey, Refusal> {
         let (core, channel, info) = self.parts(flash);
         Ok(zcache_engine::survey(&core, &channel, &info, self.completed(request)).await?)
@@ -332,9 +337,7 @@ impl Machine for Computer {
         front.owes_flush_error.set(true);
     }
 
-    async fn limit(&self, _: &Rc<Front>, _: &VolumeControls) -> Result<(), Refusal> {
-        Ok(())
-    }
+    fn limit(&self, _: &Rc<Front>, _: &VolumeControls) {}
 
     async fn resize(&self, _: &Rc<Front>, _: u64) {}
 

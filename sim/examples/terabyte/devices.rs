@@ -1,4 +1,4 @@
-//! A zoned flash that keeps only metadata, and a hard disk, both in simulated time.
+//! A zoned flash that keeps only metadata, and hard disks, all in simulated time.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -39,6 +39,14 @@ pub struct Model {
     pub reset_ns: u64,
     /// What it takes to finish an empty zone. A fuller one takes less in proportion.
     pub finish_ns: u64,
+}
+
+impl Model {
+    /// One with 14 active zones, which are as quick as the whole flash and cost nothing to reset or finish.
+    pub fn ideal(zones: u64, zone_bytes: u64) -> Self {
+        let (capacity_bytes, active_zones) = (zone_bytes, 14);
+        Self { zones, zone_bytes, capacity_bytes, active_zones, zone_block_ns: 0, reset_ns: 0, finish_ns: 0 }
+    }
 }
 
 #[derive(Default)]
@@ -93,11 +101,17 @@ pub struct Machine {
     /// By the time of their end, and then in the order of their start.
     flash_queue: RefCell<BTreeMap<(u64, u64), Rc<Ending>>>,
     flash_operations: Cell<u64>,
-    disk: RefCell<Drive<Rc<Ending>>>,
+    disks: RefCell<Vec<Drive<Rc<Ending>>>>,
+    /// The first disk gives no answer while this is set.
+    pub is_stalled: Cell<bool>,
 }
 
 impl Machine {
     pub fn new(model: Model, disk_bytes: u64) -> Self {
+        Self::with_disks(model, 1, disk_bytes)
+    }
+
+    pub fn with_disks(model: Model, disks: usize, disk_bytes: u64) -> Self {
         Self {
             thread: Thread::default(),
             model,
@@ -109,7 +123,8 @@ impl Machine {
             flash_free_ns: Cell::new(0),
             flash_queue: RefCell::default(),
             flash_operations: Cell::new(0),
-            disk: RefCell::new(Drive::new(disk_bytes)),
+            disks: RefCell::new((0..disks).map(|_| Drive::new(disk_bytes)).collect()),
+            is_stalled: Cell::new(false),
         }
     }
 
@@ -159,18 +174,28 @@ impl Machine {
 
     /// Lets up to `most_ns` pass, but stops at the end of an operation.
     fn advance(&self, most_ns: u64) {
-        let (mut flash, mut disk) = (self.flash_queue.borrow_mut(), self.disk.borrow_mut());
-        let ends_ns = flash.keys().next().map(|&(end_ns, _)| end_ns).into_iter().chain(disk.next_end_ns());
+        let (mut flash, mut disks) = (self.flash_queue.borrow_mut(), self.disks.borrow_mut());
+        let disks = &mut disks[usize::from(self.is_stalled.get())..];
+        let ends_ns = flash
+            .keys()
+            .next()
+            .map(|&(end_ns, _)| end_ns)
+            .into_iter()
+            .chain(disks.iter().filter_map(Drive::next_end_ns));
         let before_ns = self.thread.now_ns.get();
-        let limit_ns = if disk.answers.is_empty() { ends_ns.fold(before_ns + most_ns, u64::min) } else { 0 };
+        let limit_ns = if disks.iter().all(|disk| disk.answers.is_empty()) {
+            ends_ns.fold(before_ns + most_ns, u64::min)
+        } else {
+            0
+        };
         // One poll of a reactor finds all that has ended since the last.
         let now_ns = limit_ns.max(before_ns + most_ns.min(FLASH_LATENCY_NS / 5));
         self.thread.now_ns.set(now_ns);
-        disk.advance(now_ns);
+        disks.iter_mut().for_each(|disk| disk.advance(now_ns));
         let due = std::iter::from_fn(|| {
             Some(flash.first_entry().filter(|first| first.key().0 <= now_ns)?.remove())
         });
-        for ending in due.chain(disk.answers.drain(..)) {
+        for ending in due.chain(disks.iter_mut().flat_map(|disk| disk.answers.drain(..))) {
             ending.has_come.set(true);
             ending.waker.take().into_iter().for_each(Waker::wake);
         }
@@ -200,17 +225,25 @@ impl Machine {
     }
 }
 
-/// The platform, and each of its two devices.
+/// The platform, and each of its devices.
 #[derive(Clone)]
 pub struct Handle {
     pub machine: Rc<Machine>,
-    pub is_flash: bool,
+    /// `None` for the flash.
+    pub disk: Option<usize>,
 }
 
 impl Handle {
     fn start<T>(&self, kind: Kind, offset: u64, bytes: usize, result: T) -> Operation<T> {
         let (machine, ending, now_ns) = (&self.machine, Rc::<Ending>::default(), self.now_ns());
-        if self.is_flash {
+        if let Some(disk) = self.disk {
+            machine.disks.borrow_mut()[disk].submit(
+                kind,
+                offset..offset + bytes as u64,
+                Rc::clone(&ending),
+                now_ns,
+            );
+        } else {
             let rate = if kind == Kind::Read { READ_BYTES_PER_NS } else { WRITE_BYTES_PER_NS };
             machine.flash_free_ns.update(|free_ns| free_ns.max(now_ns) + bytes as u64 / rate);
             let mut end_ns = machine.flash_free_ns.get();
@@ -221,8 +254,6 @@ impl Handle {
                 end_ns = end_ns.max(zone.free_ns);
             }
             machine.end_at(end_ns, &ending);
-        } else {
-            machine.disk.borrow_mut().submit(kind, offset..offset + bytes as u64, Rc::clone(&ending), now_ns);
         }
         Operation(ending, Some(result))
     }
@@ -256,7 +287,7 @@ impl Device for Handle {
                     .storing_ns
                     .update(|ns| ns + began.map_or(0, |began| began.elapsed().as_nanos() as u64));
             }
-            Transfer::Read if self.is_flash => self.machine.read(offset, buffer.get_mut(range.clone())),
+            Transfer::Read if self.disk.is_none() => self.machine.read(offset, buffer.get_mut(range.clone())),
             _ => {}
         }
         let kind = if kind == Transfer::Read { Kind::Read } else { Kind::Write };

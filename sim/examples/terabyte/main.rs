@@ -3,6 +3,7 @@
 mod devices;
 mod drives;
 mod life;
+mod neighbours;
 mod rewrites;
 mod rig;
 mod stripes;
@@ -22,6 +23,7 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     Life(life::Arguments),
+    Neighbours(neighbours::Arguments),
     Stripes(stripes::Arguments),
 }
 
@@ -29,6 +31,7 @@ fn main() -> rig::Fallible<()> {
     match Arguments::parse() {
         Arguments { command: Some(Command::Life(arguments)), .. } => life::run(&arguments),
         Arguments { command: Some(Command::Stripes(arguments)), .. } => stripes::run(&arguments),
+        Arguments { command: Some(Command::Neighbours(arguments)), .. } => neighbours::run(&arguments),
         Arguments { rewrites, .. } => rewrites::run(&rewrites),
     }
 }

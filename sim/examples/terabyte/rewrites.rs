@@ -47,16 +47,7 @@ pub struct Arguments {
 
 impl Arguments {
     fn model(&self) -> Model {
-        let zone_bytes = self.zone_mib << 20;
-        let ideal = Model {
-            zones: self.zones,
-            zone_bytes,
-            capacity_bytes: zone_bytes,
-            active_zones: 14,
-            zone_block_ns: 0,
-            reset_ns: 0,
-            finish_ns: 0,
-        };
+        let ideal = Model::ideal(self.zones, self.zone_mib << 20);
         self.drive.map_or(ideal, |drive| Model { zones: self.zones, ..drive.model(0) })
     }
 

@@ -14,6 +14,8 @@ use crate::devices::{Handle, Machine};
 
 pub type Fallible<T> = Result<T, Box<dyn Error>>;
 
+pub type Attached = (Arc<Volume>, Rc<VolumeChannel<Handle>>);
+
 pub struct Rig {
     pub flash: Handle,
     pub keeper: Keeper<Handle>,
@@ -23,7 +25,7 @@ pub struct Rig {
 impl Rig {
     /// Loads the machine's cache with the help of `cores`, or makes one if its flash is blank.
     pub fn open(machine: &Rc<Machine>, cores: usize) -> Fallible<Self> {
-        let flash = Handle { machine: Rc::clone(machine), is_flash: true };
+        let flash = Handle { machine: Rc::clone(machine), disk: None };
         let options = CacheOptions { verify_checksums: false, ..CacheOptions::default() };
         let request = OpenRequest { options, cores, ..OpenRequest::default() };
         let keeper = machine
@@ -57,14 +59,19 @@ impl Rig {
         self.flash.now_ns()
     }
 
-    /// Every volume's requests go to the machine's one hard disk.
-    pub fn attach(
+    /// Attaches a volume on the machine's first hard disk, which several may share.
+    pub fn attach(&self, name: &str, size_bytes: u64, options: VolumeOptions) -> Fallible<Attached> {
+        self.attach_on(0, name, size_bytes, options)
+    }
+
+    pub fn attach_on(
         &self,
+        disk: usize,
         name: &str,
         size_bytes: u64,
         options: VolumeOptions,
-    ) -> Fallible<(Arc<Volume>, Rc<VolumeChannel<Handle>>)> {
-        let disk = Handle { is_flash: false, ..self.flash.clone() };
+    ) -> Fallible<Attached> {
+        let disk = Handle { disk: Some(disk), ..self.flash.clone() };
         let info = DiskInfo {
             block_bytes: 512,
             size_bytes,

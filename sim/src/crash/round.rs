@@ -1,9 +1,9 @@
-//! A round of overlapping host requests, during which modes change, cleans start and faults strike.
+//! A round of overlapping host requests, during which modes and shares change, cleans start and faults strike.
 
 use std::rc::Rc;
 
 use fastrand::Rng;
-use zcache_engine::{BLOCK_BYTES, Extent, PrefetchKind};
+use zcache_engine::{Amount, BLOCK_BYTES, Extent, PinnedRange, PrefetchKind, Volume};
 
 use super::error::Error;
 use super::file_systems::superblock_write;
@@ -118,7 +118,8 @@ impl History {
 
     fn meddle(&mut self, target: &Target) {
         let Some(disk) = self.rng.choice(target.attached()) else { return };
-        match self.rng.u8(..9) {
+        match self.rng.u8(..10) {
+            9 => set_random_share(target.volume(disk), &mut self.rng),
             8 if self.rng.u8(..4) == 0 => self.grow_disk(Some(target), disk),
             8 => target.keeper.start_verify(target.volume(disk)),
             0 => {
@@ -130,6 +131,16 @@ impl History {
             _ => self.world.trouble.stir(&mut self.rng),
         }
     }
+}
+
+/// A minimum, a maximum and a pin near the start of the disk, where hosts write most. They need not fit.
+fn set_random_share(volume: &Volume, rng: &mut Rng) {
+    let mut controls = volume.settings().controls;
+    controls.cache_min = Amount::Share(pick(rng, &[0, 0, 500, 2000]));
+    controls.cache_max = Amount::Share(pick(rng, &[0, 0, 100, 2500]));
+    let pin = PinnedRange::new(rng.u64(..64 << 10), pick(rng, &[16 << 10, 128 << 10]));
+    controls.pinned = rng.bool().then_some(pin).into_iter().collect();
+    volume.set_controls(controls);
 }
 
 /// Reads at a fixed stride, which prefetch can predict, with pauses in which the disk is idle for prefetch.

@@ -8,8 +8,8 @@ use std::task::{Context, Poll, Waker};
 use uuid::Uuid;
 use zcache_engine::{
     AttachRequest, BLOCK_BYTES, Cache, CacheChannel, CacheOptions, DiskInfo, Extent, FlashInfo, Keeper,
-    MAX_DISK_BYTES, MissCost, OpenRequest, Volume, VolumeChannel, VolumeControls, VolumeId, VolumeOptions,
-    WearOptions, ZoneCondition, ZoneReport, ZonedInfo,
+    MAX_DISK_BYTES, MissCost, OpenRequest, SizingPoint, Volume, VolumeChannel, VolumeControls, VolumeId,
+    VolumeOptions, WearOptions, ZoneCondition, ZoneReport, ZonedInfo,
 };
 use zcache_hdd::Kind;
 
@@ -113,6 +113,10 @@ impl Engine {
 
     pub fn cache(&self) -> &Cache {
         self.keeper.cache()
+    }
+
+    pub fn sizing(&self) -> Vec<SizingPoint> {
+        self.keeper.sizing()
     }
 
     fn tick(&self) -> bool {

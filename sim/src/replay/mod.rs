@@ -18,6 +18,8 @@ mod lru;
 mod runner;
 mod s3_fifo;
 mod seek;
+#[doc(hidden)]
+pub mod sizing;
 pub mod ssd;
 #[cfg(test)]
 mod tests;

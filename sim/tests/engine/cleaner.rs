@@ -51,7 +51,12 @@ fn the_cleaner_leaves_a_busy_disk_alone_until_it_must() {
     let miss = |rng: &mut fastrand::Rng| rng.u64(1000..65_000);
     Load::start(&target, &checked, 2, 20_000, move |rng| Action::Read(extent_of(miss(rng)))).finish(&target);
     assert!(target.executor().now_ns() > 8 * SECOND);
-    assert_eq!(stats(&target).cleaned_blocks, 0);
+    assert_eq!((stats(&target).cleaned_blocks, stats(&target).dirty_blocks > 300), (0, true));
+
+    let reader = Load::start(&target, &checked, 2, u64::MAX, move |rng| Action::Read(extent_of(miss(rng))));
+    Load::random_writes(&target, &checked, 8, 8000, 0..65_000).finish(&target);
+    assert!(stats(&target).cleaned_blocks > 3000 && reader.completed() > 100, "{:?}", stats(&target));
+    reader.cancel(&target);
 }
 
 #[test]
@@ -138,20 +143,19 @@ fn a_clean_ends_although_writers_go_on() {
 }
 
 #[test]
-fn an_idle_volume_is_cleaned_while_another_pins_the_cache() {
-    let mut rig = Rig::new(1, Shape::zns(16, MIB / 4), [Shape::disk(4096, MIB), Shape::disk(4096, 16 * MIB)]);
+fn an_idle_volume_is_cleaned_while_another_holds_all_that_it_may() {
+    let mut rig = Rig::new(1, Shape::zns(32, MIB / 4), [Shape::disk(4096, MIB), Shape::disk(4096, 16 * MIB)]);
     let mut target = start(&mut rig, Mode::WriteBack);
     target.attach(1, options(Mode::WriteBack)).unwrap();
     rig.disks[1].lock().faults.takes_no_writes = true;
-    for first in (0..).step_by(8).take_while(|_| target.volume(1).stats().backing_errors == 0) {
-        target.write(1, 0, first * BLOCK, &data(first..first + 8, 1)).unwrap();
-        // The cleaner's first failure must show before the writes reach the limit on dirty data.
-        pause(&target, 5 * MILLISECOND);
-    }
+    let is_taken = |&first: &u64| target.write(1, 0, first * BLOCK, &data(first..first + 8, 1)).is_ok();
+    let taken_blocks = 8 * (0..4096).step_by(8).take_while(is_taken).count() as u64;
+    assert!((800..2048).contains(&taken_blocks), "{taken_blocks}");
     write(&target, 0..1, 1);
     assert_eq!(stats(&target).dirty_blocks, 1);
     pause(&target, 10 * SECOND);
     assert!(disk_holds(&rig, 0..1, 1));
+    assert_eq!((stats(&target).dirty_blocks, target.volume(1).stats().dirty_blocks), (0, taken_blocks));
 }
 
 #[test]

@@ -24,6 +24,7 @@ mod read_around;
 mod reclaim_units;
 mod repeated_appends;
 mod restart;
+mod shares;
 mod slow_resets;
 mod streams;
 mod support;

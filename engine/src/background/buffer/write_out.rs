@@ -2,9 +2,10 @@
 
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key};
 use crate::basics::cpu::copy_with_crc32c;
-use crate::basics::status::{FULL_PRESSURE, Outcome};
+use crate::basics::status::Outcome;
 use crate::device::format::record::CopyInfo;
 use crate::device::platform::{Device, Extent, Platform, Transfer};
+use crate::policy::pressure::Pace;
 use crate::staging::{Grouping, Leftovers, VolumeIo, WritableDisk};
 use crate::tables::claims::Claim;
 use crate::tables::superblocks::{SECTOR_BYTES, Sector};
@@ -27,7 +28,7 @@ pub(super) enum Destination {
 pub(super) async fn admit<P: Platform>(io: &VolumeIo<P>, blocks: usize) -> Destination {
     let admitted = !io.cache().is_failed()
         && match blocks {
-            0 => io.cache().status.pressure() < FULL_PRESSURE,
+            0 => !matches!(io.volume().share.pace(), Pace::Stopped { .. }),
             _ => io.admit(blocks).await,
         };
     if admitted { Destination::Flash } else { Destination::Disk }

@@ -5,7 +5,7 @@
 //! 3. Commit again, so that the older copies which they replaced are durably dead, and then mark them clean.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::round::{ROUND_BYTES, Rounds};
 use super::{Cleaner, Reason};
@@ -99,7 +99,7 @@ impl<P: Platform> Cleaner<P> {
                     break;
                 }
                 is_flushed &= self.take_turn(&mut rounds, &mut rest, &mut tools.buffer, reason).await;
-                if volume.cleaning.block_ns.load(Relaxed) == 0 {
+                if self.attached.clean_block_ns.get().is_none() {
                     // The throttle needs a first measurement soon.
                     break;
                 }
@@ -109,15 +109,17 @@ impl<P: Platform> Cleaner<P> {
             outcome.skipped += rounds.skipped + (done - (group.len() - rest.len())) as u64;
             outcome.busy = rounds.busy.or(outcome.busy);
             outcome.fail(&rounds.failed);
-            volume.cleaning.progressing.set(!rounds.written.is_empty() || rounds.failed.is_empty());
+            self.attached
+                .cleaner_fails
+                .set(!is_flushed || rounds.written.is_empty() && !rounds.failed.is_empty());
             if !is_flushed {
                 outcome.fail(&rounds.written);
             } else if !rounds.written.is_empty() {
                 self.settle(&rounds.written, failures, outcome).await;
                 let block_ns = (self.context.now_ns() - started_ns) / rounds.written.len() as u64;
-                volume.cleaning.block_ns.store(block_ns.max(1), Relaxed);
-                self.zones.survey();
+                self.attached.clean_block_ns.set(Some(block_ns));
             }
+            self.zones.survey();
         }
     }
 

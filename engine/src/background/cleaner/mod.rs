@@ -3,8 +3,7 @@
 //! | Reason | Blocks | Pace |
 //! |---|---|---|
 //! | A request | All, from the start of the disk | Flat out |
-//! | Too many zones are pinned, and the disk is quick or nothing else can free one | Those of the oldest zones | Flat out |
-//! | Much data is dirty, and the disk is slow | A sweep | Flat out |
+//! | [Pressure](crate::policy::pressure) orders it | Those of the oldest zones, or a sweep | Flat out |
 //! | The mode no longer writes back | A sweep | Flat out |
 //! | Dirty data has waited for `clean_after_s` | A sweep | In the disk's spare time |
 //!
@@ -32,7 +31,6 @@ use super::context::Context;
 use super::roster::Attached;
 use super::zones::Zones;
 
-use crate::basics::address::MAX_VOLUMES;
 use crate::basics::options::CleanAfter;
 use crate::basics::task::NEVER;
 use crate::device::error::CleanError;
@@ -183,11 +181,6 @@ impl<P: Platform> Cleaner<P> {
         let (mut tools, mut sweep) = (None, Sweep::default());
         while !self.attached.is_leaving() {
             let Some(reason) = self.reason_to_clean() else {
-                if !(self.zones.is_under_pressure() || self.cache.status.pressure() > 0)
-                    || volume.cleaning.failed_blocks.load(SeqCst) > 0
-                {
-                    volume.cleaning.progressing.set(false);
-                }
                 tools.take_if(|_| !self.hosts_write());
                 if volume.dirty_blocks() == 0 {
                     sweep = Sweep::default();
@@ -216,7 +209,6 @@ impl<P: Platform> Cleaner<P> {
                     .await;
             }
             if outcome.cleaned == 0 && (outcome.skipped == 0 || outcome.failed > 0) {
-                volume.cleaning.progressing.set(false);
                 self.retry_ns.set(if outcome.failed > 0 { self.context.now_ns() + RETRY_NS } else { 0 });
                 if reason != Reason::Request {
                     self.attached.signals.cleaner.wait().await;
@@ -224,7 +216,6 @@ impl<P: Platform> Cleaner<P> {
             }
         }
         volume.cleaning.requested.set(false);
-        volume.cleaning.progressing.set(false);
     }
 
     fn reason_to_clean(&self) -> Option<Reason> {
@@ -238,12 +229,13 @@ impl<P: Platform> Cleaner<P> {
         if self.must_free_a_zone() {
             return Some(Reason::Pressure);
         }
-        if self.has_backlog(false) {
+        if self.has_backlog() {
             return Some(Reason::Backlog);
         }
         if volume.dirty_blocks() == 0 {
             self.waiting_since_ns.set(NEVER);
             volume.cleaning.failed_blocks.store(0, SeqCst);
+            self.attached.cleaner_fails.set(false);
             return None;
         }
         self.waiting_since_ns.update(|since_ns| since_ns.min(now_ns));
@@ -262,20 +254,12 @@ impl<P: Platform> Cleaner<P> {
             }
     }
 
-    /// A slow disk cleans one zone's scattered blocks far more slowly than it sweeps, so that is a last resort.
     fn must_free_a_zone(&self) -> bool {
-        let is_urgent = match self.pace.is_slow() {
-            Some(true) => self.zones.is_stuck(),
-            _ => self.zones.is_under_pressure(),
-        };
-        is_urgent && self.pins_a_zone()
+        self.attached.orders.get().cleans_oldest && self.has_a_dirty_zone()
     }
 
-    fn has_backlog(&self, is_sweeping: bool) -> bool {
-        self.pace.is_slow() != Some(false)
-            && self.zones.needs_sweep(is_sweeping)
-            // A pass is not worth its seeks for a volume with hardly any of the dirty data.
-            && (is_sweeping || self.attached.volume().dirty_blocks() > self.zones.pinned_dirty_blocks() / MAX_VOLUMES as u64)
+    fn has_backlog(&self) -> bool {
+        self.attached.orders.get().sweeps
     }
 
     /// Whether a pass that began for `reason` should go on.
@@ -286,14 +270,14 @@ impl<P: Platform> Cleaner<P> {
                 Reason::Request => true,
                 _ if requested => false,
                 Reason::Pressure => true,
-                Reason::Backlog => self.has_backlog(true) && !self.must_free_a_zone(),
+                Reason::Backlog => self.has_backlog() && !self.must_free_a_zone(),
                 Reason::Mode => !self.attached.volume().mode().writes_back(),
                 Reason::Spare => {
                     // A pass goes on when hosts resume their writes, but not when the operator lengthens the wait.
                     let volume = self.attached.volume();
                     volume.mode().writes_back()
                         && (volume.controls().clean_after_s == CleanAfter::Auto || self.is_due())
-                        && !self.has_backlog(false)
+                        && !self.has_backlog()
                         && !self.must_free_a_zone()
                 }
             }

@@ -1,4 +1,4 @@
-//! Cleans the zones that dirty data has pinned for longest, so that they can be evicted.
+//! Cleans the zones that have held dirty data for longest, so that they can be evicted.
 
 use super::batch::{Outcome, Tools};
 use super::{Cleaner, Reason};
@@ -11,10 +11,10 @@ const BATCH_DIVISOR: usize = 32;
 
 impl<P: Platform> Cleaner<P> {
     fn oldest_zones(&self, after_seal: u64, most_zones: usize) -> Vec<(u64, ZoneId)> {
-        self.zones.oldest_pinned(self.attached.volume(), after_seal, most_zones, self.batch_blocks())
+        self.zones.oldest_dirty(self.attached.volume(), after_seal, most_zones, self.batch_blocks())
     }
 
-    pub(super) fn pins_a_zone(&self) -> bool {
+    pub(super) fn has_a_dirty_zone(&self) -> bool {
         !self.oldest_zones(0, 1).is_empty()
     }
 
@@ -28,14 +28,13 @@ impl<P: Platform> Cleaner<P> {
         }
         let zones: Vec<ZoneId> = oldest.iter().map(|&(_, zone)| zone).collect();
         let mut outcome = Outcome::default();
-        self.attached.volume().cleaning.progressing.set(true);
         let mut blocks = self.dirty_blocks_of(self.attached.volume().id, &zones, &mut tools.summaries).await;
         self.clean_batch(tools, &mut blocks, Reason::Pressure, &mut outcome).await;
         if let Some(&(seal, _)) = oldest.last().filter(|_| outcome.failed > 0) {
             stuck.set(seal);
             super::report_failures(self.attached.volume(), &outcome);
         }
-        self.zones.observe_pins(&zones);
+        self.zones.observe_dirty(&zones);
         self.zones.wake_supplier();
         outcome
     }

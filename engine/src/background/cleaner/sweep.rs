@@ -48,9 +48,6 @@ impl<P: Platform> Cleaner<P> {
         let (volume, mut outcome, is_whole) =
             (self.attached.volume(), Outcome::default(), !sweep.has_begun());
         let makes_room = reason == Reason::Backlog && volume.cleaning.failed_blocks.load(SeqCst) == 0;
-        if makes_room {
-            volume.cleaning.progressing.set(true);
-        }
         sweep.drop_sparse_batch(volume.dirty_blocks());
         while self.still_holds(reason) {
             if sweep.batch.is_empty() {

@@ -12,6 +12,7 @@ use crate::basics::address::{Key, Place};
 use crate::basics::memory::Buffer;
 use crate::basics::planted::Bug;
 use crate::device::platform::Platform;
+use crate::policy::pressure;
 
 /// A turn on a disk that hosts use, and the longest that their reads wait for one that runs late.
 const SHARED_TURN_NS: u64 = 55_000_000;
@@ -44,7 +45,8 @@ impl<P: Platform> Cleaner<P> {
         while self.still_holds(reason) {
             let now_ns = self.context.now_ns();
             self.note_traffic();
-            let can_wait = reason == Reason::Backlog && self.cache.status.pressure() == 0;
+            let can_wait =
+                reason == Reason::Backlog && self.attached.orders.get().pace == pressure::Pace::Free;
             let gap_ns = if can_wait { LONG_GAP_NS } else { SHORT_GAP_NS };
             let wake_ns = match reason {
                 Reason::Spare => {

@@ -6,6 +6,8 @@ use std::ops::Range;
 use crate::background::context::TaskGroup;
 use crate::basics::task::Signal;
 use crate::device::platform::Platform;
+use crate::policy::pressure::Orders;
+use crate::policy::recent::RecentShare;
 use crate::tables::disk::Disk;
 use crate::tables::volume::Volume;
 
@@ -24,6 +26,8 @@ pub(in crate::background) struct Signals {
     pub prefetcher: Signal,
     pub cleaner: Signal,
     pub compactor: Signal,
+    pub trimmer: Signal,
+    pub pinner: Signal,
 }
 
 pub(in crate::background) struct Attached<P: Platform> {
@@ -33,6 +37,15 @@ pub(in crate::background) struct Attached<P: Platform> {
     pub tasks: TaskGroup,
     /// Whether the disk is so slow that the order of the cleaner's writes matters; `None` until the cleaner knows.
     pub is_slow: Cell<Option<bool>>,
+    /// The cleaner's recent time for one block, once it has measured that.
+    pub clean_block_ns: Cell<Option<u64>>,
+    /// The cleaner's last writes all failed.
+    pub cleaner_fails: Cell<bool>,
+    /// The share of its writes to the flash that replace a dirty block.
+    pub rewrites: Cell<RecentShare>,
+    pub orders: Cell<Orders>,
+    /// Its read blocks and hits, as far as the estimate for other sizes has counted them.
+    pub sized_reads: Cell<[u64; 2]>,
     /// Whether compaction has recently copied its blocks, and so needs a stream of its own.
     pub compacts: Cell<bool>,
     /// Whether compaction holds buffers for it.
@@ -50,6 +63,11 @@ impl<P: Platform> Attached<P> {
             signals: Signals::default(),
             tasks: TaskGroup::default(),
             is_slow: Cell::new(None),
+            clean_block_ns: Cell::new(None),
+            cleaner_fails: Cell::new(false),
+            rewrites: Cell::default(),
+            orders: Cell::default(),
+            sized_reads: Cell::default(),
             compacts: Cell::new(false),
             has_compaction_buffers: Cell::new(false),
             to_warm: RefCell::default(),
@@ -72,7 +90,9 @@ impl<P: Platform> Attached<P> {
     /// Tells its tasks to end.
     pub fn leave(&self, departure: Departure) {
         self.departure.set(Some(departure));
-        let Signals { flusher, buffer, prefetcher, cleaner, compactor } = &self.signals;
-        [flusher, buffer, prefetcher, cleaner, compactor].into_iter().for_each(Signal::raise);
+        let Signals { flusher, buffer, prefetcher, cleaner, compactor, trimmer, pinner } = &self.signals;
+        [flusher, buffer, prefetcher, cleaner, compactor, trimmer, pinner]
+            .into_iter()
+            .for_each(Signal::raise);
     }
 }

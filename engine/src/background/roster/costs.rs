@@ -19,8 +19,13 @@ impl<P: Platform> Roster<P> {
     pub fn plan_classes(&self) {
         let volumes = self.volumes();
         let mut settings = Vec::with_capacity(volumes.len());
-        let mut extras =
-            Extras { prefetched: false, compacted: volumes.iter().any(|attached| attached.compacts.get()) };
+        let mut extras = Extras {
+            prefetched: false,
+            lasting: volumes
+                .iter()
+                .any(|attached| attached.compacts.get() || attached.volume().is_behind.get()),
+            kept: volumes.iter().any(|attached| attached.volume().share.keeps_blocks()),
+        };
         for volume in volumes.iter().map(|attached| attached.volume()) {
             let block_ns = Access::BOTH.map(|access| volume.groups[access].block_ns.load(Relaxed));
             let options = volume.options();

@@ -5,14 +5,16 @@
 mod attached;
 mod catalog;
 mod costs;
+mod guarantees;
 
 use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub(super) use attached::{Attached, Departure};
+pub(super) use attached::{Attached, Departure, Signals};
 use catalog::Catalog;
+pub(super) use guarantees::Guarantee;
 
 use crate::basics::address::VolumeId;
 use crate::device::format::frame::Fact;
@@ -61,6 +63,10 @@ impl<P: Platform> Roster<P> {
         self.attached.borrow().values().map(Rc::as_ref).for_each(visit);
     }
 
+    pub fn get(&self, id: VolumeId) -> Option<Rc<Attached<P>>> {
+        self.attached.borrow().get(&id).cloned()
+    }
+
     pub fn is_attached(&self, id: VolumeId) -> bool {
         self.attached.borrow().contains_key(&id)
     }
@@ -68,8 +74,8 @@ impl<P: Platform> Roster<P> {
     /// The attachment that this `Volume` object belongs to, unless it is being detached or already is. A
     /// later attachment with the same volume number does not match.
     pub fn find(&self, volume: &Volume) -> Option<Rc<Attached<P>>> {
-        let attached = self.attached.borrow().get(&volume.id).cloned();
-        attached.filter(|attached| std::ptr::eq(attached.volume(), volume) && !attached.is_leaving())
+        self.get(volume.id)
+            .filter(|attached| std::ptr::eq(attached.volume(), volume) && !attached.is_leaving())
     }
 
     pub fn insert(&self, attached: Rc<Attached<P>>) {

@@ -82,6 +82,7 @@ impl<P: Platform> Volumes<P> {
         let attached = Rc::new(Attached::new(result?, info.identity));
         self.start_tasks(&attached);
         self.roster.plan_classes();
+        self.zones.survey();
         if attached.volume().options().write_buffer_mib > 0 {
             attached.volume().buffer.flush(&self.cache, &self.context.parking).await;
         }
@@ -138,8 +139,9 @@ impl<P: Platform> Volumes<P> {
         let dirty_blocks = if info.outran_cache { 0 } else { self.cache.volume_count(id).dirty };
         let past = self.holders.check_holder(&info.identity, recorded_disk, dirty_blocks, handover).await?;
         let uuid = recorded.as_ref().map_or(request.uuid, |recorded| recorded.record.uuid);
-        let volume =
-            Volume::new(id, request.name.clone(), uuid, info, Arc::clone(self.cache.make_volume_tables(id)));
+        let (tables, capacity_blocks) =
+            (Arc::clone(self.cache.make_volume_tables(id)), self.cache.geometry.capacity_blocks());
+        let volume = Volume::new(id, request.name.clone(), uuid, info, tables, capacity_blocks);
         volume.set_options(request.options);
         volume.drop_all_guesses();
         if device.is_known_to_seek() {

@@ -6,7 +6,9 @@ mod direct_use;
 mod flusher;
 mod holder;
 mod partitions;
+mod pins;
 mod purge;
+mod trim;
 mod verify;
 mod warm;
 
@@ -14,6 +16,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub use attach::AttachRequest;
 pub use holder::Handover;
@@ -24,10 +27,11 @@ use super::cleaner::Cleaner;
 use super::compactor::Compactor;
 use super::context::Context;
 use super::prefetch::Prefetcher;
-use super::roster::{Attached, Roster};
+use super::roster::{Attached, Roster, Signals};
 use super::zones::Zones;
 use crate::basics::address::VolumeId;
 use crate::basics::options::VolumeOptions;
+use crate::basics::task::Signal;
 use crate::device::error::CleanError;
 use crate::device::platform::Platform;
 use crate::tables::cache::Cache;
@@ -87,6 +91,10 @@ impl<P: Platform> Volumes<P> {
             Rc::clone(attached),
         );
         context.spawn(&attached.tasks, prefetcher.run());
+        let (volumes, trimmed) = (Rc::clone(self), Rc::clone(attached));
+        context.spawn(&attached.tasks, async move { volumes.run_trimmer(&trimmed).await });
+        let (volumes, pinned) = (Rc::clone(self), Rc::clone(attached));
+        context.spawn(&attached.tasks, async move { volumes.run_pinner(&pinned).await });
     }
 
     /// Removes an attached volume from the roster, after its tasks have ended.
@@ -119,6 +127,11 @@ impl<P: Platform> Volumes<P> {
             if volume.dirty_notices.is_wanted() {
                 self.wake_holders();
             }
+            if volume.share.most_blocks().is_some()
+                && self.cache.needs_recount(volume.share.allowed_blocks.load(Relaxed))
+            {
+                attached.signals.trimmer.raise();
+            }
             if volume.feed.backlog() > 0 {
                 attached.signals.prefetcher.raise();
             }
@@ -135,6 +148,8 @@ impl<P: Platform> Volumes<P> {
             attached.signals.buffer.raise();
             attached.signals.prefetcher.raise();
             attached.signals.compactor.raise();
+            attached.signals.trimmer.raise();
+            attached.signals.pinner.raise();
             tasks.cleaner.note_beat();
             beating.push(tasks);
         });
@@ -152,7 +167,10 @@ impl<P: Platform> Volumes<P> {
     pub async fn follow_options(&self, volume: &Volume) -> Result<(), CleanError> {
         let attached = self.roster.find(volume).ok_or(CleanError::Detached)?;
         self.roster.plan_classes();
-        attached.signals.prefetcher.raise();
+        self.zones.update_pressure();
+        self.zones.wake_supplier();
+        let Signals { prefetcher, trimmer, pinner, .. } = &attached.signals;
+        [prefetcher, trimmer, pinner].into_iter().for_each(Signal::raise);
         if volume.buffer.flush(&self.cache, &self.context.parking).await {
             Ok(())
         } else {

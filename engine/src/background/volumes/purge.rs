@@ -57,7 +57,7 @@ impl<P: Platform> Volumes<P> {
         if !may_be_staged && are_few(&listed) {
             self.drop_listed(doomed, &listed).await;
             if zones().is_empty() {
-                self.zones.observe_pins(&listed);
+                self.zones.observe_dirty(&listed);
                 self.zones.wake_supplier();
                 return;
             }

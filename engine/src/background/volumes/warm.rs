@@ -17,7 +17,7 @@ use crate::policy::cost::Access;
 use crate::staging::VolumeIo;
 use crate::tables::volume::Volume;
 
-const GROUP_BLOCKS: u64 = 64;
+pub(super) const GROUP_BLOCKS: u64 = 64;
 /// A group whose blocks are busy or find no room is tried so often, after pauses that double from the first.
 const MOST_TRIES: u32 = 14;
 const FIRST_PAUSE_NS: u64 = 250_000;

@@ -26,7 +26,8 @@ impl ZoneTable {
         let class =
             zone.class.filter(|_| matches!(state, ZoneState::Open | ZoneState::Full)).map(
                 |class| match class {
-                    Class::Dirty | Class::Compacted => "dirty",
+                    Class::Dirty | Class::Lasting => "dirty",
+                    Class::Kept => "kept",
                     Class::Prefetched => "prefetched",
                     Class::Clean { temperature, .. } => {
                         TEMPERATURES

@@ -4,6 +4,7 @@
 //! previous pick (the runners-up). A cache of up to 256 zones is thus ranked completely each time.
 
 use super::Zones;
+use super::keep::Keeping;
 use super::phase::Phase;
 use super::table::Vacated;
 use crate::background::context::BUCKETS_AT_ONCE;
@@ -20,6 +21,8 @@ const WINDOW_ZONES: usize = 256;
 const COSTLY_AT_ONCE: usize = 16;
 /// A zone with more hits than cached blocks can count as popular until it has had no hit for this long.
 const POPULAR_NS: u64 = 60_000_000_000;
+/// A zone that is mostly kept has this worth, times the part of it that is kept.
+const KEPT_WORTH: f64 = 1e300;
 const RUNNERS_UP: usize = 32;
 /// The index is swept completely in the time that it takes to evict this many times the number of zones.
 const SWEEP_ROUNDS: usize = 8;
@@ -44,7 +47,7 @@ impl<P: Platform> Zones<P> {
         self.cache.channels.iter().map(|core| core.missed_blocks.get() + core.dirtied_blocks.get()).sum()
     }
 
-    /// Updates a zone's score and popularity, unpins it if it has no dirty blocks, and returns its block
+    /// Updates a zone's score and popularity, notices if it has no dirty blocks left, and returns its block
     /// counts. Returns `None` for a zone that is not open, being sealed or sealed.
     pub(super) fn observe(&self, id: ZoneId, now_blocks: u64) -> Option<Count> {
         let table = &mut *self.table.borrow_mut();
@@ -69,7 +72,7 @@ impl<P: Platform> Zones<P> {
         let much_read = zone.hits > count.cached && self.context.now_ns() < zone.hit_ns + POPULAR_NS;
         let popular = much_read && count.dirty == 0 && 2 * cached_blocks > written_blocks;
         if count.dirty == 0 {
-            table.unpin(&self.cache, id);
+            table.note_clean(&self.cache, id);
         }
         table.set_popular(id, popular);
         Some(count)
@@ -120,12 +123,20 @@ impl<P: Platform> Zones<P> {
     /// The evictable zones of the window, each with its score, lowest first. Zones that have no cached blocks
     /// or have failed get `f64::MIN`, so that they go first.
     fn rank(&self, window: Vec<ZoneId>, now_blocks: u64) -> Vec<(f64, ZoneId)> {
+        let keeping = self.keeping();
         let evictable = |zone: ZoneId| {
             let count = self.observe(zone, now_blocks).filter(|count| count.dirty == 0)?;
             let table = self.table.borrow();
             let worthless = count.cached == 0 || table[zone].failures > 0;
-            (table[zone].phase == Phase::Sealed)
-                .then(|| (if worthless { f64::MIN } else { table[zone].usage.score }, zone))
+            (table[zone].phase == Phase::Sealed).then_some(())?;
+            let worth = if self.is_mostly_kept(&keeping, zone) {
+                KEPT_WORTH * self.kept_share(&keeping, zone)
+            } else if worthless {
+                f64::MIN
+            } else {
+                table[zone].usage.score
+            };
+            Some((worth, zone))
         };
         let mut ranked: Vec<_> = window.into_iter().filter_map(evictable).collect();
         ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
@@ -135,22 +146,60 @@ impl<P: Platform> Zones<P> {
         ranked
     }
 
-    /// The evictable zones of the first window that has any, lowest score first.
+    /// The evictable zones of the first window that has any which is not mostly kept, lowest score first.
     async fn candidates(&self, wanted: usize) -> Vec<(f64, ZoneId)> {
-        let window = WINDOW_ZONES.max(32 * wanted);
+        let (window, mut ranked) = (WINDOW_ZONES.max(32 * wanted), Vec::new());
         for _ in (0..self.cache.geometry.zones).step_by(window) {
-            let ranked = self.observe_window(window).await;
-            if !ranked.is_empty() {
-                return ranked;
+            // The runners-up carry the best of the earlier windows along.
+            ranked = self.observe_window(window).await;
+            if ranked.first().is_some_and(|&(worth, _)| worth < KEPT_WORTH / 2.0) {
+                break;
             }
         }
-        Vec::new()
+        ranked
+    }
+
+    /// Takes up to `wanted` of the ranked zones, once their kept blocks are out of them.
+    async fn take_victims(&self, ranked: &[(f64, ZoneId)], wanted: usize) -> Vec<ZoneId> {
+        let (mut keeping, mut victims) = (self.keeping(), Vec::new());
+        let mut take = async |keeping: &mut Keeping<P>, zone: ZoneId, last_resort: bool| {
+            if self.clear(keeping, zone, last_resort).await {
+                keeping.give_up(zone);
+                self.table.borrow_mut().begin_eviction(zone);
+                victims.push(zone);
+            }
+            victims.len()
+        };
+        let mut taken = 0;
+        for &(_, zone) in ranked {
+            // Moving blocks takes time, for which the zones that are taken should not wait.
+            if taken == wanted || taken > 0 && self.kept_share(&keeping, zone) > 0.0 {
+                break;
+            }
+            taken = if self.is_mostly_kept(&keeping, zone) {
+                taken
+            } else {
+                take(&mut keeping, zone, false).await
+            };
+            // The spare has room for the kept blocks of one zone only, and may be in use now.
+            if taken > 0 && !keeping.is_empty() && !self.cache.open_zones.has_spare() {
+                break;
+            }
+        }
+        let share = |zone: &ZoneId| self.kept_share(&keeping, *zone);
+        if taken == 0
+            && let Some(zone) =
+                ranked.iter().map(|&(_, zone)| zone).min_by(|a, b| share(a).total_cmp(&share(b)))
+        {
+            take(&mut keeping, zone, true).await;
+        }
+        victims
     }
 
     /// Picks up to `wanted` zones and moves them to `Phase::Evicting`. They serve hits until their next
     /// generation starts.
     pub(super) async fn pick_victims(&self, wanted: usize) -> Vec<ZoneId> {
-        let mut victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted).await };
+        let victims = if wanted == 0 { Vec::new() } else { self.candidates(wanted).await };
         if let Some(&(_, next)) = victims.get(wanted) {
             self.note_next_victim(next);
         }
@@ -161,15 +210,13 @@ impl<P: Platform> Zones<P> {
         } else if !victims.is_empty() {
             self.cache.status.conditions.full.set(true);
         }
-        victims.truncate(wanted);
-        victims.iter().for_each(|&(_, zone)| self.table.borrow_mut().begin_eviction(zone));
-        victims.into_iter().map(|(_, zone)| zone).collect()
+        self.take_victims(&victims, wanted).await
     }
 
     /// Evicts a zone because the journal needs one. The journal cannot record this eviction beforehand, so
     /// writes to the disks wait for the next commit instead.
     pub async fn seize_zone(&self) -> Option<Vacated> {
-        let candidates = self.candidates(1).await;
+        let (candidates, keeping) = (self.candidates(1).await, self.keeping());
         let mut table = self.table.borrow_mut();
         let settled = |zone: &ZoneId| {
             self.cache.status.outcome(table[*zone].clean_by) == Some(true)
@@ -178,7 +225,7 @@ impl<P: Platform> Zones<P> {
         // Take only a zone that the committed journal also shows as free of dirty blocks. Otherwise a load
         // after a crash would look for dirty blocks in the reset zone, and report them lost.
         let zones = candidates.iter().map(|&(_, zone)| zone).filter(settled);
-        let zone = zones.min_by_key(|&zone| table[zone].failures)?;
+        let zone = zones.min_by_key(|&zone| (table[zone].failures, keeping.may_keep_any_of(zone)))?;
         Some(table.seize(&self.cache, zone))
     }
 

@@ -3,6 +3,7 @@
 mod describe;
 mod evict;
 mod for_journal;
+mod keep;
 mod load;
 mod phase;
 mod prefetch_share;
@@ -20,6 +21,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use evict::Ranking;
+use keep::Listed;
 pub(super) use seal::sealers;
 pub(super) use sparse::Sparse;
 use survey::Survey;
@@ -54,8 +56,9 @@ pub(super) struct Zones<P: Platform> {
     sparse: Cell<Option<Sparse>>,
     /// For how many more picks of victims the cache counts as rewritten.
     rewritten_picks: Cell<u8>,
-    /// How many popular zones the limit on dirty data leaves out.
-    set_aside: Cell<usize>,
+    /// The zone to compact, and how many more zones may become dirty before there is one.
+    compaction: Cell<(Option<ZoneId>, f64)>,
+    listed: RefCell<Listed>,
 }
 
 impl<P: Platform> Zones<P> {
@@ -80,7 +83,8 @@ impl<P: Platform> Zones<P> {
             survey: RefCell::default(),
             sparse: Cell::new(None),
             rewritten_picks: Cell::new(0),
-            set_aside: Cell::new(0),
+            compaction: Cell::new((None, f64::MAX)),
+            listed: RefCell::default(),
         })
     }
 
@@ -95,6 +99,12 @@ impl<P: Platform> Zones<P> {
 
     pub fn record(&self, zone: ZoneId) -> ZoneRecord {
         self.table.borrow()[zone].record
+    }
+
+    /// A zone's worth to the eviction policy. One that is not sealed has the highest, since its blocks are the newest.
+    pub fn worth(&self, zone: ZoneId) -> f64 {
+        let zone = &self.table.borrow()[zone];
+        if zone.phase == phase::Phase::Sealed { zone.usage.score } else { f64::MAX }
     }
 
     pub fn stats(&self) -> Vec<ZoneStats> {

@@ -38,9 +38,10 @@ impl<P: Platform> Zones<P> {
         if !self.is_over_prefetch_share() {
             return None;
         }
-        let now_blocks = self.now_blocks();
+        let (now_blocks, keeping) = (self.now_blocks(), self.keeping());
         let evictable = |&zone: &ZoneId| {
-            self.observe(zone, now_blocks).filter(|count| count.dirty == 0)?;
+            self.observe(zone, now_blocks)
+                .filter(|count| count.dirty == 0 && !self.is_mostly_kept(&keeping, zone))?;
             let table = self.table.borrow();
             (table[zone].phase == Phase::Sealed).then(|| (table[zone].usage.score, zone))
         };

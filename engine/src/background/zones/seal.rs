@@ -15,9 +15,9 @@ pub(in crate::background) fn sealers(geometry: &Geometry) -> usize {
     geometry.stripes().max(4)
 }
 
-/// How many of the oldest pinned zones are rechecked after each seal, in case overwrites have replaced all of
+/// How many of the oldest dirty zones are rechecked after each seal, in case overwrites have replaced all of
 /// their dirty blocks.
-const PINS_PER_SEAL: usize = 4;
+const RECHECKED_PER_SEAL: usize = 4;
 
 impl<P: Platform> Zones<P> {
     /// Notices the offered zones that were opened, and queues those that have closed.
@@ -71,7 +71,7 @@ impl<P: Platform> Zones<P> {
                 zone,
                 Content::Sealed { written_blocks, summary_offset },
             );
-            self.look_at_oldest_pins();
+            self.recheck_oldest();
             self.cache.status.announce();
             self.supplier.raise();
             self.context.parking.notify();
@@ -90,14 +90,14 @@ impl<P: Platform> Zones<P> {
         }
     }
 
-    fn look_at_oldest_pins(&self) {
+    fn recheck_oldest(&self) {
         let oldest: Vec<ZoneId> =
-            self.table.borrow().pinned().iter().take(PINS_PER_SEAL).map(|&(_, zone)| zone).collect();
-        self.observe_pins(&oldest);
+            self.table.borrow().dirty().iter().take(RECHECKED_PER_SEAL).map(|&(_, zone)| zone).collect();
+        self.observe_dirty(&oldest);
     }
 
-    /// Unpins those of `zones` that have no dirty blocks left.
-    pub fn observe_pins(&self, zones: &[ZoneId]) {
+    /// Notices which of `zones` have no dirty blocks left.
+    pub fn observe_dirty(&self, zones: &[ZoneId]) {
         let now_blocks = self.now_blocks();
         zones.iter().for_each(|&zone| _ = self.observe(zone, now_blocks));
         self.survey();

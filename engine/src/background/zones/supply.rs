@@ -30,10 +30,11 @@ impl<P: Platform> Zones<P> {
                 self.retry_failed_zones().await;
             }
             self.age_placement().await;
+            self.table.borrow_mut().set_keeping(&self.cache, !self.roster.guarantees().is_empty());
             self.table.borrow_mut().offer(&self.cache);
             reserve.adapt(self.cache.open_zones.take_ran_dry(), self.context.now_ns());
-            let wanted = self.shortfall(reserve.zones()).max(self.surplus_prefetch_zone().is_some().into());
-            let prepared = if wanted == 0 || self.cache.is_failed() { 0 } else { self.prepare(wanted).await };
+            let wanted = self.shortfall(reserve.zones());
+            let prepared = if self.cache.is_failed() { 0 } else { self.prepare(wanted).await };
             reserve.note_prepared(prepared);
             if prepared == 0 {
                 if wanted > 0 || self.table.borrow().prepared() > 0 {
@@ -74,16 +75,22 @@ impl<P: Platform> Zones<P> {
             _ => reserve,
         };
         let ready = self.cache.open_zones.offered() + table.prepared();
-        let spares = table.spares_lacking().min(MAX_OFFERED);
+        let spares = table.spares_lacking().min(MAX_OFFERED)
+            + usize::from(table.lacks_spare_for_kept_data(&self.cache) && table.prepared() == 0);
         spares + if ready <= reserve / 2 { reserve - ready } else { 0 }
     }
 
     /// Prepares up to `wanted` free or evicted zones: commits their next generation, and resets them. Returns
     /// how many it took.
     async fn prepare(&self, wanted: usize) -> usize {
-        let surplus = self.surplus_prefetch_zone();
+        let mut surplus = self.surplus_prefetch_zone();
+        if let Some(zone) = surplus
+            && !self.clear(&self.keeping(), zone, false).await
+        {
+            surplus = None;
+        }
         surplus.iter().for_each(|&zone| self.table.borrow_mut().begin_eviction(zone));
-        let wanted = wanted - usize::from(surplus.is_some());
+        let wanted = wanted.saturating_sub(surplus.is_some().into());
         let mut zones = self.table.borrow_mut().take_free(wanted);
         if !zones.is_empty() && zones.len() == wanted {
             // Nothing needs evicting yet, but let the eviction policy observe hits while the cache first

@@ -1,15 +1,16 @@
-//! Measures how full of dirty blocks the pinned zones are, and how much the hosts rewrite.
+//! Measures which volumes hold the dirty zones, how full those are, and how much each volume rewrites.
 //!
-//! A survey looks at a bounded sample of the zones, another one each time. So in a large cache its figures are
-//! estimates, and the emptiest zone that it finds is one of the emptiest.
+//! A survey looks at a bounded slice of the zones, another one each time, and keeps what it last saw of the other slices.
+//! So in a large cache its figures lag a little, and the emptiest zone that it finds is one of the emptiest.
 
 use super::Zones;
-use crate::basics::address::ZoneId;
+use crate::basics::address::{VolumeId, ZoneId};
 use crate::device::platform::Platform;
+use crate::policy::recent::RecentShare;
 
-const SAMPLE_ZONES: usize = 1024;
-/// The share of rewrites is averaged over about this part of the cache's capacity.
-const WINDOW_DIVISOR: f64 = 16.0;
+const SLICE_ZONES: usize = 1024;
+/// A volume's rewrites are averaged over about this part of the cache's capacity.
+const REWRITE_WINDOW: f64 = 1.0 / 16.0;
 /// Once this many zones could not be emptied, compaction pauses.
 const MOST_RESTING: usize = 64;
 
@@ -17,58 +18,98 @@ const MOST_RESTING: usize = 64;
 pub(in crate::background) const BUSY_REST_NS: u64 = 5_000_000;
 pub(in crate::background) const FAILED_REST_NS: u64 = 10_000_000_000;
 
+/// One volume's part of the dirty zones. [`crate::policy::pressure::VolumeFacts`] explains the fields.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Holding {
+    pub charge: f64,
+    pub dirty: f64,
+    pub emptiest: Option<(ZoneId, f64)>,
+}
+
 #[derive(Default)]
 pub(super) struct Survey {
-    /// The mean share of a pinned zone's room that holds dirty blocks.
-    pub mean_dirty_share: f64,
-    /// The emptiest pinned zone that compaction could free, with its share of dirty blocks.
-    pub emptiest: Option<(ZoneId, f64)>,
+    /// By the volumes' numbers.
+    pub holdings: Vec<Holding>,
+    /// What each slice adds to them.
+    slices: Vec<Vec<Holding>>,
     /// Compaction has emptied a zone but for a few blocks that were busy, and will try those again soon.
     pub awaits_claims: bool,
-    /// The share of the hosts' recent dirty writes that replaced a dirty block.
-    pub rewrite_share: f64,
-    /// The share of missed blocks among those that were recently missed or dirtied.
     pub miss_share: f64,
-    /// The channels' counts of dirtied, rewritten and missed blocks, as of the last survey.
-    counts: [u64; 3],
+    misses: RecentShare,
     /// The zones that compaction has failed to empty, each with the time until which it is passed over.
     resting: Vec<(ZoneId, u64)>,
     rounds: usize,
 }
 
 impl<P: Platform> Zones<P> {
-    /// Takes a survey, unpins the zones that it finds clean, and brings the pressure up to date.
+    /// Takes a survey, notices the zones that have become clean, and brings the pressure up to date.
     pub fn survey(&self) {
-        let (geometry, now_ns, now_blocks) = (&self.cache.geometry, self.context.now_ns(), self.now_blocks());
-        let mut survey = self.survey.borrow_mut();
+        let (geometry, now_ns, mut survey) =
+            (&self.cache.geometry, self.context.now_ns(), self.survey.borrow_mut());
         self.measure_intake(&mut survey);
         survey.resting.retain(|&(_, until_ns)| until_ns > now_ns);
         survey.awaits_claims = survey.resting.iter().any(|&(_, until_ns)| until_ns <= now_ns + BUSY_REST_NS);
         survey.rounds += 1;
-        let stride = (geometry.zones as usize).div_ceil(SAMPLE_ZONES);
-        let sample = geometry.zone_ids().skip(survey.rounds % stride).step_by(stride);
-        let previous = survey.emptiest.take().map(|(zone, _)| zone).filter(|_| stride > 1);
-        let (mut zones, mut shares) = (0u32, 0.0);
-        for zone in sample.chain(previous).filter(|&zone| self.table.borrow()[zone].is_pinned()) {
-            let dirty = self.cache.zone_count(zone).dirty;
-            if dirty == 0 {
-                self.observe(zone, now_blocks);
-                self.supplier.raise();
-                continue;
-            }
-            let share = dirty as f64 / f64::from(geometry.data_blocks);
-            (zones, shares) = (zones + 1, shares + share);
-            if survey.emptiest.is_none_or(|(_, least)| share < least)
-                && survey.resting.len() < MOST_RESTING
-                && survey.resting.iter().all(|&(resting, _)| resting != zone)
-                && self.attached_dirty_blocks(zone) >= dirty
-            {
-                survey.emptiest = Some((zone, share));
-            }
+
+        let slices = (geometry.zones as usize).div_ceil(SLICE_ZONES);
+        let volumes = self.cache.numbered_volume_tables().last().map_or(0, |(id, _)| usize::from(id.0) + 1);
+        let (slice, blank) = (survey.rounds % slices, vec![Holding::default(); volumes]);
+        let (mut found, mut earlier) = (blank.clone(), blank.clone());
+        geometry
+            .zone_ids()
+            .skip(slice)
+            .step_by(slices)
+            .for_each(|zone| self.look_at(zone, &survey, &mut found));
+        for (zone, _) in survey.holdings.iter().filter_map(|holding| holding.emptiest).filter(|_| slices > 1)
+        {
+            self.look_at(zone, &survey, &mut earlier);
         }
-        survey.mean_dirty_share = shares / f64::from(zones.max(1));
+        let mut holdings = blank;
+        for (holding, (found, earlier)) in holdings.iter_mut().zip(found.iter().zip(earlier)) {
+            holding.emptiest =
+                found.emptiest.into_iter().chain(earlier.emptiest).min_by(|a, b| a.1.total_cmp(&b.1));
+        }
+        survey.slices.resize(slices, Vec::new());
+        survey.slices[slice] = found;
+        for (holding, part) in survey.slices.iter().flat_map(|slice| slice.iter().enumerate()) {
+            holdings[holding].charge += part.charge;
+            holdings[holding].dirty += part.dirty;
+        }
+        survey.holdings = holdings;
         drop(survey);
         self.update_pressure();
+    }
+
+    /// Adds a zone to the holdings, if it is dirty.
+    fn look_at(&self, zone: ZoneId, survey: &Survey, holdings: &mut [Holding]) {
+        if !self.table.borrow()[zone].is_dirty() {
+            return;
+        }
+        let blocks = self.cache.zone_count(zone).dirty;
+        if blocks == 0 {
+            self.observe(zone, self.now_blocks());
+            return self.supplier.raise();
+        }
+        let owners = || {
+            let counts =
+                self.cache.numbered_volume_tables().map(|(id, it)| (id, it.zone_counts.of_zone(zone).dirty));
+            counts.filter(|&(_, blocks)| blocks > 0)
+        };
+        // Only an attached volume has a task that copies its blocks.
+        let is_served = |id: VolumeId| self.roster.get(id).is_some_and(|attached| !attached.is_leaving());
+        let can_empty = || {
+            survey.resting.len() < MOST_RESTING
+                && survey.resting.iter().all(|&(resting, _)| resting != zone)
+                && owners().all(|(id, _)| is_served(id))
+        };
+        let share = blocks as f64 / f64::from(self.cache.geometry.data_blocks);
+        for (id, own_blocks) in owners() {
+            let (holding, part) = (&mut holdings[usize::from(id.0)], own_blocks as f64 / blocks as f64);
+            (holding.charge, holding.dirty) = (holding.charge + part, holding.dirty + part * share);
+            if holding.emptiest.is_none_or(|(_, least)| share < least) && can_empty() {
+                holding.emptiest = Some((zone, share));
+            }
+        }
     }
 
     /// Keeps compaction away from a zone for a while, and takes a survey.
@@ -77,37 +118,17 @@ impl<P: Platform> Zones<P> {
         self.survey();
     }
 
-    /// Only an attached volume has a task that copies its blocks.
-    fn attached_dirty_blocks(&self, zone: ZoneId) -> u64 {
-        let mut blocks = 0;
-        self.roster.for_each(|attached| {
-            blocks += if attached.is_leaving() {
-                0
-            } else {
-                attached.volume().tables.zone_counts.of_zone(zone).dirty
-            };
-        });
-        blocks
-    }
-
     fn measure_intake(&self, survey: &mut Survey) {
-        let counts = self.cache.channels.iter().fold([0; 3], |[dirtied, rewritten, missed], channel| {
-            [
-                dirtied + channel.dirtied_blocks.get(),
-                rewritten + channel.rewritten_blocks.get(),
-                missed + channel.missed_blocks.get(),
-            ]
+        let capacity_blocks = self.cache.geometry.capacity_blocks() as f64;
+        self.roster.for_each(|attached| {
+            let rewritten = attached.volume().total(|counters| &counters.rewritten_blocks);
+            let dirtied = attached.volume().total(|counters| &counters.dirtied_blocks);
+            attached
+                .rewrites
+                .update(|recent| recent.after(rewritten, dirtied, capacity_blocks * REWRITE_WINDOW));
         });
-        let before = std::mem::replace(&mut survey.counts, counts);
-        let [dirtied, rewritten, missed] = std::array::from_fn(|at| (counts[at] - before[at]) as f64);
-        let window_blocks = self.cache.geometry.capacity_blocks() as f64 / WINDOW_DIVISOR;
-        let average = |mean: &mut f64, part: f64, whole: f64, window_blocks: f64| {
-            if whole > 0.0 {
-                *mean += (whole / window_blocks).min(1.0) * ((part / whole).min(1.0) - *mean);
-            }
-        };
-        average(&mut survey.rewrite_share, rewritten, dirtied, window_blocks);
-        // Reads and writes often come in phases, so this looks further back.
-        average(&mut survey.miss_share, missed, missed + dirtied, window_blocks * WINDOW_DIVISOR / 2.0);
+        let missed = self.cache.channels.iter().map(|channel| channel.missed_blocks.get()).sum();
+        survey.misses = survey.misses.after(missed, self.now_blocks(), capacity_blocks / 2.0);
+        survey.miss_share = survey.misses.share;
     }
 }

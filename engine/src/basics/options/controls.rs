@@ -1,12 +1,13 @@
-//! The options that limit what a volume does to its disk, and what its hosts may do to it.
+//! The options that limit what a volume does to its disk and its cache, and what its hosts may do to it.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use zcache_text::size;
 
 use super::auto::{self, AutoOr};
-use super::{OptionError, ReadAround, VolumeOptions};
+use super::{Amount, CacheSize, OptionError, PinnedRange, Pins, ReadAround, VolumeOptions};
+use crate::basics::address::BLOCK_BYTES_U64;
 
-/// SPDK's QoS rounds a limit up to a multiple of this.
-const IOPS_STEP: u32 = 1000;
+const MOST_PINNED_RANGES: usize = 1024;
 
 /// How long dirty data waits before it is cleaned, while the cache has room for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,20 +22,74 @@ pub enum CleanAfter {
 /// The settings of a volume that [`crate::Volume::set_controls`] takes. All can change while I/O runs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(default))]
 pub struct VolumeControls {
     /// How long dirty data waits.
     pub clean_after_s: CleanAfter,
-    /// The most requests in a second; 0 for no limit. The platform enforces it, not the engine.
+    /// The most reads and writes in a second; 0 for no limit. The platform enforces it, not the engine.
     pub iops_limit: u32,
     /// The most MiB that hosts read and write in a second; 0 for no limit. The platform enforces it too.
     pub bandwidth_limit_mib: u32,
     /// Whether a miss also reads the blocks around it.
     pub read_around: ReadAround,
+    /// The least that eviction leaves the volume: a size, or a share such as `25%`.
+    #[serde(default)]
+    pub cache_min: Amount,
+    /// The most that the volume may hold: a size, or a share such as `25%`; 0 for no limit.
+    #[serde(default)]
+    pub cache_max: Amount,
+    /// The ranges that are read in, and stay cached.
+    #[serde(default)]
+    pub pinned: Vec<PinnedRange>,
+}
+
+impl VolumeControls {
+    /// Whether it sets a minimum, a maximum or a pin.
+    pub fn has_share(&self) -> bool {
+        !self.pinned.is_empty() || self.cache_min.blocks(1).or(self.cache_max.blocks(1)).is_some()
+    }
+
+    /// What eviction must leave the volume. Pinned blocks count towards the minimum.
+    fn kept_blocks(&self, cache: CacheSize) -> u64 {
+        self.cache_min.blocks(cache.capacity_blocks).unwrap_or(0).max(Pins::of(&self.pinned).blocks())
+    }
+}
+
+impl CacheSize {
+    /// Refuses the shares of `volumes`, each with its name, unless they fit into the cache together.
+    pub fn check_shares(self, volumes: &[(&str, &VolumeControls)]) -> Result<(), String> {
+        let amount = |blocks: u64| size::format(blocks.saturating_mul(BLOCK_BYTES_U64));
+        let (mut total, mut parts) = (0u64, Vec::new());
+        for (name, controls) in volumes {
+            let kept = controls.kept_blocks(self);
+            if let Some(most) = controls.cache_max.blocks(self.capacity_blocks).filter(|&most| most < kept) {
+                let (kept, most) = (amount(kept), amount(most));
+                return Err(format!(
+                    "volume '{name}' keeps {kept} by cache_min or pinned, but its cache_max is {most}"
+                ));
+            }
+            total = total.saturating_add(kept);
+            parts.extend((kept > 0).then(|| format!("{} for '{name}'", amount(kept))));
+        }
+        // Each share of the capacity was rounded up to a block.
+        if total <= self.keepable_blocks() + parts.len() as u64 {
+            return Ok(());
+        }
+        Err(format!(
+            "cache_min and pinned ask for {} ({}), but a cache of {} can keep at most {}; lower them, or use a \
+             larger flash",
+            amount(total),
+            parts.join(", "),
+            amount(self.capacity_blocks),
+            amount(self.keepable_blocks())
+        ))
+    }
 }
 
 /// Every setting of a volume, as one flat set of keys.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct VolumeSettings {
     /// Those that a volume is attached with.
     #[serde(flatten)]
@@ -47,10 +102,21 @@ pub struct VolumeSettings {
 impl VolumeSettings {
     /// Refuses a value outside its range.
     pub fn check(&self) -> Result<(), OptionError> {
-        let limit = self.controls.iops_limit;
-        if !limit.is_multiple_of(IOPS_STEP) {
-            let valid = format!("a multiple of {IOPS_STEP}, or 0 for no limit");
-            return Err(OptionError { key: "iops_limit", value: limit.to_string(), valid });
+        let (key, ranges) = ("pinned", &self.controls.pinned);
+        if ranges.len() > MOST_PINNED_RANGES {
+            let (value, valid) =
+                (format!("{} ranges", ranges.len()), format!("at most {MOST_PINNED_RANGES}"));
+            return Err(OptionError { key, value, valid });
+        }
+        if let Some(empty) = ranges.iter().find(|range| range.length == 0) {
+            let value = format!("a range of length 0 at byte {}", empty.offset);
+            return Err(OptionError { key, value, valid: "ranges of at least one byte".into() });
+        }
+        let VolumeControls { cache_min, cache_max, .. } = self.controls;
+        // A size and a percentage can be compared only once the cache is known.
+        if cache_max.is_below(cache_min) {
+            let valid = format!("at least cache_min, which is {cache_min}");
+            return Err(OptionError { key: "cache_max", value: cache_max.to_string(), valid });
         }
         self.options.check()
     }

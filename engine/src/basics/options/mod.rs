@@ -3,6 +3,9 @@
 mod auto;
 mod controls;
 mod miss_cost;
+#[cfg(feature = "schema")]
+mod schema;
+mod shares;
 
 use std::ops::RangeInclusive;
 
@@ -11,6 +14,11 @@ use strum::{Display, EnumString, FromRepr, VariantArray, VariantNames};
 
 pub use self::controls::{CleanAfter, VolumeControls, VolumeSettings};
 pub use self::miss_cost::MissCost;
+#[cfg(feature = "schema")]
+#[doc(hidden)]
+pub use self::schema::size_schema;
+pub(crate) use self::shares::Pins;
+pub use self::shares::{Amount, CacheSize, PinnedRange};
 
 /// Declares a setting with a fixed list of kebab-case values, the default first.
 macro_rules! choice {
@@ -18,6 +26,7 @@ macro_rules! choice {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
         #[derive(Display, EnumString, FromRepr, VariantArray, VariantNames)]
+        #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
         #[serde(rename_all = "kebab-case")]
         #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
         #[repr(u8)]
@@ -135,6 +144,8 @@ choice! {
 
 /// The settings of a cache. None is stored on the flash, so each may differ from one load to the next.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(default))]
 pub struct CacheOptions {
     /// How blocks are sorted into zones.
     pub placement: PlacementKind,
@@ -194,13 +205,16 @@ choice! {
 /// stored on the flash.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(default))]
 pub struct WearOptions {
     /// Whether dirty blocks are copied within the flash.
     pub compaction: Compaction,
     /// The bytes that the flash should be written in any 24 hours; 0 for no budget.
     pub write_budget: u64,
-    /// The memory for blocks that were read on a guess; `None` for a sixteenth of the flash, and at most 256.
+    /// The memory for blocks that were read on a guess; `auto` (`None`) for a sixteenth of the flash, and at most 256.
     #[serde(default, serialize_with = "auto::serialize", deserialize_with = "read_buffer_mib")]
+    #[cfg_attr(feature = "schema", schemars(schema_with = "schema::auto_or_number"))]
     pub read_buffer_mib: Option<u32>,
     /// For comparisons in simulations: the share of fills that is dropped at random. Not a user's option.
     #[serde(skip)]
@@ -221,6 +235,7 @@ impl WearOptions {
 /// Every setting of a cache, as one flat set of keys.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct CacheSettings {
     /// Those that a cache is opened with.
     #[serde(flatten)]
@@ -232,6 +247,8 @@ pub struct CacheSettings {
 
 /// The settings of a volume. All of them can change while I/O runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[cfg_attr(feature = "schema", schemars(default))]
 pub struct VolumeOptions {
     /// How reads and writes use the cache.
     pub mode: Mode,

@@ -31,11 +31,14 @@ impl<P: Platform> VolumeIo<P> {
         if !self.volume().wrote_back.get() && !self.announce_dirty_data().await {
             return false;
         }
-        let class = if grouping == Grouping::Compacted { Class::Compacted } else { Class::Dirty };
+        let is_copy = grouping == Grouping::Compacted;
+        let class = if is_copy || self.volume().is_behind.get() { Class::Lasting } else { Class::Dirty };
         let flash_writes = &self.volume().tables.flash_writes;
         let began = flash_writes.now();
         let completion = self.channel.parking.until(|| self.channel.try_completion()).await;
+        let mut blocks = 0;
         for (at, key) in keys.enumerate() {
+            blocks += 1;
             if at > 0 {
                 self.cache().index.prefetch(key);
             }
@@ -53,11 +56,15 @@ impl<P: Platform> VolumeIo<P> {
         }
         // If the flash has failed meanwhile, the keeper may have seen no dirty data for this volume and set
         // its stale note. A load would then drop these blocks, so the caller must write them to the disk.
-        let is_stored = self.channel.await_completion(completion).await && !self.cache().is_failed();
-        if is_stored {
-            flash_writes.note_written(began);
+        let stored = self.channel.await_completion(completion).await.filter(|_| !self.cache().is_failed());
+        let Some(rewritten_blocks) = stored else { return false };
+        flash_writes.note_written(began);
+        if !is_copy {
+            self.channel.shared.dirtied_blocks.add(blocks);
+            self.disk.counters.dirtied_blocks.add(blocks);
+            self.disk.counters.rewritten_blocks.add(rewritten_blocks);
         }
-        is_stored
+        true
     }
 
     /// Waits until the state folder records that this cache may hold dirty data for the disk. Returns false

@@ -38,8 +38,6 @@ pub(crate) struct VolumeIo<P: Platform> {
     late_buffers: Cell<usize>,
     writes_on_disk: Cell<u32>,
     writes_before_commit: Cell<u32>,
-    /// When the throttle lets the next write go.
-    next_write_ns: Cell<u64>,
     throttled_writers: Cell<u64>,
     claim_line: ClaimLine,
 }
@@ -54,7 +52,6 @@ impl<P: Platform> VolumeIo<P> {
             late_buffers: Cell::new(0),
             writes_on_disk: Cell::new(0),
             writes_before_commit: Cell::new(0),
-            next_write_ns: Cell::new(0),
             throttled_writers: Cell::new(0),
             claim_line: ClaimLine::default(),
         }

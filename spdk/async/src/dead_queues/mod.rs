@@ -7,6 +7,7 @@
 //! A program that links SPDK statically can invoke [`fence_dead_queues`](crate::fence_dead_queues), and give the
 //! linker `--wrap` for the two functions that the macro names.
 
+mod origin;
 mod outstanding;
 mod waiting;
 mod watch;
@@ -14,6 +15,8 @@ mod watch;
 #[doc(hidden)]
 pub use spdk_sys::{spdk_nvmf_qpair as Queue, spdk_nvmf_request as Request};
 
+#[doc(hidden)]
+pub use self::origin::{Deaths, HostQueue};
 use crate::holds;
 
 /// SPDK's function that starts a request.
@@ -27,7 +30,7 @@ pub unsafe fn around_execute(request: *mut Request, execute: Execute) {
     // SAFETY: the caller vouches for the request.
     unsafe {
         if !(holds::is_alert() && waiting::keep_back(request, execute)) {
-            execute(request);
+            origin::on_behalf_of((*request).qpair, || execute(request));
         }
     }
 }
@@ -36,6 +39,7 @@ pub unsafe fn around_execute(request: *mut Request, execute: Execute) {
 /// SPDK must have just begun to wait for the disconnected queue to drain, on this thread.
 #[doc(hidden)]
 pub unsafe fn note_disconnect(queue: *mut Queue) {
+    origin::note_death(queue);
     // SAFETY: the caller vouches for the queue.
     unsafe { watch::begin(queue) };
 }

@@ -19,7 +19,7 @@ impl ZoneTable {
     /// The usable zones that are certain to hold no dirty data.
     pub fn free_of_dirty_data(&self) -> usize {
         self.usable()
-            .saturating_sub(self.pinned.len() + self.offered.len() + self.to_seal.len() + self.sealing)
+            .saturating_sub(self.dirty.len() + self.offered.len() + self.to_seal.len() + self.sealing)
     }
 
     /// How many more spare zones the journal needs. The journal can evict a zone for itself, but not one with
@@ -29,11 +29,13 @@ impl ZoneTable {
     pub fn spares_lacking(&self) -> usize {
         // Up to `most_ready` zones may be between eviction and offer, where the journal cannot take them, so
         // the threshold is that much higher.
-        let wanted = if self.free_of_dirty_data() <= self.journal_reserve() + self.most_ready() {
-            self.journal_reserve()
-        } else {
-            usize::from(self.journal.checkpoint_is_near) * self.journal.checkpoint_zones
-        };
+        // A zone that the journal evicts for itself would lose its kept blocks, so it then always has its reserve.
+        let wanted =
+            if self.is_keeping || self.free_of_dirty_data() <= self.journal_reserve() + self.most_ready() {
+                self.journal_reserve()
+            } else {
+                usize::from(self.journal.checkpoint_is_near) * self.journal.checkpoint_zones
+            };
         wanted.saturating_sub(self.spares.len())
     }
 

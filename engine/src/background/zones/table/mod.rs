@@ -56,7 +56,7 @@ pub(super) struct Zone {
     pub failures: u8,
     pub class: Option<Class>,
     /// Its place in the order of sealing, while it has dirty blocks.
-    pinned: Option<u64>,
+    dirty: Option<u64>,
     /// If the zone has no dirty blocks in memory, the journal shows none either once this commit has
     /// succeeded.
     pub clean_by: Ticket,
@@ -69,8 +69,8 @@ pub(super) struct Zone {
 }
 
 impl Zone {
-    pub fn is_pinned(&self) -> bool {
-        self.pinned.is_some()
+    pub fn is_dirty(&self) -> bool {
+        self.dirty.is_some()
     }
 }
 
@@ -111,7 +111,7 @@ pub(super) struct ZoneTable {
     /// How many zones the sealers have taken from `to_seal` and are still working on.
     sealing: usize,
     /// Sealed zones with dirty blocks, oldest first.
-    pinned: BTreeSet<(u64, ZoneId)>,
+    dirty: BTreeSet<(u64, ZoneId)>,
     seals: u64,
     discarded: Vec<ZoneId>,
     /// Zones whose finish or reset failed, by when to try it again.
@@ -119,6 +119,8 @@ pub(super) struct ZoneTable {
     retired: u32,
     spares: Vec<ZoneId>,
     journal: JournalNeeds,
+    /// Whether any volume has a minimum or pins.
+    is_keeping: bool,
 }
 
 impl std::ops::Index<ZoneId> for ZoneTable {

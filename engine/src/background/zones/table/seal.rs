@@ -43,8 +43,8 @@ impl ZoneTable {
         let has_dirty = cache.zone_count(zone).dirty > 0;
         self.zone_mut(zone).clean_by = cache.status.ticket();
         if has_dirty {
-            self.zone_mut(zone).pinned = Some(self.seals);
-            self.pinned.insert((self.seals, zone));
+            self.zone_mut(zone).dirty = Some(self.seals);
+            self.dirty.insert((self.seals, zone));
         }
         cache.sealed[zone.index()].store(self[zone].record.generation, SeqCst);
     }
@@ -54,15 +54,15 @@ impl ZoneTable {
     }
 
     /// The sealed zones with dirty blocks, as (position in the sealing order, zone).
-    pub fn pinned(&self) -> &BTreeSet<(u64, ZoneId)> {
-        &self.pinned
+    pub fn dirty(&self) -> &BTreeSet<(u64, ZoneId)> {
+        &self.dirty
     }
 
     /// Notes that a zone has no dirty blocks any more.
-    pub fn unpin(&mut self, cache: &Cache, zone: ZoneId) {
-        if let Some(order) = self.zone_mut(zone).pinned.take() {
+    pub fn note_clean(&mut self, cache: &Cache, zone: ZoneId) {
+        if let Some(order) = self.zone_mut(zone).dirty.take() {
             self.zone_mut(zone).clean_by = cache.status.ticket();
-            self.pinned.remove(&(order, zone));
+            self.dirty.remove(&(order, zone));
         }
     }
 }

@@ -93,6 +93,17 @@ impl ZoneTable {
         self.prepared.len()
     }
 
+    pub fn set_keeping(&mut self, cache: &Cache, is_keeping: bool) {
+        self.is_keeping = is_keeping;
+        if !is_keeping {
+            cache.open_zones.release_spare();
+        }
+    }
+
+    pub fn lacks_spare_for_kept_data(&self, cache: &Cache) -> bool {
+        self.is_keeping && !cache.open_zones.has_spare()
+    }
+
     /// Hands prepared zones to the journal, and to the channels as far as the active limit allows.
     pub fn offer(&mut self, cache: &Cache) {
         // One of the device's active zones is reserved for the journal.
@@ -118,7 +129,9 @@ impl ZoneTable {
     /// A channel may write the zone as soon as it is offered, so it gets its handle first.
     fn try_offer(&mut self, cache: &Cache, zone: ZoneId) -> bool {
         self.lend_handle(cache, zone);
-        let is_offered = cache.open_zones.offer(zone);
+        let is_spare = self.lacks_spare_for_kept_data(cache);
+        let is_offered =
+            if is_spare { cache.open_zones.offer_spare(zone) } else { cache.open_zones.offer(zone) };
         if !is_offered {
             self.return_handle(zone);
         }
