@@ -76,6 +76,7 @@ bench: build hdd python
 
 bench-disk: build hdd python
 	$(VENV)/bin/python bench/hard_disk.py $(ARGS)
+	$(if $(ARGS),,$(VENV)/bin/python bench/neighbours.py)
 
 deb: build
 	packaging/build-deb.sh target/release target/debian
