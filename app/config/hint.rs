@@ -22,15 +22,7 @@ pub fn suggest<'a>(word: &str, valid: impl IntoIterator<Item = &'a str>) -> Stri
 /// Rewords a serde error in the config file's terms, and suggests the nearest name for an unknown key or
 /// value.
 pub fn improve(message: &str) -> String {
-    let message = message
-        .replace("unknown field `", "unknown key `")
-        .replace("missing field `", "missing key `")
-        .replace("unknown variant `", "unknown value `")
-        .replace("expected u32", "expected a whole number below 2^32, without quotes")
-        .replace("expected u16", "expected a whole number below 65536, without quotes")
-        .replace("expected u8", "expected a whole number below 256, without quotes")
-        .replace("expected a boolean", "expected true or false, without quotes")
-        .replace("expected a sequence", "expected a list");
+    let message = zcache_control::options::reword(message);
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next() {
         Some(word) if message.contains("unknown ") => format!("{message}{}", suggest(word, quoted)),

@@ -33,9 +33,22 @@ pub fn overlay<T: Serialize + DeserializeOwned>(base: T, changes: &Options) -> R
             Value::String(text) if key == "write_budget" => parse_budget(text).map_err(refusal)?.into(),
             _ => value.clone(),
         };
-        result = T::deserialize(&merged).map_err(|error| refusal(error.to_string()))?;
+        result = T::deserialize(&merged).map_err(|error| refusal(reword(&error.to_string())))?;
     }
     Ok(result)
+}
+
+/// Replaces Rust's terms in an error of serde with those of the config file.
+pub fn reword(message: &str) -> String {
+    message
+        .replace("unknown field `", "unknown key `")
+        .replace("missing field `", "missing key `")
+        .replace("unknown variant `", "unknown value `")
+        .replace("expected u32", "expected a whole number below 2^32, without quotes")
+        .replace("expected u16", "expected a whole number below 65536, without quotes")
+        .replace("expected u8", "expected a whole number below 256, without quotes")
+        .replace("expected a boolean", "expected true or false, without quotes")
+        .replace("expected a sequence", "expected a list")
 }
 
 /// The fields that differ: each with its name, its old value and its new one.

@@ -292,6 +292,16 @@ impl OpenZones {
         !self.spare.is_empty()
     }
 
+    /// The blocks of kept data that can be appended before a zone has been evicted.
+    pub fn room_for_kept_data(&self) -> u32 {
+        let stream = self.plan().stream(0, Class::Kept);
+        let word = self.streams[stream].load(SeqCst);
+        // Other classes would use up the room in a stream that they share.
+        let is_open = word < OPENING && Class::of_stream(stream) == Class::Kept;
+        let left = if is_open { self.data_blocks - word as u32 } else { 0 };
+        left + self.data_blocks * u32::from(self.has_spare())
+    }
+
     /// Offers the spare to every stream, if there is room for it. Only the keeper's thread may call this.
     pub fn release_spare(&self) {
         if !self.offered.is_full() {

@@ -166,6 +166,23 @@ fn pinned_blocks_are_read_in_once_and_stay_through_floods_rewrites_and_restarts(
 }
 
 #[test]
+fn the_largest_pin_loses_no_block_to_a_flood_that_runs_while_it_is_read_in() {
+    const PINNED: u64 = CACHE_BLOCKS * 7 / 10;
+    for seed in 0..3 {
+        let target = start_both(&mut two_disks(seed), [Mode::WriteThrough; 2]);
+        // The blocks that are cached already lie among the neighbour's, and must be moved.
+        let mut cached_first = (0..PINNED / 2).step_by(24);
+        flood(&target, 0..CACHE_BLOCKS, |_| _ = cached_first.next().map(|at| read(&target, at..at + 24, 0)));
+        pin(&target, 0..PINNED);
+        let (read_bytes, missing) = (stats(&target).backing_read_bytes, PINNED - cached(&target, 0));
+        flood(&target, 0..4 * CACHE_BLOCKS, |_| ());
+        pause(&target, 5 * SECOND);
+        let read_blocks = (stats(&target).backing_read_bytes - read_bytes) / BLOCK;
+        assert_eq!((cached(&target, 0), read_blocks), (PINNED, missing), "seed {seed}");
+    }
+}
+
+#[test]
 fn pinned_blocks_return_after_a_discard_and_then_leave_the_disk_alone() {
     let mut rig = two_disks(3);
     let (checked, target) = (Checked::new(&rig.disks[0], 0), start(&mut rig, Mode::WriteBack));

@@ -145,7 +145,10 @@ impl<P: Platform> Zones<P> {
             self.listed.borrow_mut().unpinned.insert(zone, (record.generation, unpinned));
         }
         let share = self.kept_share(keeping, zone);
-        if share == 0.0 || share > FULLEST[usize::from(last_resort)] || !self.cache.open_zones.has_spare() {
+        let geometry = &self.cache.geometry;
+        let with_headers = share * geometry.write_blocks as f64 / geometry.record_blocks() as f64;
+        let room = f64::from(self.cache.open_zones.room_for_kept_data()) / f64::from(geometry.data_blocks);
+        if share == 0.0 || share > FULLEST[usize::from(last_resort)] || with_headers.min(1.0) > room {
             return is_current() && (share == 0.0 || last_resort && share <= FULLEST[1]);
         }
         let until_ns = self.context.now_ns() + MOST_BUSY_NS;
