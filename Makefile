@@ -72,6 +72,7 @@ bench: build hdd python
 	$(VENV)/bin/python bench/run.py $(ARGS)
 	$(if $(ARGS),,$(VENV)/bin/python bench/idle.py)
 	$(if $(ARGS),,$(VENV)/bin/python bench/start.py)
+	$(if $(ARGS),,$(VENV)/bin/python bench/mirror.py)
 	$(if $(ARGS),,$(MAKE) bench-disk)
 
 bench-disk: build hdd python

@@ -120,8 +120,9 @@ fn shortages(args: &Args, config: &Config, startup: &Startup) -> Vec<Result<()>>
     let cores = args.cores.as_ref().or(config.cores.as_ref()).map_or(1, |cores| cores.0.len());
     let memory = resources(args, config, startup)
         .and_then(|(.., memory)| memory.shortage.map_or(Ok(()), |it| bail!(it)));
-    let slots =
-        async_spdk::aio_depth_for(files_of(config), threads_on(cores)).map(drop).context("the config");
+    let slots = async_spdk::aio_depth_for(files_of(config), threads_on(config, cores))
+        .map(drop)
+        .context("the config");
     vec![memory, slots, check_descriptor_limit(config.devices().count())]
 }
 

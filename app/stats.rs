@@ -1,13 +1,13 @@
 //! A volume's statistics as the target reports them, and their wording for people.
 
 use anyhow::Result;
-use bdev_zcache::fault::Fault;
+use bdev_zcache::fault::{Fault, FaultKind};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use zcache_engine::{
-    BackgroundStats, CacheStats, DiskStats, Mode, ShareStats, SizingPoint, ThrottleReason, VolumeReport,
-    VolumeStats,
+    BackgroundStats, CacheStats, DiskStats, MirrorStats, Mode, ShareStats, SizingPoint, ThrottleReason,
+    VolumeReport, VolumeStats,
 };
 use zcache_text::size;
 
@@ -34,6 +34,10 @@ pub struct Stats {
     pub disk: DiskStats,
     #[serde(flatten)]
     pub share: ShareStats,
+    #[serde(default)]
+    pub mirror: Option<String>,
+    #[serde(flatten)]
+    pub copies: MirrorStats,
     #[serde(flatten)]
     pub cache: CacheStats,
     #[serde(default)]
@@ -60,7 +64,9 @@ impl Stats {
             "flash failed".into()
         } else if self.volume.clean_failed_blocks > 0 && self.volume.dirty_blocks > 0 {
             format!("{} blocks not cleaned", self.volume.clean_failed_blocks)
-        } else if let Some(fault) = faults.iter().find(|fault| self.has(fault)) {
+        } else if let Some(fault) =
+            faults.iter().filter(|fault| self.has(fault)).min_by_key(|it| it.kind != FaultKind::Unmirrored)
+        {
             fault_state(fault)
         } else {
             let ShareStats { throttle_reason, pinned_blocks, pinned_cached_blocks, .. } = self.share;

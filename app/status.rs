@@ -114,6 +114,20 @@ fn describe(volumes: &[Stats], faults: &[Fault]) -> String {
         parts
             .push(table::render(["SHARE OF", "AT LEAST", "AT MOST", "PINNED", "OF THAT CACHED"], share_rows));
     }
+    let mirror_row = |Stats { name, mirror, copies, .. }: &Stats| {
+        let state = if copies.mirrored { "mirrored" } else { "unmirrored" };
+        Some([
+            name.clone(),
+            mirror.clone()?,
+            blocks(copies.mirrored_blocks),
+            blocks(copies.repaired_blocks),
+            state.into(),
+        ])
+    };
+    let mirror_rows: Vec<_> = volumes.iter().filter_map(mirror_row).collect();
+    if !mirror_rows.is_empty() {
+        parts.push(table::render(["MIRROR OF", "CACHE", "HOLDS", "REPAIRED", "STATE"], mirror_rows));
+    }
     let absent_rows: Vec<_> = (caches.iter())
         .flat_map(|(&cache, stats)| stats.absent_volumes.iter().map(move |absent| (cache, absent)))
         .map(|(cache, absent)| {

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::{Value, json};
+use zcache_engine::MirrorStats;
 use zcache_text::size;
 
 use crate::BLOCK_BYTES;
@@ -83,20 +84,28 @@ pub fn clean(args: NameArgs) -> Result<()> {
 
 pub fn verify(args: NameArgs) -> Result<()> {
     let NameArgs { volume, client } = args;
-    let Stats { background: before, volume: held, .. } = Stats::of(&client, &volume)?;
+    let Stats { background: before, volume: held, copies: copies_before, .. } = Stats::of(&client, &volume)?;
     client.call("bdev_zcache_verify", json!({"name": volume}))?;
-    let after = progress::follow(&client, &volume, "Verifying", |Stats { background: stats, .. }| {
-        let done_blocks = stats.verified_blocks.saturating_sub(before.verified_blocks);
-        let left_blocks = held.cached_blocks.saturating_sub(held.dirty_blocks + done_blocks);
-        Progress { is_running: stats.verifying, done_blocks, left_blocks }
-    })?
-    .background;
+    let Stats { background: after, copies, mirror, .. } =
+        progress::follow(&client, &volume, "Verifying", |Stats { background: stats, .. }| {
+            let done_blocks = stats.verified_blocks.saturating_sub(before.verified_blocks);
+            let left_blocks = held.cached_blocks.saturating_sub(held.dirty_blocks + done_blocks);
+            Progress { is_running: stats.verifying, done_blocks, left_blocks }
+        })?;
     let compared = blocks(after.verified_blocks.saturating_sub(before.verified_blocks));
     let outcome = match after.verify_dropped_blocks.saturating_sub(before.verify_dropped_blocks) {
         0 => "nothing differed".to_owned(),
         dropped => format!("{} differed, and was dropped from the cache", blocks(dropped)),
     };
     writeln!(io::stdout(), "Compared {compared} of {volume} with its disk; {outcome}.")?;
+    if mirror.is_some() {
+        let since = |count: fn(&MirrorStats) -> u64| count(&copies).saturating_sub(count(&copies_before));
+        let (read, repaired) = (blocks(since(|it| it.verified_dirty_blocks)), since(|it| it.repaired_blocks));
+        writeln!(io::stdout(), "Read both copies of {read} of dirty data; {repaired} blocks were repaired.")?;
+        let left = since(|it| it.verify_unrepaired_blocks);
+        ensure!(left == 0, "{left} dirty blocks are damaged, and could not be repaired");
+        ensure!(copies.mirrored, "{volume} is unmirrored, so its dirty data has no second copy to check");
+    }
     let unreadable = after.verify_unreadable_blocks.saturating_sub(before.verify_unreadable_blocks);
     ensure!(unreadable == 0, "{unreadable} blocks could not be read from the disk, and stay cached");
     Ok(())

@@ -57,6 +57,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The array under {{ $labels.device }} lacks a member."
+      - alert: ZcacheUnmirrored
+        expr: zcache_fault{kind="unmirrored"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.volume }} has lost one of its two flashes."
+      - alert: ZcacheDirtyBlocksRepaired
+        expr: increase(zcache_repaired_blocks_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A flash of {{ $labels.volume }} has returned damaged dirty blocks."
       - alert: ZcacheDiskErrors
         expr: increase(zcache_backing_errors_total[15m]) > 0
         labels: {severity: warning}

@@ -88,6 +88,8 @@ tests:
       - {series: 'zcache_fault{kind="listener-down",device="d"}', values: 1x5}
       - {series: 'zcache_fault{kind="degraded",device="d"}', values: 1x5}
       - {series: 'zcache_fault{kind="out-of-resources",device="d"}', values: 1x5}
+      - {series: 'zcache_fault{kind="unmirrored",volume="v"}', values: 1x9}
+      - {series: 'zcache_repaired_blocks_total{volume="v"}', values: 0x3 2x5}
     alert_rule_test:
       - {alertname: ZcacheDiskStalled, eval_time: 0m}
       - alertname: ZcacheDiskStalled
@@ -119,6 +121,18 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, kind: degraded, device: d}
             exp_annotations: {summary: "The array under d lacks a member."}
+      - {alertname: ZcacheUnmirrored, eval_time: 4m}
+      - alertname: ZcacheUnmirrored
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: unmirrored, volume: v}
+            exp_annotations: {summary: "v has lost one of its two flashes."}
+      - {alertname: ZcacheDirtyBlocksRepaired, eval_time: 2m}
+      - alertname: ZcacheDirtyBlocksRepaired
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, volume: v}
+            exp_annotations: {summary: "A flash of v has returned damaged dirty blocks."}
       - {alertname: ZcacheOutOfResources, eval_time: 0m}
       - alertname: ZcacheOutOfResources
         eval_time: 2m

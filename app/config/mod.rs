@@ -133,6 +133,13 @@ pub struct Volume {
     pub options: Options,
 }
 
+impl Volume {
+    /// The name of its mirror's cache.
+    pub fn mirror(&self) -> Option<&str> {
+        self.options.get(options::MIRROR)?.as_str().filter(|name| !name.is_empty())
+    }
+}
+
 /// An NVMe-oF subsystem.
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a subsystem, with `nqn`, `volumes` and `listeners`")]

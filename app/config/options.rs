@@ -11,6 +11,7 @@ use super::{Fault, Size, hint};
 pub type Options = Map<String, Value>;
 
 pub(super) const BUDGET: &str = "write_budget";
+pub(super) const MIRROR: &str = "mirror";
 
 /// The fields of `T`, with their default values.
 pub fn defaults<T: Default + Serialize>() -> Options {
@@ -51,6 +52,10 @@ pub(super) fn unit_bytes(name: &str) -> Option<u64> {
 /// Lower-cases a word, and converts a size such as `4MiB` to the unit in the option's suffix, `_kib` or
 /// `_mib`, or to bytes for `write_budget`.
 pub fn normalise(name: &str, value: Value) -> Result<Value, String> {
+    if name == MIRROR {
+        // It is a name, which YAML may have read as a number.
+        return Ok(if value.is_number() { value.to_string().into() } else { value });
+    }
     let Value::String(text) = &value else { return Ok(value) };
     if name == BUDGET {
         return zcache_control::options::parse_budget(text).map(Value::from);

@@ -3,7 +3,10 @@
 use std::collections::{HashMap, HashSet};
 
 use zcache_control::check_storage;
-use zcache_engine::{Amount, CacheSettings, CacheSize, MAX_VOLUMES, OptionError, VolumeSettings};
+use zcache_control::options::overlay;
+use zcache_engine::{
+    Amount, CacheSettings, CacheSize, MAX_VOLUMES, OptionError, VolumeOptions, VolumeSettings,
+};
 
 use super::nqn::check_own_nqn;
 use super::{Cache, Config, Cores, Export, Fault, MOST_NAMESPACES, Subsystem, hint, options, require};
@@ -29,6 +32,7 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
     for (index, cache) in config.caches.iter_mut().enumerate() {
         check_cache(&format!("caches[{index}]"), cache, &mut names)?;
     }
+    check_mirrors(config)?;
     let devices: Vec<_> = config.devices().collect();
     for (index, (key, device)) in devices.iter().enumerate() {
         if let Some((first, _)) = devices[..index].iter().find(|(_, earlier)| earlier.is_same(device)) {
@@ -57,11 +61,6 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
     check_name(at, &cache.name, names)?;
     cache.flash.check(&format!("{at}.flash"))?;
     require!(cache.flash.offset.is_none(), format!("{at}.flash.offset"), "only a disk has an offset");
-    require!(
-        !cache.volumes.is_empty(),
-        format!("{at}.volumes"),
-        "a cache needs a list of at least one volume"
-    );
     check_count(&format!("{at}.volumes"), cache.volumes.len(), MAX_VOLUMES, "a cache has at most")?;
     let flash_is_null = cache.flash.null_device.is_some();
     require!(
@@ -106,6 +105,40 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
             .map_err(|it| {
                 Fault::new(format!("{at}.{}", if flash_is_null { "disk" } else { "mode" }), it.message)
             })?;
+    }
+    Ok(())
+}
+
+/// Also refuses a cache that nothing would use.
+fn check_mirrors(config: &Config) -> Result<(), Fault> {
+    for (c, cache) in config.caches.iter().enumerate() {
+        let all = config.caches.iter().flat_map(|cache| &cache.volumes);
+        let count = cache.volumes.len() + all.filter(|volume| volume.mirror() == Some(&cache.name)).count();
+        let key = format!("caches[{c}].volumes");
+        require!(
+            count > 0,
+            key,
+            "a cache needs a list of at least one volume, unless it is the `mirror` of one"
+        );
+        require!(
+            count <= MAX_VOLUMES,
+            key,
+            "a cache has at most {MAX_VOLUMES} volumes with those that it mirrors, and this one has {count}"
+        );
+        for (v, volume) in cache.volumes.iter().enumerate() {
+            let (Some(name), key) = (volume.mirror(), format!("caches[{c}].volumes[{v}].mirror")) else {
+                continue;
+            };
+            require!(name != cache.name, key, "`{name}` is the volume's own cache; name another");
+            let Some(mirror) = config.caches.iter().find(|cache| cache.name == name) else {
+                let hint =
+                    hint::suggest(name, config.caches.iter().map(|cache| &*cache.name).collect::<Vec<_>>());
+                return Err(Fault::new(key, format!("no cache is named `{name}`{hint}")));
+            };
+            let mode = overlay(VolumeOptions::default(), &volume.options).unwrap_or_default().mode;
+            check_storage(mirror.flash.storage(), volume.disk.storage(), mode, volume.scratch)
+                .map_err(|refusal| Fault::new(key, refusal.message))?;
+        }
     }
     Ok(())
 }

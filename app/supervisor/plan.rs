@@ -7,7 +7,7 @@ use zcache_control::{Outlet, Plan, Refusal, RefusalKind, Spec, Wanted, WantedCac
 
 use super::apart;
 use super::exports::{self, Exports};
-use crate::config::{Config, Device};
+use crate::config::{Cache, Config, Device};
 use crate::target::needs::{files_of, threads_on};
 
 pub fn spec(device: &Device) -> Spec {
@@ -20,10 +20,15 @@ pub fn spec(device: &Device) -> Spec {
     }
 }
 
+/// Those that are set.
+fn keys(keys: [(&'static str, bool); 2]) -> Vec<&'static str> {
+    keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect()
+}
+
 /// It reads the config's key files and its namespace numbers, and changes nothing but the depth of new AIO contexts.
 pub async fn plan(config: &Arc<Config>, exports: &Exports) -> Result<Plan<exports::Plan>, Refusal> {
     let (exports, for_places) = (exports.plan(config).await?, Arc::clone(config));
-    let (files, threads) = (files_of(config), threads_on(async_spdk::core_count()));
+    let (files, threads) = (files_of(config), threads_on(config, async_spdk::core_count()));
     let share = move || {
         async_spdk::share_aio_slots(files, threads);
         Ok(())
@@ -31,32 +36,36 @@ pub async fn plan(config: &Arc<Config>, exports: &Exports) -> Result<Plan<export
     apart(RefusalKind::System, share).await?;
     let locate: Rc<dyn Fn(&str) -> String> = Rc::new(move |key| for_places.place(key));
     let mut volumes = Vec::new();
-    for (c, cache) in config.caches.iter().enumerate() {
+    let wanted_cache = |(c, cache): (usize, &Cache)| {
         let (name, options) = (cache.name.clone(), cache.options.clone());
-        let shared =
-            Rc::new(WantedCache { name, key: format!("caches[{c}]"), flash: spec(&cache.flash), options });
+        let shared = WantedCache { name, key: format!("caches[{c}]"), flash: spec(&cache.flash), options };
+        (Rc::new(shared), keys([("format", cache.format), ("salvage", cache.salvage)]))
+    };
+    let caches: Vec<_> = config.caches.iter().enumerate().map(wanted_cache).collect();
+    for (c, (cache, (shared, cache_keys))) in config.caches.iter().zip(&caches).enumerate() {
         for (v, volume) in cache.volumes.iter().enumerate() {
-            let keys = [
-                ("format", cache.format),
-                ("salvage", cache.salvage),
-                ("accept_disk", volume.accept_disk),
-                ("abandon_dirty", volume.abandon_dirty),
-            ];
+            let own_keys =
+                keys([("accept_disk", volume.accept_disk), ("abandon_dirty", volume.abandon_dirty)]);
             let outlet = exports.numbers.of(&volume.name);
-            volumes.push(Rc::new(Wanted {
+            let wanted = Wanted {
                 name: volume.name.clone(),
                 key: format!("caches[{c}].volumes[{v}]"),
-                cache: Rc::clone(&shared),
+                cache: Rc::clone(shared),
+                mirror: None,
                 disk: spec(&volume.disk),
                 offset: volume.disk.offset,
                 disk_id: volume.disk_id.clone(),
                 uuid: volume.uuid,
                 is_scratch: volume.scratch,
                 options: volume.options.clone(),
-                keys: keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect(),
+                keys: [&cache_keys[..], &own_keys].concat(),
                 outlet: outlet.map(|(nqn, number)| Outlet { export: nqn.to_owned(), number }),
                 locate: Rc::clone(&locate),
-            }));
+            };
+            let mirror = caches.iter().find(|(cache, _)| Some(&*cache.name) == volume.mirror());
+            let mirror =
+                mirror.cloned().map(|(cache, keys)| Rc::new(Wanted { cache, keys, ..wanted.clone() }));
+            volumes.push(Rc::new(Wanted { mirror, ..wanted }));
         }
     }
     Ok(Plan { file: config.full_path(), patience: config.patience(), volumes, exports })

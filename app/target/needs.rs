@@ -1,6 +1,6 @@
 //! What a config needs of the machine: SPDK's memory and buffer pools, and AIO slots.
 
-use crate::config::{Config, Cores};
+use crate::config::{Cache, Config, Cores};
 
 const MIB: u64 = 1 << 20;
 /// SPDK's default buffer pools are enough for this many cores.
@@ -39,7 +39,9 @@ impl Needs {
         let engine_bytes = config.caches.iter().map(|cache| {
             let may_be_zoned = cache.flash.path.is_none() && cache.flash.is_lasting();
             let channel_bytes = if may_be_zoned { STRIPED_CHANNEL_BYTES } else { CHANNEL_BYTES };
-            (cores + 1) * channel_bytes + CACHE_BYTES + cache.volumes.len() as u64 * VOLUME_BYTES
+            (cores + 1 + guests(config, cache) as u64) * channel_bytes
+                + CACHE_BYTES
+                + cache.volumes.len() as u64 * VOLUME_BYTES
         });
         let mallocs = config.devices().filter_map(|(_, device)| device.malloc);
         Self {
@@ -88,7 +90,13 @@ pub fn files_of(config: &Config) -> usize {
     config.devices().filter(|(_, device)| device.path.is_some()).count()
 }
 
-/// The threads that use a device: those of the cores, its cache's keeper, and the one that examines it.
-pub fn threads_on(cores: usize) -> usize {
-    cores + 2
+/// The other caches that have mirrors on this one. The keeper of each has a channel to it.
+fn guests(config: &Config, cache: &Cache) -> usize {
+    let is_guest = |other: &&Cache| other.volumes.iter().any(|volume| volume.mirror() == Some(&cache.name));
+    config.caches.iter().filter(is_guest).count()
+}
+
+/// The most threads that use a device: those of the cores, the keepers, and the one that examines it.
+pub fn threads_on(config: &Config, cores: usize) -> usize {
+    cores + 2 + config.caches.iter().map(|cache| guests(config, cache)).max().unwrap_or(0)
 }

@@ -56,6 +56,8 @@ VOLUME_OPTIONS = [
     value("cache_min", "the least that eviction leaves the volume: a size, or a share such as 25%%"),
     value("cache_max", "the most that the volume may hold: a size, or a share such as 25%%; 0 for no limit"),
     value("pinned", 'the ranges that stay cached, in JSON: [{"offset": 0, "length": "1GiB"}]', json.loads),
+    value("mirror", "the flash that holds a second copy of the dirty data; an empty name for none"),
+    value("unmirrored_mode", "write-through or write-back: the mode while the volume lacks its mirror"),
 ]
 WEAR_OPTIONS = [
     value("compaction", "auto or off: whether blocks are copied out of zones that are mostly dead"),

@@ -3,12 +3,13 @@
 //! Invariants: the keeper closes after the last cache channel. When the flash is removed, each thread closes its SPDK
 //! channel to it at the next poll, and the cache runs on without it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
-use async_spdk::{BdevInfo, Executor, IoDevice, Opener, Placement, Ticker, Worker};
+use async_spdk::{BdevInfo, Executor, IoDevice, Local, Opener, Placement, Ticker, Worker};
 use zcache_control::Medium;
 use zcache_engine::{Cache, CacheChannel, Keeper, OpenRequest, ZoneStarts};
 
@@ -86,6 +87,8 @@ struct KeeperThread {
     keeper: Keeper<Spdk>,
     flash: Device,
     ticker: Cell<Option<Ticker>>,
+    /// For each mirrored volume, a reference to this thread's channel to its mirror, with that cache's identity.
+    mirrors: RefCell<Vec<(u64, Local<ThreadChannel>)>>,
 }
 
 impl KeeperThread {
@@ -104,7 +107,7 @@ impl KeeperThread {
         let keeper = opened.map_err(|cause| Error::Open { bdev, cause })?;
         let ticking = keeper.clone();
         let ticker = Cell::new(Some(keep_ticking(&executor, &flash, move || ticking.tick())));
-        Ok(Self { keeper, flash, ticker })
+        Ok(Self { keeper, flash, ticker, mirrors: RefCell::default() })
     }
 }
 
@@ -160,6 +163,35 @@ impl LiveCache {
         F: Future<Output = T> + 'static,
     {
         self.keeper.call(|thread| work(thread.keeper.clone())).await
+    }
+
+    /// The same, with that thread's channel to `mirror`. `None` if that cannot be opened.
+    pub(crate) async fn with_channel_to<T: Send + 'static, F: Future<Output = T> + 'static>(
+        &self,
+        mirror: &Self,
+        work: impl FnOnce(Keeper<Spdk>, Rc<CacheChannel<Spdk>>) -> F + Send + 'static,
+    ) -> Option<T> {
+        let (id, channels) = (mirror.shared.id(), Arc::clone(&mirror.channels));
+        let done = self.keeper.call(move |thread| async move {
+            let local = channels.local()?;
+            let channel = local.channel();
+            thread.mirrors.borrow_mut().push((id, local));
+            Some(work(thread.keeper.clone(), channel).await)
+        });
+        done.await
+    }
+
+    /// Gives up one reference to that channel. The last closes it, which must end before the keeper's thread does.
+    pub(crate) async fn drop_channel_to(&self, mirror: &Self) {
+        let id = mirror.shared.id();
+        let dropped = self.keeper.call(move |thread| async move {
+            let at = thread.mirrors.borrow().iter().position(|(other, _)| *other == id);
+            drop(at.map(|at| thread.mirrors.borrow_mut().remove(at)));
+            // SPDK destroys a channel in a message to its thread.
+            async_spdk::sleep(Duration::from_millis(1)).await;
+        });
+        dropped.await;
+        until(|| mirror.counts.closing.load(Ordering::Acquire) == 0).await;
     }
 
     /// Closes the cache, which must have no volume left.

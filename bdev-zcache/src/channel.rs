@@ -31,13 +31,13 @@ const READS_AT_ONCE: usize = 16;
 const MOST_TRIES: u32 = 200;
 const RETRY_NS: u64 = 100_000_000;
 
-/// One thread's volume channel, and a reference that keeps the thread's cache channel open. Each running request
+/// One thread's volume channel, and references that keep the thread's cache channels open. Each running request
 /// holds a reference to this.
 struct ThreadVolume {
     channel: VolumeChannel<Spdk>,
     executor: Executor,
     recorder: Arc<Recorder>,
-    _cache_channel: Local<ThreadChannel>,
+    _cache_channels: (Local<ThreadChannel>, Option<Local<ThreadChannel>>),
     _pass: Pass,
 }
 
@@ -293,11 +293,17 @@ impl Requests {
     fn connect(&self, pass: Pass) -> Option<()> {
         let (route, disk) = (self.gate.route(), self.device.get().cloned().or_else(|| self.disk.device())?);
         let (disk, cache_channel) = (self.device.get_or_init(|| disk), route.channels.local()?);
+        let mirror_channel = match &route.mirror_channels {
+            Some(channels) => Some(channels.local()?),
+            None => None,
+        };
+        let (mirror, volume) =
+            (mirror_channel.as_deref().map(ThreadChannel::channel), Arc::clone(&route.volume));
         self.thread.replace(Some(Rc::new(ThreadVolume {
-            channel: VolumeChannel::new(cache_channel.channel(), Arc::clone(&route.volume), disk.clone()),
+            channel: VolumeChannel::with_mirror(cache_channel.channel(), mirror, volume, disk.clone()),
             executor: self.executor.clone(),
             recorder: Arc::clone(&self.recorder),
-            _cache_channel: cache_channel,
+            _cache_channels: (cache_channel, mirror_channel),
             _pass: pass,
         })));
         Some(())

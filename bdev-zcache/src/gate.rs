@@ -11,8 +11,9 @@ use arc_swap::ArcSwap;
 use async_spdk::IoDevice;
 use zcache_engine::{Cache, Volume};
 
-use crate::cache::{ChannelCounts, LiveCache, ThreadChannel};
+use crate::cache::{ChannelCounts, ThreadChannel};
 use crate::limiter::Limits;
+use crate::machine::Target;
 use crate::wait::until;
 
 /// A volume's attachment to a cache.
@@ -20,6 +21,8 @@ pub(crate) struct Route {
     pub volume: Arc<Volume>,
     pub cache: Arc<Cache>,
     pub channels: Arc<IoDevice<ThreadChannel>>,
+    /// Those of the cache that has its second copy.
+    pub mirror_channels: Option<Arc<IoDevice<ThreadChannel>>>,
     pub counts: Arc<ChannelCounts>,
     pub cache_bdev: String,
     /// The cache only stands in for a flash that is missing, and must hold no data.
@@ -30,10 +33,22 @@ pub(crate) struct Route {
 }
 
 impl Route {
-    pub(crate) fn new(volume: Arc<Volume>, cache: &LiveCache, is_stand_in: bool, is_scratch: bool) -> Self {
+    pub(crate) fn new(route: zcache_control::Route<Target>) -> Self {
+        let zcache_control::Route { volume, cache, mirror, is_stand_in, is_scratch } = route;
+        let mirror_channels = mirror.map(|mirror| Arc::clone(&mirror.channels));
         let (channels, counts) = (Arc::clone(&cache.channels), Arc::clone(&cache.counts));
         let (cache, cache_bdev) = (Arc::clone(&cache.shared), cache.bdev.clone());
-        Self { volume, cache, channels, counts, cache_bdev, is_stand_in, is_scratch, examined_bytes: 0 }
+        Self {
+            volume,
+            cache,
+            channels,
+            mirror_channels,
+            counts,
+            cache_bdev,
+            is_stand_in,
+            is_scratch,
+            examined_bytes: 0,
+        }
     }
 }
 

@@ -11,10 +11,12 @@ use async_spdk::{AppLocal, BdevInfo, Executor};
 use event_listener::Event;
 use uuid::Uuid;
 use zcache_control::fault::Outages;
-use zcache_control::{Condition, Control, DiskFacts, Examined, Gate, Machine, Records, Refusal, Role, Route};
+use zcache_control::{
+    Condition, Control, DiskFacts, Examined, Gate, Machine, Records, Refusal, RefusalKind, Role, Route,
+};
 use zcache_engine::{
-    Cache, CacheSize, Glance, Keeper, OpenError, OpenRequest, Survey, Task, VolumeControls, VolumeOptions,
-    ZoneStarts,
+    Cache, CacheChannel, CacheSize, Glance, Keeper, OpenError, OpenRequest, Survey, Task, VolumeControls,
+    VolumeOptions, ZoneStarts,
 };
 
 use crate::cache::LiveCache;
@@ -47,10 +49,6 @@ fn random() -> u64 {
 
 fn completed(request: OpenRequest, memory_limit_bytes: u64) -> OpenRequest {
     OpenRequest { cores: async_spdk::core_count(), seed: random(), memory_limit_bytes, ..request }
-}
-
-fn route_of(Route { volume, cache, is_stand_in, is_scratch }: Route<Target>) -> gate::Route {
-    gate::Route::new(volume, cache, is_stand_in, is_scratch)
 }
 
 impl Machine for Target {
@@ -176,6 +174,21 @@ impl Machine for Target {
         cache.with_keeper(work).await
     }
 
+    async fn keeper_with<T: Send + 'static, F: Future<Output = T> + 'static>(
+        &self,
+        cache: &LiveCache,
+        other: &LiveCache,
+        work: impl FnOnce(Keeper<Spdk>, Rc<CacheChannel<Spdk>>) -> F + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let no_channel =
+            || RefusalKind::NoMemory.because(probe::NO_CHANNEL).at(Role::Flash.name(&other.bdev));
+        cache.with_channel_to(other, work).await.ok_or_else(no_channel)
+    }
+
+    async fn part(&self, cache: &LiveCache, other: &LiveCache) {
+        cache.drop_channel_to(other).await;
+    }
+
     fn opener(
         &self,
         disk: &Rc<Claimed>,
@@ -192,7 +205,7 @@ impl Machine for Target {
     fn front(&self, disk: &Rc<Claimed>, facts: &DiskFacts, route: Route<Self>) -> Front {
         Front::new(
             disk.serve_as(facts),
-            gate::Route { examined_bytes: disk.read_bytes.take(), ..route_of(route) },
+            gate::Route { examined_bytes: disk.read_bytes.take(), ..gate::Route::new(route) },
         )
     }
 
@@ -218,7 +231,7 @@ impl Machine for Target {
     }
 
     fn reroute(&self, front: &Front, route: Route<Self>) {
-        front.gate().reroute(route_of(route));
+        front.gate().reroute(gate::Route::new(route));
     }
 
     fn owe_flush_error(&self, front: &Front) {

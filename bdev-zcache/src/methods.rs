@@ -57,6 +57,7 @@ async fn stats_of(volume: &Served<Target>) -> Value {
     stats.extend(fields(&route.volume.background_stats()));
     stats.extend(fields(&route.volume.disk_stats()));
     stats.extend(fields(&route.volume.share_stats()));
+    stats.extend(fields(&route.volume.mirror_stats()));
     stats.insert("read_buffer_mib".to_owned(), route.cache.read_buffer_bytes().div_ceil(1 << 20).into());
     stats.extend(fields(&route.cache.stats()));
     stats.extend(fields(&route.cache.wear_stats()));

@@ -12,7 +12,8 @@ use futures_util::future::OptionFuture;
 use uuid::Uuid;
 use zcache_control::{Medium, Records, Refusal};
 use zcache_engine::{
-    Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, ReclaimUnits, Stored, Task, Transfer,
+    Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, ReclaimUnits, Standby, Stored, Task,
+    Transfer,
 };
 
 use crate::{memory_limit, records};
@@ -84,6 +85,14 @@ impl Platform for Spdk {
 
     fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
         self.on_record(disk, move |records, disk, flash| records.set_holder(disk, flash, holder))
+    }
+
+    fn read_standby(&self, disk: &str) -> Stored<Option<Standby>> {
+        self.on_record(disk, Records::standby)
+    }
+
+    fn write_standby(&self, disk: &str, holder: Holder, standby: Option<Standby>) -> Stored<()> {
+        self.on_record(disk, move |records, disk, flash| records.set_standby(disk, flash, holder, standby))
     }
 }
 

@@ -37,10 +37,15 @@ class Subject(StrEnum):
     ON_FILE = "zcache, flash in a file"
     UNCOMPACTED = "zcache, compaction off"
     NOT_AROUND = "zcache, read_around off"
+    MIRRORED = "zcache, with a mirror"
 
 
 IN_GUEST: dict[Subject, kernel.Builder] = {Subject.BCACHE: kernel.bcache, Subject.DM_CACHE: kernel.dm_cache}
-_OPTIONS = {Subject.UNCOMPACTED: {"compaction": "off"}, Subject.NOT_AROUND: {"read_around": "off"}}
+_OPTIONS = {
+    Subject.UNCOMPACTED: {"compaction": "off"},
+    Subject.NOT_AROUND: {"read_around": "off"},
+    Subject.MIRRORED: {"mirror": "mirror"},
+}
 
 
 @dataclass(frozen=True)
@@ -83,6 +88,8 @@ def _in_spdk(subject: Subject, setting: Setting, folder: Path, disk: Path) -> It
         else:
             size_bytes = setting.flash_bytes + _OCF_METADATA_BYTES * (subject is Subject.OCF)
             devices.malloc(target, "flash", size_bytes, SECTOR_BYTES)
+        if subject is Subject.MIRRORED:
+            devices.malloc(target, "mirror", setting.flash_bytes, SECTOR_BYTES)
         if subject is Subject.OCF:
             names = {"name": "volume", "cache_bdev_name": "flash", "core_bdev_name": "disk"}
             target.rpc("bdev_ocf_create", mode=_OCF_MODES[setting.mode], **names)

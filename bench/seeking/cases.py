@@ -140,7 +140,7 @@ _CACHES = (Subject.OCF, Subject.ZCACHE)
 ALL = (Subject.BARE, Subject.OCF, *IN_GUEST, Subject.ZCACHE)
 """For the cases in which the disk is the limit. In the others, the guest's emulated processor would be."""
 _WITH_FILE = (*_CACHES, Subject.ON_FILE)
-_REWRITTEN = (*_CACHES, Subject.ON_NULL, Subject.UNCOMPACTED)
+_REWRITTEN = (*_CACHES, Subject.ON_NULL, Subject.UNCOMPACTED, Subject.MIRRORED)
 
 
 def _flusher(host: Host) -> Actor:
@@ -164,7 +164,7 @@ CASES = {
         partial(rewrites, share=0.3, skew=3),
     ),
     "uniform": Case("Uniform rewrites of 60%", BACK, _REWRITTEN, partial(rewrites, share=0.6, skew=1)),
-    "log": Case("Sequential 4 KiB writes, each flushed", BACK, (*_CACHES, Subject.ON_NULL), log),
+    "log": Case("Sequential 4 KiB writes, each flushed", BACK, (*_CACHES, Subject.ON_NULL, Subject.MIRRORED), log),
     "cold": Case("Writes to blocks that are not cached", BACK, _CACHES, cold_writes),
     "flood": Case("Random writes over 2 GiB, with a full cache", BACK, ALL, flood),
     "random-reads": Case(

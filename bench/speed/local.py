@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from harness.app import usable_cores
 from harness.paths import spdk_program
 from harness.tools import Bdevperf, Job
-from harness.units import BLOCK
+from harness.units import BLOCK, MIB
 
 from .measure import Result, Sample, Settings, warm_up
 from .subjects import FLASH_BYTES, MEMORY_MIB, VOLUME, Stack, Subject
@@ -47,14 +47,15 @@ class Local:
     def measure(self, settings: Settings) -> Result:
         """Runs the case. On several cores, twins on one core take their turns in the same rounds."""
         subjects = settings.subjects_for(self.claim is Claim.HITS and not self.shared)
-        entrants = [self._entrant(subject, subject, settings) for subject in subjects]
+        entrants = [self.entrant(subject, subject, settings) for subject in subjects]
         if self.cores > 1:
             alone = replace(self, cores=1)
             twins = [subject for subject in settings.subjects if subject in ONE_CORE_TWINS]
-            entrants += [alone._entrant(ONE_CORE_TWINS[twin], twin, settings) for twin in twins]
+            entrants += [alone.entrant(ONE_CORE_TWINS[twin], twin, settings) for twin in twins]
         return in_short_turns(entrants, settings)
 
-    def _entrant(self, name: str, subject: Subject, settings: Settings) -> Entrant:
+    def entrant(self, name: str, subject: Subject, settings: Settings) -> Entrant:
+        """One subject's process for this case."""
         size_bytes = self.stack.disk_bytes
         if subject is Subject.BARE:
             size_bytes = min(size_bytes, FLASH_BYTES)
@@ -72,7 +73,7 @@ class Local:
             for part, core in enumerate(usable_cores(self.cores))
         ]
         program = None if subject.is_zcache else spdk_program("bdevperf")
-        app = Bdevperf(settings.folder / name, jobs, program, MEMORY_MIB)
+        app = Bdevperf(settings.folder / name, jobs, program, MEMORY_MIB + self.stack.has_mirror * FLASH_BYTES // MIB)
 
         def prepare() -> Audit:
             self.stack.build(app, subject)

@@ -11,7 +11,7 @@ from harness.wait import wait_until
 FLASH_BYTES = GIB
 ZONE_BYTES = 16 * MIB
 MEMORY_MIB = 2304
-VOLUME, FLASH, DISK = "volume", "flash", "disk"
+VOLUME, FLASH, DISK, MIRROR = "volume", "flash", "disk", "mirror"
 _OCF_MODES = {"write-through": "wt", "write-back": "wb"}
 
 
@@ -39,6 +39,7 @@ class Stack:
 
     disk_bytes: int
     mode: str = "write-through"
+    has_mirror: bool = False
 
     def build(self, app: App, subject: Subject) -> None:
         """Makes the bdevs. The bare device is as large as the disk, or else as the flash."""
@@ -56,7 +57,10 @@ class Stack:
             app.rpc("bdev_ocf_create", mode=_OCF_MODES[self.mode], **names)
             wait_until(lambda: VOLUME in app.bdevs(), "OCF to start")
         else:
-            app.rpc("bdev_zcache_create", name=VOLUME, cache_bdev=flash, backing_bdev=DISK, mode=self.mode)
+            names = {"name": VOLUME, "cache_bdev": flash, "backing_bdev": DISK}
+            if self.has_mirror:
+                names["mirror"] = devices.malloc(app, MIRROR, FLASH_BYTES)
+            app.rpc("bdev_zcache_create", mode=self.mode, **names)
 
 
 def make_flash(app: App, subject: Subject) -> str:

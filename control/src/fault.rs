@@ -44,6 +44,8 @@ pub enum FaultKind {
     OutOfResources,
     /// A device of a volume that writes back is on an MD array that lacks a member.
     Degraded,
+    /// A volume with a `mirror` has only one flash with all of its dirty data.
+    Unmirrored,
 }
 
 /// Something that is wrong now.

@@ -1,14 +1,15 @@
 //! What the control plane needs from the process that it runs in. An implementation observes and acts, and decides
 //! nothing.
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use event_listener::Event;
 use uuid::Uuid;
 use zcache_engine::{
-    Cache, CacheSize, Glance, Keeper, OpenRequest, Platform, Survey, Task, Volume, VolumeControls,
-    VolumeOptions,
+    Cache, CacheChannel, CacheSize, Glance, Keeper, OpenRequest, Platform, Survey, Task, Volume,
+    VolumeControls, VolumeOptions,
 };
 
 use crate::fault::Outages;
@@ -78,6 +79,8 @@ pub struct Route<'a, M: Machine> {
     pub volume: Arc<Volume>,
     /// The cache.
     pub cache: &'a M::Cache,
+    /// The cache that has its second copy.
+    pub mirror: Option<&'a M::Cache>,
     /// The cache only stands in for a flash that is missing, and must hold no data.
     pub is_stand_in: bool,
     /// The operator has said that the volume's data need not outlast the target.
@@ -154,6 +157,16 @@ pub trait Machine: Sized + 'static {
         cache: &Self::Cache,
         work: impl FnOnce(Keeper<Self::Platform>) -> F + Send + 'static,
     ) -> T;
+    /// Like [`Self::keeper`], with that thread's channel to another cache. The channel stays open until each call that
+    /// has succeeded is matched by one of [`Self::part`].
+    async fn keeper_with<T: Send + 'static, F: Future<Output = T> + 'static>(
+        &self,
+        cache: &Self::Cache,
+        other: &Self::Cache,
+        work: impl FnOnce(Keeper<Self::Platform>, Rc<CacheChannel<Self::Platform>>) -> F + Send + 'static,
+    ) -> Result<T, Refusal>;
+    /// Gives up such a channel.
+    async fn part(&self, cache: &Self::Cache, other: &Self::Cache);
     /// What opens a disk on the thread that calls it.
     fn opener(
         &self,

@@ -86,6 +86,13 @@ impl RefusalKind {
         matches!(self, Self::NoMemory | Self::NoBufferMemory)
     }
 
+    pub(crate) fn is_about_the_call(self) -> bool {
+        matches!(
+            self,
+            Self::Parameter | Self::Stopping | Self::StateFolder | Self::Unsuitable | Self::WouldErase
+        )
+    }
+
     pub(crate) fn is_busy(self) -> bool {
         matches!(self, Self::Busy | Self::Moving)
     }

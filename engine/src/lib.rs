@@ -23,7 +23,7 @@ mod staging;
 mod tables;
 mod testing;
 
-pub use background::{AttachRequest, Handover, Keeper};
+pub use background::{AttachRequest, Handover, Keeper, Mirror};
 pub use basics::address::{BLOCK_BYTES, Key, MAX_DISK_BYTES, MAX_VOLUMES, VolumeId};
 pub use basics::memory::Buffer;
 pub use basics::options::*;
@@ -33,6 +33,7 @@ pub use device::error::{
     AttachError, ChannelError, CleanError, HandoverError, IoError, OpenError, OpenErrorKind,
 };
 pub use device::format::FORMAT_VERSION;
+pub use device::pairing::{Lead, PairRole, Pairing, Standing};
 pub use device::platform::*;
 pub use host_io::{Lookup, ReadPlan, VolumeChannel};
 pub use policy::buffer::{BufferPolicy, buffer_policy};
@@ -43,6 +44,7 @@ pub use recovery::{
 pub use staging::CacheChannel;
 pub use tables::cache::Cache;
 pub use tables::claims::first_block_sharing_a_claim;
+pub use tables::link::MirrorState;
 pub use tables::volume::Volume;
 pub use testing::fuzz;
 

@@ -15,11 +15,11 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 use uuid::Uuid;
-use zcache_engine::Holder;
+use zcache_engine::{Holder, Standby};
 
 pub(crate) use self::files::Files;
 pub use self::files::Folder;
-use self::record::{EXTENSION, VERSION};
+use self::record::{EXTENSION, StandbyCache, VERSION};
 pub(crate) use self::record::{Home, Record, Tenant};
 use self::view::files_of;
 pub(crate) use self::view::{Filed, View};
@@ -40,6 +40,16 @@ pub(crate) struct Tenancy {
     pub cache_id: u64,
     pub epoch: u64,
     pub home: Option<Home>,
+    pub other: OtherFlash,
+}
+
+/// The second flash of a volume.
+#[derive(Clone)]
+pub(crate) enum OtherFlash {
+    Unwanted,
+    Away,
+    /// With its identity.
+    There(String),
 }
 
 /// The `.home` file of an earlier release: the flash that a volume was on, and during a move the next.
@@ -189,7 +199,8 @@ impl Records {
     /// or brought up to this version first.
     fn write(&mut self, disk: &str, flash: &Medium, change: impl FnOnce(&mut Record)) -> Result<(), Refusal> {
         let found = self.find(disk, flash)?;
-        let Some(Tenancy { disk, volume, flash, cache_id, epoch, home }) = self.tenancy(disk, flash).cloned()
+        let Some(Tenancy { disk, volume, flash, cache_id, epoch, home, other }) =
+            self.tenancy(disk, flash).cloned()
         else {
             let Some((file, mut record)) = found else { return Ok(()) };
             change(&mut record);
@@ -203,7 +214,13 @@ impl Records {
             (record.volume, record.is_detached, record.epoch, record.home) =
                 (Some(volume), false, epoch, home);
             record.flash_run = (flash.storage != Storage::Lasting).then(|| self.run.clone());
-            record.flash = flash.identity;
+            let last = std::mem::replace(&mut record.flash, flash.identity);
+            match other {
+                OtherFlash::Unwanted => record.other_flashes.clear(),
+                OtherFlash::Away => record.other_flashes.extend(Some(last).filter(|it| !it.is_empty())),
+                OtherFlash::There(identity) => record.other_flashes = [identity].into(),
+            }
+            record.other_flashes.remove(&record.flash);
         }
         if old.as_ref().is_none_or(|old| old.flash != record.flash) || !self.originals.contains_key(&file) {
             self.originals.insert(file.clone(), old.clone());
@@ -225,12 +242,34 @@ impl Records {
     /// For [`zcache_engine::Platform::read_holder`] of the cache on `flash`.
     pub fn holder(&mut self, disk: &str, flash: &Medium) -> Result<Option<Holder>, Refusal> {
         let found = self.find(disk, flash)?;
-        Ok(found.map(|(_, Record { cache_id, may_be_dirty, .. })| Holder { cache_id, may_be_dirty }))
+        Ok(found.map(|(_, record)| record.holder()))
     }
 
     /// For [`zcache_engine::Platform::write_holder`].
     pub fn set_holder(&mut self, disk: &str, flash: &Medium, holder: Holder) -> Result<(), Refusal> {
-        self.write(disk, flash, |it| (it.cache_id, it.may_be_dirty) = (holder.cache_id, holder.may_be_dirty))
+        self.write(disk, flash, |it| {
+            it.standby.take_if(|_| it.cache_id != holder.cache_id);
+            (it.cache_id, it.may_be_dirty) = (holder.cache_id, holder.may_be_dirty);
+        })
+    }
+
+    /// For [`zcache_engine::Platform::read_standby`].
+    pub fn standby(&mut self, disk: &str, flash: &Medium) -> Result<Option<Standby>, Refusal> {
+        Ok(self.find(disk, flash)?.and_then(|(_, record)| record.standby()))
+    }
+
+    /// For [`zcache_engine::Platform::write_standby`].
+    pub fn set_standby(
+        &mut self,
+        disk: &str,
+        flash: &Medium,
+        holder: Holder,
+        standby: Option<Standby>,
+    ) -> Result<(), Refusal> {
+        let standby = standby.map(|Standby { cache_id, epoch, .. }| StandbyCache { cache_id, epoch });
+        self.write(disk, flash, |it| {
+            (it.cache_id, it.may_be_dirty, it.standby) = (holder.cache_id, holder.may_be_dirty, standby);
+        })
     }
 
     /// For [`zcache_engine::Platform::set_stale_note`].

@@ -1,8 +1,11 @@
 //! The record of one disk, as it is stored.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
+use zcache_engine::Standby;
 
 use crate::options::Options;
 
@@ -45,6 +48,20 @@ pub(crate) struct Record {
     /// Each says that the disk was written while a flash could not record it. That flash has the note's ID.
     #[serde(default)]
     pub stale_notes: Vec<Uuid>,
+    /// The mirror that has all of the holder's dirty data, and so may take the disk over.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub standby: Option<StandbyCache>,
+    /// Of a mirrored volume, the identities of its flashes other than the holder's, also while they are away.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub other_flashes: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StandbyCache {
+    #[serde(with = "hexadecimal")]
+    pub cache_id: u64,
+    /// The epoch of the volume's pairing, not that of the cache's journal.
+    pub epoch: u64,
 }
 
 /// The volume that a disk is served as.
@@ -87,6 +104,10 @@ impl Record {
                 Err(format!("it has version {version}, and this zcache reads only up to version {VERSION}"))
             }
         }
+    }
+
+    pub fn standby(&self) -> Option<Standby> {
+        self.standby.as_ref().map(|it| Standby::new(it.cache_id, it.epoch))
     }
 
     /// How a message names its volume.

@@ -89,9 +89,12 @@ impl View {
         self.all().filter(|it| !it.record.is_detached && it.is_about(medium))
     }
 
-    /// The records that say that this device is the flash of a volume.
+    /// The records that say that this device is the flash or the mirror of a volume.
     pub fn as_flash(&self, medium: &Medium) -> impl Iterator<Item = Filed<'_>> {
-        self.all().filter(|it| !it.record.is_detached && medium.goes_by(&it.record.flash))
+        let names_it = |record: &Record| {
+            medium.goes_by(&record.flash) || record.other_flashes.iter().any(|it| medium.goes_by(it))
+        };
+        self.all().filter(move |it| !it.record.is_detached && names_it(it.record))
     }
 
     pub fn is_noted(&self, note: Uuid) -> bool {

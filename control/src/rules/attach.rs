@@ -5,7 +5,7 @@
 //! was written without its cache, which only a loaded cache can.
 
 use uuid::Uuid;
-use zcache_engine::{AttachError, Glance, HandoverError, MAX_VOLUMES, VolumeReport};
+use zcache_engine::{AttachError, Glance, HandoverError, MAX_VOLUMES, Pairing, VolumeReport};
 
 use super::Load;
 use crate::identity::{DiskFacts, Medium};
@@ -20,6 +20,7 @@ pub(crate) struct Listed {
     pub volume: VolumeReport,
     /// A note says that its disk has gone on without this flash, so that none of its copies count.
     pub is_stale: bool,
+    pub pairing: Option<Pairing>,
 }
 
 impl Listed {
@@ -84,7 +85,12 @@ pub(crate) fn admit(case: &AttachCase) -> Result<Admitted, Refusal> {
     admitted.supersedes = earlier.iter().map(|it| it.file.to_owned()).collect();
 
     let cache_id = case.cache.map(|cache| cache.cache_id);
-    let is_other = |it: &Filed| Some(it.record.holder_for(case.cache)) != cache_id;
+    let paired = listed.filter(|it| !it.is_stale).and_then(|it| it.pairing).zip(cache_id);
+    let takes_over = |it: &Filed| {
+        own.is_some_and(|own| own.file == it.file)
+            && paired.is_some_and(|(pairing, this)| pairing.may_take_over(this, it.record.standby()))
+    };
+    let is_other = |it: &Filed| Some(it.record.holder_for(case.cache)) != cache_id && !takes_over(it);
     for other in own.iter().chain(&earlier).filter(|it| is_other(it) && it.record.may_be_dirty) {
         if !case.is_moving && !case.load.erases(other.record) {
             let cache_id = other.record.holder_for(case.cache);
@@ -94,7 +100,10 @@ pub(crate) fn admit(case: &AttachCase) -> Result<Admitted, Refusal> {
     }
     let successor = of_listed.filter(is_other);
     if let Some(listed) = listed.filter(|_| successor.is_some() || case.is_moving) {
-        if let (dirty_blocks @ 1.., Some(this)) = (listed.dirty_blocks(), cache_id) {
+        let is_dispensable = paired.zip(of_listed).is_some_and(|((pairing, this), Filed { record, .. })| {
+            pairing.is_dispensable(this, Some(record.holder()), record.standby().filter(|_| !case.is_moving))
+        });
+        if let (dirty_blocks @ 1.., Some(this), false) = (listed.dirty_blocks(), cache_id, is_dispensable) {
             let error = |cache_id| HandoverError::Superseded { cache_id, dirty_blocks };
             let refusal = match successor {
                 Some(other) => explain(error(other.record.holder_for(case.cache)), other, case.view),
@@ -205,8 +214,9 @@ fn check_records<'a>(
 fn explain(error: HandoverError, other: Filed, view: &View) -> Refusal {
     let Refusal { kind, message } = error.into();
     kind.because(format_args!(
-        "{message}. The other flash is '{}', says {}; if that is known to be wrong, delete that file",
+        "{message}. The other flash is '{}'{}, says {}; if that is known to be wrong, delete that file",
         other.record.flash,
+        if other.record.standby.is_some() { ", and it has a mirror" } else { "" },
         view.path(other.file)
     ))
 }

@@ -2,7 +2,7 @@
 //!
 //! The manual's page on the control plane has these rules as a table.
 
-use zcache_engine::{BLOCK_BYTES, Glance};
+use zcache_engine::{BLOCK_BYTES, Glance, Holder};
 use zcache_text::size;
 
 use super::Content;
@@ -34,6 +34,8 @@ pub(crate) struct Load {
     pub erased_flash: Option<Medium>,
     /// The cache that the format erases.
     pub erased_cache: Option<Glance>,
+    /// That cache was read, and has no dirty data. Then its mirrors have none either.
+    pub is_cache_clean: bool,
     /// What the operator's keys act on.
     pub uses: Vec<Subject>,
 }
@@ -41,8 +43,22 @@ pub(crate) struct Load {
 impl Load {
     /// Whether the format takes with it any dirty data that a record warns of.
     pub fn erases(&self, record: &Record) -> bool {
-        self.erased_flash.as_ref().is_some_and(|flash| flash.goes_by(&record.flash))
-            || self.erased_cache.is_some_and(|cache| record.holder_for(Some(cache)) == cache.cache_id)
+        let erases_flash = self.erased_flash.as_ref().is_some_and(|flash| flash.goes_by(&record.flash));
+        let erases_cache =
+            self.erased_cache.is_some_and(|cache| record.holder_for(Some(cache)) == cache.cache_id);
+        if record.standby.is_some() {
+            erases_cache && self.is_cache_clean
+        } else {
+            erases_flash || erases_cache
+        }
+    }
+
+    pub fn erases_standby(&self, record: &Record) -> bool {
+        record
+            .standby
+            .as_ref()
+            .zip(self.erased_cache)
+            .is_some_and(|(it, cache)| it.cache_id == cache.cache_id)
     }
 }
 
@@ -58,11 +74,15 @@ impl Record {
     pub(crate) fn holder_for(&self, flash: Option<Glance>) -> u64 {
         if flash.is_some_and(|flash| self.is_ahead_of(flash)) { !self.cache_id } else { self.cache_id }
     }
+
+    pub(crate) fn holder(&self) -> Holder {
+        Holder { cache_id: self.cache_id, may_be_dirty: self.may_be_dirty }
+    }
 }
 
 impl Leave {
     /// Passes if the key for `subject` covers it, and adds it to `uses`.
-    pub(super) fn spend(
+    pub(crate) fn spend(
         &self,
         subject: Subject,
         uses: &mut Vec<Subject>,
@@ -156,6 +176,7 @@ fn decide_format(case: &LoadCase) -> Result<Load, Refusal> {
                     size::format(dirty_blocks.saturating_mul(BLOCK_BYTES as u64))
                 )));
             }
+            load.is_cache_clean = true;
         }
         Content::Other(refusal) => match refusal.kind {
             _ if Bug::FormatAnyDevice.is_planted() => {}

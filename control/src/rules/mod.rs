@@ -7,7 +7,7 @@ mod load;
 mod tests;
 
 use uuid::Uuid;
-use zcache_engine::{Glance, Mode, Survey, VolumeReport};
+use zcache_engine::{Glance, Mode, Pairing, Survey, VolumeReport};
 
 pub use self::attach::check_new_flash;
 pub(crate) use self::attach::{Admitted, AttachCase, Listed, admit, vouch_for};
@@ -25,13 +25,28 @@ pub(crate) enum Content {
     Other(Refusal),
 }
 
+/// What a cache has on record of a volume that is not attached.
+pub(crate) struct Entry {
+    pub volume: VolumeReport,
+    /// The ID of its stale note.
+    pub note: Uuid,
+    pub pairing: Option<Pairing>,
+}
+
 impl Content {
     pub fn glance(&self) -> Option<Glance> {
         if let Self::Cache(glance, _) = self { Some(*glance) } else { None }
     }
 
-    pub fn volumes(&self) -> Option<&[(VolumeReport, Uuid)]> {
-        if let Self::Cache(_, Some(survey)) = self { Some(&survey.volumes) } else { None }
+    /// Its volumes, if they were read.
+    pub fn volumes(&self) -> Vec<Entry> {
+        let Self::Cache(_, Some(survey)) = self else { return Vec::new() };
+        let entry = |(volume, note): &(VolumeReport, Uuid)| Entry {
+            volume: volume.clone(),
+            note: *note,
+            pairing: survey.pairings.get(&volume.name).copied(),
+        };
+        survey.volumes.iter().map(entry).collect()
     }
 }
 

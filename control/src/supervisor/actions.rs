@@ -9,7 +9,6 @@ use super::look::Found;
 use super::memory::Seen;
 use super::outside::{Export, Site};
 use super::plan::Wanted;
-use super::reach::Grip;
 use super::step::{Devices, Exported, Rest, Situation, Step};
 use super::tenant::{Generation, Tenant};
 use crate::fault::{Fault, FaultKind};
@@ -20,7 +19,7 @@ use crate::planted::Bug;
 use crate::records::{FormerHomes, Home};
 use crate::refusal::{Refusal, RefusalKind};
 use crate::volumes::Source;
-use crate::volumes::{Order, STALL, Served};
+use crate::volumes::{Order, STALL, Second, Served};
 
 /// One pass of a volume's task, up to its next rest.
 struct Pass<'a, M: Machine, S, X> {
@@ -108,7 +107,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
 
     /// Notes that the devices of a volume can keep this task waiting.
     fn depend_on(&self, volume: &Served<M>) {
-        for device in [volume.disk(), &volume.flash()] {
+        for device in [volume.disk()].into_iter().chain(&volume.flashes()) {
             let address = self.supervisor.pool.with_bdev(&device.bdev).map(|it| it.spec.address.clone());
             self.tenant.errand().add(device.role, address.as_ref().unwrap_or(&device.bdev), &device.bdev);
         }
@@ -117,7 +116,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     fn observe(&self, is_wanted: bool) -> Situation {
         let (served, outlet) = (self.served(), self.tenant.outlet.borrow());
         let wanted_outlet = self.wanted.outlet.as_ref().filter(|_| is_wanted);
-        let devices = |Found { disk, flash, earlier }: &Found<M>| Devices {
+        let devices = |found @ Found { disk, flash, earlier, .. }: &Found<M>| Devices {
             has_disk: !matches!(disk, Some(Err(_))),
             disk_is_taken: disk.iter().flatten().any(|disk| disk.claim.user().is_some()),
             has_flash: flash.is_ok(),
@@ -126,6 +125,15 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 .zip(flash.as_ref().ok())
                 .is_some_and(|(it, flash)| it.flash() == flash.claim),
             has_earlier_flash: earlier.found.is_some(),
+            has_mirror: found.mirror().is_some(),
+            needs_other_mirror: served.as_ref().is_some_and(|volume| {
+                let mirror = found.mirror().map(|it| it.claim.clone()).filter(|it| *it != volume.flash());
+                volume.mirror() != mirror && !volume.order().is_stand_in && !volume.has_lost_flash()
+            }),
+            is_distrusted: served
+                .iter()
+                .any(|it| it.distrust(self.supervisor.control.machine.now()).is_some()),
+            lacks_mirror: served.iter().any(|it| it.lacks_mirror()),
         };
         Situation {
             is_wanted,
@@ -160,9 +168,12 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
             Step::ServeFromEarlierFlash | Step::Serve | Step::ReturnToEarlierFlash | Step::Move => {
                 self.place().await?
             }
+            Step::ServeFromMirror => self.take_over().await?,
+            Step::SetMirror => self.set_mirror().await.map_err(|refusal| wanted.blame(".mirror", refusal))?,
             Step::ServeWithoutFlash => match self.stand_in().await {
                 Err(refusal) if refusal.kind != RefusalKind::Stopping => {
                     let fault = self.flash_fault(&refusal.message).map(Fault::down);
+                    let fault = fault.into_iter().chain(self.mirror_fault());
                     return Ok(Some((Some(Rest::AwaitingFlash), Vec::from_iter(fault))));
                 }
                 served => served?,
@@ -195,7 +206,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         {
             let order =
                 wanted.order("", &flash.claim.bdev, home, Leave { is_standing: true, ..Leave::default() });
-            control.carry(&*control.find(&wanted.name)?, order, is_back).await?;
+            control
+                .carry(&*control.find(&wanted.name)?, Order { rank: Some(tenant.rank), ..order }, is_back)
+                .await?;
         }
         control.detach(control.find(&wanted.name)?, false, is_back).await
     }
@@ -252,9 +265,17 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         })
     }
 
-    fn order(&self, found: &Found<M>, flash: &Grip<M>, home: Home, leave: Leave) -> Order {
+    /// What an order for the bdev `flash` says of the mirror.
+    fn second(&self, found: &Found<M>, flash: &str) -> Option<Second> {
+        let (half, mirror) =
+            self.wanted.mirror.as_ref().zip(found.mirror().filter(|it| it.claim.bdev != flash))?;
+        Some(half.second(&mirror.claim.bdev, self.supervisor.keys.borrow().leave(half, false)))
+    }
+
+    fn order(&self, found: &Found<M>, flash: &str, home: Home, leave: Leave) -> Order {
         let disk = found.disk.iter().flatten().next().map_or("", |disk| &disk.claim.bdev);
-        let mut order = self.wanted.order(disk, &flash.claim.bdev, home, leave);
+        let mut order = self.wanted.order(disk, flash, home, leave);
+        order.second = self.second(found, flash);
         let (served, control) = (self.served(), &self.supervisor.control);
         let settings =
             served.as_ref().map(|it| it.engine().settings()).or_else(|| control.last_settings(&order.name));
@@ -279,9 +300,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 if !(Bug::AbandonAnything.is_planted() && leave.abandon_dirty == Grant::Anything) =>
             {
                 let leave = Leave { accept_disk: leave.accept_disk, is_standing: true, ..Leave::default() };
-                self.order(&found, flash, home.clone(), leave)
+                self.order(&found, &flash.claim.bdev, home.clone(), leave)
             }
-            (_, Ok(flash)) => self.order(&found, flash, wanted.home(), leave),
+            (_, Ok(flash)) => self.order(&found, &flash.claim.bdev, wanted.home(), leave),
             (_, Err(cause)) => return Err(RefusalKind::Missing.because(cause)),
         };
         let placed = match self.served() {
@@ -298,10 +319,35 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
             _ => wanted.blame("", found.earlier.explain(refusal)),
         })?;
         self.note_served();
-        if found.earlier.found.is_none() {
+        if found.earlier.found.is_none() && found.flash.iter().any(|it| it.claim.loaded().is_some()) {
             supervisor.arrive(&wanted).await;
         }
         Ok(())
+    }
+
+    /// Serves the volume from its mirror, while its own flash is missing. If the mirror lacks its data, it counts as
+    /// missing too.
+    async fn take_over(&mut self) -> Result<(), Refusal> {
+        let Some(found) = &self.found else { return Ok(()) };
+        let leave = self.supervisor.keys.borrow().leave(&self.wanted, false);
+        match self.supervisor.control.serve(self.order(found, "", self.wanted.home(), leave)).await {
+            Ok(()) => {
+                self.found = None;
+                self.note_served();
+            }
+            Err(Refusal { kind: RefusalKind::Missing, .. }) => {
+                let cause = "it does not have all of the volume's dirty data";
+                self.found.iter_mut().for_each(|found| found.mirror = Some(Err(cause.to_owned())));
+            }
+            Err(refusal) => return Err(self.wanted.blame("", refusal)),
+        }
+        Ok(())
+    }
+
+    async fn set_mirror(&mut self) -> Result<(), Refusal> {
+        let (Some(found), control) = (self.found.take(), &self.supervisor.control) else { return Ok(()) };
+        let volume = control.find(&self.wanted.name)?;
+        control.set_mirror(&volume, self.second(&found, &volume.flash().bdev)).await
     }
 
     fn note_served(&mut self) {
@@ -321,8 +367,10 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         let (name, spec) = (format!("{}_missing", self.wanted.cache.name), supervisor.pool.site.stand_in());
         let flash = supervisor.grip(&self.tenant.errand(), Role::Flash, (&name, &spec), false).await?;
         let home = Home { options: Default::default(), ..self.wanted.home() };
-        let order = self.order(found, &flash, home, Leave { is_standing: true, ..Leave::default() });
-        let served = supervisor.control.serve(Order { is_stand_in: true, home: None, ..order }).await;
+        let order =
+            self.order(found, &flash.claim.bdev, home, Leave { is_standing: true, ..Leave::default() });
+        let served =
+            supervisor.control.serve(Order { is_stand_in: true, home: None, second: None, ..order }).await;
         served.map_err(|refusal| found.earlier.explain(refusal))?;
         self.found = None;
         self.note_served();
@@ -352,6 +400,12 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         Some(self.tenant.fault(FaultKind::FlashMissing, &self.wanted.cache.flash.address, cause))
     }
 
+    fn mirror_fault(&self) -> Option<Fault> {
+        let (half, found) = self.wanted.mirror.as_ref().zip(self.found.as_ref()?.mirror.as_ref())?;
+        let cause = format!("{}; it is the volume's mirror", found.as_ref().err()?);
+        Some(self.tenant.fault(FaultKind::FlashMissing, &half.cache.flash.address, cause))
+    }
+
     /// Returns the faults of the state.
     async fn rest(&mut self, rest: Rest) -> Vec<Fault> {
         let (supervisor, tenant, wanted) = (self.supervisor, self.tenant, &*self.wanted);
@@ -371,19 +425,29 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
             }
             // The module itself reports a flash that was removed under a volume.
             (Rest::AwaitingFlash, _) => {
-                match self.served().map(|it| (it.has_lost_flash(), it.order().is_stand_in)) {
-                    Some((_, true)) => {
-                        Vec::from_iter(self.flash_fault("the volume is served from its disk alone"))
-                    }
-                    Some((false, _)) => {
-                        Vec::from_iter(self.flash_fault("the volume is served from its earlier flash"))
-                    }
-                    _ => Vec::new(),
-                }
+                let mirror = self.found.as_ref().and_then(Found::mirror).map(|it| it.claim.clone());
+                let source =
+                    self.served().filter(|it| it.order().is_stand_in || !it.has_lost_flash()).map(|it| {
+                        match it {
+                            _ if it.order().is_stand_in => "its disk alone",
+                            _ if Some(it.flash()) == mirror => "its mirror",
+                            _ => "its earlier flash",
+                        }
+                    });
+                let own = source
+                    .and_then(|source| self.flash_fault(&format!("the volume is served from {source}")));
+                own.into_iter().chain(self.mirror_fault()).collect()
             }
             (Rest::Settled, _) => {
                 self.found = None;
-                supervisor.arrive(wanted).await;
+                for half in self.wanted.halves() {
+                    supervisor.arrive(half).await;
+                }
+                if let Some((half, mirror)) =
+                    wanted.mirror.as_ref().zip(self.served().and_then(|it| it.mirror()))
+                {
+                    mirror.loaded().inspect(|cache| cache.shared.set_wear_options(half.wear()));
+                }
                 Vec::new()
             }
             _ => Vec::new(),

@@ -40,9 +40,15 @@ pub(super) struct Candidate<M: Machine> {
     pub disk: Rc<Reached<M>>,
     pub flash: Rc<Reached<M>>,
     pub earlier: Option<Grip<M>>,
+    pub mirror: Option<Rc<Reached<M>>>,
+    /// What the keys of its mirror's cache act on.
+    pub mirror_uses: Option<Vec<Subject>>,
     /// What its keys act on; `None` if that cannot be told yet.
     pub uses: Option<Vec<Subject>>,
 }
+
+/// What a volume's keys act on, and its earlier flash, unless a device is away.
+pub(super) type Judged<M> = Result<Option<(Vec<Subject>, Option<Grip<M>>)>, Refusal>;
 
 /// What a file would lead to.
 pub(super) struct Admission<M: Machine> {
@@ -63,6 +69,15 @@ pub(super) struct Terms<'a> {
     pub patience: Duration,
 }
 
+impl<M: Machine> Candidate<M> {
+    /// Each of its halves, with its flash and with what its keys act on.
+    pub fn halves(&self) -> impl Iterator<Item = (&Rc<Wanted>, &Reached<M>, Option<&[Subject]>)> {
+        let mirror = self.wanted.mirror.as_ref().zip(self.mirror.as_deref());
+        let mirror = mirror.map(|(half, flash)| (half, flash, self.mirror_uses.as_deref()));
+        [(&self.wanted, &*self.flash, self.uses.as_deref())].into_iter().chain(mirror)
+    }
+}
+
 impl<M: Machine> Reached<M> {
     pub fn grip(&self) -> Option<&Grip<M>> {
         if let Self::There(grip, _) = self { Some(grip) } else { None }
@@ -79,6 +94,11 @@ fn devices(volumes: &[Rc<Wanted>]) -> Vec<(Role, &Rc<Wanted>)> {
     for (at, wanted) in volumes.iter().enumerate() {
         let is_first = at == 0 || volumes[at - 1].cache.name != wanted.cache.name;
         devices.extend(is_first.then_some((Role::Flash, wanted)).into_iter().chain([(Role::Disk, wanted)]));
+    }
+    for half in volumes.iter().flat_map(|wanted| &wanted.mirror) {
+        if devices.iter().all(|(_, other)| other.cache.name != half.cache.name) {
+            devices.push((Role::Flash, half));
+        }
     }
     devices
 }
@@ -103,8 +123,11 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         let reaching =
             devices.iter().zip(&nodes).map(|(&(role, wanted), node)| self.reach(role, wanted, node, terms));
         for (&(role, wanted), outcome) in devices.iter().zip(join_all(reaching).await) {
+            let is_spare =
+                role == Role::Flash && outcome.is_err() && self.is_spare(wanted, volumes, terms).await;
             let outcome = outcome.or_else(|refusal| {
-                let is_excused = refusal.kind.is_shortage() && terms.is_start || self.is_unchanged(wanted);
+                let is_excused =
+                    refusal.kind.is_shortage() && terms.is_start || is_spare || self.is_unchanged(wanted);
                 let refusal = wanted.blame_device(role, refusal);
                 if !is_excused {
                     return Err(refusal);
@@ -118,8 +141,11 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             let [disk, flash] =
                 [Role::Disk, Role::Flash].map(|role| Rc::clone(&reached[&wanted.device_key(role)]));
             let is_unchanged = self.is_unchanged(wanted);
+            let mirror =
+                wanted.mirror.as_ref().map(|half| Rc::clone(&reached[&half.device_key(Role::Flash)]));
+            let (wanted, earlier, uses, mirror_uses) = (Rc::clone(wanted), None, None, None);
             let candidate =
-                Candidate { wanted: Rc::clone(wanted), is_unchanged, disk, flash, earlier: None, uses: None };
+                Candidate { wanted, is_unchanged, disk, flash, earlier, uses, mirror, mirror_uses };
             self.check_devices(&candidate, volumes)?;
             admission.candidates.push(candidate);
         }
@@ -143,12 +169,20 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 (Err(refusal), _) => return Err(refusal),
             }
         }
+        for candidate in &mut admission.candidates {
+            match self.foresee_mirror(candidate, terms).await {
+                Ok(uses) => candidate.mirror_uses = uses,
+                Err((half, _)) if candidate.is_unchanged || self.is_spare(&half, volumes, terms).await => {}
+                Err((_, refusal)) => return Err(refusal),
+            }
+        }
         admission.new_files = choose_new_files(&admission.candidates, &unfit, terms.keys);
         Ok(admission)
     }
 
     fn is_unchanged(&self, wanted: &Wanted) -> bool {
-        self.tenant(&wanted.name).is_some_and(|it| it.is_wanted.get() && it.wanted().has_devices_of(wanted))
+        let is_same = |old: &Rc<Wanted>| old.has_devices_of(wanted);
+        self.tenant(&wanted.name).is_some_and(|it| it.is_wanted.get() && it.wanted().halves().any(is_same))
     }
 
     /// Where each device's address leads, if it says so soon. Refuses two that lead to one place.
@@ -223,19 +257,17 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             let refusal = RefusalKind::Busy.because(format_args!("the volume `{user}` uses this device"));
             return Err(wanted.blame_device(Role::Disk, refusal));
         }
+        for (half, flash, _) in candidate.halves() {
+            let Some(running) = flash.grip().and_then(|it| it.claim.loaded()) else { continue };
+            let options = overlay(CacheSettings::default(), &half.cache.options)?.options;
+            if let Some((key, value, _)) = differences(running.shared.options(), &options).first() {
+                let refusal =
+                    fixed(format_args!("the cache runs with {value}; changing that needs a restart"));
+                return Err(half.blame_cache(&format!(".{key}"), refusal));
+            }
+        }
         let is_served = self.control.find(&wanted.name).is_ok();
         match &*candidate.flash {
-            Reached::There(flash, _) => {
-                let Some(running) = flash.claim.loaded().map(|it| it.shared.options().clone()) else {
-                    return Ok(());
-                };
-                let options = overlay(CacheSettings::default(), &wanted.cache.options)?.options;
-                differences(&running, &options).first().map_or(Ok(()), |(key, value, _)| {
-                    let refusal =
-                        fixed(format_args!("the cache runs with {value}; changing that needs a restart"));
-                    Err(wanted.blame_cache(&format!(".{key}"), refusal))
-                })
-            }
             Reached::Away if is_served && !candidate.is_unchanged => {
                 let cause = format!("{}: it is missing or does not answer", wanted.cache.flash.address);
                 Err(wanted.blame_device(Role::Flash, RefusalKind::Missing.because(cause)))
@@ -319,15 +351,12 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         }
     }
 
-    /// Applies the rules to one volume. Returns what its keys act on and its earlier flash, unless a device is away.
-    async fn foresee(
-        self: &Rc<Self>,
-        candidate: &Candidate<M>,
-        terms: Terms<'_>,
-    ) -> Result<Option<(Vec<Subject>, Option<Grip<M>>)>, Refusal> {
+    /// Applies the rules to one volume.
+    async fn foresee(self: &Rc<Self>, candidate: &Candidate<M>, terms: Terms<'_>) -> Judged<M> {
         let Candidate { wanted, disk, flash, .. } = candidate;
         let (this, errand, leave) =
             (Rc::clone(self), Rc::new(Errand::default()), terms.keys.leave(wanted, true));
+        let mirror = candidate.mirror.as_ref().and_then(|it| it.grip().cloned());
         for grip in [disk, flash].into_iter().filter_map(|it| it.grip()) {
             errand.add(grip.claim.role, &grip.opened.spec.address, &grip.claim.bdev);
         }
@@ -335,7 +364,13 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             ((Rc::clone(wanted), Rc::clone(disk), Rc::clone(flash), Rc::clone(&errand)), terms.is_start);
         let judged = self.control.start(async move |_| {
             let (wanted, disk, flash, errand) = task;
-            this.judge(&errand, &wanted, (&disk, &flash), leave, is_start).await
+            let judged = this.judge(&errand, &wanted, (&disk, &flash), leave.clone(), is_start).await;
+            match mirror {
+                Some(mirror) => {
+                    this.judge_with_mirror(&errand, &wanted, (&disk, &flash, &mirror), leave, judged).await
+                }
+                None => judged,
+            }
         });
         let is_lenient = candidate.is_unchanged || is_start;
         let limit = if is_lenient { terms.patience.clamp(PROBE_PATIENCE, STALL) } else { STALL };
@@ -357,7 +392,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         (disk, flash): (&Reached<M>, &Reached<M>),
         leave: Leave,
         is_start: bool,
-    ) -> Result<Option<(Vec<Subject>, Option<Grip<M>>)>, Refusal> {
+    ) -> Judged<M> {
         let (control, new_flash) = (&self.control, flash.grip().map(|it| &it.claim));
         let served = control.find(&wanted.name).ok();
         let has_flash = matches!(flash, Reached::There(..) | Reached::Makeable(_));
@@ -419,7 +454,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
 /// dirty data.
 fn choose_new_files<M: Machine>(candidates: &[Candidate<M>], unfit: &[String], keys: &Keys) -> Vec<Spec> {
     let mut files = Vec::new();
-    for Candidate { wanted, disk, flash, .. } in candidates {
+    for Candidate { wanted, disk, flash, mirror, .. } in candidates {
         // While a disk is away, nothing tells whether it is clean. The two may share a file system that mounts late.
         let is_away = |it: &Candidate<M>| {
             it.wanted.cache.name == wanted.cache.name && matches!(*it.disk, Reached::Away)
@@ -433,8 +468,17 @@ fn choose_new_files<M: Machine>(candidates: &[Candidate<M>], unfit: &[String], k
             || format == Grant::Anything
             || accept_disk == Grant::Anything;
         let makes_disk = matches!(**disk, Reached::Makeable(seen) if seen != Some(true) || takes_any_disk);
-        for (spec, _) in
-            [(&wanted.cache.flash, makes_flash), (&wanted.disk, makes_disk)].into_iter().filter(|it| it.1)
+        let mirror = wanted.mirror.as_ref().zip(mirror.as_deref()).map(|(half, reached)| {
+            let has_it = |it: &&Candidate<M>| it.wanted.halves().any(|it| it.cache.name == half.cache.name);
+            // A flash that may have taken a volume over must not be replaced by an empty file.
+            let is_spare = |it: &Candidate<M>| it.wanted.cache.name != half.cache.name && it.uses.is_some();
+            let makes = matches!(reached, Reached::Makeable(seen) if seen.is_none() || candidates.iter().filter(has_it).all(is_spare));
+            (&half.cache.flash, makes && !unfit.contains(&half.cache.name))
+        });
+        for (spec, _) in [(&wanted.cache.flash, makes_flash), (&wanted.disk, makes_disk)]
+            .into_iter()
+            .chain(mirror)
+            .filter(|it| it.1)
         {
             if !files.contains(spec) {
                 files.push(spec.clone());

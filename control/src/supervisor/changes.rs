@@ -86,7 +86,8 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             (Some(old), None) => lines.push(format!("{owner}: take from {}", outlet(old))),
             _ => {}
         }
-        let keys = candidate.uses.iter().flatten().map(|subject| subject.key());
+        let keys =
+            candidate.halves().flat_map(|(.., uses)| uses.unwrap_or_default()).map(|subject| subject.key());
         lines.extend(keys.map(|key| format!("{owner}: apply {key}")));
         lines
     }
@@ -100,10 +101,14 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 || admission.candidates.iter().any(|it| it.wanted.name == *name && it.earlier.is_some())
         };
         for flash in self.control.flashes().into_iter().filter(|_| !Bug::CloseInSilence.is_planted()) {
-            let is_named =
-                admission.candidates.iter().any(|it| it.flash.grip().is_some_and(|it| it.claim == flash));
-            let is_kept =
-                self.control.volumes().iter().any(|it| it.flash() == flash && stays(&it.name().to_owned()));
+            let mut named =
+                admission.candidates.iter().flat_map(Candidate::halves).filter_map(|(_, it, _)| it.grip());
+            let is_named = named.any(|it| it.claim == flash);
+            let is_kept = self
+                .control
+                .volumes()
+                .iter()
+                .any(|it| it.flashes().contains(&flash) && stays(&it.name().to_owned()));
             if is_named || is_kept || flash.is_gone() {
                 continue;
             }
@@ -115,8 +120,13 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 left.push((absent.name.clone(), absent_dirty(&flash.bdev, &address, absent).cause));
             }
         }
-        let is_named =
-            |address: &str| admission.candidates.iter().any(|it| it.wanted.cache.flash.address == address);
+        let is_named = |address: &str| {
+            admission
+                .candidates
+                .iter()
+                .flat_map(Candidate::halves)
+                .any(|(it, ..)| it.cache.flash.address == address)
+        };
         let tenants = self.tenants.borrow().clone();
         for old in tenants
             .iter()

@@ -67,7 +67,12 @@ impl Keys {
 
     /// Forgets the keys that have left the file, so that they are new when they return.
     pub fn retain(&mut self, volumes: &[std::rc::Rc<Wanted>]) {
-        self.0.retain(|name, _| volumes.iter().any(|it| it.keys.iter().any(|key| entry(it, key) == *name)));
+        self.0.retain(|name, _| {
+            volumes
+                .iter()
+                .flat_map(Wanted::halves)
+                .any(|it| it.keys.iter().any(|key| entry(it, key) == *name))
+        });
     }
 
     /// What a volume's keys allow. A new one reaches anything while it is being bound, and nothing otherwise.

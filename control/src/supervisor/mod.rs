@@ -8,6 +8,7 @@ mod admission;
 mod changes;
 mod look;
 mod memory;
+mod mirrors;
 mod outside;
 mod plan;
 mod pool;
@@ -29,6 +30,7 @@ pub use self::memory::{has_used_keys, was_served};
 pub use self::outside::{Export, Presence, Site};
 pub use self::plan::{Outlet, Plan, Spec, Wanted, WantedCache};
 use self::pool::{Opened, Pool};
+use self::reach::Errand;
 pub use self::reload::Reloaded;
 use self::tenant::{Generation, Tenant};
 use crate::fault::{Fault, FaultKind};
@@ -50,6 +52,8 @@ pub struct Supervisor<M: Machine, S, X> {
     tenants: RefCell<Vec<Rc<Tenant<M>>>>,
     /// The flash that each cache's address has led to, by the cache's name.
     homes: RefCell<BTreeMap<String, Rc<Opened>>>,
+    /// The looks at the flashes of mirrored volumes that are under way, by their addresses.
+    probes: RefCell<BTreeMap<String, Rc<Errand>>>,
     generation: Cell<Generation>,
     /// The latest config whose exports are open to hosts.
     opened: Cell<Generation>,
@@ -74,6 +78,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             export,
             tenants: RefCell::default(),
             homes: RefCell::default(),
+            probes: RefCell::default(),
             generation: Cell::new(0),
             opened: Cell::new(0),
             admitting: Mutex::default(),
@@ -129,7 +134,9 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
     }
 
     fn note_home(&self, cache: &WantedCache, opened: &Rc<Opened>) {
-        let is_current = |it: &Rc<Tenant<M>>| it.is_wanted.get() && std::ptr::eq(&*it.wanted().cache, cache);
+        let is_current = |it: &Rc<Tenant<M>>| {
+            it.is_wanted.get() && it.wanted().halves().any(|half| std::ptr::eq(&*half.cache, cache))
+        };
         if self.tenants.borrow().iter().any(is_current) {
             self.homes.borrow_mut().insert(cache.name.clone(), Rc::clone(opened));
         }

@@ -12,7 +12,7 @@ use crate::machine::Role;
 use crate::options::{Offset, Options, fields, overlay};
 use crate::records::Home;
 use crate::refusal::{Refusal, RefusalKind};
-use crate::volumes::Order;
+use crate::volumes::{Order, Second};
 
 /// A device as the file names it.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +58,8 @@ pub struct Wanted {
     pub key: String,
     /// Its cache.
     pub cache: Rc<WantedCache>,
+    /// The same volume as its mirror's cache would serve it, with that cache's keys alone.
+    pub mirror: Option<Rc<Wanted>>,
     /// Its disk.
     pub disk: Spec,
     /// Where it starts on its disk.
@@ -91,6 +93,21 @@ pub struct Plan<X> {
 }
 
 impl Wanted {
+    /// Itself, and its half on its mirror.
+    pub(super) fn halves(self: &Rc<Self>) -> impl Iterator<Item = &Rc<Self>> {
+        [self].into_iter().chain(&self.mirror)
+    }
+
+    /// What an order says of a mirror that is this half, on the bdev `flash`.
+    pub(super) fn second(&self, flash: &str, leave: Leave) -> Second {
+        Second {
+            flash: flash.to_owned(),
+            options: self.cache.options.clone(),
+            leave,
+            home: Some(self.home()),
+        }
+    }
+
     pub(super) fn spec(&self, role: Role) -> &Spec {
         if role == Role::Disk { &self.disk } else { &self.cache.flash }
     }
@@ -144,6 +161,8 @@ impl Wanted {
         let (ours, theirs) = (&self.cache, &other.cache);
         (&self.disk, self.offset, &self.disk_id) == (&other.disk, other.offset, &other.disk_id)
             && (&ours.name, &ours.flash) == (&theirs.name, &theirs.flash)
+            && self.mirror.as_ref().map(|it| &it.cache.flash)
+                == other.mirror.as_ref().map(|it| &it.cache.flash)
     }
 
     /// The order that serves it from the bdevs of its disk and of `home`.
@@ -163,6 +182,7 @@ impl Wanted {
             is_scratch: self.is_scratch,
             home: Some(Home { disk: self.disk.address.clone(), ..home }),
             rank: None,
+            second: None,
         }
     }
 }

@@ -1,9 +1,10 @@
 //! The start and the reload: a file is admitted, adopted, and then waited for.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::admission::{Admission, Reached, Terms};
+use super::admission::{Admission, Candidate, Terms};
 use super::memory::{Keys, Seen};
 use super::outside::{Export, Site};
 use super::plan::{Plan, Spec, Wanted};
@@ -171,16 +172,16 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         self.check_shares(&admission.candidates).await?;
 
         let (mut bound, mut warnings) = (self.keys.borrow().clone(), std::mem::take(&mut admission.warnings));
-        for candidate in &admission.candidates {
-            candidate.uses.iter().for_each(|uses| bound.bind(&keys, &candidate.wanted, uses));
-            let place =
-                (candidate.wanted.keys.first()).map(|_| (candidate.wanted.locate)(&candidate.wanted.key));
+        let halves = || admission.candidates.iter().flat_map(Candidate::halves);
+        for (wanted, _, uses) in halves() {
+            uses.iter().for_each(|uses| bound.bind(&keys, wanted, uses));
+            let place = (wanted.keys.first()).map(|_| (wanted.locate)(&wanted.key));
             let leftover = |key| {
                 format!("{}: `{key}` is for one start; remove it now", place.as_deref().unwrap_or_default())
             };
-            warnings.extend(candidate.wanted.keys.iter().map(leftover));
+            warnings.extend(wanted.keys.iter().map(leftover));
         }
-        if !is_dry && admission.candidates.iter().flat_map(|it| it.uses.iter().flatten()).next().is_some() {
+        if !is_dry && halves().any(|(.., uses)| uses.is_some_and(|uses| !uses.is_empty())) {
             // A key acts only once the folder says on what, or it could act again on something else.
             let (saved, file) = (bound.clone(), plan.file.clone());
             machine.records(move |records| saved.save(records, &file)).await?;
@@ -210,16 +211,15 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             tenant.is_wanted.set(false);
         }
         for candidate in admission.candidates {
-            let (wanted, grips) = (
-                &candidate.wanted,
-                [candidate.disk.grip(), candidate.flash.grip(), candidate.earlier.as_ref()],
-            );
+            let (wanted, mirror) = (&candidate.wanted, candidate.mirror.as_ref().and_then(|it| it.grip()));
+            let grips = [candidate.disk.grip(), candidate.flash.grip(), candidate.earlier.as_ref(), mirror];
             let tenant = self.tenant(&wanted.name).unwrap_or_else(|| self.add_tenant(wanted));
             tenant.wanted.replace(Rc::clone(wanted));
             tenant.is_wanted.set(true);
             tenant.claims.replace(grips.iter().flatten().map(|grip| grip.claim.clone()).collect());
-            if let Reached::There(flash, _) = &*candidate.flash {
-                self.homes.borrow_mut().insert(wanted.cache.name.clone(), Rc::clone(&flash.opened));
+            for (half, flash) in candidate.halves().filter_map(|(half, flash, _)| Some((half, flash.grip()?)))
+            {
+                self.homes.borrow_mut().insert(half.cache.name.clone(), Rc::clone(&flash.opened));
             }
             if let Some(user) = candidate.disk.grip().and_then(|disk| disk.claim.user()) {
                 tenant.inherited.set(self.control.find(&user).ok().map(|volume| volume.engine().uuid()));
@@ -241,14 +241,11 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
 
     /// Notes that the flashes which leave the file are no longer in use, so that `create` may make them anew.
     async fn free_addresses(&self, volumes: &[Rc<Wanted>]) {
-        let old = self
-            .tenants
-            .borrow()
-            .iter()
-            .map(|it| it.wanted().cache.flash.address.clone())
-            .collect::<Vec<_>>();
-        let left: Vec<_> =
-            old.into_iter().filter(|old| volumes.iter().all(|it| it.cache.flash.address != *old)).collect();
+        let addresses = |volumes: &[Rc<Wanted>]| -> BTreeSet<_> {
+            volumes.iter().flat_map(Wanted::halves).map(|half| half.cache.flash.address.clone()).collect()
+        };
+        let old: Vec<_> = self.tenants.borrow().iter().map(|it| it.wanted()).collect();
+        let left = &addresses(&old) - &addresses(volumes);
         if !left.is_empty() {
             let freed = self.control.machine.records(|records| {
                 for address in left {

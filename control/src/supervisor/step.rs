@@ -19,6 +19,13 @@ pub(super) struct Devices {
     pub is_at_home: bool,
     /// Another flash may hold the volume's dirty data, and is within reach.
     pub has_earlier_flash: bool,
+    pub has_mirror: bool,
+    /// The volume is served with another mirror than it could have, or with none.
+    pub needs_other_mirror: bool,
+    /// A flash has failed the volume a moment ago, and is not tried again yet.
+    pub is_distrusted: bool,
+    /// The file gives it a mirror that it lacks.
+    pub lacks_mirror: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,10 +50,12 @@ pub(super) enum Step {
     AwaitPredecessor,
     ServeFromEarlierFlash,
     Serve,
+    ServeFromMirror,
     ServeWithoutFlash,
     ReturnToEarlierFlash,
     Move,
     SetOptions,
+    SetMirror,
     Rest(Rest),
 }
 
@@ -82,13 +91,16 @@ impl Situation {
                 Devices { disk_is_taken: true, .. } => Step::AwaitPredecessor,
                 Devices { has_earlier_flash: true, .. } => Step::ServeFromEarlierFlash,
                 Devices { has_flash: true, .. } => Step::Serve,
+                Devices { has_mirror: true, .. } => Step::ServeFromMirror,
                 _ => Step::ServeWithoutFlash,
             },
             (true, _, Some(devices)) => match devices {
                 Devices { has_earlier_flash: true, .. } => Step::ReturnToEarlierFlash,
+                Devices { is_distrusted: true, .. } if self.has_options => Step::Rest(Rest::AwaitingFlash),
                 Devices { has_flash: true, is_at_home: false, .. } => Step::Move,
                 _ if !self.has_options => Step::SetOptions,
-                Devices { is_at_home: true, .. } => Step::Rest(Rest::Settled),
+                Devices { needs_other_mirror: true, .. } => Step::SetMirror,
+                Devices { is_at_home: true, lacks_mirror: false, .. } => Step::Rest(Rest::Settled),
                 _ => Step::Rest(Rest::AwaitingFlash),
             },
         }

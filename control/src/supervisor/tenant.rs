@@ -124,12 +124,13 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             };
             backoff = if rest.is_ok() { LOOK } else { LONGEST_PAUSE.min(2 * backoff) };
             // A volume that has lost its flash meanwhile must look for it at once.
-            let state = || control.find(&name).ok().map(|volume| volume.has_lost_flash());
-            let before = if rest == Ok(Some(Rest::Settled)) { Some(false) } else { state() };
-            if before == Some(true) {
+            let state = || control.find(&name).ok().map(|it| (it.has_lost_flash(), it.lacks_mirror()));
+            let before = if rest == Ok(Some(Rest::Settled)) { Some((false, false)) } else { state() };
+            let has_lost_flash = matches!(before, Some((true, _)));
+            if has_lost_flash {
                 backoff = LOOK;
             }
-            let pause = if before == Some(true) { LOOK } else { pause };
+            let pause = if has_lost_flash { LOOK } else { pause };
             let has_changed =
                 || state() != before || self.generation.get() != generation || control.is_stopping();
             control.pause(pause, has_changed).await;

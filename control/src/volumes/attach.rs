@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 use zcache_engine::{
-    AttachRequest, CacheSettings, DiskInfo, Glance, Handover, OpenRequest, VolumeReport, VolumeSettings,
+    AttachRequest, CacheSettings, DiskInfo, Glance, Handover, Keeper, OpenRequest, VolumeReport,
+    VolumeSettings,
 };
 
 use super::claims::{Claim, Loaded};
@@ -16,9 +17,9 @@ use crate::leave::{Grant, Subject};
 use crate::machine::{Machine, Role, Route};
 use crate::options::{differences, overlay};
 use crate::planted::Bug;
-use crate::records::{Records, Tenancy, Tenant, View};
+use crate::records::{OtherFlash, Records, Tenancy, Tenant, View};
 use crate::refusal::{Refusal, RefusalKind};
-use crate::rules::{self, Admitted, AttachCase, Content, InUse, Listed, Load, LoadCase};
+use crate::rules::{self, Admitted, AttachCase, Content, Entry, InUse, Listed, Load, LoadCase};
 
 /// The namespace of default volume UUIDs. Changing it would change them all.
 const UUID_NAMESPACE: Uuid = uuid::uuid!("5d0f6c0e-7a63-4c1b-9e55-2f8a3b7c41d9");
@@ -56,7 +57,7 @@ impl Order {
         overlay(base, &self.options)
     }
 
-    fn request(&self, load: &Load) -> Result<OpenRequest, Refusal> {
+    pub(super) fn request(&self, load: &Load) -> Result<OpenRequest, Refusal> {
         let options = self.cache_settings(CacheSettings::default())?.options;
         Ok(OpenRequest { options, format: load.format, salvage: load.salvage, ..OpenRequest::default() })
     }
@@ -65,7 +66,8 @@ impl Order {
 impl<M: Machine> Seat<M> {
     pub(super) fn route(&self) -> Route<'_, M> {
         let Order { is_stand_in, is_scratch, .. } = self.order;
-        Route { volume: Arc::clone(&self.engine), cache: &self.cache.handle, is_stand_in, is_scratch }
+        let (cache, mirror) = (&self.cache.handle, self.mirror.as_ref().map(|it| &it.cache.handle));
+        Route { volume: Arc::clone(&self.engine), cache, mirror, is_stand_in, is_scratch }
     }
 }
 
@@ -148,7 +150,7 @@ impl<M: Machine> Control<M> {
                     .decide_load(pair, examined, &content, &verdict.view)
                     .map_err(|it| it.at(flash.name()))?;
                 if !verdict.load.format {
-                    (cache, volumes) = (verdict.found, content.volumes().unwrap_or_default().to_vec());
+                    (cache, volumes) = (verdict.found, content.volumes());
                 }
             }
         } else {
@@ -158,7 +160,7 @@ impl<M: Machine> Control<M> {
         let view = &*verdict.view;
         let listed: Vec<_> = volumes
             .into_iter()
-            .map(|(volume, note)| Listed { volume, is_stale: view.is_noted(note) })
+            .map(|Entry { volume, note, pairing }| Listed { volume, is_stale: view.is_noted(note), pairing })
             .collect();
         let case = AttachCase {
             name: &order.name,
@@ -241,12 +243,14 @@ impl<M: Machine> Control<M> {
         })
     }
 
-    /// The volumes that a running cache has on record and that are not attached, each with the ID of its note.
-    async fn listing(&self, cache: &Loaded<M>) -> Vec<(VolumeReport, Uuid)> {
+    /// The volumes that a running cache has on record and that are not attached.
+    pub(super) async fn listing(&self, cache: &Loaded<M>) -> Vec<Entry> {
         let listing = self.machine.keeper(&cache.handle, |keeper| async move {
-            let with_note =
-                |it: VolumeReport| keeper.recorded_note(&it.name, &it.disk).map(|note| (it, note));
-            keeper.absent_volumes().into_iter().filter_map(with_note).collect()
+            let entry = |volume: VolumeReport| {
+                let note = keeper.recorded_note(&volume.name, &volume.disk)?;
+                Some(Entry { pairing: keeper.standing(&volume.disk).pairing, volume, note })
+            };
+            keeper.absent_volumes().into_iter().filter_map(entry).collect()
         });
         listing.await
     }
@@ -270,7 +274,9 @@ impl<M: Machine> Control<M> {
             (pair.order.request(&load)?, found.filter(|_| !load.format).map(|it| it.epoch));
         // The load raises the epoch, after which nothing would tell an older image from the flash itself.
         let prepared = self.machine.records(move |records| {
-            records.update(|it| load.erases(it.record), |record| record.may_be_dirty = false)?;
+            records
+                .update(|it| load.erases(it.record), |it| (it.may_be_dirty, it.standby) = (false, None))?;
+            records.update(|it| load.erases_standby(it.record), |record| record.standby = None)?;
             records.update(|_| true, |record| record.cache_id = record.holder_for(found))
         });
         prepared.await?;
@@ -282,6 +288,7 @@ impl<M: Machine> Control<M> {
         let cache = Rc::new(Loaded { handle, shared, epoch, errors: Default::default() });
         flash.cache.replace(Some(Rc::clone(&cache)));
         cache.shared.set_wear_options(pair.order.cache_settings(CacheSettings::default())?.wear);
+        self.drop_outdated_halves(&cache).await;
         Ok(cache)
     }
 
@@ -298,11 +305,11 @@ impl<M: Machine> Control<M> {
         Ok(verdict)
     }
 
-    /// Attaches a disk to the running cache on `flash`. The disk's change stamp counts only if it `was_unattended`.
+    /// Attaches a disk to the running cache on `flash`, and to that on `second` if it can be the mirror. The disk's change stamp counts only if it `was_unattended`.
     pub(super) async fn attach(
         &self,
         order: Order,
-        flash: &Claim<M>,
+        (flash, second): (&Claim<M>, Option<&Claim<M>>),
         (disk, facts): (&Claim<M>, &DiskFacts),
         was_unattended: bool,
     ) -> Result<Seat<M>, Refusal> {
@@ -324,7 +331,14 @@ impl<M: Machine> Control<M> {
         if was_unattended && self.machine.resolve(&uuid.to_string()).is_some() {
             return Err(taken("uuid", &uuid.to_string()));
         }
+        let VolumeSettings { options, controls, .. } = overlay(VolumeSettings::default(), &order.options)?;
+        let other = match second {
+            Some(second) => OtherFlash::There(second.examine(None).await?.medium.identity),
+            None if controls.mirror.is_some() => OtherFlash::Away,
+            None => OtherFlash::Unwanted,
+        };
         let tenancy = Tenancy {
+            other,
             disk: facts.clone(),
             volume: Tenant { name: name.clone(), uuid },
             flash: flash.examine(None).await?.medium,
@@ -332,6 +346,7 @@ impl<M: Machine> Control<M> {
             epoch: cache.epoch,
             home: order.home.clone(),
         };
+        let (mirror, offer) = self.offer_mirror(&order, second, disk, &tenancy).await.unzip();
         self.machine.records(|records| records.introduce(tenancy)).await;
 
         let former = verdict.admitted.former_identity.clone().unwrap_or_else(|| identity.clone());
@@ -350,20 +365,35 @@ impl<M: Machine> Control<M> {
                 .and_then(|stamp| self.machine.comparable_stamp(&disk.handle, stamp, is_dirty)),
             ..facts.info()
         };
-        let VolumeSettings { options, controls, .. } = overlay(VolumeSettings::default(), &order.options)?;
         let accept_disk = verdict.uses().any(|it| matches!(it, Subject::Disk(_)));
         let abandons = verdict.uses().any(|it| matches!(it, Subject::Unreachable(_)));
         let handover = if abandons { Handover::AbandonDirty } else { Handover::KeepDirty };
         let (request, open) =
             (AttachRequest { name, uuid, options, accept_disk }, self.machine.opener(&disk.handle, facts));
-        let attached = self.machine.keeper(&cache.handle, move |keeper| async move {
+        let attach = move |keeper: Keeper<M::Platform>, channel: Option<_>| async move {
             let device = open()?;
             keeper.rename_disk(&former, &identity);
-            let attached = keeper.attach_with(device, info, request, handover).await;
-            Ok::<_, Refusal>(attached.inspect_err(|_| keeper.rename_disk(&identity, &former))?)
-        });
-        let engine = attached.await.map_err(|refusal| refusal.at(disk.name()))?;
-        engine.set_controls(controls);
+            let attached = match offer.zip(channel) {
+                Some(mirror) => keeper.attach_mirrored(device, info, request, handover, mirror).await,
+                None => keeper.attach_with(device, info, request, handover).await,
+            };
+            let engine = attached.inspect_err(|_| keeper.rename_disk(&identity, &former))?;
+            engine.set_controls(controls);
+            Ok::<_, Refusal>(engine)
+        };
+        let attached = match &mirror {
+            Some(mirror) => {
+                let attach = |keeper, channel| attach(keeper, Some(channel));
+                let attached = self.machine.keeper_with(&cache.handle, &mirror.cache.handle, attach).await;
+                mirror.has_channel.set(attached.is_ok());
+                attached.flatten()
+            }
+            None => self.machine.keeper(&cache.handle, |keeper| attach(keeper, None)).await,
+        };
+        if let (Err(_), Some(mirror)) = (&attached, &mirror) {
+            self.release_twin(&cache, mirror).await;
+        }
+        let engine = attached.map_err(|refusal| refusal.at(disk.name()))?;
         let supersedes = verdict.admitted.supersedes;
         if !supersedes.is_empty() {
             let retire = move |records: &mut Records| {
@@ -372,7 +402,7 @@ impl<M: Machine> Control<M> {
             // A record that stays can only cause a refusal.
             let _ = self.machine.records(retire).await;
         }
-        Ok(Seat { flash: flash.clone(), cache, engine, order })
+        Ok(Seat { flash: flash.clone(), cache, engine, order, mirror })
     }
 
     /// The UUID of a volume that its cache does not know. Only an identity that no other machine can have is fit to

@@ -43,6 +43,8 @@ pub(crate) struct Device<M: Machine> {
     pub(super) opening: Mutex<()>,
     /// Its tables are being built, and the memory that they take does not show yet.
     is_loading: Cell<bool>,
+    /// Why its cache has last refused to be a mirror.
+    pub(super) trouble: RefCell<Option<String>>,
 }
 
 /// Keeps a bdev claimed, and the cache on it loaded. After the last is dropped, both are given up.
@@ -208,6 +210,15 @@ impl<M: Machine> Control<M> {
         self.devices.borrow().iter().find(is_it).cloned()
     }
 
+    pub(super) fn running_flashes(self: &Rc<Self>) -> Vec<Claim<M>> {
+        let devices = self.devices.borrow();
+        devices
+            .iter()
+            .filter(|it| it.is_claimed() && it.loaded().is_some())
+            .map(|it| Claim::new(it, self))
+            .collect()
+    }
+
     /// Whether a volume, a cache or a call holds this bdev.
     pub(crate) fn holds(&self, bdev: &str) -> bool {
         self.device(bdev).is_some()
@@ -270,6 +281,7 @@ impl<M: Machine> Control<M> {
             cache: RefCell::default(),
             opening: Mutex::default(),
             is_loading: Cell::new(false),
+            trouble: RefCell::default(),
         });
         self.devices.borrow_mut().push(Rc::clone(&device));
         Ok(Claim::new(&device, self))

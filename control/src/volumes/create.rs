@@ -3,9 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use zcache_engine::{Mode, VolumeSettings};
+use zcache_engine::{Lead, Mode, VolumeSettings};
 
 use super::{Claim, Control, Order, Pair, Served, State, taken};
+use crate::identity::DiskFacts;
 use crate::machine::{Machine, Role};
 use crate::options::overlay;
 use crate::refusal::{Refusal, RefusalKind};
@@ -13,7 +14,9 @@ use crate::refusal::{Refusal, RefusalKind};
 impl<M: Machine> Control<M> {
     /// Loads the cache on the order's flash, or formats a blank one, and serves the order's disk through it.
     pub async fn create(self: &Rc<Self>, order: Order) -> Result<(), Refusal> {
-        let bdevs = [&order.flash, &order.disk].map(|it| self.machine.resolve(it).unwrap_or_default());
+        let order = order.with_named_mirror();
+        let named = [&order.flash, &order.disk].into_iter().chain(order.second.as_ref().map(|it| &it.flash));
+        let bdevs: Vec<_> = named.filter_map(|it| self.machine.resolve(it)).collect();
         self.call(&bdevs, async |this| this.serve(order).await).await
     }
 
@@ -32,8 +35,13 @@ impl<M: Machine> Control<M> {
     }
 
     async fn claim_and_serve(self: &Rc<Self>, order: Order) -> Result<(), Refusal> {
-        let flash = self.claim(Role::Flash, &order.flash).await?;
-        if self.machine.resolve(&order.disk).as_ref() == Some(&flash.bdev) {
+        let flash = match self.claim(Role::Flash, &order.flash).await {
+            Err(refusal) if order.second.is_none() => return Err(refusal),
+            claimed => claimed,
+        };
+        if let Some(flash) =
+            flash.iter().find(|it| self.machine.resolve(&order.disk).as_ref() == Some(&it.bdev))
+        {
             let cause = "it is the cache_bdev too; the flash and the disk must not be the same bdev";
             return Err(RefusalKind::SameDevice.because(cause).at(Role::Disk.name(&flash.bdev)));
         }
@@ -43,13 +51,15 @@ impl<M: Machine> Control<M> {
             return Err(RefusalKind::Busy.because(cause).at(disk.name()));
         }
         disk.user.replace(Some(order.name.clone()));
-        self.attach_and_publish(order, &flash, &disk).await.inspect_err(|_| drop(disk.user.take()))
+        self.attach_and_publish(order, flash.as_ref().map_err(Refusal::clone), &disk)
+            .await
+            .inspect_err(|_| drop(disk.user.take()))
     }
 
     async fn attach_and_publish(
         self: &Rc<Self>,
         mut order: Order,
-        flash: &Claim<M>,
+        flash: Result<&Claim<M>, Refusal>,
         disk: &Claim<M>,
     ) -> Result<(), Refusal> {
         if order.is_stand_in {
@@ -63,15 +73,14 @@ impl<M: Machine> Control<M> {
         let facts = self.examine_disk(disk, &order).await?;
         let settings = overlay(VolumeSettings::default(), &order.options)?;
         let volume_bytes = self.machine.check_memory(&settings.options, None).await?;
-        self.check_newcomer(&order, flash, &settings.controls, facts.size_bytes).await?;
-        let (flash_of, disk_of) = (Some(flash), Some((disk, &facts)));
-        let pair =
-            Pair { order: &order, flash: flash_of, disk: disk_of, is_moving: false, is_thorough: false };
-        self.open(flash, &pair, volume_bytes).await?;
+        if let Ok(flash) = flash {
+            self.check_newcomer(&order, flash, &settings.controls, facts.size_bytes).await?;
+        }
+        let (flash, second) = self.open_flashes(&order, flash, (disk, &facts), volume_bytes).await?;
         self.check_running()?;
 
         let (name, rank) = (order.name.clone(), order.rank.unwrap_or_else(|| self.next_rank()));
-        let seat = self.attach(order, flash, (disk, &facts), true).await?;
+        let seat = self.attach_either(order, (flash, second.as_ref()), (disk, &facts), true).await?;
         let volume = Rc::new(Served {
             name,
             rank,
@@ -85,6 +94,7 @@ impl<M: Machine> Control<M> {
             changing: Default::default(),
             disk_errors: Default::default(),
             checksum_errors: Default::default(),
+            retry: Default::default(),
         });
         if let Err(refusal) = self.publish(&volume) {
             self.release(&volume).await;
@@ -97,7 +107,42 @@ impl<M: Machine> Control<M> {
         self.machine.outages(|outages| outages.take_lost(&volume.name));
         self.spawn(async |this| this.live(volume).await);
         self.keep_watch();
+        self.tidy_up();
         Ok(())
+    }
+
+    /// Loads the caches of the order's flash and of its mirror. A volume that has had both can do without either.
+    async fn open_flashes<'a>(
+        self: &Rc<Self>,
+        order: &Order,
+        flash: Result<&'a Claim<M>, Refusal>,
+        disk: (&Claim<M>, &DiskFacts),
+        volume_bytes: u64,
+    ) -> Result<(Result<&'a Claim<M>, Refusal>, Option<Claim<M>>), Refusal> {
+        let has_pairing = async |flash: &Claim<M>| {
+            self.standing(flash, order, disk.1).await.is_some_and(|it| it.pairing.is_some())
+        };
+        let second = match self.open_second(order, disk).await {
+            Ok(second) => second,
+            Err(_) if order.is_of_file() => None,
+            Err(refusal) if refusal.kind != RefusalKind::Parameter && has_pairing(flash.clone()?).await => {
+                None
+            }
+            Err(refusal) => return Err(refusal),
+        };
+        if let Some(mirror) = &second
+            && (has_pairing(mirror).await || self.lead(order, (None, mirror), disk.1).await? == Lead::Mirror)
+        {
+            let opened = async { self.open_for_any_disk(flash.clone()?, order).await.and(flash) };
+            return match opened.await {
+                // These say nothing against the flash, which keeps its lead.
+                Err(refusal) if refusal.kind.is_about_the_call() => Err(refusal),
+                opened => Ok((opened, second)),
+            };
+        }
+        let flash = flash?;
+        let pair = Pair { order, flash: Some(flash), disk: Some(disk), is_moving: false, is_thorough: false };
+        self.open(flash, &pair, volume_bytes).await.map(|_| (Ok(flash), second))
     }
 
     /// Registers the volume's bdev, with its limits.

@@ -3,11 +3,12 @@
 //! Only a delete removes it from its cache. Otherwise it stays on record there, and its dirty data stays on the flash.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use futures_channel::oneshot;
 use zcache_engine::{CleanError, Mode, VolumeOptions};
 
-use super::{Control, Ending, Served, State};
+use super::{Control, Ending, Seat, Served, State};
 use crate::fault::{Fault, FaultKind};
 use crate::machine::{Gate, Machine};
 use crate::records::Records;
@@ -33,7 +34,7 @@ impl<M: Machine> Control<M> {
             Err(_) if force && self.machine.outages(|it| it.take_lost(name)).is_some() => return Ok(()),
             found => found?,
         };
-        let bdevs = [volume.flash().bdev.clone(), volume.disk.bdev.clone()];
+        let bdevs = volume.bdevs();
         self.call(&bdevs, async move |this| this.detach(volume, force, || false).await).await
     }
 
@@ -130,9 +131,12 @@ impl<M: Machine> Control<M> {
         let is_due = || volume.ending.borrow().is_some() || is_lost() || !machine.is_published(front);
         let mut known_bytes = volume.facts.size_bytes;
         let reply = loop {
-            self.until(|| volume.state.get() != State::Switching && (is_due() || size_bytes() > known_bytes))
-                .await;
-            if !is_due() {
+            let has_work = || is_due() || size_bytes() > known_bytes || self.must_regroup(&volume);
+            self.until(|| volume.state.get() != State::Switching && has_work()).await;
+            if !is_due() && self.must_regroup(&volume) {
+                self.regroup_by_itself(Rc::clone(&volume));
+                continue;
+            } else if !is_due() {
                 known_bytes = size_bytes();
                 volume.engine().grow(known_bytes);
                 machine.resize(front, volume.engine().size_bytes()).await;
@@ -173,10 +177,12 @@ impl<M: Machine> Control<M> {
         self.ring();
 
         // The end of the bdev lets a shutdown go on, so it comes after the cache has closed.
-        let (front, bdevs) = (Rc::clone(front), [volume.flash().bdev.clone(), volume.disk.bdev.clone()]);
+        let (front, bdevs) = (Rc::clone(front), volume.bdevs());
         self.until(|| Rc::strong_count(&volume) == 1).await;
         drop(volume);
-        let is_used = |bdev: &String| self.volumes.borrow().iter().any(|it| it.flash().bdev == *bdev);
+        let is_used = |bdev: &String| {
+            self.volumes.borrow().iter().any(|it| it.flashes().iter().any(|it| it.bdev == *bdev))
+        };
         // A device that is gone must be given up too.
         let is_held = |bdev: &String| self.devices.borrow().iter().any(|it| it.bdev == *bdev);
         let is_going =
@@ -198,18 +204,33 @@ impl<M: Machine> Control<M> {
 
     /// Detaches the disk, and records its change stamp for the next attach.
     pub(super) async fn release(&self, volume: &Served<M>) {
-        let is_attached = volume.with_keeper(|keeper, engine| async move {
+        let seat = volume.seat();
+        if self.leave_seat(&seat).await
+            && let Some(stamp) = self.machine.stamp(&volume.disk.handle).await
+        {
+            let twin = seat.mirror.as_ref().map(|mirror| (&mirror.cache, &mirror.twin));
+            for (cache, half) in [(&seat.cache, &seat.engine)].into_iter().chain(twin) {
+                let half = Arc::clone(half);
+                self.machine
+                    .keeper(&cache.handle, move |keeper| async move { keeper.record_stamp(&half, stamp) })
+                    .await;
+            }
+        }
+    }
+
+    /// Releases a volume from its cache and from its mirror. Returns whether it was still attached.
+    pub(super) async fn leave_seat(&self, seat: &Seat<M>) -> bool {
+        let engine = Arc::clone(&seat.engine);
+        let release = self.machine.keeper(&seat.cache.handle, |keeper| async move {
             let is_attached = keeper.absent_volumes().iter().all(|it| it.name != engine.name());
             keeper.release(&engine).await;
             is_attached
         });
-        if is_attached.await
-            && let Some(stamp) = self.machine.stamp(&volume.disk.handle).await
-        {
-            volume
-                .with_keeper(move |keeper, engine| async move { keeper.record_stamp(&engine, stamp) })
-                .await;
+        let was_attached = release.await;
+        if let Some(mirror) = &seat.mirror {
+            self.release_twin(&seat.cache, mirror).await;
         }
+        was_attached
     }
 
     async fn remove(&self, volume: &Served<M>, force: bool) -> Result<(), Refusal> {
@@ -220,6 +241,14 @@ impl<M: Machine> Control<M> {
         let removed =
             volume.with_keeper(move |keeper, engine| async move { keeper.remove(&engine, force).await });
         removed.await.map_err(|cause| not_cleaned(&cause, true))?;
+        if let Seat { cache, mirror: Some(mirror), .. } = &*volume.seat() {
+            self.release_twin(cache, mirror).await;
+            let name = volume.name.clone();
+            self.machine
+                .keeper(&mirror.cache.handle, |keeper| async move { keeper.forget(&name).await })
+                .await;
+            self.note_detached(mirror.cache.shared.id(), volume.name.clone()).await;
+        }
         self.note_detached(volume.cache().id(), volume.name.clone()).await;
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use zcache_engine::{BLOCK_BYTES, VolumeReport};
+use zcache_engine::{BLOCK_BYTES, MirrorState, VolumeReport};
 use zcache_text::size;
 
 use super::{Claim, Control, STALL, Served};
@@ -56,9 +56,12 @@ impl<M: Machine> Control<M> {
     }
 
     fn log_changes(&self, mut faults: Vec<Fault>) {
-        use FaultKind::{Degraded, DiskStalled, FlashStalled, OutOfResources, StateFolder};
+        use FaultKind::{Degraded, DiskStalled, FlashStalled, OutOfResources, StateFolder, Unmirrored};
         faults.retain(|it| {
-            matches!(it.kind, Degraded | DiskStalled | FlashStalled | OutOfResources | StateFolder)
+            matches!(
+                it.kind,
+                Degraded | DiskStalled | FlashStalled | OutOfResources | StateFolder | Unmirrored
+            )
         });
         let before = self.health.logged.replace(faults.clone());
         let is_in = |list: &[Fault], it: &Fault| {
@@ -115,6 +118,16 @@ impl<M: Machine> Control<M> {
                 }
             }
         }
+        if volume.engine().is_unmirrored() {
+            let cause = match (volume.mirror(), volume.retry.cause.borrow().clone()) {
+                (Some(mirror), _) if volume.engine().mirror_state() == Some(MirrorState::Filling) => {
+                    format!("its dirty data is being copied to '{}'", mirror.bdev)
+                }
+                (None, Some(cause)) => cause,
+                _ => "its other flash is missing, or cannot be used".to_owned(),
+            };
+            add(FaultKind::Unmirrored, &flash, format!("this is its only flash: {cause}"));
+        }
         if let Some(cause) = machine.shortage(&volume.front) {
             add(FaultKind::OutOfResources, &volume.disk, cause);
         }
@@ -161,10 +174,10 @@ impl<M: Machine> Control<M> {
         faults
     }
 
-    /// The flashes that volumes are served from.
+    /// The flashes that volumes are served from, or mirrored on.
     pub(crate) fn flashes(&self) -> Vec<Claim<M>> {
         let mut flashes = Vec::new();
-        for flash in self.volumes.borrow().iter().map(|volume| volume.flash()) {
+        for flash in self.volumes.borrow().iter().flat_map(|volume| volume.flashes()) {
             if !flashes.contains(&flash) {
                 flashes.push(flash);
             }

@@ -11,7 +11,9 @@ mod claims;
 mod create;
 mod end;
 mod health;
+mod mirror;
 mod recent_errors;
+mod regroup;
 mod relocate;
 mod settings;
 mod shares;
@@ -32,7 +34,10 @@ pub(crate) use self::attach::Pair;
 pub(crate) use self::claims::Claim;
 use self::claims::{Device, Loaded};
 pub(crate) use self::health::{absent_dirty, no_answer};
+use self::mirror::Mirror;
+pub(crate) use self::mirror::{Second, dispute};
 use self::recent_errors::RecentErrors;
+use self::regroup::Retry;
 pub(crate) use self::settings::Source;
 pub(crate) use self::shares::Claimant;
 pub(crate) use self::waiting::STALL;
@@ -72,6 +77,14 @@ pub struct Order {
     pub(crate) home: Option<Home>,
     /// The volume's place in every list; by default the last.
     pub(crate) rank: Option<u64>,
+    /// The flash of its mirror, unless that is missing.
+    pub(crate) second: Option<Second>,
+}
+
+impl Order {
+    fn is_of_file(&self) -> bool {
+        self.rank.is_some()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +116,7 @@ struct Seat<M: Machine> {
     engine: Arc<zcache_engine::Volume>,
     /// The order that it was attached by.
     order: Order,
+    mirror: Option<Mirror<M>>,
 }
 
 /// A volume that is served.
@@ -121,6 +135,7 @@ pub struct Served<M: Machine> {
     changing: Mutex<()>,
     disk_errors: RecentErrors,
     checksum_errors: RecentErrors,
+    retry: Retry,
 }
 
 impl<M: Machine> Served<M> {
@@ -155,6 +170,19 @@ impl<M: Machine> Served<M> {
 
     pub(crate) fn flash(&self) -> Claim<M> {
         self.seat().flash.clone()
+    }
+
+    pub(crate) fn mirror(&self) -> Option<Claim<M>> {
+        self.seat().mirror.as_ref().map(|mirror| mirror.flash.clone())
+    }
+
+    /// Its flash, and its mirror's.
+    pub(crate) fn flashes(&self) -> Vec<Claim<M>> {
+        [self.flash()].into_iter().chain(self.mirror()).collect()
+    }
+
+    fn bdevs(&self) -> Vec<String> {
+        self.flashes().iter().chain([&self.disk]).map(|device| device.bdev.clone()).collect()
     }
 
     pub(crate) fn disk(&self) -> &Claim<M> {
@@ -273,7 +301,7 @@ impl<M: Machine> Control<M> {
         self.check_staying(volume)?;
         if volume.is_moving() {
             Err(RefusalKind::Moving.because(format_args!(
-                "volume '{}' is moving off '{}'; try again once that is done",
+                "volume '{}' is moving off '{}' or changing its mirror; try again once that is done",
                 volume.name,
                 volume.flash().bdev
             )))

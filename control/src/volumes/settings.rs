@@ -4,9 +4,9 @@ use std::rc::Rc;
 
 use zcache_engine::Mode;
 
-use super::{Claimant, Control, Served};
+use super::{Claimant, Control, Served, mirror};
 use crate::machine::Machine;
-use crate::options::{Options, overlay};
+use crate::options::{Options, fields, overlay};
 use crate::planted::Bug;
 use crate::refusal::{Refusal, RefusalKind};
 use crate::rules::check_storage;
@@ -22,8 +22,29 @@ impl<M: Machine> Control<M> {
     /// Gives a volume and its cache the values of `changes`, which must be of options that can change.
     pub async fn set_options(self: &Rc<Self>, name: &str, changes: Options) -> Result<(), Refusal> {
         let volume = self.find(name)?;
-        let bdevs = [volume.flash().bdev.clone(), volume.disk.bdev.clone()];
-        self.call(&bdevs, async move |this| this.change_options(&volume, &changes, Source::Call).await).await
+        let mirror = changes.get(mirror::OPTION).and_then(|name| self.machine.resolve(name.as_str()?));
+        let bdevs = [volume.bdevs(), Vec::from_iter(mirror)].concat();
+        self.call(&bdevs, async move |this| {
+            this.change_mirror(&volume, &changes).await?;
+            this.change_options(&volume, &changes, Source::Call).await
+        })
+        .await
+    }
+
+    /// Gives a volume the mirror that a call names, if that is another than it has.
+    async fn change_mirror(self: &Rc<Self>, volume: &Served<M>, changes: &Options) -> Result<(), Refusal> {
+        let (before, mut order) = (volume.settings(), volume.present_order());
+        if overlay(before.clone(), changes)?.controls.mirror == before.controls.mirror {
+            return Ok(());
+        } else if order.is_of_file() {
+            let rule = format!(
+                "mirror: volume '{}' is in the config file; change it there, and reload",
+                volume.name
+            );
+            return Err(RefusalKind::Parameter.because(rule));
+        }
+        order.options.extend(fields(&volume.cache().settings()).into_iter().chain(changes.clone()));
+        self.set_mirror(volume, order.with_named_mirror().second).await
     }
 
     pub(crate) async fn change_options(
@@ -43,8 +64,10 @@ impl<M: Machine> Control<M> {
             return Err(RefusalKind::Parameter.because(rule));
         }
         if !Bug::SetAnyMode.is_planted() {
-            let flash = seat.flash.examine(None).await?.medium.storage;
-            check_storage(flash, volume.facts.medium.storage, mode, seat.order.is_scratch)?;
+            for flash in volume.flashes() {
+                let flash = flash.examine(None).await?.medium.storage;
+                check_storage(flash, volume.facts.medium.storage, mode, seat.order.is_scratch)?;
+            }
         }
         overlay(seat.cache.shared.settings().wear, changes)?;
         self.machine.check_memory(&after.options, Some(&before.options)).await?;
@@ -78,7 +101,8 @@ impl<M: Machine> Control<M> {
     /// Logs a warning if the volume writes back but its flash or disk cannot flush.
     pub(super) fn warn_of_power_loss(&self, volume: &Served<M>) {
         let (name, mode) = (&volume.name, volume.settings().options.mode);
-        for (role, device) in [("flash", &volume.flash()), ("disk", &volume.disk)] {
+        for (role, device) in volume.flashes().iter().map(|it| ("flash", it)).chain([("disk", &volume.disk)])
+        {
             if mode.writes_back() && device.examined.borrow().as_ref().is_some_and(|it| !it.can_flush) {
                 log::warn!(
                     "volume '{name}' is {mode}, but its {role} '{}' cannot flush: writes survive a killed target, \

@@ -30,7 +30,10 @@ impl<M: Machine> Control<M> {
         let serves =
             |it: &Rc<Served<M>>| it.state.get() == State::Serving && !it.is_leaving() && !it.is_moving();
         let is_settled = |device: &Rc<Device<M>>| {
-            self.volumes.borrow().iter().any(|it| it.disk.is(device) || it.flash().is(device))
+            self.volumes
+                .borrow()
+                .iter()
+                .any(|it| it.disk.is(device) || it.flashes().iter().any(|it| it.is(device)))
         };
         self.until(|| {
             self.reserved.borrow().is_empty()
@@ -70,7 +73,7 @@ impl<M: Machine> Control<M> {
         }
         let is_stalled = |bdev: &str| self.waited(bdev) >= STALL;
         let is_over = || {
-            self.volumes.borrow().iter().all(|it| is_stalled(&it.disk.bdev) || is_stalled(&it.flash().bdev))
+            self.volumes.borrow().iter().all(|it| it.bdevs().iter().any(|bdev| is_stalled(bdev)))
                 && self.devices.borrow().iter().all(|it| it.is_claimed() || is_stalled(&it.bdev))
                 && Rc::strong_count(&securing) == 1
         };

@@ -127,7 +127,7 @@ impl<P: Platform> Compactor<P> {
         let (context, platform) = (&self.context, &self.context.platform);
         let summaries =
             SummaryReader::new(&context.cache, context.flash(), platform.allocate(SUMMARY_READER_BYTES)?);
-        let io = context.volume_io(&self.attached.disk)?;
+        let io = self.attached.io(context)?;
         let allocate = |blocks: usize| platform.allocate(blocks * BLOCK_BYTES);
         let buffer = allocate(wanted_blocks).or_else(|| allocate(STEP_BLOCKS))?;
         Some(Tools { io, summaries, buffer, wanted_blocks })
@@ -190,6 +190,7 @@ impl<P: Platform> Compactor<P> {
                 return Some(busy);
             }
             copies::read(&self.context, &mut copies, &mut tools.buffer, record_blocks).await;
+            copies::complete_from_mirror(self.attached.pair_io.get(), &mut copies, &mut tools.buffer).await;
             if cache.is_failed() || copies.iter().any(|copy| !copy.is_sound) {
                 return None;
             }
@@ -203,7 +204,7 @@ impl<P: Platform> Compactor<P> {
                 copies[at].info
             };
             let keys = copies.iter().map(|copy| copy.key);
-            tools.io.append_dirty(&claims[..], keys, store, Grouping::Compacted).await.then_some(())?;
+            tools.io.append_here(&claims[..], keys, store, Grouping::Compacted).await.then_some(())?;
             self.attached.disk.counters.compacted_blocks.add(copies.len() as u64);
         }
     }

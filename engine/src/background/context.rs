@@ -10,7 +10,7 @@ use crate::basics::task::NEVER;
 use crate::device::flash::Flash;
 use crate::device::platform::{DeviceError, Platform};
 use crate::policy::budget::LastDay;
-use crate::staging::{CacheChannel, VolumeIo};
+use crate::staging::CacheChannel;
 use crate::tables::cache::Cache;
 use crate::tables::claims::{BlockSet, Claim};
 use crate::tables::disk::Disk;
@@ -162,15 +162,15 @@ impl<P: Platform> Context<P> {
         self.parking.until(|| (group.0.get() == 0).then_some(())).await;
     }
 
-    /// A handle for the keeper's own I/O on a volume. `None` if its cache channel cannot be allocated.
-    pub fn volume_io(&self, disk: &Disk<P::Device>) -> Option<VolumeIo<P>> {
+    /// The cache channel for the keeper's own writes. `None` if it cannot be allocated.
+    pub fn channel(&self) -> Option<Rc<CacheChannel<P>>> {
         if self.channel.get().is_none() {
             let (cache, platform) = (Arc::clone(&self.cache), Rc::clone(&self.platform));
             let channel = CacheChannel::sharing(cache, platform, Rc::clone(&self.device)).ok()?;
             channel.save_a_batch_for_kept_data();
             let _ = self.channel.set(channel);
         }
-        Some(VolumeIo::new(Rc::clone(self.channel.get()?), Arc::clone(&disk.volume), Rc::clone(&disk.device)))
+        self.channel.get().cloned()
     }
 
     pub async fn close_channel(&self) {

@@ -1,13 +1,12 @@
 //! Claims copies and reads them from the flash, for the cleaner and for the tasks that move them.
 
-use std::sync::atomic::Ordering::Acquire;
-
 use super::context::Context;
 use crate::basics::address::{BLOCK_BYTES, Key, Place, block_bytes};
 use crate::basics::cpu::crc32c;
 use crate::basics::memory::Buffer;
-use crate::device::format::record::{CopyInfo, CopyKind};
-use crate::device::platform::Platform;
+use crate::device::flash::Flash;
+use crate::device::format::record::CopyInfo;
+use crate::device::platform::{Device, Platform};
 use crate::staging::VolumeIo;
 use crate::tables::cache::{Cache, Copies};
 use crate::tables::claims::Claim;
@@ -39,9 +38,7 @@ impl<'a> ClaimedCopy<'a> {
     pub fn claim(cache: &'a Cache, key: Key, place: Place, dirty: bool) -> Result<Self, Passed> {
         let (claim, location) = (cache.try_claim(key).ok_or(Passed::Busy)?, Location::Flash { place, dirty });
         cache.index.get(key).filter(|entry| entry.location == location).ok_or(Passed::Outdated)?;
-        let kind = if cache.is_partial(location) { CopyKind::Partial } else { CopyKind::Plain };
-        let info = CopyInfo { checksum: cache.checksum(place.block).load(Acquire), kind };
-        Ok(Self { key, place, info, claim, is_sound: true })
+        Ok(Self { key, place, info: cache.copy_info(place, dirty), claim, is_sound: true })
     }
 
     /// Drops a clean copy of an attached volume. Returns false if its zone has been evicted since it was claimed.
@@ -60,7 +57,18 @@ pub(super) async fn read<P: Platform>(
     buffer: &mut Buffer,
     longest: usize,
 ) -> u64 {
-    let (flash, verifies, mut wrong_checksums) = (context.flash(), context.cache.options.verify_checksums, 0);
+    read_from(&context.cache, context.flash(), copies, buffer, longest).await
+}
+
+/// The same from any cache.
+pub(super) async fn read_from<D: Device>(
+    cache: &Cache,
+    flash: Flash<'_, D>,
+    copies: &mut [ClaimedCopy<'_>],
+    buffer: &mut Buffer,
+    longest: usize,
+) -> u64 {
+    let (verifies, mut wrong_checksums) = (cache.options.verify_checksums, 0);
     let extents =
         copies.chunk_by_mut(|a, b| a.place.plus(1) == b.place).flat_map(|extent| extent.chunks_mut(longest));
     let start = |extent: &[ClaimedCopy<'_>], buffer: &mut Buffer| {
@@ -78,6 +86,24 @@ pub(super) async fn read<P: Platform>(
     }
     buffer.reclaim();
     wrong_checksums
+}
+
+/// Takes those of some dirty copies that could not be read from the volume's mirror instead, if it has one.
+pub(super) async fn complete_from_mirror<P: Platform>(
+    io: Option<&VolumeIo<P>>,
+    copies: &mut [ClaimedCopy<'_>],
+    buffer: &mut Buffer,
+) {
+    let Some(io) = io else { return };
+    for (at, copy) in copies.iter_mut().enumerate().filter(|(_, copy)| !copy.is_sound) {
+        if let Some(mirrored) =
+            io.read_mirrored(&copy.claim, copy.key).await.filter(|it| it.info == copy.info)
+        {
+            buffer.get_mut(block_bytes(at, 1)).copy_from_slice(mirrored.bytes());
+            copy.is_sound = true;
+            io.disk.counters.repaired_blocks.add(1);
+        }
+    }
 }
 
 /// Replaces the sound ones of some clean copies, which `buffer` holds, by fills of `class`.

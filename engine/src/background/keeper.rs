@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::mirror::Mirror;
 use super::parts::Parts;
 use super::roster::Departure;
 use super::volumes::{AttachRequest, Handover};
 use crate::basics::options::VolumeOptions;
 use crate::basics::stats::{SizingPoint, ZoneStats};
 use crate::device::error::{AttachError, CleanError, HandoverError, OpenError};
+use crate::device::pairing::Standing;
 use crate::device::platform::{DiskInfo, Extent, FlashInfo, Platform};
 use crate::recovery::{OpenRequest, VolumeReport, volume_report};
+use crate::staging::CacheChannel;
 use crate::tables::cache::Cache;
 use crate::tables::volume::Volume;
 
@@ -147,7 +150,33 @@ impl<P: Platform> Keeper<P> {
         request: AttachRequest,
         handover: Handover,
     ) -> Result<Arc<Volume>, HandoverError> {
-        self.0.volumes.attach(disk, info, request, handover).await
+        self.0.volumes.attach(disk, info, request, handover, None).await
+    }
+
+    /// What the cache has of a disk.
+    pub fn standing(&self, identity: &str) -> Standing {
+        let found = self.0.roster.catalog().iter().find(|(_, it)| it.identity == identity).map(|(id, _)| id);
+        self.0.roster.standing(found)
+    }
+
+    /// Offers this cache as the mirror of a volume that another cache is about to attach. It sends the disk nothing.
+    pub fn open_mirror(&self, disk: P::Device, info: &DiskInfo, name: &str) -> Result<Mirror, AttachError> {
+        self.0.volumes.open_twin(disk, info, name)
+    }
+
+    /// Like [`Self::attach_with`], and keeps a second copy of the volume's dirty blocks in another cache. `channel`
+    /// is this thread's to that cache. It must be polled, and stay open, until the volume is released or removed.
+    ///
+    /// [`Volume::mirror_state`] tells when either flash is lost. The volume then goes on, and should be attached anew.
+    pub async fn attach_mirrored(
+        &self,
+        disk: P::Device,
+        info: DiskInfo,
+        request: AttachRequest,
+        handover: Handover,
+        (mirror, channel): (Mirror, Rc<CacheChannel<P>>),
+    ) -> Result<Arc<Volume>, HandoverError> {
+        self.0.volumes.attach(disk, info, request, handover, Some((mirror, channel))).await
     }
 
     /// Like [`Volume::set_options`], and then waits until the write buffer is written out and matches the

@@ -68,7 +68,8 @@ impl<P: Platform> Parts<P> {
         request: &OpenRequest,
         starts: Option<recovery::ZoneStarts>,
     ) -> Result<Self, OpenError> {
-        let loaded = recovery::load(&platform, &flash, info, request, starts).await?;
+        let mut loaded = recovery::load(&platform, &flash, info, request, starts).await?;
+        loaded.defer_to_partners();
         loaded.findings.notes.iter().for_each(|note| log::warn!("{note}"));
         let allocate = |bytes| platform.allocate(bytes).ok_or(OpenError::Buffers);
         let journal_buffer = allocate(JOURNAL_BUFFER_BYTES)?;

@@ -96,7 +96,7 @@ impl<P: Platform> Prefetcher<P> {
         let session = Session {
             predictor: predictor(options, geometry.capacity_blocks(), share_blocks)?,
             volume: self.attached.volume(),
-            io: self.context.volume_io(&self.attached.disk)?,
+            io: self.attached.io(&self.context)?,
             judge: Judge::default(),
             pending: VecDeque::new(),
             give_up_ns: 0,

@@ -73,4 +73,7 @@ pub(crate) struct VolumeCounters {
     pub trimmed_blocks: Counter,
     pub warmed_blocks: Counter,
     pub warm_failed_blocks: Counter,
+    pub repaired_blocks: Counter,
+    pub verified_dirty_blocks: Counter,
+    pub verify_unrepaired_blocks: Counter,
 }

@@ -43,15 +43,48 @@ pub enum Bug {
     TearOverPartialCopy,
 }
 
+/// The same for a volume with a mirror.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::VariantArray)]
+#[non_exhaustive]
+pub enum MirrorBug {
+    /// A write to the disk leaves the block's copy on the mirror.
+    KeepMirroredCopy,
+    /// A write goes to the disk without waiting for the mirror to record that the cleaner dropped its copy there.
+    ReviveMirroredCopy,
+    /// FLUSH and FUA skip the mirror.
+    DropMirrorFlush,
+    /// An attach does not settle the writes that a crash has left on only one flash.
+    LeaveFlashesUnequal,
+    /// A flash that has lost its partner goes on without recording that.
+    GoOnUnrecorded,
+}
+
 #[cfg(feature = "planted-bugs")]
 thread_local! {
     static PLANTED: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) };
+    static PLANTED_IN_MIRROR: std::cell::Cell<Option<MirrorBug>> = const { std::cell::Cell::new(None) };
 }
 
 /// Plants `bug` in every engine that runs on this thread.
 #[cfg(feature = "planted-bugs")]
 pub fn plant(bug: Option<Bug>) {
     PLANTED.set(bug);
+}
+
+/// The same for a bug of mirrors.
+#[cfg(feature = "planted-bugs")]
+pub fn plant_in_mirror(bug: Option<MirrorBug>) {
+    PLANTED_IN_MIRROR.set(bug);
+}
+
+impl MirrorBug {
+    #[inline(always)]
+    pub(crate) fn is_planted(self) -> bool {
+        #[cfg(feature = "planted-bugs")]
+        return PLANTED_IN_MIRROR.get() == Some(self);
+        #[cfg(not(feature = "planted-bugs"))]
+        false
+    }
 }
 
 impl Bug {

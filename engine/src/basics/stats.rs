@@ -162,6 +162,23 @@ pub struct ShareStats {
     pub trimmed_blocks: u64,
 }
 
+/// How a volume's second copy of its dirty data is.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct MirrorStats {
+    /// Whether both of its flashes have all of its dirty data.
+    pub mirrored: bool,
+    /// Its blocks on the mirror.
+    pub mirrored_blocks: u64,
+    /// Dirty blocks that were unreadable or damaged on one flash, and were restored from the other.
+    pub repaired_blocks: u64,
+    /// Dirty blocks of which a verify has read both copies.
+    pub verified_dirty_blocks: u64,
+    /// Those of them that it could not restore.
+    pub verify_unrepaired_blocks: u64,
+}
+
 /// The hit ratio that a cache would have at some size.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

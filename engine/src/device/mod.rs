@@ -4,5 +4,6 @@ pub(crate) mod error;
 pub(crate) mod flash;
 pub(crate) mod format;
 pub(crate) mod geometry;
+pub(crate) mod pairing;
 pub(crate) mod platform;
 pub(crate) mod retries;

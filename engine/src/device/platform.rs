@@ -57,6 +57,20 @@ pub trait Platform: 'static {
         Box::pin(async { Ok(()) })
     }
 
+    /// Looks up which mirror that record allows to take the disk over. [`Self::write_holder`] must clear that when it
+    /// names another cache.
+    fn read_standby(&self, _disk: &str) -> Stored<Option<Standby>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Like [`Self::write_holder`], and replaces the standby in the same step. Without it no volume is mirrored.
+    fn write_standby(&self, disk: &str, holder: Holder, standby: Option<Standby>) -> Stored<()> {
+        match standby {
+            Some(_) => Box::pin(async { Err("this platform keeps no record of mirrors".to_owned()) }),
+            None => self.write_holder(disk, holder),
+        }
+    }
+
     /// Runs `work` on a thread that serves no I/O, beside this one. A load uses such threads to fill the index.
     /// The platform may drop it instead, and the load is then slower.
     fn spawn_thread(&self, _work: Box<dyn FnOnce() + Send>) {}
@@ -82,6 +96,23 @@ pub struct Holder {
     pub cache_id: u64,
     /// Whether that cache may have data that the disk lacks.
     pub may_be_dirty: bool,
+}
+
+/// The mirror that has all of the dirty data of a disk's holder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Standby {
+    /// The mirror cache's identity.
+    pub cache_id: u64,
+    /// An image of its flash with a lower [`crate::Pairing::epoch`] is out of date.
+    pub epoch: u64,
+}
+
+impl Standby {
+    /// That cache, from this epoch on.
+    pub const fn new(cache_id: u64, epoch: u64) -> Self {
+        Self { cache_id, epoch }
+    }
 }
 
 /// The memory of a host's request, which may be scattered.

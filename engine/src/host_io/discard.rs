@@ -28,7 +28,6 @@ const SHARED_STEP_BYTES: u64 = 4 << 20;
 const SHARED_PERIOD_NS: u64 = 80_000_000;
 /// How long the disk counts as having other work, after some was seen.
 const SHARING_NS: u64 = 1_000_000_000;
-const RETRY_NS: u64 = 50_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Discard {
@@ -126,15 +125,7 @@ impl<P: Platform> VolumeChannel<P> {
         let (channel, count) = (&self.io.channel, extent.bytes / BLOCK_BYTES_U64);
         debug_assert!(extent.bytes.is_multiple_of(BLOCK_BYTES_U64), "a wide claim covers whole blocks");
         let blocks = first.block()..first.block() + count;
-        let mut claim = loop {
-            match self.volume().tables.claims.try_wide(blocks.clone()) {
-                Some(claim) => break claim,
-                None => channel.sleep_until(channel.now_ns() + RETRY_NS).await,
-            }
-        };
-        while !claim.is_exclusive() {
-            channel.sleep_until(channel.now_ns() + RETRY_NS).await;
-        }
+        let claim = self.io.claim_wide(blocks.clone()).await;
         if kind != Discard::Forget {
             self.io.prepare_change(extent, |_, _zeroes| {}).await?;
         }

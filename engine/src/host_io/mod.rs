@@ -6,6 +6,7 @@ mod buffered;
 mod cutoff;
 mod discard;
 mod fill;
+mod flush;
 mod hit;
 mod miss_cost;
 mod modes;
@@ -31,9 +32,8 @@ use single::Route;
 
 use crate::basics::address::{BLOCK_BYTES_U64, Direction, Key};
 use crate::basics::counters::VolumeCounters;
-use crate::basics::status::Outcome;
 use crate::device::error::IoError;
-use crate::device::platform::{Device, DeviceError, Extent, HostBuffer, Platform};
+use crate::device::platform::{Device, Extent, HostBuffer, Platform};
 use crate::policy::prefetch::Read;
 use crate::policy::sizing::Touch;
 use crate::staging::{CacheChannel, VolumeIo};
@@ -58,8 +58,21 @@ pub struct VolumeChannel<P: Platform> {
 impl<P: Platform> VolumeChannel<P> {
     /// Opens the volume on `channel`'s thread, with that thread's handle to its disk.
     pub fn new(channel: Rc<CacheChannel<P>>, volume: Arc<Volume>, disk: P::Device) -> Self {
+        Self::with_mirror(channel, None, volume, disk)
+    }
+
+    /// The same for a volume that may have a mirror, with that thread's channel to the mirror's cache.
+    ///
+    /// # Panics
+    /// If the volume was attached with a mirror, and `mirror` is no channel to that.
+    pub fn with_mirror(
+        channel: Rc<CacheChannel<P>>,
+        mirror: Option<Rc<CacheChannel<P>>>,
+        volume: Arc<Volume>,
+        disk: P::Device,
+    ) -> Self {
         Self {
-            io: VolumeIo::new(channel, volume, Rc::new(disk)),
+            io: VolumeIo::new(channel, volume, Rc::new(disk)).with_mirror(mirror),
             cutoff: Cutoff::new(),
             miss_clock: MissClock::new(),
             discard_steps: Steps::default(),
@@ -230,43 +243,6 @@ impl<P: Platform> VolumeChannel<P> {
         }
         self.counters().writes_to_disk.add(disk_blocks.min(1));
         if fua { self.flush().await } else { Ok(()) }
-    }
-
-    /// Makes every write that has been acknowledged survive power loss. It fails once after a flush of the disk or
-    /// the flash has failed that may have lost such a write.
-    pub async fn flush(&self) -> Result<(), IoError> {
-        let flash_writes = &self.volume().tables.flash_writes;
-        let began = flash_writes.now();
-        self.volume().log.note_flush();
-        if self.volume().buffer.in_use.get() {
-            self.flush_buffer().await?;
-        }
-        let covering = flash_writes.begin_covering(began);
-        // A volume whose flash is stale has all of its data on its disk.
-        let concerns_flash = || self.volume().wrote_back.get() && !self.volume().flash_is_stale.get();
-        let result = self.flush_devices(concerns_flash()).await;
-        if flash_writes.end_covering(covering, Outcome::of(&result)) && concerns_flash() {
-            return result.and(Err(IoError::FlashFailed));
-        }
-        result
-    }
-
-    async fn flush_devices(&self, concerns_flash: bool) -> Result<(), IoError> {
-        // The commit flushes the flash, and tells the journal which blocks a load must find.
-        let ticket = self.cache().status.ticket();
-        if concerns_flash {
-            self.cache().status.request_commit(ticket);
-        }
-        let flushed = self.io.flush_disk().await;
-        if self.volume().disk_writes.take_unreported_failure() {
-            return Err(DeviceError::Failed.into());
-        }
-        flushed?;
-        if concerns_flash {
-            self.io.require(self.io.channel.parking.committed(self.cache(), ticket).await)
-        } else {
-            Ok(())
-        }
     }
 
     /// Deallocates a range in the cache, and on the disk if that can. It then reads as the disk has it.

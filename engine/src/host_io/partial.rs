@@ -59,7 +59,14 @@ impl<P: Platform> VolumeChannel<P> {
         let sectors = (!found.read.is_empty()).then(|| unpack(block));
         sectors.inspect(|&sectors| blocks.put_sectors(at, block, sectors));
         blocks.return_spare(spare);
-        sectors.ok_or_else(|| blocks.unreadable(found.wrong_checksum))
+        if let Some(sectors) = sectors {
+            return Ok(sectors);
+        }
+        let restored = self.io.restore(claim, blocks.piece.first.plus(at)).await;
+        let mut copy = restored.ok_or_else(|| blocks.unreadable(found.wrong_checksum))?;
+        let sectors = copy.unpack();
+        blocks.put_sectors(at, copy.bytes(), sectors);
+        Ok(sectors)
     }
 
     /// Completes blocks that have just been read whole from the disk.
@@ -135,12 +142,14 @@ impl<P: Platform> VolumeChannel<P> {
         blocks.deliver_edges(to_fill | partial);
         self.fill(claim, blocks, to_fill, Source::Miss, Access::Random);
         // Store the completed blocks, so that their next read is a hit. If that fails, the partial copies stay.
-        // Only those in edge buffers qualify: a host may share its memory, and change it during a read.
+        // Only those in edge buffers qualify: a host may share its memory, and change it during a read. A mirrored
+        // volume stores none, since a failure could leave a whole copy on one flash and a partial one on the other.
         let mode = self.volume().mode();
         if mode.writes_back()
             && mode.fills_misses()
             && !self.cache().is_failed()
             && self.volume().share.pace() == Pace::Free
+            && self.io.twin().is_none()
         {
             for run in completed.runs() {
                 let keys = run.clone().map(|at| piece.first.plus(at));

@@ -156,12 +156,19 @@ impl<P: Platform> VolumeChannel<P> {
         wanted: BlockMask,
         copies: Copies,
     ) -> Result<Found, IoError> {
-        let found = self.read_cached(blocks, wanted, copies).await;
+        let mut found = self.read_cached(blocks, wanted, copies).await;
         if !found.unreadable.is_empty() {
             self.counters().checksum_errors.add(found.wrong_checksum.count());
-            if !(found.unreadable & found.dirty).is_empty() {
-                return Err(blocks.unreadable(found.wrong_checksum & found.dirty));
+            for at in (found.unreadable & found.dirty).positions() {
+                let Some(copy) = self.io.restore(claim, blocks.piece.first.plus(at)).await else {
+                    return Err(blocks.unreadable(found.wrong_checksum & found.dirty & found.unreadable));
+                };
+                blocks.put(at, copy.bytes());
+                found.read |= BlockMask::one(at);
+                found.unreadable -= BlockMask::one(at);
             }
+        }
+        if !found.unreadable.is_empty() {
             for at in found.unreadable.positions() {
                 self.cache().drop_copy(claim, blocks.piece.first.plus(at), Copies::Clean);
             }

@@ -13,6 +13,7 @@ use crate::basics::cpu::prefetch;
 use crate::basics::planted::Bug;
 use crate::device::error::IoError;
 use crate::device::platform::{Device, Extent, Platform};
+use crate::staging::Grouping;
 use crate::tables::claims::BlockSet;
 use crate::tables::index::Location;
 
@@ -106,6 +107,6 @@ impl<P: Platform> VolumeChannel<P> {
         if self.volume().buffer.in_use.get() {
             return None;
         }
-        Some(self.store_dirty(&claim, &mut OneBlock { key, host }).await)
+        Some(self.store_dirty(&claim, &mut OneBlock { key, host }, Grouping::Shared).await)
     }
 }

@@ -31,10 +31,12 @@ impl<P: Platform> VolumeChannel<P> {
         }
         let claim = self.io.claim(piece.set(piece.all())).await;
         self.patch_buffer(&claim, blocks, piece.all());
+        let mut grouping = Grouping::Shared;
         if !piece.partial().is_empty() {
             self.read_cached_edges(&claim, blocks).await?;
+            grouping = Grouping::Merged;
         }
-        self.store_dirty(&claim, blocks).await
+        self.store_dirty(&claim, blocks, grouping).await
     }
 
     /// Writes whole claimed blocks to the flash as dirty, or to the disk if the flash cannot take them.
@@ -43,11 +45,12 @@ impl<P: Platform> VolumeChannel<P> {
         &self,
         claim: &Claim<'_>,
         payload: &mut impl Payload<P>,
+        grouping: Grouping,
     ) -> Result<(), IoError> {
         let first = payload.first();
         let keys = (0..payload.blocks()).map(move |at| first.plus(at));
         let copy = |at, block: &mut [u8]| payload.copy_for_flash(at, block);
-        if self.io.append_dirty(claim, keys, copy, Grouping::Shared).await {
+        if self.io.append_dirty(claim, keys, copy, grouping).await {
             return Ok(());
         }
         payload.write_disk(self, claim).await

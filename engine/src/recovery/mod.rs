@@ -39,6 +39,7 @@ use crate::device::error::OpenError;
 use crate::device::format::FORMAT_VERSION;
 use crate::device::format::frame::{SectorRecord, VolumeRecord, ZoneRecord};
 use crate::device::geometry::{Geometry, TRANSFER_BLOCKS};
+use crate::device::pairing::{PairRole, Pairing};
 use crate::device::platform::{Device, FlashInfo, Platform, ZoneCondition};
 use crate::tables::cache::{Cache, VolumeTables};
 
@@ -54,6 +55,24 @@ pub(crate) struct Recorded {
     pub record: VolumeRecord,
     pub flushed_sequence: u64,
     pub superblocks: Vec<SectorRecord>,
+    pub pairing: Option<Pairing>,
+}
+
+impl Recorded {
+    pub fn new(record: VolumeRecord) -> Self {
+        Self { record, flushed_sequence: 0, superblocks: Vec::new(), pairing: None }
+    }
+}
+
+impl Loaded {
+    /// Makes a cache that has lost dirty blocks look like the oldest image of itself to its partners, so that their
+    /// copies are preferred.
+    pub fn defer_to_partners(&mut self) {
+        if self.findings.lost_dirty_blocks > 0 || self.doubt.is_some() {
+            let pairings = self.volumes.values_mut().filter_map(|recorded| recorded.pairing.as_mut());
+            pairings.filter(|pairing| pairing.role != PairRole::Alone).for_each(|pairing| pairing.epoch = 0);
+        }
+    }
 }
 
 /// The damage that a load met.

@@ -275,13 +275,14 @@ impl<'a> Replay<'a> {
             Fact::Volume(id, record) => {
                 let recorded = match self.volumes.remove(&id) {
                     Some(before) => Recorded { record, ..before },
-                    None => Recorded { record, flushed_sequence: 0, superblocks: Vec::new() },
+                    None => Recorded::new(record),
                 };
                 self.volumes.insert(id, recorded);
             }
             Fact::VolumeGone(id) => _ = self.volumes.remove(&id),
             Fact::FlushedSequence(id, sequence) => self.volumes.get_mut(&id)?.flushed_sequence = sequence,
             Fact::Superblocks(id, sectors) => self.volumes.get_mut(&id)?.superblocks = sectors,
+            Fact::Pairing(id, pairing) => self.volumes.get_mut(&id)?.pairing = Some(pairing),
             Fact::CheckpointEnd => self.checkpointed = true,
         }
         Some(())

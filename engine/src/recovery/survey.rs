@@ -1,5 +1,6 @@
 //! What a flash holds, for a caller that must decide whether to load it. A load writes, and these do not.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use uuid::Uuid;
@@ -13,6 +14,7 @@ use crate::device::format::head::Head;
 use crate::device::format::label::Label;
 use crate::device::format::record::Header;
 use crate::device::geometry::Geometry;
+use crate::device::pairing::Pairing;
 use crate::device::platform::{Device, FlashInfo, Platform};
 use crate::tables::cache::Cache;
 use crate::tables::handles::JOURNAL_HANDLE;
@@ -45,6 +47,8 @@ impl Glance {
 pub struct Survey {
     /// Each with the ID of its stale note.
     pub volumes: Vec<(VolumeReport, Uuid)>,
+    /// Of the volumes that are or were mirrored, by their names.
+    pub pairings: BTreeMap<String, Pairing>,
     /// Dirty blocks whose disk address is lost.
     pub lost_dirty_blocks: u64,
     /// Why the cache loads only with `salvage`, if it does.
@@ -105,8 +109,11 @@ pub async fn survey<P: Platform>(
     info: &FlashInfo,
     request: OpenRequest,
 ) -> Result<Survey, OpenError> {
-    let loaded =
+    let mut loaded =
         load(platform, device, info, &OpenRequest { format: false, salvage: true, ..request }, None).await?;
+    loaded.defer_to_partners();
+    let pairings =
+        loaded.volumes.values().filter_map(|it| Some((it.record.name.clone(), it.pairing?))).collect();
     let lost_dirty_blocks = loaded.findings.lost_dirty_blocks;
     let lost = loaded.findings.first_lost.clone();
     let volumes = loaded
@@ -115,6 +122,7 @@ pub async fn survey<P: Platform>(
         .map(|(&id, recorded)| (volume_report(&loaded.cache, id, &recorded.record), recorded.record.note));
     Ok(Survey {
         volumes: volumes.collect(),
+        pairings,
         lost_dirty_blocks,
         damage: loaded.doubt.or(lost.map(|place| OpenError::DirtyLost { blocks: lost_dirty_blocks, place })),
     })

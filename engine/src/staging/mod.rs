@@ -14,7 +14,7 @@ use completions::{WriteCompletion, WriteCompletions};
 use group_commit::GroupCommit;
 pub(crate) use stage::FILL_WAIT_NS;
 use stage::Staging;
-pub(crate) use volume_io::{Grouping, Leftovers, VolumeIo, WritableDisk};
+pub(crate) use volume_io::{Grouping, Leftovers, MirrorCommit, VolumeIo, WritableDisk};
 
 use crate::basics::address::BLOCK_BYTES;
 use crate::basics::memory::Buffer;

@@ -443,6 +443,19 @@ impl Cache {
         }
     }
 
+    /// What is known of a copy on the flash, without reading it.
+    pub(crate) fn copy_info(&self, place: Place, dirty: bool) -> CopyInfo {
+        let is_partial = self.is_partial(Location::Flash { place, dirty });
+        let kind = if is_partial { CopyKind::Partial } else { CopyKind::Plain };
+        CopyInfo { checksum: self.checksum(place.block).load(Acquire), kind }
+    }
+
+    /// The key's copy, if that is dirty.
+    pub(crate) fn dirty_copy(&self, key: Key) -> Option<(Place, CopyInfo)> {
+        let Location::Flash { place, dirty: true } = self.index.get(key)?.location else { return None };
+        Some((place, self.copy_info(place, true)))
+    }
+
     /// The checksum of the key's copy, if that is clean and on the flash.
     pub(crate) fn clean_checksum(&self, key: Key) -> Option<u32> {
         let Location::Flash { place, dirty: false } = self.index.get(key)?.location else { return None };

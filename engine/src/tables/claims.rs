@@ -2,7 +2,8 @@
 //!
 //! A claim is a bit in a small table, so distant blocks sometimes share one. Taking a claim never
 //! blocks: it succeeds whole or not at all, and a request that fails is parked and tried again.
-//! To avoid deadlock, a request waits for a claim only while it holds none.
+//! To avoid deadlock, a request waits for a claim only while it holds none. The exception is the claim of a block's
+//! twin in a mirror: whoever holds that without the block's own claim waits for no other.
 //!
 //! A [`WideClaim`] holds a range of any length without taking bits, so it delays no request outside that range.
 //! It publishes the range, which makes later claims within it fail, and then waits for the earlier ones to end.
@@ -33,7 +34,7 @@ impl BlockSet {
     }
 
     /// The first 64 of `blocks`.
-    fn run(blocks: Range<u64>) -> Self {
+    pub fn run(blocks: Range<u64>) -> Self {
         Self { first: blocks.start, mask: BlockMask::range(0..(blocks.end - blocks.start).min(64) as usize) }
     }
 
@@ -208,6 +209,41 @@ impl Drop for Claim<'_> {
     #[inline]
     fn drop(&mut self) {
         self.release();
+    }
+}
+
+/// Holds the first blocks of a list, which may lie anywhere.
+pub(crate) struct ListClaim<'a, I: Iterator<Item = u64> + Clone> {
+    claims: &'a Claims,
+    blocks: I,
+    held: usize,
+}
+
+impl<'a, I: Iterator<Item = u64> + Clone> ListClaim<'a, I> {
+    /// It holds none of them yet.
+    pub fn new(claims: &'a Claims, blocks: I) -> Self {
+        Self { claims, blocks, held: 0 }
+    }
+
+    /// Takes over the claim of the list's next block.
+    #[inline]
+    pub fn add(&mut self, next: Claim<'a>) {
+        std::mem::forget(next);
+        self.held += 1;
+    }
+}
+
+impl<I: Iterator<Item = u64> + Clone> Claimed for ListClaim<'_, I> {
+    fn covers(&self, block: u64) -> bool {
+        self.blocks.clone().take(self.held).any(|held| held == block)
+    }
+}
+
+impl<I: Iterator<Item = u64> + Clone> Drop for ListClaim<'_, I> {
+    fn drop(&mut self) {
+        for block in self.blocks.clone().take(self.held) {
+            drop(Claim { claims: self.claims, set: BlockSet::one(block) });
+        }
     }
 }
 

@@ -75,7 +75,12 @@ impl FlashWrites {
         is_in_doubt
     }
 
-    /// Whether a flush has failed behind an uncovered write. The caller must then report it.
+    /// Whether a flush has failed behind an uncovered write.
+    pub fn are_in_doubt(&self) -> bool {
+        self.now().0 > self.earliest_uncovered.load(SeqCst)
+    }
+
+    /// The same, for a caller that will report it.
     pub fn take_unreported_failure(&self) -> bool {
         let cover = |earliest| (self.now().0 > earliest).then_some(ALL_COVERED);
         self.earliest_uncovered.fetch_update(SeqCst, SeqCst, cover).is_ok()

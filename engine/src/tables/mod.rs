@@ -11,6 +11,7 @@ pub(crate) mod disk_writes;
 pub(crate) mod flash_writes;
 pub(crate) mod handles;
 pub(crate) mod index;
+pub(crate) mod link;
 pub(crate) mod open_zones;
 pub(crate) mod parking;
 pub(crate) mod partial_copies;

@@ -94,6 +94,8 @@ pub(crate) struct Superblocks {
     count: AtomicUsize,
     /// The fingerprints have changed since the journal last took them.
     changed: Flag,
+    /// The same for the journal of the volume's mirror.
+    changed_for_mirror: Flag,
     /// A partition table was written, so there may be more sectors to watch.
     pub repartitioned: Flag,
 }
@@ -101,7 +103,13 @@ pub(crate) struct Superblocks {
 impl Superblocks {
     pub fn new() -> Self {
         let sectors = (0..MAX_SECTORS).map(|_| Watched::default()).collect();
-        Self { sectors, count: AtomicUsize::new(0), changed: Flag::default(), repartitioned: Flag::default() }
+        let (count, changed, changed_for_mirror, repartitioned) = Default::default();
+        Self { sectors, count, changed, changed_for_mirror, repartitioned }
+    }
+
+    fn note_changed(&self) {
+        self.changed.set(true);
+        self.changed_for_mirror.set(true);
     }
 
     #[inline]
@@ -127,7 +135,7 @@ impl Superblocks {
         sector.now.store(1, SeqCst);
         sector.note_flushed();
         self.count.fetch_add(1, SeqCst);
-        self.changed.set(true);
+        self.note_changed();
     }
 
     /// Says that the sector is about to be written. Returns whether the journal must be committed first.
@@ -144,7 +152,7 @@ impl Superblocks {
         sector.now.fetch_or(1 << at, SeqCst);
         if known.is_none() {
             sector.fingerprints[usize::from(at)].store(fingerprint, SeqCst);
-            self.changed.set(true);
+            self.note_changed();
         }
         known.is_none()
     }
@@ -172,6 +180,10 @@ impl Superblocks {
     /// The records, if they changed since the last call.
     pub fn take_changed(&self) -> Option<Vec<SectorRecord>> {
         self.changed.take().then(|| self.records())
+    }
+
+    pub fn take_changed_for_mirror(&self) -> Option<Vec<SectorRecord>> {
+        self.changed_for_mirror.take().then(|| self.records())
     }
 }
 

@@ -11,10 +11,13 @@ use uuid::Uuid;
 
 use crate::basics::address::{BLOCK_BYTES_U64, Key, MAX_CHANNELS, MAX_DISK_BYTES, VolumeId};
 use crate::basics::counters::{Counter, VolumeCounters};
-use crate::basics::options::{Mode, ReadAround, VolumeControls, VolumeOptions, VolumeSettings};
-use crate::basics::stats::{BackgroundStats, DiskStats, ShareStats, VolumeStats};
+use crate::basics::options::{
+    Mode, ReadAround, UnmirroredMode, VolumeControls, VolumeOptions, VolumeSettings,
+};
+use crate::basics::stats::{BackgroundStats, DiskStats, MirrorStats, ShareStats, VolumeStats};
 use crate::basics::status::LatestTicket;
 use crate::basics::status::{Flag, Rounds};
+use crate::device::format::frame::SectorRecord;
 use crate::device::platform::{DiskInfo, Extent};
 use crate::policy::cost::{Access, Groups, Seeks};
 use crate::policy::log_detector::LogDetector;
@@ -23,8 +26,9 @@ use crate::policy::prefetch::Feed;
 use crate::policy::pressure::Pace;
 use crate::policy::reach::Reach;
 use crate::policy::scans::ShortStreams;
-use crate::tables::cache::VolumeTables;
+use crate::tables::cache::{Cache, VolumeTables};
 use crate::tables::disk_writes::DiskWrites;
+use crate::tables::link::{Link, MirrorState, Side};
 use crate::tables::share::Share;
 use crate::tables::superblocks::Superblocks;
 use crate::tables::write_buffer::{BufferSlot, WriteBuffer};
@@ -40,6 +44,14 @@ pub(crate) struct Cleaning {
     pub failed_offsets: [AtomicU64; NAMED_FAILURES],
 }
 
+/// A volume's second half, in its mirror cache.
+#[derive(Clone)]
+pub(crate) struct Twin {
+    pub cache: Arc<Cache>,
+    pub volume: Arc<Volume>,
+    pub link: Arc<Link>,
+}
+
 /// One cached disk.
 pub struct Volume {
     pub(crate) id: VolumeId,
@@ -53,6 +65,12 @@ pub struct Volume {
     mode: AtomicU8,
     sequential_cutoff_kib: AtomicU32,
     is_read_around_off: Flag,
+    /// Its controls name a mirror, and forbid dirty data without one.
+    wants_mirror: Flag,
+    needs_mirror: Flag,
+    pub(crate) twin: Option<Twin>,
+    /// Only a twin has one.
+    pub(crate) link_to_home: Option<Arc<Link>>,
     pub(crate) share: Share,
     capacity_blocks: u64,
     pub(crate) tables: Arc<VolumeTables>,
@@ -64,7 +82,7 @@ pub struct Volume {
     pub(crate) wrote_back: Flag,
     /// The keeper's attempts to record `wrote_back` in the state folder. The first dirty write waits for one.
     pub(crate) dirty_notices: Rounds,
-    pub(crate) superblocks: Superblocks,
+    pub(crate) superblocks: Arc<Superblocks>,
     /// A comparison of its clean copies with the disk was asked for, and has not ended.
     pub(crate) verifying: Flag,
     pub(crate) warming: Flag,
@@ -124,13 +142,17 @@ impl Volume {
             is_read_around_off: Flag::default(),
             mode: AtomicU8::default(),
             sequential_cutoff_kib: AtomicU32::default(),
+            wants_mirror: Flag::default(),
+            needs_mirror: Flag::default(),
+            twin: None,
+            link_to_home: None,
             share: Share::default(),
             capacity_blocks,
             tables,
             flash_is_stale: Flag::default(),
             wrote_back: Flag::default(),
             dirty_notices: Rounds::default(),
-            superblocks: Superblocks::new(),
+            superblocks: Arc::new(Superblocks::new()),
             verifying: Flag::default(),
             disk_writes: CachePadded::new(DiskWrites::new()),
             unseen_drop: LatestTicket::default(),
@@ -180,7 +202,46 @@ impl Volume {
 
     #[inline]
     pub(crate) fn mode(&self) -> Mode {
-        Mode::from_repr(self.mode.load(Relaxed)).unwrap_or_default()
+        let mode = Mode::from_repr(self.mode.load(Relaxed)).unwrap_or_default();
+        if self.must_write_through() && matches!(mode, Mode::WriteBack | Mode::WriteOnly) {
+            return Mode::WriteThrough;
+        }
+        mode
+    }
+
+    #[inline]
+    pub(crate) fn link(&self) -> Option<&Link> {
+        self.twin.as_ref().map(|twin| &*twin.link)
+    }
+
+    /// Whether it should have a second copy of its dirty data, and has none.
+    #[inline]
+    pub fn is_unmirrored(&self) -> bool {
+        self.wants_mirror.get() && !self.link().is_some_and(Link::is_protecting)
+    }
+
+    #[inline]
+    pub(crate) fn must_write_through(&self) -> bool {
+        self.needs_mirror.get() && self.is_unmirrored()
+    }
+
+    /// `None` if it was attached without a mirror.
+    pub fn mirror_state(&self) -> Option<MirrorState> {
+        self.link().map(Link::state)
+    }
+
+    /// Whether a load will ignore its copies on its own flash, so that requests need not wait for that journal.
+    #[inline]
+    pub(crate) fn has_left_flash(&self) -> bool {
+        self.flash_is_stale.get() || self.link().is_some_and(|link| link.has_dropped(Side::Home))
+    }
+
+    /// The watched sectors, if its journal lacks a change of them. A twin records those of its home.
+    pub(crate) fn take_changed_superblocks(&self) -> Option<Vec<SectorRecord>> {
+        match &self.link_to_home {
+            Some(link) => link.home.get()?.superblocks.take_changed_for_mirror(),
+            None => self.superblocks.take_changed(),
+        }
     }
 
     #[inline]
@@ -236,6 +297,9 @@ impl Volume {
     /// Changes the settings that a volume is not attached with.
     pub fn set_controls(&self, controls: VolumeControls) {
         self.is_read_around_off.set(controls.read_around == ReadAround::Off);
+        self.wants_mirror.set(controls.mirror.is_some());
+        self.needs_mirror
+            .set(controls.mirror.is_some() && controls.unmirrored_mode == UnmirroredMode::WriteThrough);
         self.share.set(&controls, self.capacity_blocks);
         self.controls.store(Arc::new(controls));
     }
@@ -244,7 +308,7 @@ impl Volume {
     /// caller that goes on serving the disk after a release must then fail the hosts' next flush. Each failure is
     /// reported once.
     pub fn take_unreported_flush_failure(&self) -> bool {
-        let on_flash = self.tables.flash_writes.take_unreported_failure() && !self.flash_is_stale.get();
+        let on_flash = self.tables.flash_writes.take_unreported_failure() && !self.has_left_flash();
         self.disk_writes.take_unreported_failure() || on_flash
     }
 
@@ -293,7 +357,7 @@ impl Volume {
             cached_blocks: count.cached,
             dirty_blocks: count.dirty,
             cleaned_blocks: sum(|counters| &counters.cleaned_blocks),
-            throttled_writes: sum(|counters| &counters.throttled_writes),
+            throttled_writes: self.both_halves().map(|half| half.total(|it| &it.throttled_writes)).sum(),
             backing_read_bytes: sum(|counters| &counters.backing_read_bytes),
             backing_write_bytes: sum(|counters| &counters.backing_write_bytes),
             backing_errors: sum(|counters| &counters.backing_errors),
@@ -356,8 +420,11 @@ impl Volume {
     pub fn share_stats(&self) -> ShareStats {
         let share = &self.share;
         // In other modes no write waits for the pace.
-        let (pace, throttle_reason) =
-            if self.mode().writes_back() { (share.pace(), share.reason()) } else { Default::default() };
+        let paces = self.both_halves().map(|half| (half.share.pace(), half.share.reason()));
+        let (pace, throttle_reason) = paces
+            .filter(|_| self.mode().writes_back())
+            .find(|(pace, _)| *pace != Pace::Free)
+            .unwrap_or_default();
         ShareStats {
             throttle_reason,
             throttle_blocks_per_s: match pace {
@@ -373,6 +440,21 @@ impl Volume {
                 .min(self.tables.zone_counts.total().cached),
             trimmed_blocks: self.total(|counters| &counters.trimmed_blocks),
         }
+    }
+
+    /// How the second copy of its dirty data is.
+    pub fn mirror_stats(&self) -> MirrorStats {
+        MirrorStats {
+            mirrored: self.link().is_some_and(Link::is_protecting),
+            mirrored_blocks: self.twin.as_ref().map_or(0, |twin| twin.volume.dirty_blocks()),
+            repaired_blocks: self.total(|counters| &counters.repaired_blocks),
+            verified_dirty_blocks: self.total(|counters| &counters.verified_dirty_blocks),
+            verify_unrepaired_blocks: self.total(|counters| &counters.verify_unrepaired_blocks),
+        }
+    }
+
+    fn both_halves(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.twin.as_ref().map(|twin| &*twin.volume))
     }
 
     /// A counter's sum over the channels and the keeper.

@@ -23,6 +23,8 @@ caches:
         mode: write-back
         miss_cost: 2.5
         cache_min: 1GiB
+        mirror: ""
+        unmirrored_mode: write-back
         pinned: [{offset: 0, length: 64M}]
         prefetch: patterns
         prefetch_threshold: 3

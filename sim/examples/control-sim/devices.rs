@@ -10,7 +10,8 @@ use futures_util::future::LocalBoxFuture;
 use uuid::Uuid;
 use zcache_control::{Medium, Records, Refusal};
 use zcache_engine::{
-    BLOCK_BYTES, Buffer, Command, Device, DeviceError, Holder, Platform, Stored, Task, Transfer, ZoneStarts,
+    BLOCK_BYTES, Buffer, Command, Device, DeviceError, Holder, Platform, Standby, Stored, Task, Transfer,
+    ZoneStarts,
 };
 use zcache_sim::device::{Handle, Host, SimPlatform};
 
@@ -118,6 +119,16 @@ impl Platform for Core {
     fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
         let (disk, flash) = (disk.to_owned(), self.flash.clone());
         stored(self.kernel.on_record(move |records| records.set_holder(&disk, &flash, holder)))
+    }
+
+    fn read_standby(&self, disk: &str) -> Stored<Option<Standby>> {
+        let (disk, flash) = (disk.to_owned(), self.flash.clone());
+        stored(self.kernel.on_record(move |records| records.standby(&disk, &flash)))
+    }
+
+    fn write_standby(&self, disk: &str, holder: Holder, standby: Option<Standby>) -> Stored<()> {
+        let (disk, flash) = (disk.to_owned(), self.flash.clone());
+        stored(self.kernel.on_record(move |records| records.set_standby(&disk, &flash, holder, standby)))
     }
 }
 

@@ -8,7 +8,7 @@ use zcache_control::options::fields;
 use zcache_control::{Outlet, Plan, Wanted, WantedCache};
 use zcache_engine::Mode;
 
-use crate::outside::spec;
+use crate::outside::{MEMORY, spec};
 
 #[derive(Clone, Debug)]
 pub struct Entry {
@@ -19,6 +19,7 @@ pub struct Entry {
     pub cache: usize,
     pub mode: Mode,
     pub has_buffer: bool,
+    pub has_mirror: bool,
     pub number: u32,
     pub keys: Vec<&'static str>,
 }
@@ -42,28 +43,45 @@ impl File {
         &self.caches[entry.cache].0
     }
 
+    /// The other of the first two caches, unless either is in memory.
+    pub fn mirror_of(&self, entry: &Entry) -> Option<usize> {
+        let are_lasting = self.caches.iter().all(|(flash, _)| flash != MEMORY);
+        (entry.has_mirror && entry.cache < 2 && are_lasting).then_some(entry.cache ^ 1)
+    }
+
     pub fn plan(&self) -> Plan<()> {
-        let mut volumes = Vec::new();
-        for (c, (flash, keys)) in self.caches.iter().enumerate() {
+        let cache = |(c, (flash, _)): (usize, &(String, _))| {
             let (name, options) = (format!("cache{c}"), fields(&json!({"chunk_kib": 16, "sampler_kib": 1})));
-            let cache = Rc::new(WantedCache { key: name.clone(), name, flash: spec(flash), options });
-            volumes.extend(self.entries.iter().filter(|entry| entry.cache == c).map(|entry| {
-                Rc::new(Wanted {
-                    name: entry.name.clone(),
-                    key: entry.name.clone(),
-                    cache: Rc::clone(&cache),
-                    disk: spec(&entry.path),
-                    offset: None,
-                    disk_id: self.has_disk_ids.then(|| format!("id{}", entry.disk)),
-                    uuid: None,
-                    is_scratch: false,
-                    options: fields(
-                        &json!({"mode": entry.mode, "write_buffer_mib": u32::from(entry.has_buffer)}),
-                    ),
-                    keys: [&keys[..], &entry.keys].concat(),
-                    outlet: Some(Outlet { export: "subsystem".to_owned(), number: entry.number }),
-                    locate: Rc::new(str::to_owned),
-                })
+            Rc::new(WantedCache { key: name.clone(), name, flash: spec(flash), options })
+        };
+        let (caches, mut volumes): (Vec<_>, _) =
+            (self.caches.iter().enumerate().map(cache).collect(), Vec::new());
+        for entry in (0..caches.len()).flat_map(|c| self.entries.iter().filter(move |entry| entry.cache == c))
+        {
+            let mirror = self.mirror_of(entry);
+            let options = json!({
+                "mode": entry.mode,
+                "write_buffer_mib": u32::from(entry.has_buffer),
+                "mirror": mirror.map(|c| &caches[c].name),
+            });
+            let half = |c: usize, own_keys: &[&'static str]| Wanted {
+                name: entry.name.clone(),
+                key: entry.name.clone(),
+                cache: Rc::clone(&caches[c]),
+                mirror: None,
+                disk: spec(&entry.path),
+                offset: None,
+                disk_id: self.has_disk_ids.then(|| format!("id{}", entry.disk)),
+                uuid: None,
+                is_scratch: false,
+                options: fields(&options),
+                keys: [&self.caches[c].1[..], own_keys].concat(),
+                outlet: Some(Outlet { export: "subsystem".to_owned(), number: entry.number }),
+                locate: Rc::new(str::to_owned),
+            };
+            volumes.push(Rc::new(Wanted {
+                mirror: mirror.map(|c| Rc::new(half(c, &[]))),
+                ..half(entry.cache, &entry.keys)
             }));
         }
         Plan { file: "zcache.yaml".to_owned(), patience: self.patience, volumes, exports: () }

@@ -19,6 +19,8 @@ use crate::world::{Unit, World};
 
 const DISKS: u8 = 3;
 const FLASHES: usize = 3;
+/// The files of the seeds from this one on give most volumes a mirror.
+pub const FIRST_MIRRORED_SEED: u64 = 1_000_000_000_000;
 const MODES: [Mode; 7] = [
     Mode::WriteBack,
     Mode::WriteBack,
@@ -41,6 +43,7 @@ pub struct History {
     doom: Option<u64>,
     /// A call goes on once its device answers, and may then undo what a reload has found to be in order.
     has_open_call: bool,
+    has_mirrors: bool,
     names: u32,
 }
 
@@ -73,6 +76,7 @@ impl History {
             process: None,
             doom: None,
             has_open_call: false,
+            has_mirrors: seed >= FIRST_MIRRORED_SEED,
             names: 0,
         }
     }
@@ -219,6 +223,7 @@ impl History {
             cache: usize::from(self.rng.u8(..4) == 0),
             mode: MODES[self.rng.usize(..MODES.len())],
             has_buffer: self.rng.u8(..5) == 0,
+            has_mirror: self.has_mirrors && self.rng.u8(..5) > 0,
             number: (1..).find(is_free).unwrap_or_default(),
             keys: Vec::new(),
         });
@@ -258,6 +263,7 @@ impl History {
             (3, _) => (self.file.entries[at].name, self.file.entries[at].keys) = (name, Vec::new()),
             (4, _) => self.file.entries[at].mode = MODES[self.rng.usize(..MODES.len())],
             (5, _) => self.file.entries.iter_mut().for_each(|entry| entry.number = entry.number % 4 + 1),
+            (8 | 9, _) if self.has_mirrors => self.file.entries[at].has_mirror ^= true,
             (6 | 7, _) => self.file.entries[at].cache ^= 1,
             _ => self.change_flash(self.file.entries[at].cache),
         }
@@ -396,7 +402,9 @@ impl History {
                 None => flash.unit.medium.storage != Storage::Lasting,
             };
             let has_disk = Rc::ptr_eq(&front.disk.unit, &self.disks[entry.disk]) && !front.disk.is_gone();
-            (front.name == entry.name && has_disk && is_home).then_some(())
+            let is_mirrored = process.control.find(&entry.name).ok()?.engine().mirror_stats().mirrored;
+            let is_protected = is_mirrored == self.file.mirror_of(entry).is_some();
+            (front.name == entry.name && has_disk && is_home && is_protected).then_some(())
         };
         process.fronts().len() == self.file.entries.len()
             && self.file.entries.iter().all(|it| is_served(it).is_some())

@@ -28,6 +28,8 @@ pub struct Running {
     pub flash: Rc<Bdev>,
     pub keeper: Keeper<Core>,
     channel: Rc<CacheChannel<Core>>,
+    /// The uses of its channel by other keepers.
+    guests: Cell<usize>,
 }
 
 #[derive(Default)]
@@ -241,7 +243,7 @@ impl Machine for Computer {
         flash.unit.is_half_erased.set(false);
         let shared = Arc::clone(keeper.cache());
         let channel = CacheChannel::new(Arc::clone(&shared), core, channel).expect("it is the only one");
-        let running = Rc::new(Running { flash: Rc::clone(flash), keeper, channel });
+        let running = Rc::new(Running { flash: Rc::clone(flash), keeper, channel, guests: Cell::new(0) });
         self.caches.0.borrow_mut().push(Rc::clone(&running));
         self.notice_removals();
         Ok((running, shared))
@@ -257,6 +259,21 @@ impl Machine for Computer {
         result.await.expect("no task is dropped while the process runs")
     }
 
+    async fn keeper_with<T: Send + 'static, F: Future<Output = T> + 'static>(
+        &self,
+        cache: &Rc<Running>,
+        other: &Rc<Running>,
+        work: impl FnOnce(Keeper<Core>, Rc<CacheChannel<Core>>) -> F + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let channel = send_wrapper::SendWrapper::new(Rc::clone(&other.channel));
+        other.guests.update(|guests| guests + 1);
+        Ok(self.keeper(cache, |keeper| work(keeper, channel.take())).await)
+    }
+
+    async fn part(&self, _: &Rc<Running>, other: &Rc<Running>) {
+        other.guests.update(|guests| guests - 1);
+    }
+
     fn opener(
         &self,
         disk: &Rc<Bdev>,
@@ -267,6 +284,9 @@ impl Machine for Computer {
     }
 
     async fn close(&self, cache: &Rc<Running>) {
+        if cache.guests.get() > 0 {
+            self.kernel.fail(format!("'{}' closes under another cache's keeper", cache.flash.name));
+        }
         cache.channel.close().await;
         cache.keeper.close().await;
         self.caches.0.borrow_mut().retain(|other| !Rc::ptr_eq(other, cache));
@@ -319,9 +339,10 @@ impl Machine for Computer {
         self.kernel.until(|| !front.is_running.get()).await;
     }
 
-    fn reroute(&self, front: &Rc<Front>, Route { volume, cache, is_stand_in, .. }: Route<Self>) {
-        let port =
-            VolumeChannel::new(Rc::clone(&cache.channel), volume, Channel::open(&self.kernel, &front.disk));
+    fn reroute(&self, front: &Rc<Front>, Route { volume, cache, mirror, is_stand_in, .. }: Route<Self>) {
+        let (mirror, disk) =
+            (mirror.map(|it| Rc::clone(&it.channel)), Channel::open(&self.kernel, &front.disk));
+        let port = VolumeChannel::with_mirror(Rc::clone(&cache.channel), mirror, volume, disk);
         if front.route.replace(Some((Rc::new(port), Rc::clone(&cache.flash)))).is_some() {
             self.kernel.world.count("move");
         }

@@ -28,7 +28,7 @@ use strum::VariantArray;
 use zcache_control::planted as control;
 use zcache_engine::planted as engine;
 
-use self::history::History;
+use self::history::{FIRST_MIRRORED_SEED, History};
 
 const REPORT_EVERY: u64 = 50_000;
 
@@ -44,6 +44,9 @@ struct Arguments {
     /// The first seed; the next ones follow it.
     #[arg(long, default_value_t = 0)]
     seed: u64,
+    /// Gives most volumes a mirror.
+    #[arg(long, conflicts_with = "replay")]
+    mirror: bool,
     /// Threads to use [default: one for each core].
     #[arg(long)]
     threads: Option<NonZero<usize>>,
@@ -124,8 +127,8 @@ fn run(next: &AtomicU64, seeds: &Range<u64>) -> Result<Tally, String> {
 
 fn main() -> ExitCode {
     let (arguments, started) = (Arguments::parse(), Instant::now());
-    let seeds =
-        arguments.replay.map_or(arguments.seed..arguments.seed + arguments.histories, |seed| seed..seed + 1);
+    let first = arguments.seed + if arguments.mirror { FIRST_MIRRORED_SEED } else { 0 };
+    let seeds = arguments.replay.map_or(first..first + arguments.histories, |seed| seed..seed + 1);
     if arguments.replay.is_some() {
         log::set_logger(&Print).expect("no other logger is set");
         log::set_max_level(LevelFilter::Debug);
@@ -167,6 +170,15 @@ mod tests {
     fn no_history_loses_data() {
         let tally = run_first(2000).unwrap_or_else(|failure| panic!("{failure}"));
         for event in ["kill", "stop", "exit past a hung device", "stand-in", "move", "refusal: WrongRole"] {
+            assert!(tally.get(event) > Some(&10), "{event} is too rare: {tally:#?}");
+        }
+    }
+
+    #[test]
+    fn no_history_with_mirrors_loses_data() {
+        let seeds = FIRST_MIRRORED_SEED..FIRST_MIRRORED_SEED + 1000;
+        let tally = run(&AtomicU64::new(seeds.start), &seeds).unwrap_or_else(|failure| panic!("{failure}"));
+        for event in ["kill", "removal", "dead flash", "older image"] {
             assert!(tally.get(event) > Some(&10), "{event} is too rare: {tally:#?}");
         }
     }

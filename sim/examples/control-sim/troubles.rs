@@ -6,6 +6,7 @@ use std::time::Duration;
 use zcache_control::{RefusalKind, Storage};
 use zcache_sim::device::{Crash, Halt};
 
+use crate::file::Entry;
 use crate::history::{History, failure};
 use crate::world::{Space, Unit};
 
@@ -41,7 +42,12 @@ impl History {
     /// The units that the file names.
     fn named_units(&self) -> Vec<Rc<Unit>> {
         let paths = self.file.entries.iter().flat_map(|entry| [&entry.path, self.file.flash_of(entry)]);
-        paths.filter_map(|path| self.world.unit_at(path)).collect()
+        let mirrors = self
+            .file
+            .entries
+            .iter()
+            .filter_map(|entry| Some(&*self.file.caches[self.file.mirror_of(entry)?].0));
+        paths.chain(mirrors).filter_map(|path| self.world.unit_at(path)).collect()
     }
 
     fn named_flash(&mut self) -> Option<Rc<Unit>> {
@@ -171,6 +177,9 @@ impl History {
         let Some(flash) = self.named_flash().filter(|_| self.left_out().is_empty()) else { return Ok(()) };
         self.world.count("dead flash");
         self.pull(&flash);
+        if self.file.entries.iter().any(|entry| entry.has_mirror) && self.rng.bool() {
+            self.use_volumes()?;
+        }
         self.kill();
         let (path, name) = (self.world.path_of(&flash), format!("spare{}", self.rng.u32(..)));
         self.world.plug(&path, &Unit::flash(&name, self.rng.u64(..), Storage::Lasting), false);
@@ -178,8 +187,10 @@ impl History {
             if refusal.kind != RefusalKind::DirtyElsewhere {
                 return failure(format_args!("a new flash is refused for another reason: {refusal}"));
             }
-            for entry in self.file.entries.iter_mut().filter(|entry| self.file.caches[entry.cache].0 == path)
-            {
+            let file = self.file.clone();
+            let has_no_other =
+                |entry: &&mut Entry| file.flash_of(entry) == path && file.mirror_of(entry).is_none();
+            for entry in self.file.entries.iter_mut().filter(has_no_other) {
                 entry.keys.push("abandon_dirty");
                 self.disks[entry.disk].ledger().give_up();
             }

@@ -56,6 +56,21 @@ pub(super) struct Known {
 }
 
 impl Known {
+    pub fn new(checked: Checked, modes: Vec<Mode>, rng: &mut Rng) -> Self {
+        Self {
+            may_be_dirty: Cell::new(false),
+            buffered: Cell::new(false),
+            was_mounted: Cell::new(false),
+            asked_to_clean: Cell::new(false),
+            rescued: Cell::new(false),
+            first_size_bytes: checked.extent().bytes,
+            checked,
+            modes,
+            // The rig scales write buffers down to four pages for each MiB, so that they fill up.
+            buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },
+        }
+    }
+
     pub fn random_options(&self, rng: &mut Rng) -> VolumeOptions {
         let mode = pick(rng, &self.modes);
         self.may_be_dirty.set(self.may_be_dirty.get() || mode.writes_back());
@@ -129,18 +144,8 @@ impl History {
                 _ => Mode::VARIANTS.to_vec(),
             };
             log::debug!("{}: {:?}, in {modes:?}", disk.name(), disk.lock().shape());
-            disks.push(Known {
-                checked: Checked::in_regions(disk, tag, &regions[usize::from(tag)]),
-                may_be_dirty: Cell::new(false),
-                buffered: Cell::new(false),
-                was_mounted: Cell::new(false),
-                asked_to_clean: Cell::new(false),
-                rescued: Cell::new(false),
-                first_size_bytes: regions[usize::from(tag)][0].bytes,
-                modes,
-                // The rig scales write buffers down to four pages for each MiB, so that they fill up.
-                buffer_sizes_mib: if rng.u8(..4) == 0 { &[0, 1, 1, 2, 2, 5, 20] } else { &[0] },
-            });
+            let checked = Checked::in_regions(disk, tag, &regions[usize::from(tag)]);
+            disks.push(Known::new(checked, modes, &mut rng));
         }
         let world = Rc::new(World { disks, trouble: Trouble::new(&rig, &mut rng), requests: Cell::new(0) });
         Self {

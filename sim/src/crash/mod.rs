@@ -8,6 +8,7 @@ mod file_systems;
 mod hardware;
 mod history;
 mod load;
+mod mirrored;
 mod operator;
 mod oracle;
 mod refusals;
@@ -17,9 +18,12 @@ mod tally;
 mod target;
 mod trouble;
 
-pub use campaign::{Failure, run_campaign, run_seed};
+pub use campaign::{
+    FIRST_MIRRORED_SEED, Failure, run_campaign, run_mirrored_campaign, run_mirrored_seed, run_seed,
+};
 pub use error::Error;
 pub use load::{Action, Checked};
+pub use mirrored::MirrorTally;
 pub use rig::Rig;
 pub use tally::Tally;
 pub use target::Target;

@@ -4,7 +4,8 @@
 //!   write is overwritten once another, which began after it ended, is acknowledged.
 //! - A read that no write overlaps settles the sector: the other values are ruled out, as if overwritten.
 //! - An unmap, and a write that fails or is interrupted by a crash, add a legal value and overwrite nothing.
-//! - On a disk that cannot unmap, an unmap adds every value that the sectors of its whole blocks have had.
+//! - On a disk that cannot unmap, an unmap adds every value that the sectors of its whole blocks have had
+//!   when it ends.
 //! - After a failed write, reads settle its sectors only until the next crash, which makes the values that
 //!   they ruled out legal again. Later crashes do not.
 //! - A power loss makes values legal again that were overwritten since the last flush began, unless a FUA
@@ -45,11 +46,26 @@ struct Version {
     failed: bool,
     /// Whether a FUA write overwrote it.
     buried: bool,
+    /// Whether it is legal because an unmap may have dropped what overwrote it.
+    revived: bool,
 }
 
 impl Version {
     fn new(value: u64, began: u64, ended: u64) -> Self {
-        Self { value, began, ended, overwritten: NEVER, ruled_out: NEVER, failed: false, buried: false }
+        Self {
+            value,
+            began,
+            ended,
+            overwritten: NEVER,
+            ruled_out: NEVER,
+            failed: false,
+            buried: false,
+            revived: false,
+        }
+    }
+
+    fn revived(value: u64, unmap_began: u64) -> Self {
+        Self { revived: true, ..Self::new(value, unmap_began, NEVER) }
     }
 
     fn is_legal(&self, read_began: u64) -> bool {
@@ -152,6 +168,11 @@ impl Oracle {
             past.push(value);
             versions
                 .retain(|version| version.overwritten > oldest_read || version.survives_power_loss(flushed));
+            // An unmap that is under way may also drop whatever overwrites this value.
+            let unmaps = versions.iter().filter(|it| it.revived && it.ended == NEVER).map(|it| it.began);
+            for unmap in BTreeSet::from_iter(unmaps) {
+                versions.push(Version::revived(value, unmap));
+            }
             versions.push(Version::new(value, began, NEVER));
         }
         began
@@ -162,8 +183,7 @@ impl Oracle {
         for Sector { versions, past } in self.sectors(offset, bytes) {
             versions.retain(|version| version.began != began);
             past.pop();
-            versions
-                .extend(BTreeSet::from_iter(&*past).into_iter().map(|&old| Version::new(old, began, NEVER)));
+            versions.extend(BTreeSet::from_iter(&*past).into_iter().map(|&old| Version::revived(old, began)));
         }
     }
 

@@ -172,7 +172,7 @@ fn pick_victim(flash: &Drive, rng: &mut Rng) -> u64 {
     }
 }
 
-fn randomise_rates(faults: &mut Faults, rng: &mut Rng) {
+pub(super) fn randomise_rates(faults: &mut Faults, rng: &mut Rng) {
     let level = pick(rng, &[0.0, 0.01, 0.05, 0.3]);
     let Faults { read_rate, write_rate, flush_rate, reset_rate, finish_rate, bad_address_rate, .. } = faults;
     for rate in [read_rate, write_rate, flush_rate, reset_rate, finish_rate, bad_address_rate] {

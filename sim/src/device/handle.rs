@@ -8,7 +8,8 @@ use std::task::{Context, Poll, Waker};
 
 use uuid::Uuid;
 use zcache_engine::{
-    Buffer, Command, Device, DeviceError, Halvings, Holder, Platform, ReclaimUnits, Stored, Task, Transfer,
+    Buffer, Command, Device, DeviceError, Halvings, Holder, Platform, ReclaimUnits, Standby, Stored, Task,
+    Transfer,
 };
 
 use super::drive::{InFlight, SharedDrive};
@@ -81,10 +82,18 @@ impl Platform for SimPlatform {
     }
 
     fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
+        self.write_standby(disk, holder, self.notes.standby_under(disk, holder))
+    }
+
+    fn read_standby(&self, disk: &str) -> Stored<Option<Standby>> {
+        Box::pin(std::future::ready(Ok(self.notes.standbys().get(disk).copied())))
+    }
+
+    fn write_standby(&self, disk: &str, holder: Holder, standby: Option<Standby>) -> Stored<()> {
         let (Self { executor, notes, .. }, disk) = (self.clone(), disk.to_owned());
         Box::pin(async move {
             executor.sleep(NOTE_NS).await;
-            let result = notes.holders().write(disk, holder);
+            let result = notes.write(disk, holder, standby);
             executor.sleep(NOTE_NS).await;
             result
         })

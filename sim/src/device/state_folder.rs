@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use uuid::Uuid;
-use zcache_engine::Holder;
+use zcache_engine::{Holder, Standby};
 
 /// The state folder. Clones share it.
 #[derive(Clone, Default)]
 pub struct StateFolder {
     notes: Arc<Mutex<BTreeSet<Uuid>>>,
     holders: Arc<Mutex<Holders>>,
+    standbys: Arc<Mutex<BTreeMap<String, Standby>>>,
 }
 
 /// The records of which cache holds each disk.
@@ -33,14 +34,26 @@ impl StateFolder {
     pub fn holders(&self) -> MutexGuard<'_, Holders> {
         self.holders.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
 
-impl Holders {
-    pub(super) fn write(&mut self, disk: String, holder: Holder) -> Result<(), String> {
-        if self.are_stuck && self.by_disk.contains_key(&disk) {
+    /// The mirrors that may take the disks over, by the disk's identity.
+    pub(crate) fn standbys(&self) -> MutexGuard<'_, BTreeMap<String, Standby>> {
+        self.standbys.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The standby of a disk, unless its record is about to name another holder.
+    pub(super) fn standby_under(&self, disk: &str, holder: Holder) -> Option<Standby> {
+        self.holders().by_disk.get(disk).filter(|it| it.cache_id == holder.cache_id)?;
+        self.standbys().get(disk).copied()
+    }
+
+    pub(super) fn write(&self, disk: String, holder: Holder, standby: Option<Standby>) -> Result<(), String> {
+        let mut holders = self.holders();
+        if holders.are_stuck && holders.by_disk.contains_key(&disk) {
             return Err(format!("cannot write the record of {disk}"));
         }
-        self.by_disk.insert(disk, holder);
+        self.standbys().remove(&disk);
+        self.standbys().extend(standby.map(|standby| (disk.clone(), standby)));
+        holders.by_disk.insert(disk, holder);
         Ok(())
     }
 }

@@ -2,8 +2,10 @@
 
 use strum::VariantArray;
 use zcache_engine::Mode;
-use zcache_engine::planted::{Bug, plant};
-use zcache_sim::crash::{run_campaign, run_seed};
+use zcache_engine::planted::{Bug, MirrorBug, plant, plant_in_mirror};
+use zcache_sim::crash::{
+    FIRST_MIRRORED_SEED, run_campaign, run_mirrored_campaign, run_mirrored_seed, run_seed,
+};
 use zcache_sim::device::Crash;
 
 use crate::support::*;
@@ -85,4 +87,26 @@ fn a_relapse_of_the_flash_loses_no_note() {
         start(&mut rig, Mode::WriteBack).read(0, 0, 0, 4 * BLOCK as usize).unwrap() == data(0..4, 2)
     });
     assert!(planted > 0 && real == 0, "{planted}, {real}");
+}
+
+#[test]
+fn either_of_two_flashes_may_go() {
+    let tally =
+        run_mirrored_campaign(FIRST_MIRRORED_SEED, 3000, 1, |_| {}).unwrap_or_else(|it| panic!("{it}"));
+    assert!(tally.failures > 200 && tally.absences > 100 && tally.replacements > 100, "{tally:?}");
+    assert!(tally.take_overs > 200 && tally.rescued_blocks > 1000, "{tally:?}");
+    assert!(tally.empty_folders > 20 && tally.repaired_blocks > 20, "{tally:?}");
+}
+
+#[test]
+fn every_planted_bug_of_mirrors_is_caught() {
+    for &bug in MirrorBug::VARIANTS {
+        plant_in_mirror(Some(bug));
+        let mut failures =
+            (FIRST_MIRRORED_SEED..).take(3000).filter_map(|seed| run_mirrored_seed(seed).err());
+        let failure = failures.find(|failure| failure.cause.contains("but must be one of"));
+        plant_in_mirror(None);
+        let failure = failure.unwrap_or_else(|| panic!("{bug:?} never showed"));
+        assert!(run_mirrored_seed(failure.seed).is_ok(), "seed {} fails without {bug:?} too", failure.seed);
+    }
 }

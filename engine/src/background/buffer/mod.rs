@@ -131,7 +131,7 @@ impl<P: Platform> BufferKeeper<P> {
                 (running.options, running.next_age_check_ns) = (options, 0);
             }
         } else if wanted.is_some()
-            && let Some(io) = self.context.volume_io(&self.attached.disk)
+            && let Some(io) = self.attached.io(&self.context)
         {
             let (name, mib, age_ms) = (volume.name(), options.write_buffer_mib, options.write_buffer_age_ms);
             log::warn!(

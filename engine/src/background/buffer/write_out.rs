@@ -27,8 +27,9 @@ pub(super) enum Destination {
 /// fewer writes.
 pub(super) async fn admit<P: Platform>(io: &VolumeIo<P>, blocks: usize) -> Destination {
     let admitted = !io.cache().is_failed()
+        && !io.volume().must_write_through()
         && match blocks {
-            0 => !matches!(io.volume().share.pace(), Pace::Stopped { .. }),
+            0 => !io.paces().any(|pace| matches!(pace, Pace::Stopped { .. })),
             _ => io.admit(blocks).await,
         };
     if admitted { Destination::Flash } else { Destination::Disk }

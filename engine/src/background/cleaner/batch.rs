@@ -3,6 +3,8 @@
 //! 1. Commit the journal, so that the dirty copies are durable before the disk gets their data.
 //! 2. Write them to the disk, and flush it.
 //! 3. Commit again, so that the older copies which they replaced are durably dead, and then mark them clean.
+//!
+//! A mirror takes part in both commits, and drops its copies in the last step.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
@@ -81,7 +83,7 @@ impl<P: Platform> Cleaner<P> {
             let (group, looked_up) = self.look_up_group(keys).await;
             // A requested clean goes on without the commit, to rescue dirty data from a flash that takes no
             // more writes.
-            if !group.is_empty() && !self.context.commit().await && reason != Reason::Request {
+            if !group.is_empty() && !self.attached.commit(&self.context).await && reason != Reason::Request {
                 return;
             }
             let (mut rounds, mut rest, mut is_flushed) =
@@ -142,7 +144,7 @@ impl<P: Platform> Cleaner<P> {
 
     /// Marks written and flushed blocks clean, unless the disk's count of failures has risen above `failures`.
     async fn settle(&self, written: &[(Key, Place)], failures: u64, outcome: &mut Outcome) {
-        self.context.commit().await;
+        self.attached.commit(&self.context).await;
         let (cache, volume) = (&self.cache, self.attached.volume());
         for (at, &(key, place)) in written.iter().enumerate() {
             if let Some(&(ahead, _)) = written.get(at + PREFETCH_DISTANCE) {
@@ -161,11 +163,22 @@ impl<P: Platform> Cleaner<P> {
                 yield_now().await;
             }
         }
+        if let Some((link, twin)) = volume.link().zip(self.attached.twin()) {
+            link.has_cleaned.set(true);
+            twin.cache().status.attention.set(true);
+        }
     }
 
-    /// Returns false if the block's copy is no longer the one at `place`. A partial copy cannot serve as a clean
-    /// one, and is dropped.
+    /// Returns false if the block's copy is no longer the one at `place`, or its twin is busy.
     fn mark_cleaned(&self, claim: &Claim<'_>, key: Key, place: Place) -> bool {
+        let Some(twin) = self.attached.twin() else { return self.mark_cleaned_here(claim, key, place) };
+        let twin_claim = twin.cache().try_claim(twin.key_of(key.block()));
+        let twin_claim = twin_claim.filter(|_| self.mark_cleaned_here(claim, key, place));
+        twin_claim.map(|twin_claim| twin.drop_mirrored(&twin_claim, key.block())).is_some()
+    }
+
+    /// A partial copy cannot serve as a clean one, and is dropped.
+    fn mark_cleaned_here(&self, claim: &Claim<'_>, key: Key, place: Place) -> bool {
         let (cache, location) = (&self.cache, Location::Flash { place, dirty: true });
         if !cache.is_partial(location) {
             return cache.mark_cleaned(claim, key, place);

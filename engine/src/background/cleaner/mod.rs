@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | A request | All, from the start of the disk | Flat out |
 //! | [Pressure](crate::policy::pressure) orders it | Those of the oldest zones, or a sweep | Flat out |
-//! | The mode no longer writes back | A sweep | Flat out |
+//! | The mode no longer writes back, or the mirror is lost | A sweep | Flat out |
 //! | Dirty data has waited for `clean_after_s` | A sweep | In the disk's spare time |
 //!
 //! Even flat out, the cleaner takes turns with the hosts that use a slow disk.
@@ -37,6 +37,7 @@ use crate::device::error::CleanError;
 use crate::device::platform::Platform;
 use crate::tables::cache::Cache;
 use crate::tables::claims::BlockSet;
+use crate::tables::link::Link;
 use crate::tables::volume::{NAMED_FAILURES, Volume};
 
 /// Hosts count as writing, and as reading from the disk, for this long after they last did.
@@ -239,7 +240,11 @@ impl<P: Platform> Cleaner<P> {
             return None;
         }
         self.waiting_since_ns.update(|since_ns| since_ns.min(now_ns));
-        if volume.mode().writes_back() { self.is_due().then_some(Reason::Spare) } else { Some(Reason::Mode) }
+        if self.may_stay_dirty() { self.is_due().then_some(Reason::Spare) } else { Some(Reason::Mode) }
+    }
+
+    fn may_stay_dirty(&self) -> bool {
+        self.attached.volume().mode().writes_back() && !self.attached.volume().is_unmirrored()
     }
 
     /// Whether dirty data has waited long enough for spare cleaning.
@@ -259,7 +264,8 @@ impl<P: Platform> Cleaner<P> {
     }
 
     fn has_backlog(&self) -> bool {
-        self.attached.orders.get().sweeps
+        let is_mirror_short = |link: &Link| link.wants_cleaning.get() && self.attached.twin().is_some();
+        self.attached.orders.get().sweeps || self.attached.volume().link().is_some_and(is_mirror_short)
     }
 
     /// Whether a pass that began for `reason` should go on.
@@ -271,11 +277,11 @@ impl<P: Platform> Cleaner<P> {
                 _ if requested => false,
                 Reason::Pressure => true,
                 Reason::Backlog => self.has_backlog() && !self.must_free_a_zone(),
-                Reason::Mode => !self.attached.volume().mode().writes_back(),
+                Reason::Mode => !self.may_stay_dirty(),
                 Reason::Spare => {
                     // A pass goes on when hosts resume their writes, but not when the operator lengthens the wait.
                     let volume = self.attached.volume();
-                    volume.mode().writes_back()
+                    self.may_stay_dirty()
                         && (volume.controls().clean_after_s == CleanAfter::Auto || self.is_due())
                         && !self.has_backlog()
                         && !self.must_free_a_zone()
@@ -303,7 +309,7 @@ impl<P: Platform> Cleaner<P> {
         report_failures(volume, &outcome);
         // Commit before answering, so that a crash cannot turn blocks dirty again after the operator was told
         // that they are clean.
-        self.context.commit().await;
+        self.attached.commit(&self.context).await;
         self.answered.set(request);
         volume.cleaning.requested.set(self.requests.get() > request);
         self.context.parking.notify();

@@ -13,6 +13,7 @@ use crate::basics::memory::Buffer;
 use crate::device::format::partial::{Sectors, unpack};
 use crate::device::format::record::CopyKind;
 use crate::device::platform::{Device, Extent, Platform, Transfer};
+use crate::staging::VolumeIo;
 use crate::tables::superblocks::{SECTOR_BYTES, Sector};
 
 pub(super) const ROUND_BLOCKS: usize = 128;
@@ -87,6 +88,8 @@ impl<'a, P: Platform> Rounds<'a, P> {
         self.skipped += (blocks.len() - copies.len()) as u64;
         let wrong_checksums = copies::read(self.context, &mut copies, buffer, longest).await;
         self.attached.disk.counters.checksum_errors.add(if longest == 1 { wrong_checksums } else { 0 });
+        let io = self.attached.pair_io.get().filter(|_| longest == 1);
+        copies::complete_from_mirror(io, &mut copies, buffer).await;
         let mut runs = Vec::new();
         for run in lay_out(&copies, buffer, longest) {
             // The flash may name a block that the disk lacks, or sectors that are smaller than the disk's.
@@ -105,7 +108,8 @@ impl<'a, P: Platform> Rounds<'a, P> {
 
     /// Puts on record the superblocks within a run. Returns whether the run may be written.
     async fn expect_superblocks(&self, run: &Run, buffer: &Buffer) -> bool {
-        let (disk, cache) = (&self.attached.disk, &self.context.cache);
+        let (disk, twin) = (&self.attached.disk, self.attached.twin());
+        let mut caches = std::iter::once(&*self.context.cache).chain(twin.map(VolumeIo::cache));
         if disk.volume.superblocks.within(run.extent()).next().is_none() {
             return true;
         }
@@ -114,10 +118,10 @@ impl<'a, P: Platform> Rounds<'a, P> {
             sector.copy_from_slice(buffer.get(start..start + SECTOR_BYTES));
         };
         match disk.expect_superblocks(run.extent(), content).await {
-            Ok(false) if !cache.status.conditions.journal_behind.get() => true,
+            Ok(false) if !caches.any(|cache| cache.status.conditions.journal_behind.get()) => true,
             // A requested clean goes on without the commit, to rescue dirty data from a flash that takes no
             // more writes.
-            Ok(_) => self.context.commit().await || disk.volume.cleaning.requested.get(),
+            Ok(_) => self.attached.commit(self.context).await || disk.volume.cleaning.requested.get(),
             Err(_) => false,
         }
     }

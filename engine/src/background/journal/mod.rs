@@ -23,6 +23,7 @@ use crate::basics::task::Signal;
 use crate::device::error::OpenError;
 use crate::device::platform::{DeviceError, Platform};
 use crate::tables::cache::Cache;
+use crate::tables::link::Link;
 
 /// How often a commit is tried before the cache is degraded. Each retry starts a new journal in other zones.
 const COMMIT_TRIES: usize = 4;
@@ -128,7 +129,11 @@ impl<P: Platform> Journal<P> {
         }
         let mut bound = self.roster.volumes();
         bound.retain(|attached| {
-            !attached.volume().flash_is_stale.get() && attached.volume().dirty_blocks() == 0
+            let volume = attached.volume();
+            // Whether either half of a mirrored volume is out of date is recorded by the other.
+            let is_paired = volume.link_to_home.is_some() || volume.link().is_some_and(Link::binds_mirror);
+            attached.signals.pair.raise();
+            !is_paired && !volume.flash_is_stale.get() && volume.dirty_blocks() == 0
         });
         if !bound.is_empty() {
             self.context.wait_for(self.context.now_ns() + SETTLE_NS, || false).await;

@@ -1,13 +1,16 @@
 //! The keeper's side of one attached volume: its disk, and the signals of its tasks.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
 
-use crate::background::context::TaskGroup;
+use crate::background::context::{Context, TaskGroup};
 use crate::basics::task::Signal;
 use crate::device::platform::Platform;
-use crate::policy::pressure::Orders;
+use crate::policy::pressure::{DiskFacts, Orders};
 use crate::policy::recent::RecentShare;
+use crate::staging::{CacheChannel, MirrorCommit, VolumeIo};
 use crate::tables::disk::Disk;
 use crate::tables::volume::Volume;
 
@@ -28,6 +31,8 @@ pub(in crate::background) struct Signals {
     pub compactor: Signal,
     pub trimmer: Signal,
     pub pinner: Signal,
+    /// The task that keeps a mirrored volume, or a twin, in step with its other half.
+    pub pair: Signal,
 }
 
 pub(in crate::background) struct Attached<P: Platform> {
@@ -35,6 +40,10 @@ pub(in crate::background) struct Attached<P: Platform> {
     pub disk_identity: String,
     pub signals: Signals,
     pub tasks: TaskGroup,
+    /// The keeper's channel to the volume's mirror, if it has one.
+    mirror: Option<Rc<CacheChannel<P>>>,
+    /// An access that all of a mirrored volume's tasks may use.
+    pub pair_io: OnceCell<VolumeIo<P>>,
     /// Whether the disk is so slow that the order of the cleaner's writes matters; `None` until the cleaner knows.
     pub is_slow: Cell<Option<bool>>,
     /// The cleaner's recent time for one block, once it has measured that.
@@ -56,8 +65,10 @@ pub(in crate::background) struct Attached<P: Platform> {
 }
 
 impl<P: Platform> Attached<P> {
-    pub fn new(disk: Disk<P::Device>, disk_identity: String) -> Self {
+    pub fn new(disk: Disk<P::Device>, disk_identity: String, mirror: Option<Rc<CacheChannel<P>>>) -> Self {
         Self {
+            mirror,
+            pair_io: OnceCell::new(),
             disk,
             disk_identity,
             signals: Signals::default(),
@@ -79,6 +90,33 @@ impl<P: Platform> Attached<P> {
         &self.disk.volume
     }
 
+    /// A handle for the keeper's own I/O on the volume. `None` if its cache channel cannot be allocated.
+    pub fn io(&self, context: &Context<P>) -> Option<VolumeIo<P>> {
+        let (volume, disk) = (Arc::clone(&self.disk.volume), Rc::clone(&self.disk.device));
+        Some(VolumeIo::new(context.channel()?, volume, disk).with_mirror(self.mirror.clone()))
+    }
+
+    /// The access to the volume's twin, while it has one in use.
+    pub fn twin(&self) -> Option<&VolumeIo<P>> {
+        self.pair_io.get()?.twin()
+    }
+
+    /// Commits the flash and the mirror. Returns whether each has succeeded, or can be done without.
+    pub async fn commit(&self, context: &Context<P>) -> bool {
+        let Some(io) = self.pair_io.get() else { return context.commit().await };
+        let on_mirror = MirrorCommit::of(io.twin());
+        io.require(context.commit().await).await.and(io.require_of_mirror(on_mirror).await).is_ok()
+    }
+
+    /// What the cleaner has measured of the disk; `None` while it fails. A twin has that of its home.
+    pub fn disk_facts(&self) -> Option<DiskFacts> {
+        match &self.volume().link_to_home {
+            Some(link) => link.disk.load().as_deref().copied(),
+            None => Some(DiskFacts { is_slow: self.is_slow.get(), block_ns: self.clean_block_ns.get() })
+                .filter(|_| !self.cleaner_fails.get()),
+        }
+    }
+
     pub fn is_leaving(&self) -> bool {
         self.departure.get().is_some()
     }
@@ -90,8 +128,9 @@ impl<P: Platform> Attached<P> {
     /// Tells its tasks to end.
     pub fn leave(&self, departure: Departure) {
         self.departure.set(Some(departure));
-        let Signals { flusher, buffer, prefetcher, cleaner, compactor, trimmer, pinner } = &self.signals;
-        [flusher, buffer, prefetcher, cleaner, compactor, trimmer, pinner]
+        let Signals { flusher, buffer, prefetcher, cleaner, compactor, trimmer, pinner, pair } =
+            &self.signals;
+        [flusher, buffer, prefetcher, cleaner, compactor, trimmer, pinner, pair]
             .into_iter()
             .for_each(Signal::raise);
     }

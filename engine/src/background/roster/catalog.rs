@@ -8,6 +8,7 @@ use super::Portion;
 use crate::basics::address::VolumeId;
 use crate::basics::planted::Bug;
 use crate::device::format::frame::{Fact, SectorRecord, VolumeRecord};
+use crate::device::pairing::Pairing;
 use crate::recovery::Recorded;
 
 pub(in crate::background) struct Catalog {
@@ -139,6 +140,13 @@ impl Catalog {
         }
     }
 
+    pub fn set_pairing(&mut self, id: VolumeId, pairing: Pairing) {
+        if let Some(recorded) = self.volumes.get_mut(&id) {
+            recorded.pairing = Some(pairing);
+            self.changed.insert(id);
+        }
+    }
+
     /// The facts that the journal lacks, or all that a checkpoint needs.
     pub fn take_facts(&mut self, portion: Portion) -> Vec<Fact> {
         let (mut changed, flushed_changed) =
@@ -157,6 +165,8 @@ impl Catalog {
         let superblocks = changed
             .iter()
             .filter_map(|&id| Some(Fact::Superblocks(id, self.volumes.get(&id)?.superblocks.clone())));
-        records.chain(flushed).chain(superblocks).collect()
+        let pairings =
+            changed.iter().filter_map(|&id| Some(Fact::Pairing(id, self.volumes.get(&id)?.pairing?)));
+        records.chain(pairings).chain(flushed).chain(superblocks).collect()
     }
 }

@@ -18,6 +18,7 @@ pub(super) use guarantees::Guarantee;
 
 use crate::basics::address::VolumeId;
 use crate::device::format::frame::Fact;
+use crate::device::pairing::Standing;
 use crate::device::platform::Platform;
 use crate::recovery::Recorded;
 use crate::tables::cache::Cache;
@@ -78,6 +79,13 @@ impl<P: Platform> Roster<P> {
             .filter(|attached| std::ptr::eq(attached.volume(), volume) && !attached.is_leaving())
     }
 
+    /// What the cache has of the volume with this number.
+    pub fn standing(&self, id: Option<VolumeId>) -> Standing {
+        let (catalog, nothing) = (self.catalog(), Standing::new(self.cache.id));
+        let of = |id| Some(nothing.with(self.cache.volume_count(id).dirty, catalog.get(id)?.pairing));
+        id.and_then(of).unwrap_or(nothing)
+    }
+
     pub fn insert(&self, attached: Rc<Attached<P>>) {
         let before = self.attached.borrow_mut().insert(attached.volume().id, attached);
         assert!(before.is_none(), "two disks were attached to one volume");
@@ -91,7 +99,7 @@ impl<P: Platform> Roster<P> {
     pub fn take_facts(&self, portion: Portion) -> Vec<Fact> {
         let mut catalog = self.catalog_mut();
         self.for_each(|attached| {
-            if let Some(superblocks) = attached.volume().superblocks.take_changed() {
+            if let Some(superblocks) = attached.volume().take_changed_superblocks() {
                 catalog.set_superblocks(attached.volume().id, superblocks);
             }
         });

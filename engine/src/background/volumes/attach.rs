@@ -8,13 +8,15 @@ use uuid::Uuid;
 
 use super::Volumes;
 use super::direct_use::Verdict;
-use super::holder::Handover;
+use super::holder::{Handover, Past};
 use super::partitions::SectorReader;
+use crate::background::mirror::{Mirror, MirrorAccess, Pair};
 use crate::background::roster::Attached;
 use crate::basics::address::{MAX_DISK_BYTES, VolumeId};
 use crate::basics::options::VolumeOptions;
 use crate::device::error::{AttachError, HandoverError};
 use crate::device::format::frame::{MAX_IDENTITY_BYTES, MAX_NAME_BYTES, VolumeRecord};
+use crate::device::pairing::{Lead, PairRole, Pairing, Standing};
 use crate::device::platform::{Device, DiskInfo, Platform};
 use crate::recovery::Recorded;
 use crate::tables::cache::Copies;
@@ -72,15 +74,26 @@ impl<P: Platform> Volumes<P> {
         info: DiskInfo,
         request: AttachRequest,
         handover: Handover,
+        mirror: Option<MirrorAccess<P>>,
     ) -> Result<Arc<Volume>, HandoverError> {
         info.check()?;
         request.check()?;
         let (id, recorded) = self.identify(&info, &request)?;
         self.roster.catalog_mut().begin_change(id);
-        let result = self.enrol(id, recorded, disk, &info, request, handover).await;
+        let result = async {
+            let (mirror, channel) = mirror.unzip();
+            let past = self.examine_past(id, &info, handover, mirror.as_ref()).await?;
+            let disk = self.enrol((id, recorded), (disk, &info), request, &past, mirror.as_ref()).await?;
+            let attached = Rc::new(Attached::new(disk, info.identity.clone(), channel));
+            let Some(Mirror { twin, .. }) = mirror else { return Ok((attached, None)) };
+            let pair =
+                Pair::establish(&self.context, &self.roster, &attached, twin, past.keeps_mirror).await?;
+            Ok::<_, HandoverError>((attached, Some(pair)))
+        };
+        let result = result.await;
         self.roster.catalog_mut().end_change(id);
-        let attached = Rc::new(Attached::new(result?, info.identity));
-        self.start_tasks(&attached);
+        let (attached, pair) = result?;
+        self.start_tasks(&attached, pair);
         self.roster.plan_classes();
         self.zones.survey();
         if attached.volume().options().write_buffer_mib > 0 {
@@ -125,23 +138,46 @@ impl<P: Platform> Volumes<P> {
         }
     }
 
+    /// Refuses a disk whose current data may be in another cache, which may be its mirror.
+    async fn examine_past(
+        &self,
+        id: VolumeId,
+        info: &DiskInfo,
+        handover: Handover,
+        mirror: Option<&Mirror>,
+    ) -> Result<Past, HandoverError> {
+        let recorded_disk = self.roster.catalog().get(id).map(|recorded| recorded.record.identity.clone());
+        let own = self.roster.standing(Some(id).filter(|_| !info.outran_cache));
+        let mut past =
+            self.holders.check_holder(&info.identity, recorded_disk.as_deref(), own, handover).await?;
+        if let Some(&Mirror { standing: theirs, .. }) = mirror {
+            if Lead::of(Some(own), theirs, past.holder, past.standby) != Lead::Home
+                && handover == Handover::KeepDirty
+            {
+                return Err(HandoverError::DirtyElsewhere { cache_id: theirs.cache_id });
+            }
+            let is_standby = theirs.pairing.is_some_and(|it| it.may_take_over(theirs.cache_id, past.standby));
+            past.keeps_mirror =
+                own.is_in_step_with(theirs) && !past.is_superseded && (past.holder.is_none() || is_standby);
+        }
+        Ok(past)
+    }
+
     /// Drops the copies that are out of date, and puts the volume on record.
     async fn enrol(
         &self,
-        id: VolumeId,
-        recorded: Option<Recorded>,
-        device: P::Device,
-        info: &DiskInfo,
+        (id, recorded): (VolumeId, Option<Recorded>),
+        (device, info): (P::Device, &DiskInfo),
         request: AttachRequest,
-        handover: Handover,
+        past: &Past,
+        mirror: Option<&Mirror>,
     ) -> Result<Disk<P::Device>, HandoverError> {
-        let recorded_disk = recorded.as_ref().map(|recorded| &*recorded.record.identity);
-        let dirty_blocks = if info.outran_cache { 0 } else { self.cache.volume_count(id).dirty };
-        let past = self.holders.check_holder(&info.identity, recorded_disk, dirty_blocks, handover).await?;
+        let dirty_blocks = self.cache.volume_count(id).dirty;
         let uuid = recorded.as_ref().map_or(request.uuid, |recorded| recorded.record.uuid);
         let (tables, capacity_blocks) =
             (Arc::clone(self.cache.make_volume_tables(id)), self.cache.geometry.capacity_blocks());
-        let volume = Volume::new(id, request.name.clone(), uuid, info, tables, capacity_blocks);
+        let mut volume = Volume::new(id, request.name.clone(), uuid, info, tables, capacity_blocks);
+        volume.twin = mirror.map(|mirror| mirror.twin.clone());
         volume.set_options(request.options);
         volume.drop_all_guesses();
         if device.is_known_to_seek() {
@@ -171,8 +207,9 @@ impl<P: Platform> Volumes<P> {
         // Become the disk's holder before the journal records the disk's identity. Otherwise, if the volume
         // is moving to a disk that another cache held last, a crash in between would make the volume's dirty
         // data look superseded by that cache.
-        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0);
-        self.holders.take_over(&info.identity, &past, disk.volume.wrote_back.get()).await?;
+        // A mirrored volume counts as dirty from the start, so that only its pair changes that record from here on.
+        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0 || mirror.is_some());
+        self.holders.take_over(&info.identity, past, disk.volume.wrote_back.get()).await?;
         self.watch_superblocks(&disk, &mut reader).await;
         drop(reader);
         disk.volume.tables.map_dirty_regions(&self.cache.geometry, info.size_bytes);
@@ -189,7 +226,9 @@ impl<P: Platform> Volumes<P> {
         let limit = if recorded.is_some() { self.roster.catalog().flushed_sequence(id) } else { u64::MAX };
         let flushed_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
         let superblocks = disk.volume.superblocks.take_changed().unwrap_or_default();
-        self.roster.catalog_mut().insert(id, Recorded { record, flushed_sequence, superblocks });
+        let before = recorded.as_ref().and_then(|recorded| recorded.pairing);
+        let pairing = if past.keeps_mirror { before } else { alone(before, mirror.map(|it| it.standing)) };
+        self.roster.catalog_mut().insert(id, Recorded { record, flushed_sequence, superblocks, pairing });
         self.roster
             .catalog_mut()
             .set_replaced_note(id, recorded.as_ref().map(|recorded| recorded.record.note));
@@ -204,6 +243,16 @@ impl<P: Platform> Volumes<P> {
             self.context.clear_stale_notes(vec![recorded.record.note]).await;
         }
         Ok(disk)
+    }
+}
+
+/// What a flash records that goes on without the mirror that it may have had, and perhaps starts to fill one.
+fn alone(before: Option<Pairing>, mirror: Option<Standing>) -> Option<Pairing> {
+    let epoch = |pairing: Option<Pairing>| pairing.map_or(0, |it| it.epoch);
+    match mirror {
+        Some(mirror) => Some(Pairing::alone(mirror.cache_id, epoch(before).max(epoch(mirror.pairing)))),
+        None => before
+            .map(|it| if it.role == PairRole::Alone { it } else { Pairing::alone(it.partner, it.epoch) }),
     }
 }
 

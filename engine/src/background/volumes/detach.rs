@@ -14,7 +14,11 @@ impl<P: Platform> Volumes<P> {
     /// can be flushed. Its volume channels must be idle.
     pub async fn release(&self, volume: &Volume) {
         let Some(attached) = self.roster.find(volume) else { return };
+        if volume.link_to_home.is_some() {
+            return self.release_twin(&attached).await;
+        }
         self.dismiss(&attached, Departure::KeepsDirty).await;
+        self.end_pair(volume.id, true).await;
         if volume.superblocks.repartitioned.take() {
             self.watch_new_partitions(&attached.disk).await;
         }
@@ -47,6 +51,7 @@ impl<P: Platform> Volumes<P> {
             }
         }
         self.dismiss(&attached, departure).await;
+        self.end_pair(volume.id, false).await;
         let _ = self.context.flush_host_writes(&attached.disk).await;
         self.erase(volume.id).await;
         self.strike_off(volume.id);
@@ -67,8 +72,15 @@ impl<P: Platform> Volumes<P> {
         idle
     }
 
+    async fn end_pair(&self, id: VolumeId, keeps_mirror: bool) {
+        let pair = self.tasks.borrow().get(&id).and_then(|tasks| tasks.pair.clone());
+        if let Some(pair) = pair {
+            pair.end(keeps_mirror).await;
+        }
+    }
+
     /// Ends the volume's tasks.
-    async fn dismiss(&self, attached: &Attached<P>, departure: Departure) {
+    pub(super) async fn dismiss(&self, attached: &Attached<P>, departure: Departure) {
         attached.leave(departure);
         self.context.parking.notify();
         self.context.join(&attached.tasks).await;
@@ -92,6 +104,7 @@ impl<P: Platform> Volumes<P> {
         self.purge(id, Copies::All).await;
         self.context.commit().await;
         if let Some(disk) = disk {
+            self.holders.dismiss_standby(&disk).await;
             self.holders.record_clean(&disk).await;
         }
         self.roster.catalog_mut().end_change(id);

@@ -4,8 +4,10 @@
 //! | The record names | This cache has | An attach |
 //! |---|---|---|
 //! | This cache, or there is no record | Anything | Keeps the cache's copies |
+//! | Another, with this cache as its standby | The complete copy | Takes the volume over |
 //! | Another, which may be dirty | Anything | Is refused, until the operator gives that data up |
-//! | Another | Dirty copies | Is refused, until the operator gives them up |
+//! | Another | Dirty copies that were mirrored | Drops them |
+//! | Another | Other dirty copies | Is refused, until the operator gives them up |
 //! | Another | Clean copies at most | Drops them |
 //!
 //! A cache is recorded as the holder only after its outdated copies are durably gone, and before it serves a
@@ -23,7 +25,8 @@ use crate::basics::planted::Bug;
 use crate::basics::status::Outcome;
 use crate::basics::task::Signal;
 use crate::device::error::HandoverError;
-use crate::device::platform::{Holder, Platform};
+use crate::device::pairing::{PairRole, Standing};
+use crate::device::platform::{Holder, Platform, Standby};
 
 /// After a holder record could not be written, the volume's writes go to the disk for this long before the
 /// record is tried again.
@@ -41,7 +44,10 @@ pub enum Handover {
 
 /// What the state folder said of a disk, before an attach.
 pub(super) struct Past {
-    holder: Option<Holder>,
+    pub holder: Option<Holder>,
+    pub standby: Option<Standby>,
+    /// The volume's mirror is still its complete copy.
+    pub keeps_mirror: bool,
     /// Another cache has had the disk since this one made its copies.
     pub is_superseded: bool,
 }
@@ -66,13 +72,13 @@ impl<P: Platform> Holders<P> {
     }
 
     /// Decides the attach by the table in this module's documentation. `recorded` is the disk that this cache
-    /// has on record for the volume and its `dirty_blocks`. It differs from `disk` if the operator has moved
+    /// has on record for the volume that it has as `own`. It differs from `disk` if the operator has moved
     /// the volume's data to a new disk.
     pub(super) async fn check_holder(
         &self,
         disk: &str,
         recorded: Option<&str>,
-        dirty_blocks: u64,
+        own: Standing,
         handover: Handover,
     ) -> Result<Past, HandoverError> {
         let read =
@@ -82,10 +88,22 @@ impl<P: Platform> Holders<P> {
             Some(recorded) if recorded != disk => read(recorded).await?,
             _ => recorded.and(holder),
         };
-        let is_other = |holder: &Holder| holder.cache_id != self.context.cache.id;
+        let standby = self.context.platform.read_standby(disk).await.map_err(HandoverError::StateFolder)?;
+        let takes_over = own.pairing.is_some_and(|it| it.may_take_over(own.cache_id, standby));
+        let is_dispensable =
+            own.pairing.is_some_and(|it| it.is_dispensable(own.cache_id, of_recorded, standby));
+        let dirty_blocks = own.dirty_blocks.filter(|_| !is_dispensable).unwrap_or(0);
+        // Without a record, only a mirror that was being filled tells of the cache that has the dirty data.
+        let filled_from = own.pairing.filter(|it| it.role == PairRole::Filling && holder.is_none());
+        let filled_from = filled_from.map(|it| Holder { cache_id: it.partner, may_be_dirty: true });
+        let is_other = |holder: &Holder| holder.cache_id != own.cache_id && !takes_over;
         let successor = of_recorded.filter(is_other).filter(|_| !Bug::ServeSupersededCopies.is_planted());
-        if let Some(Holder { cache_id, .. }) =
-            holder.filter(is_other).into_iter().chain(successor).find(|other| other.may_be_dirty)
+        if let Some(Holder { cache_id, .. }) = holder
+            .filter(is_other)
+            .into_iter()
+            .chain(successor)
+            .chain(filled_from)
+            .find(|other| other.may_be_dirty)
         {
             if handover == Handover::KeepDirty {
                 return Err(HandoverError::DirtyElsewhere { cache_id });
@@ -96,7 +114,12 @@ impl<P: Platform> Holders<P> {
             Some(Holder { cache_id, .. }) if dirty_blocks > 0 && handover == Handover::KeepDirty => {
                 Err(HandoverError::Superseded { cache_id, dirty_blocks })
             }
-            _ => Ok(Past { holder, is_superseded: successor.is_some() }),
+            _ => Ok(Past {
+                holder,
+                standby,
+                keeps_mirror: false,
+                is_superseded: successor.is_some() || is_dispensable,
+            }),
         }
     }
 
@@ -108,6 +131,14 @@ impl<P: Platform> Holders<P> {
         may_be_dirty: bool,
     ) -> Result<(), HandoverError> {
         let holder = Holder { cache_id: self.context.cache.id, may_be_dirty };
+        if past.standby.is_some() && !past.keeps_mirror {
+            return self
+                .context
+                .platform
+                .write_standby(disk, holder, None)
+                .await
+                .map_err(HandoverError::StateFolder);
+        }
         if past.holder == Some(holder) {
             // The record is already right. It is rewritten only so that the platform can update the flash's
             // location in it, so a failure does not matter.
@@ -123,6 +154,18 @@ impl<P: Platform> Holders<P> {
             _ => return Err(HandoverError::StateFolder(error)),
         }
         Ok(())
+    }
+
+    /// Records that no mirror may take over a disk whose volume this cache has dropped, if this cache is its holder.
+    pub(super) async fn dismiss_standby(&self, disk: &str) {
+        let platform = &self.context.platform;
+        if let Ok(Some(_)) = platform.read_standby(disk).await
+            && let Ok(Some(holder)) = platform.read_holder(disk).await
+            && holder.cache_id == self.context.cache.id
+            && let Err(error) = platform.write_standby(disk, holder, None).await
+        {
+            log::warn!("{error}");
+        }
     }
 
     /// Records that this cache has no dirty data for the disk, if this cache is its holder.

@@ -9,6 +9,7 @@ mod partitions;
 mod pins;
 mod purge;
 mod trim;
+mod twins;
 mod verify;
 mod warm;
 
@@ -26,6 +27,7 @@ use super::buffer::BufferKeeper;
 use super::cleaner::Cleaner;
 use super::compactor::Compactor;
 use super::context::Context;
+use super::mirror::Pair;
 use super::prefetch::Prefetcher;
 use super::roster::{Attached, Roster, Signals};
 use super::zones::Zones;
@@ -44,6 +46,7 @@ const FLUSH_WAIT_NS: u64 = 100_000_000;
 /// The state of a volume's tasks that management requests and the heartbeat use.
 struct Tasks<P: Platform> {
     cleaner: Cleaner<P>,
+    pair: Option<Rc<Pair<P>>>,
     /// The heartbeat holds back its commit for this volume's flush.
     beat_waits: Cell<bool>,
 }
@@ -64,10 +67,11 @@ impl<P: Platform> Volumes<P> {
         Rc::new(Self { context, cache, zones, roster, holders, tasks: RefCell::default() })
     }
 
-    fn start_tasks(self: &Rc<Self>, attached: &Rc<Attached<P>>) {
+    fn start_tasks(self: &Rc<Self>, attached: &Rc<Attached<P>>, pair: Option<Rc<Pair<P>>>) {
         let (context, zones, id) = (&self.context, &self.zones, attached.volume().id);
         let cleaner = Cleaner::new(Rc::clone(context), Rc::clone(zones), Rc::clone(attached));
-        let tasks = Rc::new(Tasks { cleaner, beat_waits: Cell::new(false) });
+        pair.iter().for_each(Pair::start);
+        let tasks = Rc::new(Tasks { cleaner, pair, beat_waits: Cell::new(false) });
         self.holders.forget_failures(id);
         self.roster.insert(Rc::clone(attached));
         self.tasks.borrow_mut().insert(id, Rc::clone(&tasks));
@@ -77,13 +81,7 @@ impl<P: Platform> Volumes<P> {
         });
         context.spawn(&attached.tasks, async move { tasks.cleaner.run().await });
         context.spawn(&attached.tasks, BufferKeeper::new(Rc::clone(context), Rc::clone(attached)).run());
-        let compactor = Compactor::new(
-            Rc::clone(context),
-            Rc::clone(zones),
-            Rc::clone(&self.roster),
-            Rc::clone(attached),
-        );
-        context.spawn(&attached.tasks, compactor.run());
+        self.start_compactor(attached);
         let prefetcher = Prefetcher::new(
             Rc::clone(context),
             Rc::clone(zones),
@@ -95,6 +93,13 @@ impl<P: Platform> Volumes<P> {
         context.spawn(&attached.tasks, async move { volumes.run_trimmer(&trimmed).await });
         let (volumes, pinned) = (Rc::clone(self), Rc::clone(attached));
         context.spawn(&attached.tasks, async move { volumes.run_pinner(&pinned).await });
+    }
+
+    fn start_compactor(&self, attached: &Rc<Attached<P>>) {
+        let (context, zones, roster) =
+            (Rc::clone(&self.context), Rc::clone(&self.zones), Rc::clone(&self.roster));
+        self.context
+            .spawn(&attached.tasks, Compactor::new(context, zones, roster, Rc::clone(attached)).run());
     }
 
     /// Removes an attached volume from the roster, after its tasks have ended.
@@ -132,6 +137,17 @@ impl<P: Platform> Volumes<P> {
             {
                 attached.signals.trimmer.raise();
             }
+            if volume.link().is_some_and(|link| link.verdicts.is_wanted())
+                || volume
+                    .link_to_home
+                    .as_ref()
+                    .is_some_and(|it| it.entries.is_wanted() || it.has_cleaned.get())
+            {
+                attached.signals.pair.raise();
+            }
+            if volume.link().is_some_and(|link| link.wants_cleaning.get()) {
+                attached.signals.cleaner.raise();
+            }
             if volume.feed.backlog() > 0 {
                 attached.signals.prefetcher.raise();
             }
@@ -142,12 +158,13 @@ impl<P: Platform> Volumes<P> {
     pub async fn beat(&self) {
         let mut beating = Vec::new();
         self.roster.for_each(|attached| {
+            attached.signals.pair.raise();
+            attached.signals.compactor.raise();
             let Some(tasks) = self.tasks.borrow().get(&attached.volume().id).cloned() else { return };
             tasks.beat_waits.set(true);
             attached.signals.flusher.raise();
             attached.signals.buffer.raise();
             attached.signals.prefetcher.raise();
-            attached.signals.compactor.raise();
             attached.signals.trimmer.raise();
             attached.signals.pinner.raise();
             tasks.cleaner.note_beat();

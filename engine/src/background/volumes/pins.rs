@@ -66,7 +66,7 @@ impl<P: Platform> Volumes<P> {
 
     /// Goes through the ranges once. Returns whether all of their blocks are cached, or `None` if it was cut short.
     async fn pin(&self, attached: &Attached<P>, pins: &Arc<Pins>) -> Option<bool> {
-        let (io, share) = (self.context.volume_io(&attached.disk)?, &attached.volume().share);
+        let (io, share) = (attached.io(&self.context)?, &attached.volume().share);
         let (mut buffer, end) = (None, attached.volume().size_bytes() / BLOCK_BYTES_U64);
         let groups = pins.runs().iter().flat_map(|run| {
             let end = end.min(run.end);

@@ -45,7 +45,7 @@ impl<P: Platform> Volumes<P> {
     }
 
     async fn warm(&self, attached: &Attached<P>) -> Option<()> {
-        let io = self.context.volume_io(&attached.disk)?;
+        let io = attached.io(&self.context)?;
         let mut buffer = self.context.platform.allocate(GROUP_BLOCKS as usize * BLOCK_BYTES)?;
         while self.can_warm(attached) && !attached.to_warm.borrow().is_empty() {
             let Range { start, end } = attached.to_warm.take();

@@ -156,7 +156,7 @@ impl<P: Platform> Zones<P> {
             let attached = &guarantee.attached;
             // A volume that leaves waits for this, as for one of its own tasks.
             let _member = self.context.enlist(&attached.tasks);
-            let io = (!attached.is_leaving()).then(|| self.context.volume_io(&attached.disk));
+            let io = (!attached.is_leaving()).then(|| attached.io(&self.context));
             let Some(io) = io.flatten() else { continue };
             for window in
                 summaries.windows(written_blocks).take_while(|_| is_current() && !attached.is_leaving())

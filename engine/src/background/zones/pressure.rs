@@ -5,7 +5,7 @@ use super::survey::Holding;
 use crate::background::roster::Attached;
 use crate::basics::address::ZoneId;
 use crate::device::platform::Platform;
-use crate::policy::pressure::{CacheFacts, DiskFacts, VolumeFacts, decide};
+use crate::policy::pressure::{CacheFacts, VolumeFacts, decide};
 use crate::tables::volume::Volume;
 
 impl<P: Platform> Zones<P> {
@@ -46,7 +46,6 @@ impl<P: Platform> Zones<P> {
             return VolumeFacts { charge, dirty: charge, ..VolumeFacts::default() };
         };
         let (volume, zone_blocks) = (attached.volume(), f64::from(self.cache.geometry.data_blocks));
-        let disk = DiskFacts { is_slow: attached.is_slow.get(), block_ns: attached.clean_block_ns.get() };
         VolumeFacts {
             charge,
             dirty,
@@ -54,7 +53,7 @@ impl<P: Platform> Zones<P> {
             rewrite_share: attached.rewrites.get().share,
             most: volume.share.most_blocks().map(|blocks| blocks as f64 / zone_blocks),
             writes_back: volume.mode().writes_back(),
-            disk: Some(disk).filter(|_| !attached.cleaner_fails.get()),
+            disk: attached.disk_facts(),
             was_behind: attached.orders.get().is_behind,
         }
     }
@@ -82,6 +81,9 @@ impl<P: Platform> Zones<P> {
             if volume.is_behind.get() != orders.is_behind {
                 volume.is_behind.set(orders.is_behind);
                 self.roster.plan_classes();
+            }
+            if let Some(link) = &volume.link_to_home {
+                link.ask_for_cleaning(orders.sweeps || orders.cleans_oldest);
             }
             if volume.wrote_back.get() && (orders.sweeps || orders.cleans_oldest) {
                 attached.signals.cleaner.raise();

@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use zcache_text::size;
 
 use super::auto::{self, AutoOr};
-use super::{Amount, CacheSize, OptionError, PinnedRange, Pins, ReadAround, VolumeOptions};
+use super::{Amount, CacheSize, OptionError, PinnedRange, Pins, ReadAround, UnmirroredMode, VolumeOptions};
 use crate::basics::address::BLOCK_BYTES_U64;
 
 const MOST_PINNED_RANGES: usize = 1024;
@@ -41,6 +41,17 @@ pub struct VolumeControls {
     /// The ranges that are read in, and stay cached.
     #[serde(default)]
     pub pinned: Vec<PinnedRange>,
+    /// The name of another cache, which holds a second copy of its dirty data. The platform provides that cache.
+    #[serde(default, deserialize_with = "name_unless_empty")]
+    pub mirror: Option<String>,
+    /// How it takes writes while it lacks that second copy.
+    #[serde(default)]
+    pub unmirrored_mode: UnmirroredMode,
+}
+
+/// An empty name stands for none, where a null cannot be written.
+fn name_unless_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::<String>::deserialize(deserializer)?.filter(|name| !name.is_empty()))
 }
 
 impl VolumeControls {

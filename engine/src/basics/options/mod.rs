@@ -125,6 +125,17 @@ choice! {
 }
 
 choice! {
+    /// How a volume with a `mirror` takes writes while it has only one flash.
+    #[non_exhaustive]
+    UnmirroredMode {
+        /// They go to the disk.
+        WriteThrough,
+        /// As its `mode` says, although one flash then has the only copy.
+        WriteBack,
+    }
+}
+
+choice! {
     /// How a full write buffer picks the block that leaves.
     BufferPolicyKind {
         /// A clock in address order that writes a victim's neighbours with it.

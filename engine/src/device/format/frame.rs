@@ -8,6 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use super::line::{LINE_WORDS, Line, Runs};
 use super::{BODY_BYTES, Body, Magic, Salt};
 use crate::basics::address::{VolumeId, ZoneId};
+use crate::device::pairing::{PairRole, Pairing};
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 pub(crate) const MAX_IDENTITY_BYTES: usize = 1024;
@@ -77,6 +78,17 @@ pub(crate) enum Fact {
     CheckpointStart,
     /// A shorter form of `Line`. Since version 2.
     Runs(Runs),
+    /// Since version 3.
+    Pairing(VolumeId, Pairing),
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct PairingFields {
+    id: u8,
+    role: u8,
+    partner: U64,
+    epoch: U64,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -180,6 +192,11 @@ impl Fact {
                 };
                 put(9, &[fields.as_bytes(), runs]);
             }
+            &Self::Pairing(VolumeId(id), Pairing { partner, role, epoch }) => {
+                let fields =
+                    PairingFields { id, role: role as u8, partner: partner.into(), epoch: epoch.into() };
+                put(10, &[fields.as_bytes()]);
+            }
             Self::Superblocks(id, sectors) => {
                 let fields = |sector: &SectorRecord| SectorFields {
                     offset: sector.offset.into(),
@@ -250,6 +267,11 @@ impl Fact {
                 let RunsFields { number, generation, count } = take(bytes)?;
                 let runs = bytes.split_off(..usize::from(count))?.try_into().ok()?;
                 Self::Runs(Runs { number: number.get(), generation: generation.get(), runs })
+            }
+            10 => {
+                let PairingFields { id, role, partner, epoch } = take(bytes)?;
+                let role = PairRole::from_repr(role)?;
+                Self::Pairing(VolumeId(id), Pairing { partner: partner.get(), role, epoch: epoch.get() })
             }
             _ => return None,
         })

@@ -21,7 +21,7 @@ use crate::basics::address::{BLOCK_BYTES, ZoneId};
 use crate::basics::cpu::Crc32c;
 
 /// The version of the format that this release writes, and the latest that it reads.
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 
 /// No cache ever counts its epochs or its sequence numbers this far. A load refuses one that has, since the count
 /// could soon outgrow its field.

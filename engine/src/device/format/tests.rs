@@ -45,6 +45,10 @@ fn fact() -> impl Strategy<Value = Fact> {
         any::<u8>().prop_map(|id| Fact::VolumeGone(VolumeId(id))),
         any::<(u8, u64)>().prop_map(|(id, sequence)| Fact::FlushedSequence(VolumeId(id), sequence)),
         Just(Fact::CheckpointEnd),
+        (any::<(u8, u64, u64)>(), 0..4u8).prop_map(|((id, partner, epoch), role)| Fact::Pairing(
+            VolumeId(id),
+            crate::Pairing { partner, role: crate::PairRole::from_repr(role).unwrap(), epoch }
+        )),
         (any::<(u32, u16)>(), vec(any::<u8>(), 0..=60)).prop_map(|((number, generation), runs)| Fact::Runs(
             Runs { number, generation, runs: runs.into_iter().collect() }
         )),

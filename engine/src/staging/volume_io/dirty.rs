@@ -13,15 +13,35 @@ use crate::tables::parking::Until;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Grouping {
     Shared,
+    /// As `Shared`, for a write that covers some block only in part.
+    Merged,
     Alone,
     /// As `Alone`, and into a zone apart from those of the hosts' writes.
     Compacted,
 }
 
 impl<P: Platform> VolumeIo<P> {
-    /// Puts new versions of claimed blocks on the flash. Returns false if some must go to the disk instead.
+    /// Puts new versions of claimed blocks on the flash, and on the mirror if there is one. Returns false if some must
+    /// go to the disk instead.
     #[inline]
     pub async fn append_dirty(
+        &self,
+        claim: &(impl Claimed + ?Sized),
+        keys: impl Iterator<Item = Key> + Clone,
+        copy: impl Fn(usize, &mut [u8]) -> CopyInfo,
+        grouping: Grouping,
+    ) -> bool {
+        match self.twin() {
+            Some(_) => self.append_mirrored(claim, keys, copy, grouping).await,
+            None => {
+                !self.volume().must_write_through() && self.append_here(claim, keys, copy, grouping).await
+            }
+        }
+    }
+
+    /// The same for this half of the volume alone.
+    #[inline]
+    pub async fn append_here(
         &self,
         claim: &(impl Claimed + ?Sized),
         keys: impl Iterator<Item = Key>,
@@ -51,7 +71,7 @@ impl<P: Platform> VolumeIo<P> {
                 })
                 .await;
         }
-        if grouping != Grouping::Shared {
+        if matches!(grouping, Grouping::Alone | Grouping::Compacted) {
             self.channel.send_writes(class);
         }
         // If the flash has failed meanwhile, the keeper may have seen no dirty data for this volume and set

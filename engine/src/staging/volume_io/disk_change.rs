@@ -5,15 +5,15 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::VolumeIo;
+use super::{MirrorCommit, VolumeIo};
 use crate::basics::address::Key;
 use crate::basics::bits::BlockMask;
-use crate::basics::planted::Bug;
+use crate::basics::planted::{Bug, MirrorBug};
 use crate::basics::task::in_slices;
 use crate::device::error::IoError;
 use crate::device::platform::{Device, DeviceError, Extent, Platform};
 use crate::tables::cache::Copies;
-use crate::tables::claims::Claimed;
+use crate::tables::claims::{BlockSet, Claim, Claimed, WideClaim};
 use crate::tables::disk::Disk;
 use crate::tables::index::Location;
 use crate::tables::parking::Until;
@@ -53,6 +53,20 @@ impl<D: Device> WritableDisk<'_, D> {
     }
 }
 
+enum RangeClaim<'a> {
+    Short(Claim<'a>),
+    Wide(WideClaim<'a>),
+}
+
+impl Claimed for RangeClaim<'_> {
+    fn covers(&self, block: u64) -> bool {
+        match self {
+            Self::Short(claim) => claim.covers(block),
+            Self::Wide(claim) => claim.covers(block),
+        }
+    }
+}
+
 /// The copies that the index had for a range of blocks.
 #[derive(Default)]
 struct Had {
@@ -71,10 +85,12 @@ impl<P: Platform> VolumeIo<P> {
         extent: Extent,
         content: impl Fn(u64, &mut Sector),
     ) -> Result<(), IoError> {
-        if self.disk.expect_superblocks(extent, content).await? && !self.volume().flash_is_stale.get() {
-            self.require(self.channel.parking.commit(self.cache()).await)?;
+        if !self.disk.expect_superblocks(extent, content).await? {
+            return Ok(());
         }
-        Ok(())
+        let on_mirror = MirrorCommit::of(self.twin());
+        let committed = self.volume().has_left_flash() || self.channel.parking.commit(self.cache()).await;
+        self.require(committed).await.and(self.require_of_mirror(on_mirror).await)
     }
 
     /// Runs `change` on blocks of the disk, and drops their copies. Returns which of the first 64 had one.
@@ -87,15 +103,16 @@ impl<P: Platform> VolumeIo<P> {
         change: impl AsyncFnOnce(&WritableDisk<'_, P::Device>) -> Result<(), DeviceError>,
     ) -> Result<BlockMask, IoError> {
         let had = self.drop_copies(claim, first, blocks, Copies::Clean).await;
-        // A dirty copy needs a commit too: the journal may still show the older copies that it replaced as
-        // live.
-        let commits = leftovers != Leftovers::Nothing
-            || had.on_flash
-            || self.may_revive_a_dropped_copy()
-            || self.cache().status.conditions.journal_behind.get();
-        if commits && !Bug::DropInvalidation.is_planted() {
-            self.commit_invalidation().await?;
+        let (mut mirrored, mut twin_commits) = (None, false);
+        if let Some(twin) = self.twin().filter(|_| !MirrorBug::KeepMirroredCopy.is_planted()) {
+            let (first, claim) = (twin.key_of(first.block()), twin.claim_range(first.block(), blocks).await);
+            let had = twin.drop_copies(&claim, first, blocks, Copies::Clean).await;
+            twin_commits = twin.must_commit(&had, leftovers)
+                && (had.dirty || !MirrorBug::ReviveMirroredCopy.is_planted());
+            mirrored = had.dirty.then_some((twin, claim, first));
         }
+        let commits = self.must_commit(&had, leftovers) && !Bug::DropInvalidation.is_planted();
+        self.commit_sides(commits, twin_commits).await?;
         let slot = self.queue_write().await;
         let failed_flushes = || self.volume().disk_writes.failed_flushes.load(SeqCst);
         let failed_before = failed_flushes();
@@ -103,7 +120,7 @@ impl<P: Platform> VolumeIo<P> {
         drop(slot);
         self.volume().drop_guesses(first.block()..first.block() + blocks as u64);
         self.volume().disk_writes.note_changed(first.block(), blocks as u64);
-        if had.dirty {
+        if had.dirty || mirrored.is_some() {
             result.inspect_err(|_| self.disk.doubt())?;
             self.flush_disk().await?;
             // Someone else's flush may have failed, and lost a part of the change.
@@ -111,9 +128,35 @@ impl<P: Platform> VolumeIo<P> {
                 return Err(DeviceError::Failed.into());
             }
             self.drop_copies(claim, first, blocks, Copies::All).await;
-            self.commit_invalidation().await?;
+            if let Some((twin, claim, first)) = &mirrored {
+                twin.drop_copies(claim, *first, blocks, Copies::All).await;
+            }
+            self.commit_sides(had.dirty, mirrored.is_some()).await?;
         }
         Ok(result.map(|()| had.cached)?)
+    }
+
+    async fn claim_range(&self, first: u64, blocks: usize) -> RangeClaim<'_> {
+        let range = first..first + blocks as u64;
+        match blocks {
+            ..=64 => RangeClaim::Short(self.claim(BlockSet::run(range)).await),
+            _ => RangeClaim::Wide(self.claim_wide(range).await),
+        }
+    }
+
+    /// Whether this flash must be committed before the disk changes. A dirty copy needs a commit too: the journal may
+    /// still show the older copies that it replaced as live.
+    fn must_commit(&self, had: &Had, leftovers: Leftovers) -> bool {
+        leftovers != Leftovers::Nothing
+            || had.on_flash
+            || self.may_revive_a_dropped_copy()
+            || self.cache().status.conditions.journal_behind.get()
+    }
+
+    async fn commit_sides(&self, home: bool, mirror: bool) -> Result<(), IoError> {
+        let on_mirror = MirrorCommit::of(self.twin().filter(|_| mirror));
+        let at_home = if home { self.commit_invalidation().await } else { Ok(()) };
+        at_home.and(self.require_of_mirror(on_mirror).await)
     }
 
     fn may_revive_a_dropped_copy(&self) -> bool {
@@ -160,7 +203,7 @@ impl<P: Platform> VolumeIo<P> {
     /// Commits the journal, together with other writers. While the disk is busy with earlier writes, it first
     /// waits for more writers to share the commit, since that wait does not leave the disk idle.
     async fn commit_invalidation(&self) -> Result<(), IoError> {
-        if self.volume().flash_is_stale.get() {
+        if self.volume().has_left_flash() {
             return Ok(());
         }
         let (status, parking) = (&self.cache().status, &self.channel.parking);
@@ -175,6 +218,6 @@ impl<P: Platform> VolumeIo<P> {
         }
         let committed = self.channel.commit_together(ticket).await;
         self.writes_before_commit.update(|writes| writes - 1);
-        self.require(committed)
+        self.require(committed).await
     }
 }

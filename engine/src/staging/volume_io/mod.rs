@@ -5,8 +5,10 @@
 
 mod claim_line;
 mod dirty;
+mod dirty_copy;
 mod disk_change;
 mod disk_queue;
+mod mirrored;
 mod partial_copy;
 mod throttle;
 
@@ -18,6 +20,7 @@ use std::sync::Arc;
 use claim_line::ClaimLine;
 pub(crate) use dirty::Grouping;
 pub(crate) use disk_change::{Leftovers, WritableDisk};
+pub(crate) use mirrored::MirrorCommit;
 
 use super::{CacheChannel, EDGE_SETS};
 use crate::basics::address::{BLOCK_BYTES_U64, Key};
@@ -26,9 +29,12 @@ use crate::basics::memory::Buffer;
 use crate::device::error::IoError;
 use crate::device::platform::Platform;
 use crate::tables::cache::Cache;
-use crate::tables::claims::{BlockSet, Claim};
+use crate::tables::claims::{BlockSet, Claim, WideClaim};
 use crate::tables::disk::Disk;
+use crate::tables::link::Side;
 use crate::tables::volume::Volume;
+
+const WIDE_RETRY_NS: u64 = 50_000;
 
 pub(crate) struct VolumeIo<P: Platform> {
     pub channel: Rc<CacheChannel<P>>,
@@ -40,6 +46,8 @@ pub(crate) struct VolumeIo<P: Platform> {
     writes_before_commit: Cell<u32>,
     throttled_writers: Cell<u64>,
     claim_line: ClaimLine,
+    /// The same access to the volume's twin.
+    twin: Option<Box<Self>>,
 }
 
 impl<P: Platform> VolumeIo<P> {
@@ -54,7 +62,18 @@ impl<P: Platform> VolumeIo<P> {
             writes_before_commit: Cell::new(0),
             throttled_writers: Cell::new(0),
             claim_line: ClaimLine::default(),
+            twin: None,
         }
+    }
+
+    /// The same for a volume that may have a mirror, with this thread's channel to that cache.
+    pub fn with_mirror(mut self, mirror: Option<Rc<CacheChannel<P>>>) -> Self {
+        self.twin = self.volume().twin.as_ref().map(|twin| {
+            let channel = mirror.filter(|channel| Arc::ptr_eq(&channel.cache, &twin.cache));
+            let channel = channel.expect("a mirrored volume is opened with a channel to its mirror");
+            Box::new(Self::new(channel, Arc::clone(&twin.volume), Rc::clone(&self.disk.device)))
+        });
+        self
     }
 
     #[inline]
@@ -73,10 +92,25 @@ impl<P: Platform> VolumeIo<P> {
         self.channel.parking.claim(self.volume().id, &self.volume().tables.claims, set)
     }
 
-    /// Turns a failed commit into an error, unless the flash is marked stale for this volume, which then
-    /// needs no journal.
-    pub fn require(&self, committed: bool) -> Result<(), IoError> {
-        if committed || self.volume().flash_is_stale.get() { Ok(()) } else { Err(IoError::FlashFailed) }
+    /// Turns a failed commit into an error, unless the volume can go on without its flash.
+    pub async fn require(&self, committed: bool) -> Result<(), IoError> {
+        let goes_on = committed || self.volume().has_left_flash() || self.do_without(Side::Home).await;
+        if goes_on { Ok(()) } else { Err(IoError::FlashFailed) }
+    }
+
+    /// Waits until a range of any length is claimed.
+    pub async fn claim_wide(&self, blocks: Range<u64>) -> WideClaim<'_> {
+        let pause = || self.channel.sleep_until(self.channel.now_ns() + WIDE_RETRY_NS);
+        let mut claim = loop {
+            match self.volume().tables.claims.try_wide(blocks.clone()) {
+                Some(claim) => break claim,
+                None => pause().await,
+            }
+        };
+        while !claim.is_exclusive() {
+            pause().await;
+        }
+        claim
     }
 
     /// Those of up to 64 `blocks` that could be cached, and are not.

@@ -5,17 +5,14 @@
 //! aligned block is written whole or not at all. So the copy goes to the disk first, and is dropped.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Acquire;
 
 use super::{Leftovers, VolumeIo, WritableDisk};
-use crate::basics::address::{BLOCK_BYTES, Key, Place};
-use crate::basics::cpu::crc32c;
+use crate::basics::address::{Key, Place};
 use crate::basics::memory::Buffer;
 use crate::basics::planted::Bug;
 use crate::device::error::IoError;
-use crate::device::format::partial::unpack;
+use crate::device::format::partial::Sectors;
 use crate::device::platform::{Device, Extent, Platform, Transfer};
-use crate::staging::LATE_BUFFERS;
 use crate::tables::claims::{Claim, Claimed};
 use crate::tables::index::Location;
 use crate::tables::superblocks::{SECTOR_BYTES, Sector};
@@ -33,27 +30,16 @@ impl<P: Platform> VolumeIo<P> {
     /// Cleans and drops the block's partial copy, if it has one. If that fails, the write should go on anyway:
     /// a whole block mends a damaged copy, and a bad sector of the disk.
     pub async fn retire_partial_copy(&self, claim: &Claim<'_>, key: Key, leftovers: Leftovers) {
-        let Some(place) = self.partial_copy(claim, key).filter(|_| !Bug::TearOverPartialCopy.is_planted())
-        else {
+        if self.partial_copy(claim, key).is_none() || Bug::TearOverPartialCopy.is_planted() {
             return;
-        };
-        // One volume may hold only half of the buffers, so that a hung disk does not block the others.
-        let take = || {
-            (self.late_buffers.get() < LATE_BUFFERS / 2)
-                .then(|| self.channel.late_buffers.borrow_mut().pop())?
-        };
-        let buffer = self.channel.parking.until(take).await;
-        self.late_buffers.update(|buffers| buffers + 1);
-        let (buffer, read) = self.channel.flash().read(place.block, buffer, 0..BLOCK_BYTES).await;
-        let is_sound = read.is_ok()
-            && crc32c(buffer.get(0..BLOCK_BYTES)) == self.cache().checksum(place.block).load(Acquire);
-        let mut lent = Some(buffer);
-        if is_sound {
-            _ = self.write_sectors(claim, key, leftovers, &mut lent).await;
         }
-        self.channel.late_buffers.borrow_mut().extend(lent);
-        self.late_buffers.update(|buffers| buffers - 1);
-        self.channel.parking.notify();
+        let mut copy = self.read_dirty(claim, key).await;
+        if copy.is_none() {
+            copy = self.read_mirrored(claim, key).await;
+        }
+        if let Some(mut copy) = copy {
+            _ = self.write_sectors(claim, key, leftovers, copy.unpack(), &mut copy.buffer).await;
+        }
     }
 
     /// `lent` holds the copy, and is empty only while the disk has it.
@@ -62,10 +48,10 @@ impl<P: Platform> VolumeIo<P> {
         claim: &Claim<'_>,
         key: Key,
         leftovers: Leftovers,
+        sectors: Sectors,
         lent: &mut Option<Buffer>,
     ) -> Result<(), IoError> {
-        let Some(buffer) = lent.as_mut() else { return Ok(()) };
-        let sectors = unpack(buffer.get_mut(0..BLOCK_BYTES));
+        let Some(buffer) = lent.as_ref() else { return Ok(()) };
         let on_disk = |run: &Range<usize>| Extent {
             offset: key.disk_offset() + run.start as u64,
             bytes: run.len() as u64,

@@ -25,15 +25,31 @@ impl<P: Platform> VolumeIo<P> {
     /// Whether the volume may add dirty data without a wait.
     #[inline]
     pub fn admits_at_once(&self, blocks: u64) -> bool {
-        self.volume().share.pace() == Pace::Free && self.take_room(blocks)
+        self.paces().all(|pace| pace == Pace::Free) && self.take_room(blocks)
     }
 
-    /// Waits for a write's turn. Returns false if the flash may take no more of the volume's dirty data.
+    /// The pace that each of the volume's flashes allows.
+    #[inline]
+    pub fn paces(&self) -> impl Iterator<Item = Pace> {
+        std::iter::once(self).chain(self.twin()).map(|half| half.volume().share.pace())
+    }
+
+    /// Waits for a write's turn. Returns false if a flash may take no more of the volume's dirty data.
     #[inline]
     pub async fn admit(&self, blocks: usize) -> bool {
         if self.admits_at_once(blocks as u64) {
             return true;
         }
+        for half in std::iter::once(self).chain(self.twin()) {
+            if !half.admit_here(blocks).await {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// The same for this half of the volume alone.
+    pub async fn admit_here(&self, blocks: usize) -> bool {
         let (status, share) = (&self.cache().status, &self.volume().share);
         let mut has_waited = match share.pace() {
             Pace::Slowed { block_ns } => self.await_turn(block_ns * blocks as u64).await,

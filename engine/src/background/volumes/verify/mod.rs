@@ -4,6 +4,8 @@
 //! keep most of the disk's time. The copies are not read: the disk's data is compared with their checksums in
 //! memory. Each group of blocks is claimed from its lookup until its outdated copies are durably gone, so no
 //! write can come between.
+//!
+//! Both copies of a mirrored volume's dirty blocks are read and checked too.
 
 mod regions;
 
@@ -12,6 +14,7 @@ use std::rc::Rc;
 use arrayvec::ArrayVec;
 
 use super::Volumes;
+use crate::background::mirror::{Depth, Matcher};
 use crate::background::roster::Attached;
 use crate::basics::address::{BLOCK_BYTES, BLOCK_BYTES_U64, Key, block_bytes};
 use crate::basics::bits::BlockMask;
@@ -40,6 +43,9 @@ impl<P: Platform> Volumes<P> {
         let (volumes, verified) = (Rc::clone(self), Rc::clone(&attached));
         self.context.spawn(&attached.tasks, async move {
             volumes.verify(&verified).await;
+            if let Some(mut matcher) = Matcher::new(&volumes.context, &verified, Depth::Data) {
+                matcher.pass(|| false).await;
+            }
             verified.volume().verifying.set(false);
         });
     }
