@@ -75,7 +75,9 @@ def capacity(folder: Path) -> str:
         for name in FLASHES:
             app.rpc("bdev_zcache_clean", name=name)
         wait_until(lambda: not any(app.stats(name)["dirty_blocks"] for name in FLASHES), "the cleans")
-        held, room = (sum(app.stats(it)[key] for it in FLASHES) for key in ("cached_blocks", "capacity_blocks"))
+        held, room = (
+            sum(app.stats(it)[key] for it in FLASHES) for key in ("cached_blocks", "capacity_blocks")
+        )
     return f"| Clean data in two caches that mirror each other, over their capacities | {held / room:.2f} |"
 
 

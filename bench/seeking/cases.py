@@ -164,7 +164,9 @@ CASES = {
         partial(rewrites, share=0.3, skew=3),
     ),
     "uniform": Case("Uniform rewrites of 60%", BACK, _REWRITTEN, partial(rewrites, share=0.6, skew=1)),
-    "log": Case("Sequential 4 KiB writes, each flushed", BACK, (*_CACHES, Subject.ON_NULL, Subject.MIRRORED), log),
+    "log": Case(
+        "Sequential 4 KiB writes, each flushed", BACK, (*_CACHES, Subject.ON_NULL, Subject.MIRRORED), log
+    ),
     "cold": Case("Writes to blocks that are not cached", BACK, _CACHES, cold_writes),
     "flood": Case("Random writes over 2 GiB, with a full cache", BACK, ALL, flood),
     "random-reads": Case(

@@ -73,7 +73,9 @@ class Local:
             for part, core in enumerate(usable_cores(self.cores))
         ]
         program = None if subject.is_zcache else spdk_program("bdevperf")
-        app = Bdevperf(settings.folder / name, jobs, program, MEMORY_MIB + self.stack.has_mirror * FLASH_BYTES // MIB)
+        app = Bdevperf(
+            settings.folder / name, jobs, program, MEMORY_MIB + self.stack.has_mirror * FLASH_BYTES // MIB
+        )
 
         def prepare() -> Audit:
             self.stack.build(app, subject)
