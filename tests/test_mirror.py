@@ -36,6 +36,7 @@ def box(start_target):
     wait_for_mirrors(target)
     tenants = Tenant(target, 1), Tenant(target, 2)
     for tenant, name in zip(tenants, HOMES, strict=True):
+        tenant.model.cannot_unmap()
         tenant.fill()
         assert target.stats(name).items() >= {"dirty_blocks": 256, "mirrored_blocks": 256}.items()
     return target, *tenants
@@ -131,7 +132,7 @@ def test_damaged_dirty_blocks_are_repaired_by_a_read_and_by_a_verify(box):
     target.start()
     one.verify()
     assert target.stats("one")["repaired_blocks"] == 256
-    assert "both copies of 1.0 MiB of dirty data; 256 blocks were repaired" in target.ask("verify", "two")
+    assert "both copies of 1 MiB of dirty data; 256 blocks were repaired" in target.ask("verify", "two")
     assert "; 0 blocks were repaired" in target.ask("verify", "one")
     target.kill()
     (target.folder / "right.img").unlink()
