@@ -15,6 +15,7 @@ import pytest
 
 from harness import devices
 from harness.app import DIE_WITH_PARENT
+from harness.checker import Mix
 from harness.files import SLOW, away, slow_disk, slow_down
 from harness.hdd import HardDisk
 from harness.host import Host
@@ -187,6 +188,55 @@ def a_hung_flash_is_a_fault_and_a_stop_saves_the_other_write_buffers(folder):
             other.verify()
 
 
+def mirrored_pair(folder, flash, flags=()):
+    left = cache_on_file("left", dirty_volume("one", mirror="right")) | {"flash": flash}
+    return served(folder, left, cache_on_file("right", dirty_volume("two", mirror="left")), flags=flags)
+
+
+def are_mirrored(target):
+    return all(volume["mirrored"] for volume in target.volumes().values()) and not target.faults()
+
+
+def a_hung_flash_of_mirrored_volumes_is_given_up_until_it_answers(folder):
+    with HardDisk(folder, 32 * MIB, speed=100) as flash, mirrored_pair(folder, on(flash)) as target:
+        wait_until(lambda: are_mirrored(target), "the mirrors")
+        one, two, mix = Tenant(target, 1), Tenant(target, 2), Mix(span_bytes=MIB)
+        with one.connected() as first, two.connected() as second:
+            first.fill(0, MIB)
+            with flash.hung():
+                begun = time.monotonic()
+                # The kernel then has reads of dirty data, and writes of both volumes.
+                first.read(0, 16 * BLOCK)
+                with first.load(mix), second.load(mix):
+                    wait_until(lambda: target.stats("one")["cache_bdev"] == "right", "the take-over")
+                assert time.monotonic() - begun < FAULT_WITHIN_S
+                wait_until(lambda: "does not answer" in target.ask("status"), "the fault")
+                target.reload()
+                first.fill(0, MIB // 2)
+                second.fill(0, MIB // 2)
+            wait_until(lambda: are_mirrored(target), "the mirrors")
+            first.fill(0, MIB // 4)
+        target.kill()
+        (folder / "right.img").unlink()
+        target.start()
+        one.verify()
+        two.verify()
+
+
+def a_stop_ends_while_a_flash_that_was_given_up_still_hangs(folder):
+    with mirrored_pair(folder, {"bdev": SLOW}, slow_disk(folder, 32 * MIB)) as target:
+        wait_until(lambda: are_mirrored(target), "the mirrors")
+        tenants = Tenant(target, 1), Tenant(target, 2)
+        slow_down(target, "write", HOUR_S)
+        for tenant in tenants:
+            tenant.fill()
+        terminate(target)
+        assert target.process.wait(PATIENCE_S) == 0
+        target.start()
+        for tenant in tenants:
+            tenant.verify()
+
+
 def a_disk_that_hangs_at_the_start_is_served_once_it_answers(folder):
     with HardDisk(folder, 8 * MIB) as disk:
         cache = cache_on_file("flash", dirty_volume("hung", disk=on(disk)), dirty_volume("other"))
@@ -310,6 +360,8 @@ STORIES = [
     pytest.param(a_hung_flash_is_a_fault_and_a_stop_saves_the_other_write_buffers, marks=needs_root),
     pytest.param(a_disk_that_hangs_at_the_start_is_served_once_it_answers, marks=needs_root),
     pytest.param(a_hung_file_system_holds_up_only_the_volume_on_it, marks=needs_root),
+    pytest.param(a_hung_flash_of_mirrored_volumes_is_given_up_until_it_answers, marks=needs_root),
+    a_stop_ends_while_a_flash_that_was_given_up_still_hangs,
     a_stop_with_a_hung_disk_saves_the_other_write_buffers,
     a_stop_ends_while_a_reload_removes_a_volume_with_a_slow_read,
     a_long_clean_holds_up_no_other_reload_and_no_returning_disk,

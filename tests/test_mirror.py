@@ -1,4 +1,4 @@
-"""Two flashes that mirror each other's dirty data: either may go, fail, be damaged, or return blank or old."""
+"""Two flashes that mirror each other's dirty data: either may go, fail, or return blank or old."""
 
 import shutil
 

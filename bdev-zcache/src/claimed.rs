@@ -103,11 +103,25 @@ impl Claimed {
         self.tell_cache();
     }
 
+    pub(crate) fn prepare_to_give_up(&self) {
+        if self.stack.needs_bounce_buffers {
+            self.opener.use_bounce_buffers();
+        }
+    }
+
+    pub(crate) fn give_up(&self) {
+        self.opener.give_up();
+        self.tell_cache();
+    }
+
     fn tell_cache(&self) {
         if self.opener.is_removed()
             && let Some(cache) = self.cache.take().upgrade()
         {
-            log::error!("the flash '{}' was removed; only volumes without dirty data go on", self.info.name);
+            log::error!(
+                "the flash '{}' is lost; volumes with dirty data need a mirror to go on",
+                self.info.name
+            );
             cache.flash_removed();
             fault::outages().changes += 1;
         }

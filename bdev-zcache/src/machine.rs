@@ -129,6 +129,14 @@ impl Machine for Target {
         disk.stamp()?.comparable_with(recorded, has_dirty_data)
     }
 
+    fn prepare_to_give_up(&self, flash: &Rc<Claimed>) {
+        flash.prepare_to_give_up();
+    }
+
+    fn give_up(&self, flash: &Rc<Claimed>) {
+        flash.give_up();
+    }
+
     async fn free(&self, device: &Rc<Claimed>) {
         device.free().await;
     }

@@ -33,13 +33,27 @@ const SYSFS_IDENTITIES: [&str; 6] = ["wwid", "device/wwid", "dm/uuid", "md/uuid"
 /// The bdev beneath any wrappers, and the offset in bytes at which `bdev` starts on it.
 pub(crate) fn bottom_of(bdev: &BdevInfo) -> (BdevInfo, u64) {
     let (mut bdev, mut offset) = (bdev.clone(), 0);
-    while let Some(base) =
-        WRAPPERS.iter().find_map(|(kind, key)| BdevInfo::find(bdev.details[kind][key].as_str()?))
-    {
+    while let Some(base) = base_of(&bdev) {
         offset += bdev.details["split"]["offset_blocks"].as_u64().unwrap_or(0) * u64::from(bdev.block_bytes);
         bdev = base;
     }
     (bdev, offset)
+}
+
+fn base_of(bdev: &BdevInfo) -> Option<BdevInfo> {
+    WRAPPERS.iter().find_map(|(kind, key)| BdevInfo::find(bdev.details[kind][key].as_str()?))
+}
+
+/// Whether a bdev may keep a request for ever, and takes any memory for it. Memory alone answers at once. A drive on
+/// PCIe or RDMA needs memory for DMA, and gives its requests back when it is reset.
+fn needs_bounce_buffers(bdev: &BdevInfo, bottom: &BdevInfo) -> bool {
+    let mut layers = std::iter::successors(Some(bdev.clone()), base_of);
+    match &*bottom.module {
+        "aio" | "uring" | "rbd" => true,
+        "nvme" => bottom.details["nvme"][0]["trid"]["trtype"] == "TCP",
+        "malloc" | "null" => layers.any(|it| matches!(&*it.module, "delay" | "error")),
+        _ => false,
+    }
 }
 
 /// A bdev, with what it is stacked on.
@@ -47,6 +61,8 @@ pub(crate) struct Stack {
     pub bottom: BdevInfo,
     /// By which the bottom's file or block device was opened.
     pub path: Option<PathBuf>,
+    /// Without them, it could not be given up while it hangs.
+    pub needs_bounce_buffers: bool,
     offset: u64,
     size_bytes: u64,
 }
@@ -68,7 +84,14 @@ impl Stack {
     pub(crate) fn under(bdev: &BdevInfo) -> Self {
         let (bottom, offset) = bottom_of(bdev);
         let path = ["aio", "uring"].iter().find_map(|module| bottom.details[module]["filename"].as_str());
-        Self { path: path.map(PathBuf::from), bottom, offset, size_bytes: bdev.size_bytes }
+        let needs_bounce_buffers = needs_bounce_buffers(bdev, &bottom);
+        Self {
+            path: path.map(PathBuf::from),
+            needs_bounce_buffers,
+            bottom,
+            offset,
+            size_bytes: bdev.size_bytes,
+        }
     }
 
     pub(crate) fn is_remote(&self) -> bool {

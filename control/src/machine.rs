@@ -37,7 +37,7 @@ impl Role {
 /// How a device is now.
 #[derive(Clone, Debug, Default)]
 pub struct Condition {
-    /// It was removed. If it returns, it is another bdev.
+    /// It was removed or given up. If it returns, it must be claimed anew.
     pub is_gone: bool,
     /// How long its oldest request has waited.
     pub waited: Duration,
@@ -134,7 +134,11 @@ pub trait Machine: Sized + 'static {
     async fn stamp(&self, disk: &Self::Device) -> Option<u64>;
     /// The stamp that the disk had when it was examined, unless a difference from `recorded` would mean nothing.
     fn comparable_stamp(&self, disk: &Self::Device, recorded: u64, has_dirty_data: bool) -> Option<u64>;
-    /// Gives a bdev up.
+    /// Makes sure that no later request to a flash outlasts [`Self::give_up`] for long. That may cost speed.
+    fn prepare_to_give_up(&self, flash: &Self::Device);
+    /// Treats a flash as removed, and fails its requests. The device may still carry them out, until it is freed.
+    fn give_up(&self, flash: &Self::Device);
+    /// Lets go of a bdev, once the device has no request.
     async fn free(&self, device: &Self::Device);
 
     /// Reads which cache a flash holds.

@@ -346,6 +346,10 @@ impl<M: Machine> Control<M> {
             epoch: cache.epoch,
             home: order.home.clone(),
         };
+        for flash in second.into_iter().flat_map(|second| [flash, second]) {
+            flash.was_paired.set(true);
+            self.machine.prepare_to_give_up(&flash.handle);
+        }
         let (mirror, offer) = self.offer_mirror(&order, second, disk, &tenancy).await.unzip();
         self.machine.records(|records| records.introduce(tenancy)).await;
 

@@ -45,6 +45,10 @@ pub(crate) struct Device<M: Machine> {
     is_loading: Cell<bool>,
     /// Why its cache has last refused to be a mirror.
     pub(super) trouble: RefCell<Option<String>>,
+    /// A volume has had it as one of two flashes, so it can be given up.
+    pub(super) was_paired: Cell<bool>,
+    /// It has hung, and counts as gone.
+    pub(super) is_given_up: Cell<bool>,
 }
 
 /// Keeps a bdev claimed, and the cache on it loaded. After the last is dropped, both are given up.
@@ -219,9 +223,13 @@ impl<M: Machine> Control<M> {
             .collect()
     }
 
-    /// Whether a volume, a cache or a call holds this bdev.
+    /// Whether a volume, a cache, a call or a request holds this bdev.
     pub(crate) fn holds(&self, bdev: &str) -> bool {
-        self.device(bdev).is_some()
+        self.device(bdev).is_some() || self.is_given_up(bdev)
+    }
+
+    fn is_given_up(&self, bdev: &str) -> bool {
+        self.devices.borrow().iter().any(|it| it.bdev == bdev && it.is_given_up.get())
     }
 
     /// The bdev of a flash that is claimed, and that a record means by `identity`.
@@ -268,6 +276,10 @@ impl<M: Machine> Control<M> {
             };
             return Err(RefusalKind::SameDevice.because(cause).at(role.name(&bdev)));
         }
+        // Its old requests could still reach the cache that a new claim loads.
+        if self.is_given_up(&bdev) {
+            return Err(RefusalKind::Missing.because(super::no_answer()).at(role.name(&bdev)));
+        }
         let device = Rc::new(Device {
             handle: self.machine.claim(role, &bdev).map_err(|refusal| refusal.at(role.name(&bdev)))?,
             bdev,
@@ -282,6 +294,8 @@ impl<M: Machine> Control<M> {
             opening: Mutex::default(),
             is_loading: Cell::new(false),
             trouble: RefCell::default(),
+            was_paired: Cell::new(false),
+            is_given_up: Cell::new(false),
         });
         self.devices.borrow_mut().push(Rc::clone(&device));
         Ok(Claim::new(&device, self))

@@ -37,7 +37,7 @@ pub(crate) fn absent_dirty(cache: &str, flash: &str, absent: &VolumeReport) -> F
 }
 
 impl<M: Machine> Control<M> {
-    /// Keeps the times of errors up to date and logs new faults, while there are volumes.
+    /// Keeps the times of errors up to date, logs new faults and acts on hangs, while there are volumes.
     pub(super) fn keep_watch(self: &Rc<Self>) {
         if self.health.is_running.replace(true) {
             return;
@@ -46,6 +46,7 @@ impl<M: Machine> Control<M> {
             let is_over = || this.volumes.borrow().is_empty();
             while !is_over() {
                 this.look_at_folder();
+                this.give_up_hung_flashes();
                 let mut faults = this.device_faults();
                 faults.extend(this.folder_fault());
                 this.log_changes(faults);
@@ -153,7 +154,9 @@ impl<M: Machine> Control<M> {
         let (stats, cause) = (cache.shared.stats(), self.machine.last_error(&flash.handle));
         let fault = |kind, cause| Fault::new(kind, &flash.bdev, self.machine.describe(&flash.handle), cause);
         let has_errors = cache.errors.note(stats.flash_errors, self.machine.now());
-        if flash.is_gone() {
+        if flash.is_given_up.get() {
+            return vec![fault(FaultKind::FlashStalled, no_answer())];
+        } else if flash.is_gone() {
             return vec![fault(FaultKind::FlashMissing, "the flash was removed".to_owned())];
         }
         let mut faults = Vec::new();

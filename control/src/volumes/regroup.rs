@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use zcache_engine::MirrorState::{DroppingHome, HomeLost, MirrorLost, Whole};
 
-use super::{Claim, Control, Order, Second, Served};
+use super::{Claim, Control, Order, STALL, Second, Served};
 use crate::leave::Leave;
 use crate::machine::Machine;
 use crate::refusal::{Refusal, RefusalKind};
@@ -73,6 +73,35 @@ impl<M: Machine> Served<M> {
 }
 
 impl<M: Machine> Control<M> {
+    /// Whether `volume` loses nothing if `flash` goes.
+    fn can_do_without(&self, volume: &Served<M>, flash: &Claim<M>) -> bool {
+        let answers = |other: Claim<M>| other.is_sound() && other.waited(&self.machine) < STALL / 2;
+        match (volume.mirror(), volume.engine().mirror_state()) {
+            (Some(mirror), state) if mirror == *flash => {
+                !matches!(state, Some(DroppingHome | HomeLost)) && answers(volume.flash())
+            }
+            (Some(mirror), Some(Whole | DroppingHome | HomeLost)) => answers(mirror),
+            _ => volume.engine().stats().dirty_blocks == 0 && !volume.settings().options.mode.writes_back(),
+        }
+    }
+
+    /// Gives up each flash of mirrored volumes that hangs, unless a volume depends on it.
+    pub(super) fn give_up_hung_flashes(self: &Rc<Self>) {
+        let hangs = |it: &Claim<M>| it.was_paired.get() && !it.is_gone() && it.waited(&self.machine) >= STALL;
+        for flash in self.running_flashes().into_iter().filter(hangs) {
+            if self
+                .volumes()
+                .iter()
+                .all(|it| !it.flashes().contains(&flash) || self.can_do_without(it, &flash))
+            {
+                log::error!("'{}' has not answered for {} s, and is given up", flash.bdev, STALL.as_secs());
+                flash.is_given_up.set(true);
+                self.machine.give_up(&flash.handle);
+                self.ring();
+            }
+        }
+    }
+
     /// Whether [`Self::regroup_by_itself`] has work. The supervisor looks for the mirrors of the file's volumes.
     pub(super) fn must_regroup(&self, volume: &Served<M>) -> bool {
         let is_due = || {
@@ -107,8 +136,9 @@ impl<M: Machine> Control<M> {
     }
 
     async fn let_go(self: &Rc<Self>, volume: &Served<M>, lost: &Claim<M>) -> Result<(), Refusal> {
-        let cause = format!("'{}' {}", lost.bdev, if lost.is_gone() { "was removed" } else { "has failed" });
-        volume.retry.put_off(self.machine.now(), lost.is_gone(), cause);
+        let is_removed = lost.is_gone() && !lost.is_given_up.get();
+        let cause = format!("'{}' {}", lost.bdev, if is_removed { "was removed" } else { "has failed" });
+        volume.retry.put_off(self.machine.now(), is_removed, cause);
         let mirror = volume.mirror().filter(|mirror| mirror != lost);
         self.regroup(volume, mirror.zip(volume.order().second)).await
     }

@@ -67,11 +67,16 @@ pub struct Bdev {
     pub starts: Cell<Option<ZoneStarts>>,
     /// Since when a request waits.
     pub waiting_ns: Cell<Option<u64>>,
+    pub is_given_up: Cell<bool>,
 }
 
 impl Bdev {
     pub fn is_gone(&self) -> bool {
         self.life != self.unit.life.get()
+    }
+
+    pub fn takes_no_requests(&self) -> bool {
+        self.is_gone() || self.is_given_up.get()
     }
 }
 
@@ -168,10 +173,10 @@ impl Channel {
             let unit = &bdev.unit;
             if unit.hangs.get() {
                 bdev.waiting_ns.set(bdev.waiting_ns.get().or(Some(kernel.platform.now_ns())));
-                kernel.until(|| !unit.hangs.get() || bdev.is_gone()).await;
-                bdev.waiting_ns.set(None);
+                kernel.until(|| !unit.hangs.get() || bdev.takes_no_requests()).await;
+                bdev.waiting_ns.update(|since_ns| since_ns.filter(|_| bdev.is_given_up.get()));
             }
-            if bdev.is_gone() {
+            if bdev.takes_no_requests() {
                 kernel.platform.executor.sleep(1000).await;
                 return submit(None).await;
             }

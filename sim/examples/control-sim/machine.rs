@@ -92,7 +92,7 @@ impl Computer {
             .0
             .borrow()
             .iter()
-            .filter(|it| it.flash.is_gone())
+            .filter(|it| it.flash.takes_no_requests())
             .for_each(|it| it.keeper.cache().flash_removed());
         self.kernel.ring();
     }
@@ -175,7 +175,7 @@ impl Machine for Computer {
             device.waiting_ns.get().map_or(0, |since_ns| self.kernel.platform.now_ns() - since_ns);
         let size_bytes = device.unit.drive.lock().shape().size_bytes;
         Condition {
-            is_gone: device.is_gone(),
+            is_gone: device.takes_no_requests(),
             waited: Duration::from_nanos(waited_ns) * self.haste,
             size_bytes,
             degraded_array: None,
@@ -198,8 +198,21 @@ impl Machine for Computer {
         None
     }
 
+    fn prepare_to_give_up(&self, _: &Rc<Bdev>) {}
+
+    fn give_up(&self, flash: &Rc<Bdev>) {
+        self.kernel.world.count("hung flash given up");
+        flash.is_given_up.set(true);
+        self.notice_removals();
+    }
+
     async fn free(&self, device: &Rc<Bdev>) {
         self.kernel.platform.executor.sleep(10_000).await;
+        if device.is_given_up.get() {
+            self.kernel.until(|| !device.unit.hangs.get() || device.is_gone()).await;
+            device.is_given_up.set(false);
+            device.waiting_ns.set(None);
+        }
         device.starts.take();
         device.is_claimed.set(false);
         self.kernel.ring();

@@ -60,7 +60,15 @@ impl Site for Paths {
         let (life, is_claimed, waiting_ns) = (unit.life.get(), Cell::new(false), Cell::new(None));
         bdevs.insert(
             name.clone(),
-            Rc::new(Bdev { name: name.clone(), unit, life, is_claimed, starts: Cell::default(), waiting_ns }),
+            Rc::new(Bdev {
+                name: name.clone(),
+                unit,
+                life,
+                is_claimed,
+                starts: Cell::default(),
+                waiting_ns,
+                is_given_up: Cell::new(false),
+            }),
         );
         Ok((name, node))
     }

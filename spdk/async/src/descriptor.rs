@@ -54,9 +54,15 @@ impl OpenError {
     }
 }
 
+#[derive(Default)]
+struct Flags {
+    removed: AtomicBool,
+    bounces: AtomicBool,
+}
+
 /// The context of SPDK's event callback. It lives until the descriptor is closed.
 struct Listener {
-    removed: Arc<AtomicBool>,
+    flags: Arc<Flags>,
     changed: mpsc::Sender<()>,
     _open: oneshot::Sender<()>,
 }
@@ -98,7 +104,7 @@ unsafe extern "C" fn on_event(
     // SAFETY: the listener outlives the descriptor, and events come on the application thread.
     let listener = unsafe { &mut *listener.cast::<Listener>() };
     if event == sys::SPDK_BDEV_EVENT_REMOVE {
-        listener.removed.store(true, Ordering::Release);
+        listener.flags.removed.store(true, Ordering::Release);
     }
     // If the queue is full, a notification is already pending, and one is enough.
     let _ = listener.changed.try_send(());
@@ -119,10 +125,10 @@ impl Descriptor {
     pub fn open(name: &str, access: Access) -> Result<(Self, Changes), OpenError> {
         assert_app_thread();
         let name = CString::new(name).map_err(|_| OpenError::NotFound)?;
-        let removed = Arc::new(AtomicBool::new(false));
+        let flags = Arc::<Flags>::default();
         let ((changed, changes), (still_open, closed)) = (mpsc::channel(0), oneshot::channel());
         let listener =
-            Box::into_raw(Box::new(Listener { removed: Arc::clone(&removed), changed, _open: still_open }));
+            Box::into_raw(Box::new(Listener { flags: Arc::clone(&flags), changed, _open: still_open }));
         let mut open = Open { raw: ptr::null_mut(), listener };
         let write = !matches!(access, Access::Read);
         // SAFETY: the name is terminated, and `open` keeps the listener until it closes the descriptor.
@@ -137,7 +143,7 @@ impl Descriptor {
             })?;
         }
         let open = Arc::new(open);
-        let opener = Opener { open: Arc::downgrade(&open), removed, waits: Arc::default() };
+        let opener = Opener { open: Arc::downgrade(&open), flags, waits: Arc::default() };
         Ok((Self { open, opener, closed }, Changes(changes)))
     }
 
@@ -177,7 +183,7 @@ impl Changes {
 #[derive(Clone)]
 pub struct Opener {
     pub(crate) open: Weak<Open>,
-    removed: Arc<AtomicBool>,
+    flags: Arc<Flags>,
     pub(crate) waits: Arc<Waits>,
 }
 
@@ -191,6 +197,23 @@ impl Opener {
     /// Whether the bdev is being removed, or was.
     #[inline]
     pub fn is_removed(&self) -> bool {
-        self.removed.load(Ordering::Acquire)
+        self.flags.removed.load(Ordering::Acquire)
+    }
+
+    /// Passes the data of all later reads and writes through buffers of the process's heap, which costs a copy. Once
+    /// the bdev is removed or given up, such operations fail within a second, although the device still has them.
+    /// It is not for a device that needs memory for DMA.
+    pub fn use_bounce_buffers(&self) {
+        self.flags.bounces.store(true, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn bounces(&self) -> bool {
+        self.flags.bounces.load(Ordering::Relaxed)
+    }
+
+    /// Treats the bdev as removed. It stays open and claimed until the device has completed all that it was given.
+    pub fn give_up(&self) {
+        self.flags.removed.store(true, Ordering::Release);
     }
 }

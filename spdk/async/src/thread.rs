@@ -3,7 +3,8 @@
 use std::ffi::c_void;
 use std::ptr;
 use std::rc::Rc;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use futures_channel::{mpsc, oneshot};
 use futures_util::StreamExt;
@@ -67,11 +68,38 @@ impl<T> AppLocal<T> {
     }
 }
 
+/// Keeps a [`Worker`]'s thread from exiting. SPDK itself waits only a few seconds for a thread's channels.
+pub(crate) struct Reprieve(usize);
+
+impl Reprieve {
+    /// The thread of each. It is locked only when a busy channel closes, and when a worker ends.
+    fn all() -> MutexGuard<'static, Vec<usize>> {
+        static THREADS: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+        THREADS.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn this_thread() -> usize {
+        // SAFETY: it only reads a pointer.
+        unsafe { sys::spdk_get_thread() }.addr()
+    }
+
+    pub(crate) fn for_this_thread() -> Self {
+        Self::all().push(Self::this_thread());
+        Self(Self::this_thread())
+    }
+}
+
+impl Drop for Reprieve {
+    fn drop(&mut self) {
+        Self::all().extract_if(.., |thread| *thread == self.0).next();
+    }
+}
+
 type Job<S> = Box<dyn FnOnce(Rc<S>, &Executor) + Send>;
 
 /// An SPDK thread of its own that holds an `S`. SPDK's scheduler picks its core.
 ///
-/// The thread exits once this is dropped and its calls have ended.
+/// The thread exits once this is dropped and its calls have ended, as have the operations of its closed channels.
 pub struct Worker<S> {
     /// The queue is unbounded, but each caller awaits its job, so it holds at most one job for each task.
     jobs: mpsc::UnboundedSender<Job<S>>,
@@ -111,6 +139,9 @@ impl<S: 'static> Worker<S> {
                 }
             }
             Err(error) => drop(started.send(Err(error))),
+        }
+        while Reprieve::all().contains(&Reprieve::this_thread()) {
+            crate::sleep(Duration::from_millis(10)).await;
         }
         // SAFETY: a thread may ask for its own exit, which waits for its pollers and channels.
         unsafe { sys::spdk_thread_exit(sys::spdk_get_thread()) };

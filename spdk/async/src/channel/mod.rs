@@ -3,6 +3,7 @@
 //! Invariant: SPDK's channel and the descriptor are held until the channel is closed or dropped and
 //! its last operation has completed.
 
+mod bounce;
 mod nvme;
 mod operation;
 
@@ -19,6 +20,7 @@ use operation::{Order, Pool};
 use spdk_sys as sys;
 
 use crate::descriptor::Open;
+use crate::thread::Reprieve;
 use crate::waits::Watch;
 use crate::{Memory, Opener, Request};
 
@@ -61,6 +63,8 @@ pub(crate) struct Shared<M: Memory> {
     open: Cell<Option<Arc<Open>>>,
     /// It ends with SPDK's channel, so a thread's exit never waits for it alone.
     watch: Cell<Option<Watch>>,
+    /// Held from its close until its last operation has completed.
+    reprieve: Cell<Option<Reprieve>>,
 }
 
 impl<M: Memory> Shared<M> {
@@ -72,7 +76,24 @@ impl<M: Memory> Shared<M> {
             unsafe { sys::spdk_put_io_channel(self.raw.take()) };
             self.watch.take();
             self.open.take();
+            self.reprieve.take();
         }
+    }
+
+    fn close(&self) {
+        if !self.closed.replace(true) && self.in_flight.get() > 0 {
+            self.reprieve.set(Some(Reprieve::for_this_thread()));
+        }
+        self.let_go_if_idle();
+    }
+
+    /// How long its oldest operation has waited. It also ends the wait for a bdev that is gone, where it can.
+    fn look(&self, now: u64) -> u64 {
+        if self.opener.bounces() && self.opener.is_removed() {
+            self.close();
+            self.pool.give_up();
+        }
+        self.pool.longest_ticks_at(now)
     }
 }
 
@@ -125,12 +146,13 @@ impl<M: Memory> Channel<M> {
             opener,
             open: Cell::new(open),
             watch: Cell::new(None),
+            reprieve: Cell::new(None),
         });
         if !shared.closed.get() {
             let watched = Rc::downgrade(&shared);
             let longest_ticks_at = move |now| {
                 let busy = watched.upgrade().filter(|shared| shared.in_flight.get() > 0);
-                busy.map_or(0, |shared| shared.pool.longest_ticks_at(now))
+                busy.map_or(0, |shared| shared.look(now))
             };
             shared.watch.set(Some(Watch::start(&shared.opener.waits, longest_ticks_at)));
         }
@@ -221,8 +243,7 @@ impl<M: Memory> Channel<M> {
     /// Fails every later operation, of every clone, with [`IoError::Removed`], and releases the bdev once the
     /// operations in flight have completed.
     pub fn close(&self) {
-        self.0.closed.set(true);
-        self.0.let_go_if_idle();
+        self.0.close();
     }
 
     /// Closes the channel if its bdev is being removed. Cheap enough for every poll.

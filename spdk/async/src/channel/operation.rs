@@ -2,8 +2,9 @@
 //!
 //! Invariant: a slot goes back to its pool only when the device has completed and the future has
 //! been dropped. Until the device completes, the slot owns the memory that the device was given.
+//! If that is a bounce buffer, the future can end before the device does.
 
-use std::cell::{Cell, RefCell, UnsafeCell};
+use std::cell::{Cell, RefCell, RefMut, UnsafeCell};
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::pin::Pin;
@@ -13,6 +14,7 @@ use std::task::{Context, Poll, Waker};
 
 use spdk_sys as sys;
 
+use super::bounce::{Bounce, Spares};
 use super::{NvmeCommand, Shared};
 use crate::request::Hold;
 use crate::waits::FirstSeen;
@@ -46,6 +48,12 @@ pub(crate) enum Verb {
     NvmeAdmin,
 }
 
+impl Verb {
+    fn has_memory(self) -> bool {
+        !matches!(self, Self::Flush | Self::Unmap | Self::WriteZeroes | Self::ResetZone | Self::FinishZone)
+    }
+}
+
 /// What to submit.
 #[derive(Clone, Copy)]
 pub(crate) struct Order {
@@ -62,6 +70,8 @@ enum State {
     InFlight,
     /// In flight, and its future was dropped.
     Abandoned,
+    /// In flight, and its future has been told that it failed.
+    GivenUp,
     Done(Result<(), IoError>),
 }
 
@@ -82,6 +92,8 @@ struct Slot<M: Memory> {
     /// The slot that the channel allocated before this one.
     older: Option<NonNull<Slot<M>>>,
     command: Cell<NvmeCommand>,
+    /// While the device has this, `vectors` lists the memory that a read is for.
+    bounce: Cell<Option<Bounce>>,
 }
 
 /// A channel's slots. It grows to the most operations that were ever alive at once.
@@ -89,24 +101,31 @@ pub(crate) struct Pool<M: Memory> {
     first_free: Cell<Option<NonNull<Slot<M>>>>,
     /// The start of the list of all slots, idle or not.
     newest: Cell<Option<NonNull<Slot<M>>>>,
+    spares: Spares,
 }
 
 impl<M: Memory> Pool<M> {
-    /// For how many ticks the oldest operation in flight is known to have waited, at the tick `now`.
-    pub(crate) fn longest_ticks_at(&self, now: u64) -> u64 {
+    fn in_flight(&self) -> impl Iterator<Item = &Slot<M>> {
         // SAFETY: slots are freed only with their pool.
         let slot_at = |link: Option<NonNull<Slot<M>>>| link.map(|slot| unsafe { slot.as_ref() });
-        std::iter::successors(slot_at(self.newest.get()), |slot| slot_at(slot.older))
+        std::iter::successors(slot_at(self.newest.get()), move |slot| slot_at(slot.older))
             .filter(|slot| !matches!(slot.state.get(), State::Done(_)))
-            .map(|slot| slot.first_seen.ticks_until(now))
-            .max()
-            .unwrap_or(0)
+    }
+
+    /// For how many ticks the oldest operation in flight is known to have waited, at the tick `now`.
+    pub(crate) fn longest_ticks_at(&self, now: u64) -> u64 {
+        self.in_flight().map(|slot| slot.first_seen.ticks_until(now)).max().unwrap_or(0)
+    }
+
+    /// Fails the operations in flight for which the device has none of the caller's memory.
+    pub(crate) fn give_up(&self) {
+        self.in_flight().for_each(Slot::give_up);
     }
 }
 
 impl<M: Memory> Default for Pool<M> {
     fn default() -> Self {
-        Self { first_free: Cell::new(None), newest: Cell::new(None) }
+        Self { first_free: Cell::new(None), newest: Cell::new(None), spares: Spares::default() }
     }
 }
 
@@ -135,6 +154,7 @@ impl<M: Memory> Slot<M> {
             wait: UnsafeCell::default(),
             older: pool.newest.get(),
             command: Cell::default(),
+            bounce: Cell::new(None),
         })));
         pool.newest.set(Some(slot));
         slot
@@ -144,6 +164,62 @@ impl<M: Memory> Slot<M> {
     fn channel(&self) -> &Shared<M> {
         // SAFETY: a slot that is out of the pool holds a count on its channel.
         unsafe { &*self.channel }
+    }
+
+    /// The same order on a bounce buffer, if it moves data.
+    ///
+    /// # Safety
+    /// The slot must own or hold the order's memory.
+    #[inline(never)]
+    unsafe fn bounced(&self, order: Order) -> Order {
+        if !matches!(order.verb, Verb::Read | Verb::Write | Verb::Append) {
+            return order;
+        }
+        let mut bounce = self.channel().pool.spares.take(order.bytes as usize);
+        let vectors = self.vectors_of(order);
+        if order.verb != Verb::Read {
+            // SAFETY: the caller vouches for the memory, which has the order's length.
+            unsafe { bounce.exchange(&vectors, true) };
+        }
+        let start = bounce.start();
+        self.bounce.set(Some(bounce));
+        Order { start, ..order }
+    }
+
+    /// # Safety
+    /// The device must be done with the buffer. If it `has_data`, the slot must still own or hold the caller's memory.
+    #[inline(never)]
+    unsafe fn end_bounce(&self, mut bounce: Bounce, has_data: bool) {
+        if has_data && self.order.get().verb == Verb::Read {
+            // SAFETY: the caller vouches for the memory, and the buffer was taken for it.
+            unsafe { bounce.exchange(&self.vectors.borrow(), false) };
+        }
+        self.channel().pool.spares.give_back(bounce);
+    }
+
+    fn give_up(&self) {
+        let bounce = self.bounce.take();
+        let has_callers_memory = bounce.is_none() && self.order.get().verb.has_memory();
+        self.bounce.set(bounce);
+        if has_callers_memory {
+            return;
+        }
+        if self.state.get() == State::InFlight {
+            self.state.set(State::GivenUp);
+        }
+        self.waker.take().into_iter().for_each(Waker::wake);
+        self.request.take();
+    }
+
+    /// The order's memory as a list.
+    #[inline(always)]
+    fn vectors_of(&self, order: Order) -> RefMut<'_, Vec<sys::iovec>> {
+        let mut vectors = self.vectors.borrow_mut();
+        if !order.start.is_null() {
+            vectors.clear();
+            vectors.push(sys::iovec { iov_base: order.start.cast(), iov_len: order.bytes as usize });
+        }
+        vectors
     }
 
     /// Hands the order to SPDK, and returns SPDK's code.
@@ -165,11 +241,7 @@ impl<M: Memory> Slot<M> {
         }
         let done: sys::spdk_bdev_io_completion_cb = Some(Self::on_completion);
         let vectors = || {
-            let mut vectors = self.vectors.borrow_mut();
-            if !start.is_null() {
-                vectors.clear();
-                vectors.push(sys::iovec { iov_base: start, iov_len: order.bytes as usize });
-            }
+            let mut vectors = self.vectors_of(order);
             (vectors.as_mut_ptr(), vectors.len() as c_int)
         };
         // SAFETY: the caller vouches for the channel and the memory; the vectors stay as they are
@@ -311,7 +383,12 @@ impl<M: Memory> Slot<M> {
         // SAFETY: a slot in flight is out of the pool.
         let this = unsafe { slot.as_ref() };
         let channel = this.channel();
+        if let Some(bounce) = this.bounce.take() {
+            // SAFETY: the device is done, and only a slot that was given up has let go of the memory.
+            unsafe { this.end_bounce(bounce, success && this.state.get() == State::InFlight) };
+        }
         let result = match success {
+            _ if this.state.get() == State::GivenUp => Err(IoError::Removed),
             true => Ok(()),
             false if channel.closed.get() || channel.opener.is_removed() => Err(IoError::Removed),
             false => Err(IoError::Failed),
@@ -405,6 +482,8 @@ impl<M: Memory> Operation<M> {
     #[inline(always)]
     pub(crate) fn start(self, order: Order, request: Option<Hold>) -> Self {
         let slot = self.slot();
+        // SAFETY: the order's memory is that of `request`, or was lent to the slot.
+        let order = if slot.channel().opener.bounces() { unsafe { slot.bounced(order) } } else { order };
         slot.order.set(order);
         slot.request.set(request);
         slot.state.set(State::InFlight);
@@ -430,8 +509,10 @@ impl<M: Memory> Future for Operation<M> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        if let State::Done(result) = self.slot().state.get() {
-            return Poll::Ready(result);
+        match self.slot().state.get() {
+            State::Done(result) => return Poll::Ready(result),
+            State::GivenUp => return Poll::Ready(Err(IoError::Removed)),
+            State::InFlight | State::Abandoned => {}
         }
         self.slot().waker.set(Some(context.waker().clone()));
         Poll::Pending
@@ -441,7 +522,7 @@ impl<M: Memory> Future for Operation<M> {
 impl<M: Memory> Drop for Operation<M> {
     #[inline]
     fn drop(&mut self) {
-        if self.slot().state.get() == State::InFlight {
+        if matches!(self.slot().state.get(), State::InFlight | State::GivenUp) {
             self.slot().state.set(State::Abandoned);
         } else {
             // SAFETY: the device is done, and this was the only future.
