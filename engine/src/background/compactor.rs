@@ -99,10 +99,10 @@ impl<P: Platform> Compactor<P> {
                 0 => self.zones.observe_dirty(&[zone]),
                 _ if may_succeed && now_ns < since_ns + MOST_BUSY_NS => {
                     busy_since_ns.insert(zone, since_ns);
-                    self.zones.rest(zone, BUSY_REST_NS);
+                    self.zones.rest(zone, BUSY_REST_NS, true);
                     retry_ns = Some(now_ns + BUSY_REST_NS);
                 }
-                _ => self.zones.rest(zone, FAILED_REST_NS),
+                _ => self.zones.rest(zone, FAILED_REST_NS, may_succeed),
             }
             self.zones.wake_supplier();
         }

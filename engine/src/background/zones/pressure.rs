@@ -50,6 +50,7 @@ impl<P: Platform> Zones<P> {
             charge,
             dirty,
             emptiest: holding.emptiest,
+            awaits_claims: holding.awaits_claims,
             rewrite_share: attached.rewrites.get().share,
             most: volume.share.most_blocks().map(|blocks| blocks as f64 / zone_blocks),
             writes_back: volume.mode().writes_back(),

@@ -24,6 +24,15 @@ pub(super) struct Holding {
     pub charge: f64,
     pub dirty: f64,
     pub emptiest: Option<(ZoneId, f64)>,
+    pub awaits_claims: bool,
+}
+
+/// A zone that compaction has failed to empty, and passes over for a while.
+struct Resting {
+    zone: ZoneId,
+    until_ns: u64,
+    /// Its last blocks could be copied, but were claimed by others.
+    is_busy: bool,
 }
 
 #[derive(Default)]
@@ -36,8 +45,7 @@ pub(super) struct Survey {
     pub awaits_claims: bool,
     pub miss_share: f64,
     misses: RecentShare,
-    /// The zones that compaction has failed to empty, each with the time until which it is passed over.
-    resting: Vec<(ZoneId, u64)>,
+    resting: Vec<Resting>,
     rounds: usize,
 }
 
@@ -47,8 +55,8 @@ impl<P: Platform> Zones<P> {
         let (geometry, now_ns, mut survey) =
             (&self.cache.geometry, self.context.now_ns(), self.survey.borrow_mut());
         self.measure_intake(&mut survey);
-        survey.resting.retain(|&(_, until_ns)| until_ns > now_ns);
-        survey.awaits_claims = survey.resting.iter().any(|&(_, until_ns)| until_ns <= now_ns + BUSY_REST_NS);
+        survey.resting.retain(|it| it.until_ns > now_ns && self.table.borrow()[it.zone].is_dirty());
+        survey.awaits_claims = survey.resting.iter().any(|it| it.until_ns <= now_ns + BUSY_REST_NS);
         survey.rounds += 1;
 
         let slices = (geometry.zones as usize).div_ceil(SLICE_ZONES);
@@ -74,6 +82,7 @@ impl<P: Platform> Zones<P> {
         for (holding, part) in survey.slices.iter().flat_map(|slice| slice.iter().enumerate()) {
             holdings[holding].charge += part.charge;
             holdings[holding].dirty += part.dirty;
+            holdings[holding].awaits_claims |= part.awaits_claims;
         }
         survey.holdings = holdings;
         drop(survey);
@@ -97,15 +106,15 @@ impl<P: Platform> Zones<P> {
         };
         // Only an attached volume has a task that copies its blocks.
         let is_served = |id: VolumeId| self.roster.get(id).is_some_and(|attached| !attached.is_leaving());
+        let resting = survey.resting.iter().find(|it| it.zone == zone);
         let can_empty = || {
-            survey.resting.len() < MOST_RESTING
-                && survey.resting.iter().all(|&(resting, _)| resting != zone)
-                && owners().all(|(id, _)| is_served(id))
+            survey.resting.len() < MOST_RESTING && resting.is_none() && owners().all(|(id, _)| is_served(id))
         };
         let share = blocks as f64 / f64::from(self.cache.geometry.data_blocks);
         for (id, own_blocks) in owners() {
             let (holding, part) = (&mut holdings[usize::from(id.0)], own_blocks as f64 / blocks as f64);
             (holding.charge, holding.dirty) = (holding.charge + part, holding.dirty + part * share);
+            holding.awaits_claims |= resting.is_some_and(|it| it.is_busy);
             if holding.emptiest.is_none_or(|(_, least)| share < least) && can_empty() {
                 holding.emptiest = Some((zone, share));
             }
@@ -113,8 +122,9 @@ impl<P: Platform> Zones<P> {
     }
 
     /// Keeps compaction away from a zone for a while, and takes a survey.
-    pub fn rest(&self, zone: ZoneId, duration_ns: u64) {
-        self.survey.borrow_mut().resting.push((zone, self.context.now_ns() + duration_ns));
+    pub fn rest(&self, zone: ZoneId, duration_ns: u64, is_busy: bool) {
+        let until_ns = self.context.now_ns() + duration_ns;
+        self.survey.borrow_mut().resting.push(Resting { zone, until_ns, is_busy });
         self.survey();
     }
 

@@ -81,6 +81,8 @@ pub(crate) struct VolumeFacts {
     pub dirty: f64,
     /// The emptiest of its zones that can be compacted, with the part of it that is dirty.
     pub emptiest: Option<(ZoneId, f64)>,
+    /// One of its zones has been compacted but for a few busy blocks. They stay busy while its disk hangs.
+    pub awaits_claims: bool,
     /// The part of its recent writes that replaced a dirty block.
     pub rewrite_share: f64,
     /// `cache_max`.
@@ -251,10 +253,11 @@ pub(crate) fn decide(cache: &CacheFacts, volumes: &[VolumeFacts]) -> Decision {
         };
         decision.room_before_compaction = decision.room_before_compaction.min(lead(0.0));
         // While a zone waits for a few busy blocks, its other copies already take room.
-        let has_room = |share| !cache.awaits_claims || cache.room(0) > 0.0 || share <= WORTH_COMPACTING[0];
+        let lacks_room = cache.awaits_claims && cache.room(0) <= 0.0
+            || volume.awaits_claims && standing.has_neighbours && volume.charge >= standing.share;
         if let Some((zone, share)) = volume.victim(cache)
             && lead(share) <= 0.0
-            && has_room(share)
+            && (!lacks_room || share <= WORTH_COMPACTING[0])
             && share < least_share
         {
             (decision.victim, least_share) = (Some(zone), share);

@@ -147,3 +147,14 @@ fn at_the_limit_every_volume_is_stopped_whatever_was_observed() {
         assert!(cache.room(0) > 0.0 || decide(&cache, &volumes).orders.iter().all(stopped), "{cache:?}");
     }
 }
+
+#[test]
+fn compaction_that_frees_no_zone_does_not_take_the_room_of_a_neighbour() {
+    let victim = |charge, awaits_claims| {
+        let volumes =
+            [VolumeFacts { awaits_claims, ..volume(1, charge, 0.8, 0.0) }, volume(2, 20.0, 0.9, 0.9)];
+        decide(&cache(&volumes), &volumes).victim
+    };
+    assert_eq!([victim(700.0, true), victim(740.0, false)], [Some(ZoneId(1)); 2]);
+    assert_eq!(victim(740.0, true), None);
+}
