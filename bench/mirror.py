@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from harness import devices
 from harness.app import usable_cores
 from harness.tools import Bdevperf, Job
-from harness.units import BLOCK, GIB
+from harness.units import GIB
 from harness.wait import wait_until
 from speed.cases import CASES
 from speed.local import Local
@@ -70,7 +70,7 @@ def writes_of_reads(folder: Path) -> str:
 def capacity(folder: Path) -> str:
     """Both volumes get random reads and writes over eight times their flash, and are then cleaned.
 
-    Each then reads in as much as its cache lacks. That adds to what it holds only if the mirror's room is free again.
+    The mirror's copies leave gaps in zones, so it is measured again after each cache has taken in its size.
     """
     with bdevperf(folder, "randrw", list(FLASHES)) as app:
 
@@ -84,14 +84,12 @@ def capacity(folder: Path) -> str:
         wait_until(lambda: not total("dirty_blocks"), "the cleans")
         room, at_once = total("capacity_blocks"), total("cached_blocks")
         for name in FLASHES:
-            stats = app.stats(name)
-            lacking = stats["capacity_blocks"] - stats["cached_blocks"]
-            app.rpc("bdev_zcache_warm", name=name, length=lacking * BLOCK)
+            app.rpc("bdev_zcache_warm", name=name)
         wait_until(lambda: not total("warming"), "the reads")
         refilled = total("cached_blocks")
     return (
         f"| Clean data in two caches that mirror each other, over their capacities | {at_once / room:.2f} |\n"
-        f"| The same, after reads of as much as they lacked | {refilled / room:.2f} |"
+        f"| The same, once each has read in its size | {refilled / room:.2f} |"
     )
 
 

@@ -13,7 +13,6 @@ use zcache_engine::{Cache, Volume};
 
 use crate::cache::{ChannelCounts, ThreadChannel};
 use crate::limiter::Limits;
-use crate::machine::Target;
 use crate::wait::until;
 
 /// A volume's attachment to a cache.
@@ -30,26 +29,6 @@ pub(crate) struct Route {
     pub is_scratch: bool,
     /// What was read from the disk before the engine had it.
     pub examined_bytes: u64,
-}
-
-impl Route {
-    pub(crate) fn new(route: zcache_control::Route<Target>) -> Self {
-        let zcache_control::Route { volume, cache, mirror, is_stand_in, is_scratch } = route;
-        let mirror_channels = mirror.map(|mirror| Arc::clone(&mirror.channels));
-        let (channels, counts) = (Arc::clone(&cache.channels), Arc::clone(&cache.counts));
-        let (cache, cache_bdev) = (Arc::clone(&cache.shared), cache.bdev.clone());
-        Self {
-            volume,
-            cache,
-            channels,
-            mirror_channels,
-            counts,
-            cache_bdev,
-            is_stand_in,
-            is_scratch,
-            examined_bytes: 0,
-        }
-    }
 }
 
 pub(crate) struct Gate {

@@ -51,6 +51,20 @@ fn completed(request: OpenRequest, memory_limit_bytes: u64) -> OpenRequest {
     OpenRequest { cores: async_spdk::core_count(), seed: random(), memory_limit_bytes, ..request }
 }
 
+fn route_of(Route { volume, cache, mirror, is_stand_in, is_scratch }: Route<Target>) -> gate::Route {
+    gate::Route {
+        volume,
+        cache: Arc::clone(&cache.shared),
+        channels: Arc::clone(&cache.channels),
+        mirror_channels: mirror.map(|mirror| Arc::clone(&mirror.channels)),
+        counts: Arc::clone(&cache.counts),
+        cache_bdev: cache.bdev.clone(),
+        is_stand_in,
+        is_scratch,
+        examined_bytes: 0,
+    }
+}
+
 impl Machine for Target {
     type Platform = Spdk;
     type Device = Rc<Claimed>;
@@ -213,7 +227,7 @@ impl Machine for Target {
     fn front(&self, disk: &Rc<Claimed>, facts: &DiskFacts, route: Route<Self>) -> Front {
         Front::new(
             disk.serve_as(facts),
-            gate::Route { examined_bytes: disk.read_bytes.take(), ..gate::Route::new(route) },
+            gate::Route { examined_bytes: disk.read_bytes.take(), ..route_of(route) },
         )
     }
 
@@ -239,7 +253,7 @@ impl Machine for Target {
     }
 
     fn reroute(&self, front: &Front, route: Route<Self>) {
-        front.gate().reroute(gate::Route::new(route));
+        front.gate().reroute(route_of(route));
     }
 
     fn owe_flush_error(&self, front: &Front) {

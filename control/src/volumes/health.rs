@@ -7,7 +7,7 @@ use std::time::Duration;
 use zcache_engine::{BLOCK_BYTES, MirrorState, VolumeReport};
 use zcache_text::size;
 
-use super::{Claim, Control, STALL, Served};
+use super::{Claim, Control, STALL, Served, no_answer};
 use crate::fault::{Fault, FaultKind};
 use crate::machine::Machine;
 
@@ -22,11 +22,6 @@ pub(super) struct Watch {
     folder: RefCell<(String, Option<String>)>,
     /// When the look at the folder began that is under way.
     looking: Cell<Option<Duration>>,
-}
-
-/// The cause of a fault or a refusal for a device that hangs.
-pub(crate) fn no_answer() -> String {
-    "it does not answer".to_owned()
 }
 
 /// The fault of a volume whose dirty data is on a flash that does not serve it.

@@ -18,6 +18,11 @@ const QUICK_CALL: Duration = Duration::from_secs(1);
 /// Conditions on the time are checked this often.
 const TICK: Duration = Duration::from_millis(250);
 
+/// The cause of a fault or a refusal for a device that hangs.
+pub(crate) fn no_answer() -> String {
+    "it does not answer".to_owned()
+}
+
 struct Waiter<'a>(&'a Cell<usize>);
 
 impl Drop for Waiter<'_> {

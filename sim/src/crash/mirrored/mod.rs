@@ -7,6 +7,7 @@ mod history;
 mod losses;
 mod placing;
 mod target;
+mod trouble;
 
 pub(super) use history::History;
 
