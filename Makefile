@@ -63,6 +63,7 @@ lint: check
 	@scripts/packages.sh shellcheck
 	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --lib --no-deps --locked
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cp Cargo.lock fuzz/Cargo.lock
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/mypy
