@@ -22,9 +22,7 @@ use crate::keys::{Keys, Texts};
 use crate::rpc::Client;
 use crate::stats::blocks;
 use crate::target::devices::Maker;
-use crate::target::needs::Needs;
-use crate::target::startup::Startup;
-use crate::target::{self, Launch, Then, machine};
+use crate::target::{self, Launch, Then};
 use crate::{BLOCK_BYTES, table};
 
 const DAMAGED_STATUS: u8 = 3;
@@ -94,17 +92,8 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
         claims.take(path, false)?;
     }
     let texts = Texts::read(&config, |key| key.contains(".flash."))?;
-    let folder = tempfile::tempdir().context("cannot make a folder for an RPC socket")?;
-    let rpc_socket = folder.path().join("check.sock");
-    target::prepare_socket(&rpc_socket)?;
-    let cores = machine::cores(None)?;
-    let needs = Needs::of(&Config::default(), &cores, 0);
-    let memory_bytes = machine::memory_bytes(None, needs)?;
     let uses_pci = config.caches.iter().any(|cache| cache.flash.pcie.is_some());
-    let hugepages = uses_pci && machine::hugepages(config.hugepages, memory_bytes)?;
-    let mut startup = Startup::default();
-    startup.complete(needs);
-    let launch = Launch { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true };
+    let (launch, _folder) = Launch::private(uses_pci.then_some(config.hugepages))?;
     let examine = move |client: &Client| {
         let mut keys = Keys::default();
         keys.add(client, &texts)?;

@@ -18,6 +18,7 @@ mod stats;
 mod status;
 mod supervisor;
 mod table;
+mod take_over;
 mod target;
 mod top;
 mod udev;
@@ -63,6 +64,8 @@ enum Command {
     Detach(volume::DetachArgs),
     /// Report on a cache that is not being served, without writing to it
     Check(check::Args),
+    /// Take the fenced disks and mirrors of a config from the target that has them
+    TakeOver(take_over::Args),
     /// Replay a block trace through the engine, to size a cache and pick its policies
     Sim(Box<sim::Args>),
     /// Print udev rules that keep LVM, MD and mounts away from the bare disks of a config
@@ -90,6 +93,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Verify(args) => volume::verify(args)?,
         Command::Detach(args) => volume::detach(args)?,
         Command::Check(args) => return check::run(args),
+        Command::TakeOver(args) => take_over::run(args)?,
         Command::Sim(args) => sim::run(*args)?,
         Command::UdevRules(args) => udev::run(args)?,
         Command::Completions { shell } => manual::completions(shell)?,

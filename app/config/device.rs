@@ -51,6 +51,9 @@ pub struct Remote {
     /// How long I/O waits for a lost target before the device counts as removed.
     #[serde(default = "default_reconnect_timeout_s")]
     pub reconnect_timeout_s: u16,
+    /// Reserve the namespace, so that another machine can take it over safely.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fence: bool,
 }
 
 fn default_reconnect_timeout_s() -> u16 {
@@ -91,6 +94,10 @@ impl Device {
             unmap: self.unmap.or(self.path.as_deref().filter(|path| is_block_device(path)).map(|_| true)),
             ..self
         }
+    }
+
+    pub fn is_fenced(&self) -> bool {
+        self.nvme_tcp.as_ref().is_some_and(|remote| remote.fence)
     }
 
     /// Whether the device keeps its data after the target stops.
@@ -186,6 +193,7 @@ impl Device {
             "must be 512 or 4096"
         );
         require!(self.namespace != Some(0), key("namespace"), "namespaces are numbered from 1");
+        require!(!self.is_fenced() || self.zone_size.is_none(), key("zone_size"), "does not go with `fence`");
         match self.source() {
             Source::Pcie(address) => {
                 require!(

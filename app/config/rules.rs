@@ -94,6 +94,11 @@ fn check_cache(at: &str, cache: &mut Cache, names: &mut HashSet<String>) -> Resu
         if let Some(disk_id) = &volume.disk_id {
             const MOST_BYTES: usize = 255;
             require!(
+                !volume.disk.is_fenced(),
+                format!("{at}.disk_id"),
+                "a disk with `fence` goes by its UUID"
+            );
+            require!(
                 (1..=MOST_BYTES).contains(&disk_id.len()) && !disk_id.contains(char::is_control),
                 format!("{at}.disk_id"),
                 "needs a text of 1 to {MOST_BYTES} bytes, without control characters"

@@ -142,6 +142,7 @@ impl Site for Devices {
         let (node, name) = (node_of(name, &device), self.reserve(name));
         // Nothing but a try tells whether these are there.
         let may_be_away = matches!(device.source(), Source::Remote(_) | Source::Bdev(_));
+        let is_fenced = device.is_fenced();
         let (maker, reserved, bdev) = (Arc::clone(&self.maker), Arc::clone(&self.reserved), name.clone());
         let opened =
             apart(if may_be_away { RefusalKind::Missing } else { RefusalKind::Unsuitable }, move || {
@@ -161,6 +162,7 @@ impl Site for Devices {
         let (made, claim, node) =
             opened.await.inspect_err(|_| drop(self.opened.borrow_mut().remove(&name)))?;
         let bdev = made.bdev.clone();
+        bdev_zcache::internal::set_fenced(&bdev, is_fenced);
         self.opened.borrow_mut().insert(name, Some((made, claim)));
         Ok((bdev, node))
     }

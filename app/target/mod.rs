@@ -25,7 +25,7 @@ use bdev_zcache::state_folder;
 use rustix::fs::Mode;
 
 use self::startup::Startup;
-use crate::config::Cores;
+use crate::config::{Config, Cores};
 use crate::rpc::Client;
 
 async_spdk::share_transport_buffers!();
@@ -46,6 +46,23 @@ pub struct Launch {
     pub startup: Startup,
     /// Logs only errors.
     pub quiet: bool,
+}
+
+impl Launch {
+    /// That of a target which serves nothing and only reaches devices, with the folder of its socket. If it uses PCI
+    /// devices, `pci` has the config's `hugepages`.
+    pub fn private(pci: Option<Option<bool>>) -> Result<(Self, tempfile::TempDir)> {
+        let folder = tempfile::tempdir().context("cannot make a folder for an RPC socket")?;
+        let rpc_socket = folder.path().join("private.sock");
+        prepare_socket(&rpc_socket)?;
+        let cores = machine::cores(None)?;
+        let needs = needs::Needs::of(&Config::default(), &cores, 0);
+        let memory_bytes = machine::memory_bytes(None, needs)?;
+        let hugepages = pci.map_or(Ok(false), |wanted| machine::hugepages(wanted, memory_bytes))?;
+        let (mut startup, uses_pci) = (Startup::default(), pci.is_some());
+        startup.complete(needs);
+        Ok((Self { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true }, folder))
+    }
 }
 
 /// What happens once the work of [`run`] is done.

@@ -47,7 +47,7 @@ struct Requests {
     limited: RefCell<Line<Host>>,
     deaths: RefCell<Deaths>,
     waiting_reads: RefCell<VecDeque<Host>>,
-    /// The other requests that have arrived without a volume channel.
+    /// The other requests that have arrived without a volume channel, and all that have without a lease.
     held: RefCell<VecDeque<Host>>,
     /// The failed tries to open a volume channel, and when the next is due.
     retry: Cell<(u32, u64)>,
@@ -168,6 +168,9 @@ impl Requests {
 
     #[inline]
     fn submit(&self, host: Host) {
+        if self.disk.may_be_taken() {
+            return enqueue(&self.held, host);
+        }
         let thread = self.thread.borrow();
         // Each kind of request has its own future type, which keeps the future small and free of a branch on
         // the kind.
@@ -215,7 +218,11 @@ impl Requests {
         let is_limited = self.limited.borrow().len() > 0;
         let had_turns = is_limited && self.follow_turns();
         match &*self.thread.borrow() {
-            Some(thread) if !self.gate.is_closed() => return self.start_reads(thread) | had_turns,
+            Some(thread)
+                if !self.gate.is_closed() && !self.disk.may_be_taken() && self.held.borrow().is_empty() =>
+            {
+                return self.start_reads(thread) | had_turns;
+            }
             _ => {}
         }
         self.follow_gate() | had_turns
@@ -273,6 +280,7 @@ impl Requests {
     fn try_to_connect(&self) {
         let ((tries, due_ns), now_ns) = (self.retry.get(), self.executor.now_ns());
         if now_ns >= due_ns
+            && !self.disk.may_be_taken()
             && let Some(pass) = self.gate.pass()
         {
             match self.connect(pass) {

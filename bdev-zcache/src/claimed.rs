@@ -10,12 +10,13 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_spdk::{Access, BdevInfo, Changes, Descriptor, Executor, NonBlocking, Opener, sleep};
-use futures_util::future::select;
+use futures_util::future::{join, select};
 use futures_util::lock::Mutex;
 use zcache_control::{Condition, DiskFacts, Examined, Medium, Refusal, RefusalKind, Role};
 use zcache_engine::{Cache, FlashInfo, ZoneStarts};
 
 use crate::disk::{Disk, Start};
+use crate::fence::{self, Fence, LEASE};
 use crate::medium::{Beneath, Stack};
 use crate::platform::{Device, Spdk};
 use crate::probe::{self, FlashProbe};
@@ -46,6 +47,7 @@ pub struct Claimed {
     /// What a glance has read of a flash, for its load.
     pub(crate) starts: Cell<Option<ZoneStarts>>,
     cache: RefCell<Weak<Cache>>,
+    fence: RefCell<Option<Arc<Fence>>>,
 }
 
 impl Claimed {
@@ -67,10 +69,12 @@ impl Claimed {
             read_bytes: Cell::new(0),
             starts: Cell::default(),
             cache: RefCell::default(),
+            fence: RefCell::default(),
         });
         let watched = Rc::clone(&this);
         Executor::current().spawn(async move {
-            select(pin!(watched.follow_changes(changes)), pin!(watched.follow_size())).await;
+            let (size, lease) = (pin!(watched.follow_size()), pin!(watched.keep_lease()));
+            select(pin!(watched.follow_changes(changes)), join(size, lease)).await;
         });
         Ok(this)
     }
@@ -95,6 +99,26 @@ impl Claimed {
                 device.follow_size().await;
             }
         }
+    }
+
+    /// A device that another target has taken counts as removed.
+    async fn keep_lease(&self) {
+        while fence::is_fenced(&self.info.name) && !self.opener.is_removed() {
+            sleep(LEASE / 5).await;
+            let fence = self.fence.borrow().clone();
+            if let Some(fence) = fence
+                && fence.is_lost().await
+            {
+                log::error!("'{}' is fenced: another target has taken it", self.info.name);
+                self.give_up();
+                wait::ring();
+            }
+        }
+    }
+
+    /// Has the key of a fenced disk follow the record of this volume.
+    pub(crate) fn follow_record(&self, facts: &DiskFacts) {
+        self.fence.borrow().iter().for_each(|fence| fence.follow(facts.identity()));
     }
 
     /// Has the flash's removal reach `cache`.
@@ -139,7 +163,16 @@ impl Claimed {
             });
             self.non_blocking.replace(started.filter(|_| self.descriptor.borrow().is_some()));
         }
-        if self.opener.is_removed() { Err(probe::removed()) } else { Ok(()) }
+        if self.opener.is_removed() {
+            return Err(probe::removed());
+        }
+        // Nothing is read before this, since another target could still be writing.
+        if fence::is_fenced(&self.info.name) && self.fence.borrow().is_none() {
+            Device::open(&self.opener, 0).inspect(|device| self.keep_reader(device));
+            let fence = Fence::take(&self.info, &self.opener).await?;
+            self.fence.replace(Some(fence));
+        }
+        Ok(())
     }
 
     fn keep_reader(&self, device: &Device) {
@@ -207,7 +240,7 @@ impl Claimed {
     pub(crate) fn serve_as(&self, facts: &DiskFacts) -> Disk {
         self.warnings.take().iter().for_each(|warning| log::warn!("{warning}"));
         let has_4k_sectors = self.beneath.borrow().as_ref().is_some_and(|it| it.has_4k_sectors);
-        Disk::new(&self.info, &self.opener, facts, has_4k_sectors)
+        Disk::new(&self.info, &self.opener, facts, has_4k_sectors, self.fence.borrow().clone())
     }
 
     pub(crate) fn condition(&self) -> Condition {
@@ -239,7 +272,7 @@ impl Claimed {
     }
 
     pub(crate) async fn free(&self) {
-        self.reader.take();
+        drop((self.reader.take(), self.fence.take()));
         if let Some(descriptor) = self.descriptor.take() {
             descriptor.close().await;
         }

@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use async_spdk::{BdevInfo, Opener};
 use zcache_control::{DiskFacts, Refusal, RefusalKind};
 use zcache_engine::{BLOCK_BYTES, Device as _, Platform, Transfer, starts_like_a_cache};
 
 use crate::Offset;
+use crate::fence::Fence;
 use crate::headers::partition_table::HEAD_BYTES;
 use crate::headers::{bcache, members, partition_table};
 use crate::platform::{Device, Spdk};
@@ -20,10 +22,17 @@ pub(crate) struct Disk {
     pub physical_block_bytes: u32,
     start_bytes: u64,
     opener: Opener,
+    fence: Option<Arc<Fence>>,
 }
 
 impl Disk {
-    pub(crate) fn new(bdev: &BdevInfo, opener: &Opener, facts: &DiskFacts, has_4k_sectors: bool) -> Self {
+    pub(crate) fn new(
+        bdev: &BdevInfo,
+        opener: &Opener,
+        facts: &DiskFacts,
+        has_4k_sectors: bool,
+        fence: Option<Arc<Fence>>,
+    ) -> Self {
         let is_aligned = has_4k_sectors && facts.start_bytes.is_multiple_of(4096);
         Self {
             bdev: bdev.name.clone(),
@@ -33,7 +42,14 @@ impl Disk {
             physical_block_bytes: if is_aligned { 4096 } else { bdev.block_bytes },
             start_bytes: facts.start_bytes,
             opener: opener.clone(),
+            fence,
         }
+    }
+
+    /// Whether another target may be serving the volume by now.
+    #[inline]
+    pub(crate) fn may_be_taken(&self) -> bool {
+        self.fence.as_ref().is_some_and(|fence| !fence.has_lease())
     }
 
     /// The calling thread's channel; `None` if SPDK lacks the resources.

@@ -13,6 +13,7 @@ mod check;
 mod claimed;
 mod disk;
 mod error;
+mod fence;
 mod front;
 mod frontend;
 mod gate;
@@ -30,6 +31,7 @@ mod probe;
 mod records;
 mod rpc;
 mod stamp;
+mod take_over;
 mod wait;
 
 use std::ffi::CStr;
@@ -51,11 +53,13 @@ pub use zcache_control::options::{Offset, parse_budget};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::error::rpc_error;
+    pub use crate::fence::set_fenced;
     pub use crate::health::health_of;
     pub use crate::machine::{Target, control};
     pub use crate::medium::medium_at;
     pub use crate::probe::HOST_MANAGED;
     pub use crate::records::with_records;
+    pub use crate::take_over::{Estate, Seizure, take_over};
 }
 
 const MODULE_NAME: &CStr = c"zcache";

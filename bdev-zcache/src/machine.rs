@@ -216,6 +216,7 @@ impl Machine for Target {
         disk: &Rc<Claimed>,
         facts: &DiskFacts,
     ) -> impl FnOnce() -> Result<Device, Refusal> + Send + 'static {
+        disk.follow_record(facts);
         let (opener, start_bytes) = (disk.opener.clone(), facts.start_bytes);
         move || Device::open(&opener, start_bytes).ok_or_else(|| probe::no_channel(&opener))
     }

@@ -10,12 +10,13 @@ use async_spdk::{
 };
 use futures_util::future::OptionFuture;
 use uuid::Uuid;
-use zcache_control::{Medium, Records, Refusal};
+use zcache_control::{Medium, Records, Refusal, Testament};
 use zcache_engine::{
     Buffer, Command, DeviceError, Extent, Holder, HostBuffer, Platform, ReclaimUnits, Standby, Stored, Task,
     Transfer,
 };
 
+use crate::fence::Fence;
 use crate::{memory_limit, records};
 
 /// The engine's platform for one SPDK thread and one cache.
@@ -37,6 +38,21 @@ impl Spdk {
         let (disk, flash) = (disk.to_owned(), self.flash.clone());
         let done = records::in_state_folder(move |records| work(records, &disk, &flash));
         Box::pin(async { done.await.map_err(|error| error.to_string())?.map_err(|refusal| refusal.message) })
+    }
+
+    /// Changes a disk's record, after the same change to its key if it is fenced.
+    fn change_record(
+        &self,
+        disk: &str,
+        key: impl FnOnce(Testament) -> Testament + 'static,
+        work: impl FnOnce(&mut Records, &str, &Medium) -> Result<(), Refusal> + Send + 'static,
+    ) -> Stored<()> {
+        let Some(changed) = Fence::change_key(disk, key) else { return self.on_record(disk, work) };
+        let (this, disk) = (Self::on_this_thread(&self.flash), disk.to_owned());
+        Box::pin(async move {
+            changed.await?;
+            this.on_record(&disk, work).await
+        })
     }
 }
 
@@ -76,7 +92,9 @@ impl Platform for Spdk {
     }
 
     fn set_stale_note(&self, disk: &str, note: Uuid) -> Stored<()> {
-        self.on_record(disk, move |records, disk, flash| records.set_note(disk, flash, note))
+        self.change_record(disk, Testament::revoked, move |records, disk, flash| {
+            records.set_note(disk, flash, note)
+        })
     }
 
     fn read_holder(&self, disk: &str) -> Stored<Option<Holder>> {
@@ -84,7 +102,11 @@ impl Platform for Spdk {
     }
 
     fn write_holder(&self, disk: &str, holder: Holder) -> Stored<()> {
-        self.on_record(disk, move |records, disk, flash| records.set_holder(disk, flash, holder))
+        self.change_record(
+            disk,
+            move |key| key.with_holder(holder),
+            move |records, disk, flash| records.set_holder(disk, flash, holder),
+        )
     }
 
     fn read_standby(&self, disk: &str) -> Stored<Option<Standby>> {
@@ -92,7 +114,11 @@ impl Platform for Spdk {
     }
 
     fn write_standby(&self, disk: &str, holder: Holder, standby: Option<Standby>) -> Stored<()> {
-        self.on_record(disk, move |records, disk, flash| records.set_standby(disk, flash, holder, standby))
+        self.change_record(
+            disk,
+            move |key| key.with_standby(holder, standby),
+            move |records, disk, flash| records.set_standby(disk, flash, holder, standby),
+        )
     }
 }
 

@@ -108,7 +108,7 @@ impl DiskFacts {
     }
 
     /// It includes the offset, since the cached blocks are right only for one.
-    pub(crate) fn identity(&self) -> String {
+    pub fn identity(&self) -> String {
         self.with_offset(self.medium.name())
     }
 

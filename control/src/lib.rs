@@ -30,7 +30,7 @@ mod volumes;
 pub use identity::{DiskFacts, Location, Medium, Storage};
 pub use leave::{Grant, Leave};
 pub use machine::{Condition, Examined, Gate, Machine, Role, Route};
-pub use records::{Folder, Records};
+pub use records::{Folder, Records, Testament};
 pub use refusal::{Refusal, RefusalKind};
 pub use rules::{check_new_flash, check_storage};
 pub use supervisor::{

@@ -8,6 +8,7 @@
 
 mod files;
 mod record;
+mod testament;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,6 +22,7 @@ pub(crate) use self::files::Files;
 pub use self::files::Folder;
 use self::record::{EXTENSION, StandbyCache, VERSION};
 pub(crate) use self::record::{Home, Record, Tenant};
+pub use self::testament::Testament;
 use self::view::files_of;
 pub(crate) use self::view::{Filed, View};
 use crate::identity::{DiskFacts, Medium, Storage};
@@ -215,6 +217,7 @@ impl Records {
                 (Some(volume), false, epoch, home);
             record.flash_run = (flash.storage != Storage::Lasting).then(|| self.run.clone());
             let last = std::mem::replace(&mut record.flash, flash.identity);
+            record.is_inherited &= record.standby.is_none() && !matches!(other, OtherFlash::Unwanted);
             match other {
                 OtherFlash::Unwanted => record.other_flashes.clear(),
                 OtherFlash::Away => record.other_flashes.extend(Some(last).filter(|it| !it.is_empty())),
@@ -286,6 +289,25 @@ impl Records {
     pub fn clear_note(&mut self, note: Uuid) {
         let _ = self.update(|_| true, |record| record.stale_notes.retain(|&other| other != note));
         let _ = self.files.remove(&format!("{note}{LOOSE_NOTE}"));
+    }
+
+    /// Records that another target has had a disk. `heir` is the cache that has its dirty data, with that cache's
+    /// flash. Whatever any other cache has of the disk is out of date.
+    pub fn inherit(
+        &mut self,
+        disk: &Medium,
+        may_be_dirty: bool,
+        heir: Option<(u64, &Medium)>,
+    ) -> Result<(), Refusal> {
+        let ([file, _], view) = (files_of(disk, None), self.view()?);
+        let first = || Record { disk: disk.name().to_owned(), ..Record::default() };
+        let mut record = view.of(disk, None)?.map_or_else(first, |it| it.record.clone());
+        let flash = heir.map_or("on another machine", |(_, flash)| &flash.identity).to_owned();
+        record.other_flashes.extend(Some(record.flash.clone()).filter(|it| !it.is_empty() && *it != flash));
+        let (cache_id, medium) = (heir.map_or(0, |(id, _)| id), Some(disk.name().to_owned()));
+        record.is_inherited = heir.is_some() || !may_be_dirty;
+        (record.epoch, record.home, record.flash_run, record.standby) = (0, None, None, None);
+        self.store(&file, Record { cache_id, medium, flash, may_be_dirty, ..record })
     }
 
     /// Undoes this process's changes to the records that involve a device which no host has written.

@@ -54,6 +54,9 @@ pub(crate) struct Record {
     /// Of a mirrored volume, the identities of its flashes other than the holder's, also while they are away.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub other_flashes: BTreeSet<String>,
+    /// The disk was taken from another target with all of its data, so what any cache but the holder has is out of date.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_inherited: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -100,9 +100,14 @@ pub(crate) fn admit(case: &AttachCase) -> Result<Admitted, Refusal> {
     }
     let successor = of_listed.filter(is_other);
     if let Some(listed) = listed.filter(|_| successor.is_some() || case.is_moving) {
-        let is_dispensable = paired.zip(of_listed).is_some_and(|((pairing, this), Filed { record, .. })| {
-            pairing.is_dispensable(this, Some(record.holder()), record.standby().filter(|_| !case.is_moving))
-        });
+        let is_dispensable = successor.is_some_and(|it| it.record.is_inherited)
+            || paired.zip(of_listed).is_some_and(|((pairing, this), Filed { record, .. })| {
+                pairing.is_dispensable(
+                    this,
+                    Some(record.holder()),
+                    record.standby().filter(|_| !case.is_moving),
+                )
+            });
         if let (dirty_blocks @ 1.., Some(this), false) = (listed.dirty_blocks(), cache_id, is_dispensable) {
             let error = |cache_id| HandoverError::Superseded { cache_id, dirty_blocks };
             let refusal = match successor {

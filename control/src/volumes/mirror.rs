@@ -241,7 +241,8 @@ impl<M: Machine> Control<M> {
             let mut records = view.all().map(|it| it.record).filter(|it| it.disk == volume.disk).peekable();
             let is_outdated = |it: &Record| {
                 it.cache_id != cache.shared.id()
-                    && pairing.is_dispensable(cache.shared.id(), Some(it.holder()), it.standby())
+                    && (it.is_inherited
+                        || pairing.is_dispensable(cache.shared.id(), Some(it.holder()), it.standby()))
             };
             if records.peek().is_some() && records.all(is_outdated) {
                 let forget = self.machine.keeper(&cache.handle, move |keeper| async move {

@@ -11,6 +11,7 @@ caches:
             dhchap_key_file: host.key
             tls_key_file: "/etc/zcache/tls.key"
             reconnect_timeout_s: 30
+            fence: true
 subsystems:
   - nqn: nqn.2026-01.com.example:a
     volumes: [far]

@@ -36,6 +36,7 @@ mod json;
 mod module;
 mod placement;
 mod request;
+mod reserving;
 mod thread;
 mod timer;
 mod unregistering;
