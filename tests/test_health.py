@@ -10,7 +10,7 @@ import pytest
 from harness import devices
 from harness.host import CommandError, Host
 from harness.paths import ROOT
-from harness.prometheus import promtool, scrape
+from harness.prometheus import has_fault, promtool, scrape
 from harness.rig import FAULTY_DISK, VOLUME, Layout
 from harness.served import Served, one_volume, zcache
 from harness.target import free_port
@@ -90,6 +90,11 @@ def test_each_kind_of_request_has_a_histogram_and_the_alerts_name_real_metrics(s
         labels = f'volume="volume",cache="flash",request="{request}"'
         assert f"zcache_request_duration_seconds_count{{{labels}}} {count}\n" in text
         assert f'zcache_request_duration_seconds_bucket{{{labels},le="+Inf"}} {count}\n' in text
+    # A metric without samples is left out, so this needs a fault.
+    (target.folder / "flash.img").unlink()
+    target.rpc("bdev_aio_delete", name="flash_base")
+    wait_until(lambda: has_fault(port, "flash-missing"), "the fault")
+    text += scrape(port)
     used = set(re.findall(r"zcache_[a-z_]+", (ROOT / "packaging/alerts.yml").read_text()))
     assert used and [name for name in used if not re.search(rf"\b{name}\b", text)] == []
 

@@ -178,7 +178,7 @@ def test_a_machine_that_was_cut_off_and_wakes_neither_serves_nor_cleans(site):
 
 
 def test_a_mirror_that_has_missed_writes_is_not_taken_for_current(site):
-    disk, mirror, first, second = site()
+    _, mirror, first, second = site()
     model = Model(DISK_BYTES, BLOCK)
     first.target.entry("one")["unmirrored_mode"] = "write-back"
     first.target.save()
