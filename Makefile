@@ -31,12 +31,13 @@ check: spdk python
 # The live tests often wait, so the others are compiled meanwhile. An error of that shows when they are run.
 test: build hdd python
 	{ nice -n 19 $(UNIT_TESTS) --no-run; nice -n 19 $(LOOM_TESTS) --no-run; } >/dev/null 2>&1 & \
-		$(VENV)/bin/pytest tests $(ARGS); status=$$?; wait; exit $$status
+		$(VENV)/bin/pytest tests -m "not slow" $(ARGS); status=$$?; wait; exit $$status
 	$(UNIT_TESTS)
 	$(LOOM_TESTS)
 
 test-hardware: build python
 	$(VENV)/bin/pytest tests/hardware $(ARGS)
+	$(if $(ARGS),,$(VENV)/bin/pytest tests -m slow)
 
 crash-test:
 	@scripts/packages.sh build-essential

@@ -39,11 +39,19 @@ fn reach(config: &Config, texts: &Texts, client: &Client) -> Result<(Vec<Estate>
     let volumes = config.caches.iter().flat_map(|cache| &cache.volumes);
     let disks = volumes.map(|it| (Role::Disk, format!("the disk of {}", it.name), &it.disk));
     let fenced = flashes.chain(disks).filter(|(.., device)| device.is_fenced());
-    let estates = fenced.zip(1..).map(|((role, place, device), number)| {
-        let made = maker.make(&format!("device{number}"), device).context(place.clone())?;
-        Ok(Estate { place, bdev: made.bdev, role })
-    });
-    Ok((estates.collect::<Result<_>>()?, keys))
+    let mut estates = Vec::new();
+    for ((role, place, device), number) in fenced.zip(1..) {
+        match maker.make(&format!("device{number}"), device) {
+            Ok(made) => estates.push(Estate { place, bdev: made.bdev, role }),
+            Err(error) if role == Role::Flash => {
+                eprintln!(
+                    "zcache: warning: {place} is left as it is; run this again once it is back: {error:#}"
+                );
+            }
+            Err(error) => return Err(error.context(place)),
+        }
+    }
+    Ok((estates, keys))
 }
 
 pub fn run(args: Args) -> Result<()> {

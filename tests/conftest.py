@@ -92,6 +92,7 @@ def terminal(tmp_path):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "own_network: runs in a network namespace of its own")
+    config.addinivalue_line("markers", "slow: left to `make test-hardware`")
 
 
 def pytest_collection_modifyitems(items):

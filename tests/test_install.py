@@ -101,6 +101,7 @@ def test_a_user_without_privileges_can_serve():
             target.stop()
 
 
+@pytest.mark.slow
 def test_cargo_installs_from_git_and_says_how_to_get_spdk(tmp_path, start_target):
     source = tmp_path / "source"
     for name in output("git", "ls-files", "-co", "--exclude-standard", "-z", cwd=ROOT).split("\0"):

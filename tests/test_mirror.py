@@ -1,11 +1,13 @@
 """Two flashes that mirror each other's dirty data: either may go, fail, or return blank or old."""
 
+import json
 import shutil
 
 import pytest
 
 from harness import devices
 from harness.checker import Mix
+from harness.files import SLOW, slow_disk
 from harness.rig import FAULTY_FLASH, Layout
 from harness.rpc import RpcError
 from harness.served import Served, cache_on_file, dirty_volume, refusal, several_caches
@@ -65,6 +67,30 @@ def test_hosts_get_no_error_while_a_flash_goes_and_returns(box):
     target.restart()
     one.verify()
     two.verify()
+
+
+def test_a_volume_stays_up_if_its_home_goes_again_as_it_returns(start_target, tmp_path):
+    left = cache_on_file("left", dirty_volume("one", mirror="right")) | {"flash": {"bdev": SLOW}}
+    config = several_caches(free_port(), left, cache_on_file("right"))
+    target = start_target(Served, config=config, flags=slow_disk(tmp_path, 32 * MIB))
+    wait_until(lambda: target.stats("one")["mirrored"], "the mirror")
+    one, (record,) = Tenant(target), tmp_path.glob("*.disk")
+
+    def holder():
+        return json.loads(record.read_text())["cache_id"]
+
+    one.fill()
+    home = holder()
+    target.rpc("bdev_delay_delete", name=SLOW)
+    wait_until(lambda: holder() != home, "the take-over")
+    latencies = {f"{share}_read_latency": 0 for share in ("avg", "p99")}
+    latencies |= {f"{share}_write_latency": 200_000 for share in ("avg", "p99")}
+    with one.connected() as checker:
+        target.rpc("bdev_delay_create", name=SLOW, base_bdev_name="slow_file", **latencies)
+        wait_until(lambda: holder() == home, "the record to name the home")
+        target.rpc("bdev_delay_delete", name=SLOW)
+        checker.verify()
+    assert target.stats("one")["cache_bdev"] == "right"
 
 
 @pytest.mark.parametrize("has_folder", [True, False], ids=["folder", "empty-folder"])

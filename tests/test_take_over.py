@@ -142,6 +142,10 @@ def test_a_machine_that_was_cut_off_and_wakes_neither_serves_nor_cleans(site):
     disk, mirror, first, second = site()
     model = Model(DISK_BYTES, BLOCK)
     first.start()
+    disk_keys = second.target.entry("one")["disk"]["nvme_tcp"]
+    disk_keys["fence"] = False
+    assert "it needs `fence` as its flash has" in second.target.refuse_start()
+    disk_keys["fence"] = True
     assert "another target has reserved it" in second.target.refuse_start()
     with first.connected(model) as stale:
         stale.run(Mix(), 500)
@@ -177,6 +181,7 @@ def test_a_machine_that_was_cut_off_and_wakes_neither_serves_nor_cleans(site):
         checker.verify()
 
 
+@pytest.mark.slow
 def test_a_mirror_that_has_missed_writes_is_not_taken_for_current(site):
     _, mirror, first, second = site()
     model = Model(DISK_BYTES, BLOCK)
@@ -199,3 +204,25 @@ def test_a_mirror_that_has_missed_writes_is_not_taken_for_current(site):
     second.start()
     with second.connected(model) as checker:
         checker.verify()
+
+
+def test_a_disk_that_has_forgotten_its_reservation_vouches_for_no_mirror(site):
+    disk, _, first, second = site()
+    first.start()
+    first.target.kill()
+    disk.target.kill()
+    disk.image.with_suffix(".json").unlink()
+    disk.target.start()
+    disk.export()
+    assert "nothing was taken" in second.take_over(status=1)
+
+
+@pytest.mark.slow
+def test_a_clean_disk_is_taken_while_its_mirror_is_down(site):
+    _, mirror, first, second = site()
+    first.start()
+    first.target.ask("detach", "one")
+    first.target.stop()
+    mirror.target.kill()
+    printed = second.take_over()
+    assert "it has no dirty data" in printed and "the flash of far is left as it is" in printed

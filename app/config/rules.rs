@@ -131,6 +131,13 @@ fn check_mirrors(config: &Config) -> Result<(), Fault> {
             "a cache has at most {MAX_VOLUMES} volumes with those that it mirrors, and this one has {count}"
         );
         for (v, volume) in cache.volumes.iter().enumerate() {
+            let is_its = |it: &&Cache| it.name == cache.name || volume.mirror() == Some(&it.name);
+            require!(
+                volume.disk.is_fenced()
+                    || !config.caches.iter().filter(is_its).any(|it| it.flash.is_fenced()),
+                format!("caches[{c}].volumes[{v}].disk"),
+                "it needs `fence` as its flash has, or two targets could write to it after a take-over"
+            );
             let (Some(name), key) = (volume.mirror(), format!("caches[{c}].volumes[{v}].mirror")) else {
                 continue;
             };

@@ -48,6 +48,7 @@ pub struct Claimed {
     pub(crate) starts: Cell<Option<ZoneStarts>>,
     cache: RefCell<Weak<Cache>>,
     fence: RefCell<Option<Arc<Fence>>>,
+    is_given_up: Cell<bool>,
 }
 
 impl Claimed {
@@ -70,6 +71,7 @@ impl Claimed {
             starts: Cell::default(),
             cache: RefCell::default(),
             fence: RefCell::default(),
+            is_given_up: Cell::new(false),
         });
         let watched = Rc::clone(&this);
         Executor::current().spawn(async move {
@@ -134,6 +136,7 @@ impl Claimed {
     }
 
     pub(crate) fn give_up(&self) {
+        self.is_given_up.set(true);
         self.opener.give_up();
         self.tell_cache();
     }
@@ -246,7 +249,13 @@ impl Claimed {
     pub(crate) fn condition(&self) -> Condition {
         let (is_gone, waited) = (self.opener.is_removed(), self.opener.longest_wait());
         let degraded_array = self.non_blocking.borrow().as_ref().and_then(NonBlocking::degraded_array);
-        Condition { is_gone, waited, size_bytes: self.size_bytes.get(), degraded_array }
+        Condition {
+            is_gone,
+            is_given_up: self.is_given_up.get(),
+            waited,
+            size_bytes: self.size_bytes.get(),
+            degraded_array,
+        }
     }
 
     pub(crate) fn describe(&self) -> String {

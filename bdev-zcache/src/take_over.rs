@@ -109,20 +109,28 @@ pub async fn take_over(estates: &[Estate], seizure: Seizure) -> Result<Vec<Strin
     }
     // A target that lost its mirror first would go on alone, and so leave the mirror out of date.
     all.sort_by_key(|it| it.estate.role == Role::Flash);
+    // Another target's flash may have copies of any disk. Only the disk's key can say whether those are current.
+    if all.iter().any(|it| it.must_be_taken && it.estate.role == Role::Flash) {
+        let is_untold =
+            |it: &&mut Found| it.estate.role == Role::Disk && it.testament == it.testament.revoked();
+        all.iter_mut().filter(is_untold).for_each(|it| it.must_be_taken = true);
+    }
     let (taken, kept): (Vec<_>, Vec<_>) = all.iter().partition(|it| it.must_be_taken);
     if let Some(disk) = taken.iter().find(|it| seizure == Seizure::Careful && it.lacks_data(&all)) {
         return Err(RefusalKind::DirtyElsewhere
             .because(
-                "no fenced flash of this file has all of its dirty data, so nothing was taken; bring the other target \
-                 back, or use --force and abandon_dirty to give that data up",
+                "its reservation names no flash within reach that has all of its data, so nothing was taken; go back \
+                 to the machine that served it last, or use --force and abandon_dirty to give its dirty data up",
             )
             .at(&disk.estate.place));
     }
     let mut owners = Vec::new();
     for Found { estate, device, key, testament, .. } in &taken {
         let own = for_this_target(*testament);
-        let changed =
-            |_| RefusalKind::Busy.because("its reservation has changed, or cannot be taken; try again");
+        let changed = |_| {
+            RefusalKind::Busy
+                .because("its reservation has just changed, or its target keeps none that persist")
+        };
         device.opener.reserve(own.key(), *key).await.map_err(|it| changed(it).at(&estate.place))?;
         owners.push(own.owner());
     }

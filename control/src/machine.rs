@@ -39,6 +39,8 @@ impl Role {
 pub struct Condition {
     /// It was removed or given up. If it returns, it must be claimed anew.
     pub is_gone: bool,
+    /// It was given up. The bdev is still there, and may still have requests.
+    pub is_given_up: bool,
     /// How long its oldest request has waited.
     pub waited: Duration,
     /// Its size.

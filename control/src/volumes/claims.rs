@@ -47,8 +47,6 @@ pub(crate) struct Device<M: Machine> {
     pub(super) trouble: RefCell<Option<String>>,
     /// A volume has had it as one of two flashes, so it can be given up.
     pub(super) was_paired: Cell<bool>,
-    /// It has hung, and counts as gone.
-    pub(super) is_given_up: Cell<bool>,
 }
 
 /// Keeps a bdev claimed, and the cache on it loaded. After the last is dropped, both are given up.
@@ -131,6 +129,10 @@ impl<M: Machine> Claim<M> {
 
     pub fn is_gone(&self) -> bool {
         self.machine().condition(&self.handle).is_gone
+    }
+
+    pub fn is_given_up(&self) -> bool {
+        self.machine().condition(&self.handle).is_given_up
     }
 
     pub fn is(&self, device: &Rc<Device<M>>) -> bool {
@@ -229,7 +231,10 @@ impl<M: Machine> Control<M> {
     }
 
     fn is_given_up(&self, bdev: &str) -> bool {
-        self.devices.borrow().iter().any(|it| it.bdev == bdev && it.is_given_up.get())
+        self.devices
+            .borrow()
+            .iter()
+            .any(|it| it.bdev == bdev && self.machine.condition(&it.handle).is_given_up)
     }
 
     /// The bdev of a flash that is claimed, and that a record means by `identity`.
@@ -295,7 +300,6 @@ impl<M: Machine> Control<M> {
             is_loading: Cell::new(false),
             trouble: RefCell::default(),
             was_paired: Cell::new(false),
-            is_given_up: Cell::new(false),
         });
         self.devices.borrow_mut().push(Rc::clone(&device));
         Ok(Claim::new(&device, self))

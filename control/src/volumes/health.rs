@@ -149,7 +149,7 @@ impl<M: Machine> Control<M> {
         let (stats, cause) = (cache.shared.stats(), self.machine.last_error(&flash.handle));
         let fault = |kind, cause| Fault::new(kind, &flash.bdev, self.machine.describe(&flash.handle), cause);
         let has_errors = cache.errors.note(stats.flash_errors, self.machine.now());
-        if flash.is_given_up.get() {
+        if flash.is_given_up() && flash.waited(&self.machine) >= STALL {
             return vec![fault(FaultKind::FlashStalled, no_answer())];
         } else if flash.is_gone() {
             return vec![fault(FaultKind::FlashMissing, "the flash was removed".to_owned())];

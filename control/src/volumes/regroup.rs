@@ -95,7 +95,6 @@ impl<M: Machine> Control<M> {
                 .all(|it| !it.flashes().contains(&flash) || self.can_do_without(it, &flash))
             {
                 log::error!("'{}' has not answered for {} s, and is given up", flash.bdev, STALL.as_secs());
-                flash.is_given_up.set(true);
                 self.machine.give_up(&flash.handle);
                 self.ring();
             }
@@ -136,7 +135,7 @@ impl<M: Machine> Control<M> {
     }
 
     async fn let_go(self: &Rc<Self>, volume: &Served<M>, lost: &Claim<M>) -> Result<(), Refusal> {
-        let is_removed = lost.is_gone() && !lost.is_given_up.get();
+        let is_removed = lost.is_gone() && !lost.is_given_up();
         let cause = format!("'{}' {}", lost.bdev, if is_removed { "was removed" } else { "has failed" });
         volume.retry.put_off(self.machine.now(), is_removed, cause);
         let mirror = volume.mirror().filter(|mirror| mirror != lost);

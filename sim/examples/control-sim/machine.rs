@@ -176,6 +176,7 @@ impl Machine for Computer {
         let size_bytes = device.unit.drive.lock().shape().size_bytes;
         Condition {
             is_gone: device.takes_no_requests(),
+            is_given_up: device.is_given_up.get(),
             waited: Duration::from_nanos(waited_ns) * self.haste,
             size_bytes,
             degraded_array: None,

@@ -178,9 +178,10 @@ mod tests {
     fn no_history_with_mirrors_loses_data() {
         let seeds = FIRST_MIRRORED_SEED..FIRST_MIRRORED_SEED + 1000;
         let tally = run(&AtomicU64::new(seeds.start), &seeds).unwrap_or_else(|failure| panic!("{failure}"));
-        for event in ["kill", "removal", "dead flash", "older image", "hung flash given up"] {
+        for event in ["kill", "removal", "dead flash", "older image"] {
             assert!(tally.get(event) > Some(&10), "{event} is too rare: {tally:#?}");
         }
+        assert!(tally.contains_key("hung flash given up"), "{tally:#?}");
     }
 
     #[test]

@@ -21,6 +21,7 @@ use crate::device::platform::{Device, DiskInfo, Platform};
 use crate::recovery::Recorded;
 use crate::tables::cache::Copies;
 use crate::tables::disk::Disk;
+use crate::tables::link::Side;
 use crate::tables::volume::Volume;
 
 /// How to attach a disk.
@@ -86,8 +87,20 @@ impl<P: Platform> Volumes<P> {
             let disk = self.enrol((id, recorded), (disk, &info), request, &past, mirror.as_ref()).await?;
             let attached = Rc::new(Attached::new(disk, info.identity.clone(), channel));
             let Some(Mirror { twin, .. }) = mirror else { return Ok((attached, None)) };
+            // From here on a mirrored volume counts as dirty, so that only its pair changes that record. While it is
+            // clean and has no standby, the record must say so: nothing else could serve it if this flash went now.
+            let (was_clean, link) = (!attached.volume().wrote_back.get(), Arc::clone(&twin.link));
+            attached.volume().wrote_back.set(true);
             let pair =
                 Pair::establish(&self.context, &self.roster, &attached, twin, past.keeps_mirror).await?;
+            if was_clean && !link.is_confirmed.get() {
+                if link.doubts(Side::Home) {
+                    return Err(AttachError::FlashFailed.into());
+                }
+                self.holders
+                    .take_over(&info.identity, &Past { holder: None, standby: None, ..past }, true)
+                    .await?;
+            }
             Ok::<_, HandoverError>((attached, Some(pair)))
         };
         let result = result.await;
@@ -207,8 +220,7 @@ impl<P: Platform> Volumes<P> {
         // Become the disk's holder before the journal records the disk's identity. Otherwise, if the volume
         // is moving to a disk that another cache held last, a crash in between would make the volume's dirty
         // data look superseded by that cache.
-        // A mirrored volume counts as dirty from the start, so that only its pair changes that record from here on.
-        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0 || mirror.is_some());
+        disk.volume.wrote_back.set(disk.volume.dirty_blocks() > 0 || past.keeps_mirror);
         self.holders.take_over(&info.identity, past, disk.volume.wrote_back.get()).await?;
         self.watch_superblocks(&disk, &mut reader).await;
         drop(reader);

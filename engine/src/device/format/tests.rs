@@ -186,8 +186,16 @@ fn version_two_adds_the_superblocks() {
     let sector = SectorRecord { offset: 0x400, fingerprints: [9, 0, 0, 0, 0, 0, 0, 0x0102] };
     let mut bytes = Vec::new();
     Fact::Superblocks(VolumeId(5), vec![sector]).encode(&mut bytes);
-    assert_eq!(FORMAT_VERSION, 2);
     assert_eq!(bytes, [&[7, 5, 1, 0, 4, 0, 0, 0, 0, 0, 0, 9][..], &[0; 27], &[2, 1, 0, 0]].concat());
+}
+
+#[test]
+fn version_three_adds_the_pairing() {
+    let pairing = crate::Pairing { partner: 0x0201, role: crate::PairRole::Alone, epoch: 7 };
+    let mut bytes = Vec::new();
+    Fact::Pairing(VolumeId(5), pairing).encode(&mut bytes);
+    assert_eq!(FORMAT_VERSION, 3);
+    assert_eq!(bytes, [10, 5, 3, 1, 2, 0, 0, 0, 0, 0, 0, 7, 0, 0, 0, 0, 0, 0, 0]);
 }
 
 #[test]
