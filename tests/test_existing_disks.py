@@ -72,6 +72,7 @@ def kernel():
     return provide_kernel()
 
 
+@pytest.mark.slow
 @pytest.mark.own_network
 def test_disks_of_linuxs_bcache_are_served_unless_they_are_dirty(kernel, start_target, tmp_path):
     sizes = {"detached": 16 * MIB, "attached": 16 * MIB, "dirty": 16 * MIB, "flash": 256 * MIB}

@@ -28,10 +28,10 @@ def serve_file(far):
 @pytest.mark.parametrize(
     ("role", "extra", "mode"),
     [
-        ("disk", {}, "write-through"),
+        pytest.param("disk", {}, "write-through", marks=pytest.mark.slow),
         ("disk", {}, "write-back"),
         ("flash", {}, "write-back"),
-        ("flash", {"zone_size": "1MiB"}, "write-back"),
+        pytest.param("flash", {"zone_size": "1MiB"}, "write-back", marks=pytest.mark.slow),
     ],
     ids=["disk-write-through", "disk-write-back", "plain-flash", "zoned-flash"],
 )
