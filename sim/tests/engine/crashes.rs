@@ -100,7 +100,7 @@ fn either_of_two_flashes_may_go() {
 
 #[test]
 fn every_planted_bug_of_mirrors_is_caught() {
-    // The simulation does not bring about the order of events that `ReviveMirroredCopy` needs.
+    // `ReviveMirroredCopy` needs a rare order of events, and has a test of its own.
     for &bug in MirrorBug::VARIANTS.iter().filter(|&&bug| bug != MirrorBug::ReviveMirroredCopy) {
         plant_in_mirror(Some(bug));
         let mut failures =

@@ -179,7 +179,7 @@ impl History {
         Ok(target.executor.run_until("a host request", || hosts.iter().all(Job::is_done))?)
     }
 
-    fn read_everything(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
+    pub(super) fn read_everything(&mut self, target: &Target, disk: usize) -> Result<(), Error> {
         const PIECE_BYTES: u64 = 256 << 10;
         for Extent { offset, bytes } in self.tenants[disk].known.checked.regions() {
             let read = |at| Action::Read(Extent { offset: offset + at, bytes: PIECE_BYTES.min(bytes - at) });
@@ -190,7 +190,7 @@ impl History {
         Ok(())
     }
 
-    fn start_host(&mut self, target: &Target, disk: usize, actions: Vec<Action>) -> Job<()> {
+    pub(super) fn start_host(&mut self, target: &Target, disk: usize, actions: Vec<Action>) -> Job<()> {
         let (ports, tenant) = (&target.volumes[&disk].ports, Rc::clone(&self.tenants[disk]));
         let (platform, port) = ports[self.rng.usize(..ports.len())].clone();
         let piece_bytes = pick(&mut self.rng, &[usize::MAX, usize::MAX, 4096, 1001]);

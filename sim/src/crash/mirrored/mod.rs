@@ -3,6 +3,8 @@
 //! Either flash may fail, go, and return blank or as an older image of itself, while the target runs or while it is down.
 //! A host's request may fail only if its volume has had no sound flash with all of its dirty data.
 
+#[cfg(test)]
+mod cleaned;
 mod history;
 mod losses;
 mod placing;
