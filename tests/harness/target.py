@@ -1,5 +1,8 @@
 """NVMe/TCP targets on loopback: `zcache serve`, and SPDK's stock one."""
 
+import contextlib
+import itertools
+import os
 import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +15,18 @@ from .units import KIB, MIB
 
 LOOPBACK = "127.0.0.1"
 MOST_IO_BYTES = MIB
+# Linux gives outgoing connections the ports from 32768 on. Each process starts at another place.
+_PORTS = range(12_000, 32_000)
+_PORT_TURNS = itertools.count(os.getpid() * 1009)
 
 
 def free_port() -> int:
-    """A loopback port that nothing listens on."""
-    with socket.socket() as probe:
-        probe.bind((LOOPBACK, 0))
-        return int(probe.getsockname()[1])
+    """A loopback port that nothing listens on, and that no other test or outgoing connection will take."""
+    for turn in itertools.islice(_PORT_TURNS, len(_PORTS)):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind((LOOPBACK, _PORTS[turn % len(_PORTS)]))
+            return int(probe.getsockname()[1])
+    raise RuntimeError(f"all ports in {_PORTS} are in use")
 
 
 @dataclass(frozen=True)
