@@ -28,10 +28,11 @@ check: spdk python
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/python scripts/check_imports.py
 
-# The live tests often wait, so the others are compiled meanwhile. An error of that shows when they are run.
-test: build hdd python
+# The release build ends on one core, and the live tests often wait, so the other tests are compiled meanwhile. An error of
+# that shows when they are run.
+test: spdk python
 	{ nice -n 19 $(UNIT_TESTS) --no-run; nice -n 19 $(LOOM_TESTS) --no-run; } >/dev/null 2>&1 & \
-		$(VENV)/bin/pytest tests -m "not slow" $(ARGS); status=$$?; wait; exit $$status
+		$(MAKE) build hdd && $(VENV)/bin/pytest tests -m "not slow" $(ARGS); status=$$?; wait; exit $$status
 	$(UNIT_TESTS)
 	$(LOOM_TESTS)
 

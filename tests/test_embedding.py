@@ -19,7 +19,9 @@ def output(*command, **settings):
 
 
 def build_library():
-    report = output("cargo", "build", "--locked", "-p", "zcache-bdev", "--message-format=json", cwd=ROOT)
+    # With the Rust tests, it has the same dependencies as those, which `make test` has compiled by now.
+    targets = ["--workspace", "--lib", "--tests"]
+    report = output("cargo", "build", "--locked", *targets, "--message-format=json", cwd=ROOT)
     files = [file for line in report.splitlines() for file in json.loads(line).get("filenames", [])]
     return next(file for file in files if file.endswith("libzcache_bdev.a"))
 
