@@ -96,6 +96,8 @@ impl TryFrom<String> for Polling {
 pub struct Cache {
     pub name: String,
     pub flash: Device,
+    /// A cache that is only a mirror needs none.
+    #[schemars(default)]
     pub volumes: Vec<Volume>,
     /// For one start: erases whatever the flash holds.
     #[schemars(default)]
