@@ -93,7 +93,7 @@ fn examine(config: Config) -> Result<Vec<Finding>> {
     }
     let texts = Texts::read(&config, |key| key.contains(".flash."))?;
     let uses_pci = config.caches.iter().any(|cache| cache.flash.pcie.is_some());
-    let (launch, _folder) = Launch::private(uses_pci.then_some(config.hugepages))?;
+    let (launch, _folder) = Launch::private(uses_pci, config.hugepages)?;
     let examine = move |client: &Client| {
         let mut keys = Keys::default();
         keys.add(client, &texts)?;

@@ -63,7 +63,7 @@ pub fn run(args: Args) -> Result<()> {
         (_, true) => Seizure::Forced,
         _ => Seizure::Careful,
     };
-    let (launch, _folder) = Launch::private(None)?;
+    let (launch, _folder) = Launch::private(false, None)?;
     let work = async move |client| {
         let (estates, _keys) = blocking::run_apart(move || Ok(reach(&config, &texts, &client))).await??;
         Ok(take_over(&estates, seizure).await?)

@@ -15,7 +15,7 @@ from harness.checker import Checker, Mix
 from harness.files import digests
 from harness.host import Host
 from harness.model import Model
-from harness.paths import built
+from harness.paths import built, install_packages
 from harness.served import NQN, Served, cache_on_file, dirty_volume, several_caches
 from harness.system import run
 from harness.target import Export, StockTarget, free_port
@@ -129,6 +129,7 @@ class Machine:
 @pytest.fixture
 def site(start_target, tmp_path):
     """It makes the shelves and the two machines when it is called, which is inside the test's namespace."""
+    install_packages("iproute2", "util-linux")
     with contextlib.ExitStack() as stack:
 
         def make():

@@ -49,17 +49,17 @@ pub struct Launch {
 }
 
 impl Launch {
-    /// That of a target which serves nothing and only reaches devices, with the folder of its socket. If it uses PCI
-    /// devices, `pci` has the config's `hugepages`.
-    pub fn private(pci: Option<Option<bool>>) -> Result<(Self, tempfile::TempDir)> {
+    /// That of a target which serves nothing and only reaches devices, with the folder of its socket. `wanted_hugepages`
+    /// counts only if it `uses_pci`.
+    pub fn private(uses_pci: bool, wanted_hugepages: Option<bool>) -> Result<(Self, tempfile::TempDir)> {
         let folder = tempfile::tempdir().context("cannot make a folder for an RPC socket")?;
         let rpc_socket = folder.path().join("private.sock");
         prepare_socket(&rpc_socket)?;
         let cores = machine::cores(None)?;
         let needs = needs::Needs::of(&Config::default(), &cores, 0);
         let memory_bytes = machine::memory_bytes(None, needs)?;
-        let hugepages = pci.map_or(Ok(false), |wanted| machine::hugepages(wanted, memory_bytes))?;
-        let (mut startup, uses_pci) = (Startup::default(), pci.is_some());
+        let hugepages = uses_pci && machine::hugepages(wanted_hugepages, memory_bytes)?;
+        let mut startup = Startup::default();
         startup.complete(needs);
         Ok((Self { rpc_socket, cores, memory_bytes, hugepages, uses_pci, startup, quiet: true }, folder))
     }

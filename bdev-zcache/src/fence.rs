@@ -8,7 +8,6 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -19,7 +18,8 @@ use rustix::time::{ClockId, clock_gettime};
 use uuid::Uuid;
 use zcache_control::{Refusal, RefusalKind, Testament};
 
-use crate::records::in_state_folder;
+use crate::machine::random;
+use crate::records::try_in_state_folder;
 
 pub(crate) const LEASE: Duration = Duration::from_secs(5);
 /// The kind of file that has this target's number as the owner of a device.
@@ -53,24 +53,19 @@ pub(crate) fn unsupported(_: async_spdk::IoError) -> Refusal {
 /// This target's number as the owner of a device, if it has had the device.
 pub(crate) async fn recorded_owner(bdev: &BdevInfo) -> Result<Option<u64>, Refusal> {
     let key = bdev.uuid.to_string();
-    let loaded = in_state_folder(move |records| records.load(&key, OWNER_FILE)).await;
-    loaded.map_err(|cause| RefusalKind::StateFolder.because(cause))?.map(Option::flatten)
+    try_in_state_folder(move |records| records.load(&key, OWNER_FILE)).await.map(Option::flatten)
 }
 
 pub(crate) async fn record_owner(bdev: &BdevInfo, owner: Option<u64>) -> Result<(), Refusal> {
     let key = bdev.uuid.to_string();
-    let saved = in_state_folder(move |records| records.save(&key, OWNER_FILE, &owner)).await;
-    saved.map_err(|cause| RefusalKind::StateFolder.because(cause))?
-}
-
-pub(crate) fn for_this_target(testament: Testament) -> Testament {
-    testament.passed_on(RandomState::new().hash_one(()))
+    try_in_state_folder(move |records| records.save(&key, OWNER_FILE, &owner)).await
 }
 
 /// A device's reservation, which this target has taken.
 pub(crate) struct Fence {
     opener: Opener,
     owner: u64,
+    /// 0 once the reservation is lost, which an answer that comes late cannot undo.
     lease_end_ms: AtomicU64,
     changing: futures_util::lock::Mutex<()>,
 }
@@ -89,7 +84,7 @@ impl Fence {
                 owner
             }
             (_, None, None) => {
-                let first = for_this_target(Testament::UNKNOWN);
+                let first = Testament::UNKNOWN.passed_on(random());
                 opener.reserve(first.key(), None).await.map_err(unsupported)?;
                 if let Err(refusal) = record_owner(bdev, Some(first.owner())).await {
                     _ = opener.end_reservation().await;
@@ -122,8 +117,10 @@ impl Fence {
         let began_ms = now_ms();
         let own = self.opener.reservation_key().await?.and_then(Testament::of_key);
         let own = own.filter(|it| it.owner() == self.owner);
-        self.lease_end_ms.store(own.map_or(0, |_| began_ms + LEASE.as_millis() as u64), Relaxed);
-        Ok(own)
+        let renewed = |end_ms: u64| own.map_or(0, |_| end_ms.max(began_ms + LEASE.as_millis() as u64));
+        let had =
+            self.lease_end_ms.fetch_update(Relaxed, Relaxed, |end_ms| (end_ms > 0).then(|| renewed(end_ms)));
+        Ok(own.filter(|_| had.is_ok()))
     }
 
     /// Renews the lease. It returns true only if the reservation is known to be lost.

@@ -43,7 +43,7 @@ pub fn control() -> &'static Rc<Control<Target>> {
 }
 
 /// `RandomState` takes its hash keys from the kernel's random numbers.
-fn random() -> u64 {
+pub(crate) fn random() -> u64 {
     RandomState::new().hash_one(())
 }
 

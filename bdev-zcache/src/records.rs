@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex, PoisonError};
 
 use async_spdk::blocking;
-use zcache_control::{Folder, Records, check_new_flash};
+use zcache_control::{Folder, Records, Refusal, RefusalKind, check_new_flash};
 
 use crate::medium::medium_at;
 use crate::state_folder;
@@ -78,6 +78,13 @@ pub(crate) fn in_state_folder<T: Send + 'static>(
     work: impl FnOnce(&mut Records) -> T + Send + 'static,
 ) -> impl Future<Output = io::Result<T>> {
     blocking::run(|| Ok(with_records(work)))
+}
+
+/// The same for work that can be refused.
+pub(crate) async fn try_in_state_folder<T: Send + 'static>(
+    work: impl FnOnce(&mut Records) -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    in_state_folder(work).await.map_err(|cause| RefusalKind::StateFolder.because(cause))?
 }
 
 /// Fails if another cache may hold dirty data of the disk at `path` with this `disk_id`, in which case a new

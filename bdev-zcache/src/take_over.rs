@@ -6,10 +6,10 @@ use std::time::Duration;
 use zcache_control::{Machine, Refusal, RefusalKind, Role, Testament};
 
 use crate::claimed::Claimed;
-use crate::fence::{LEASE, for_this_target, record_owner, recorded_owner, unsupported};
-use crate::machine::control;
+use crate::fence::{LEASE, record_owner, recorded_owner, unsupported};
+use crate::machine::{control, random};
 use crate::platform::Device;
-use crate::records::in_state_folder;
+use crate::records::try_in_state_folder;
 
 /// For clocks that run at different rates, and for requests that had started within the lease.
 const MARGIN: Duration = Duration::from_secs(1);
@@ -84,10 +84,10 @@ impl<'a> Found<'a> {
             if let Some(heir) = heir {
                 cache = heir.cache_id.zip(Some(heir.device.medium().await?));
             }
-            let inherited = in_state_folder(move |records| {
+            let inherited = try_in_state_folder(move |records| {
                 records.inherit(&disk, !is_clean, cache.as_ref().map(|(id, flash)| (*id, flash)))
             });
-            inherited.await.map_err(|cause| RefusalKind::StateFolder.because(cause))??;
+            inherited.await?;
         }
         record_owner(&self.device.info, Some(owner)).await?;
         Ok(match (self.estate.role, heir) {
@@ -126,7 +126,7 @@ pub async fn take_over(estates: &[Estate], seizure: Seizure) -> Result<Vec<Strin
     }
     let mut owners = Vec::new();
     for Found { estate, device, key, testament, .. } in &taken {
-        let own = for_this_target(*testament);
+        let own = testament.passed_on(random());
         let changed = |_| {
             RefusalKind::Busy
                 .because("its reservation has just changed, or its target keeps none that persist")

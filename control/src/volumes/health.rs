@@ -152,7 +152,12 @@ impl<M: Machine> Control<M> {
         if flash.is_given_up() && flash.waited(&self.machine) >= STALL {
             return vec![fault(FaultKind::FlashStalled, no_answer())];
         } else if flash.is_gone() {
-            return vec![fault(FaultKind::FlashMissing, "the flash was removed".to_owned())];
+            let cause = if flash.is_given_up() {
+                "was given up: it hung, or lost its reservation"
+            } else {
+                "was removed"
+            };
+            return vec![fault(FaultKind::FlashMissing, format!("the flash {cause}"))];
         }
         let mut faults = Vec::new();
         if flash.waited(&self.machine) >= STALL {
