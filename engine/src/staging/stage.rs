@@ -30,7 +30,7 @@ const RESERVED_BATCHES: usize = 3;
 /// write.
 pub(crate) const WRITE_GROUP: u32 = 16;
 
-const DIRTY_CLASSES: [Class; 2] = [Class::Dirty, Class::Lasting];
+const DIRTY_CLASSES: [Class; 3] = [Class::Dirty, Class::Lasting, Class::Mirrored];
 
 /// Who is told when a staged block is on the flash.
 #[derive(Clone, Copy)]
@@ -71,7 +71,7 @@ pub(super) struct Staging {
     due_ns: [Cell<u64>; Class::COUNT],
     earliest_due_ns: Cell<u64>,
     /// For each of [`DIRTY_CLASSES`].
-    writes: [RefCell<GroupCommit>; 2],
+    writes: [RefCell<GroupCommit>; DIRTY_CLASSES.len()],
     /// Whether the last free batch is for kept data alone. Eviction waits for that data to be moved, while the other
     /// batches may all be waiting for an eviction.
     pub saves_a_batch: Cell<bool>,
@@ -109,7 +109,7 @@ impl Staging {
 
     #[inline]
     fn writes_of(&self, class: Class) -> &RefCell<GroupCommit> {
-        &self.writes[usize::from(class != Class::Dirty)]
+        &self.writes[DIRTY_CLASSES.iter().position(|&it| it == class).unwrap_or(0)]
     }
 
     #[inline]

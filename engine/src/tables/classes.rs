@@ -19,6 +19,8 @@ pub(crate) enum Class {
     /// Dirty blocks that will stay for long: those that compaction has copied, which have outlived their
     /// neighbours, and the writes of a volume whose disk is far behind.
     Lasting,
+    /// The second copies of another cache's dirty blocks. They never become clean copies, so their zones end up empty.
+    Mirrored,
     /// Clean copies that `cache_min` or `pinned` keeps from eviction. Only the keeper writes them.
     Kept,
     /// Copies that no host has asked for yet.
@@ -31,12 +33,12 @@ pub(crate) enum Class {
 }
 
 impl Class {
-    pub const COUNT: usize = 4 + MAX_LEVELS * MAX_TEMPERATURES;
+    pub const COUNT: usize = 5 + MAX_LEVELS * MAX_TEMPERATURES;
     pub const COLD: Self = Self::Clean { temperature: 0, level: 0 };
 
     #[inline]
     pub fn is_dirty(self) -> bool {
-        matches!(self, Self::Dirty | Self::Lasting)
+        matches!(self, Self::Dirty | Self::Lasting | Self::Mirrored)
     }
 
     #[inline]
@@ -44,6 +46,7 @@ impl Class {
         match self {
             Self::Dirty => 0,
             Self::Prefetched => 1,
+            Self::Mirrored => Self::COUNT - 3,
             Self::Kept => Self::COUNT - 2,
             Self::Lasting => Self::COUNT - 1,
             Self::Clean { temperature, level } => {
@@ -57,7 +60,7 @@ impl Class {
     /// that the eviction policy keeps its statistics apart from those of cold data.
     pub fn temperature(self) -> Option<u8> {
         match self {
-            Self::Dirty | Self::Lasting => None,
+            Self::Dirty | Self::Lasting | Self::Mirrored => None,
             Self::Kept => Some(MAX_TEMPERATURES as u8 - 2),
             Self::Prefetched => Some(MAX_TEMPERATURES as u8 - 1),
             Self::Clean { temperature, .. } => Some(temperature),
@@ -74,6 +77,7 @@ impl Class {
         match index {
             0 => Self::Dirty,
             1 => Self::Prefetched,
+            _ if index == Self::COUNT - 3 => Self::Mirrored,
             _ if index == Self::COUNT - 2 => Self::Kept,
             _ if index == Self::COUNT - 1 => Self::Lasting,
             _ => Self::Clean {
@@ -100,6 +104,7 @@ pub(crate) struct Extras {
     pub prefetched: bool,
     pub lasting: bool,
     pub kept: bool,
+    pub mirrored: bool,
 }
 
 impl Bounds {
@@ -127,10 +132,13 @@ impl Bounds {
     pub fn plan(self, levels: usize, wanted: Extras) -> Plan {
         // An open zone is half empty on average, so a cache of few zones opens few.
         let room = self.streams.min(self.zones / 4);
-        let kept = wanted.kept && room >= 3;
-        let prefetched = wanted.prefetched && room >= 3 + usize::from(kept);
-        let lasting = wanted.lasting && room >= 3 + usize::from(kept) + usize::from(prefetched);
-        let extras = usize::from(kept) + usize::from(prefetched) + usize::from(lasting);
+        let mut extras = 0;
+        let [kept, prefetched, lasting, mirrored] =
+            [wanted.kept, wanted.prefetched, wanted.lasting, wanted.mirrored].map(|is_wanted| {
+                let is_granted = is_wanted && room >= 3 + extras;
+                extras += usize::from(is_granted);
+                is_granted
+            });
         let clean = (room - 1 - extras).min((self.zones / 10).clamp(MAX_TEMPERATURES, MOST_CLEAN_CLASSES));
         let levels = levels.min(clean).max(1);
         let temperatures = self.temperatures.min(clean / levels);
@@ -148,9 +156,13 @@ impl Bounds {
         };
         let further_prefetched = further(prefetched, 8, MOST_PREFETCHED_LANES);
         let further_lasting = further(lasting, 3, MOST_LASTING_LANES);
+        // A mirror takes about as many writes as the cache's own volumes.
+        let for_writes = lanes + spare - further_prefetched - further_lasting;
+        let further_mirrored = usize::from(mirrored) * (for_writes - 1) / 2;
         Plan {
             lanes: lanes as u8,
-            dirty_lanes: (lanes + spare - further_prefetched - further_lasting).min(most_lanes) as u8,
+            dirty_lanes: (for_writes - further_mirrored).min(most_lanes) as u8,
+            mirrored_lanes: (usize::from(mirrored) + further_mirrored).min(most_lanes) as u8,
             prefetched_lanes: (usize::from(prefetched) + further_prefetched) as u8,
             lasting_lanes: (usize::from(lasting) + further_lasting) as u8,
             kept_lanes: kept.into(),
@@ -162,7 +174,8 @@ impl Bounds {
 
 /// Which classes have a stream of their own, and how many sets of those streams (lanes) the cache channels
 /// are spread over. It fits one atomic word.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, zerocopy::FromBytes, zerocopy::IntoBytes)]
+#[repr(C)]
 pub(crate) struct Plan {
     lanes: u8,
     /// The hosts' writes may have more lanes than the other classes.
@@ -171,6 +184,7 @@ pub(crate) struct Plan {
     prefetched_lanes: u8,
     lasting_lanes: u8,
     kept_lanes: u8,
+    mirrored_lanes: u8,
     levels: u8,
     /// The temperatures of each level; 0 if clean data shares the stream of dirty data.
     temperatures: u8,
@@ -178,25 +192,12 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub fn to_bits(self) -> u64 {
-        let Self { lanes, dirty_lanes, prefetched_lanes, lasting_lanes, kept_lanes, levels, temperatures } =
-            self;
-        u64::from_le_bytes([
-            lanes,
-            dirty_lanes,
-            prefetched_lanes,
-            lasting_lanes,
-            kept_lanes,
-            levels,
-            temperatures,
-            0,
-        ])
+        zerocopy::transmute!(self)
     }
 
     #[inline]
     pub fn from_bits(bits: u64) -> Self {
-        let [lanes, dirty_lanes, prefetched_lanes, lasting_lanes, kept_lanes, levels, temperatures, _] =
-            bits.to_le_bytes();
-        Self { lanes, dirty_lanes, prefetched_lanes, lasting_lanes, kept_lanes, levels, temperatures }
+        zerocopy::transmute!(bits)
     }
 
     /// The class of a fill.
@@ -211,7 +212,8 @@ impl Plan {
             Class::Prefetched if self.prefetched_lanes > 0 => self.prefetched_lanes,
             Class::Lasting if self.lasting_lanes > 0 => self.lasting_lanes,
             Class::Kept if self.kept_lanes > 0 => self.kept_lanes,
-            Class::Dirty | Class::Lasting => self.dirty_lanes,
+            Class::Mirrored if self.mirrored_lanes > 0 => self.mirrored_lanes,
+            Class::Dirty | Class::Lasting | Class::Mirrored => self.dirty_lanes,
             Class::Prefetched | Class::Kept | Class::Clean { .. } => self.lanes,
         }
         .into()
@@ -223,8 +225,9 @@ impl Plan {
             Class::Prefetched if self.prefetched_lanes > 0 => class,
             Class::Lasting if self.lasting_lanes > 0 => class,
             Class::Kept if self.kept_lanes > 0 => class,
+            Class::Mirrored if self.mirrored_lanes > 0 => class,
             _ if self.temperatures == 0 => Class::Dirty,
-            Class::Dirty | Class::Lasting => Class::Dirty,
+            Class::Dirty | Class::Lasting | Class::Mirrored => Class::Dirty,
             Class::Prefetched | Class::Kept => Class::COLD,
             Class::Clean { temperature, level } => self.clean(temperature, level),
         };
@@ -249,10 +252,11 @@ mod tests {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 1 << 20, 1 << 20) };
             let bounds = Bounds::new(&geometry, 3, 16);
-            let extras = [0, 1, 2, 3, 4, 5, 6, 7].map(|bits| Extras {
+            let extras = std::array::from_fn::<_, 16, _>(|bits| Extras {
                 prefetched: bits & 1 != 0,
                 lasting: bits & 2 != 0,
                 kept: bits & 4 != 0,
+                mirrored: bits & 8 != 0,
             });
             for plan in (1..=MAX_LEVELS).flat_map(|levels| extras.map(|extras| bounds.plan(levels, extras))) {
                 let used = (0..bounds.stream_numbers()).filter(|&stream| plan.uses(stream)).count();
@@ -286,7 +290,7 @@ mod tests {
             let geometry =
                 Geometry { active_limit: Some(limit), ..Geometry::for_test(zones, 96 << 20, 96 << 20) };
             let plan = Bounds::new(&geometry, 3, cores)
-                .plan(1, Extras { prefetched: true, lasting: true, kept: false });
+                .plan(1, Extras { prefetched: true, lasting: true, ..Extras::default() });
             [Class::Dirty, Class::Lasting, Class::Prefetched].map(|class| plan.lanes(class))
         };
         assert_eq!(

@@ -100,7 +100,7 @@ pub struct Volume {
     /// that it moved. Until it has succeeded, a crash could revive the copy, and a writer cannot tell which block had
     /// one. So every write to the disk waits for it.
     pub(crate) unseen_drop: LatestTicket,
-    /// Its disk is so far behind that its writes would keep the zones of other volumes' writes dirty.
+    /// Its disk is so far behind that its writes would keep dirty the zones of another volume, whose disk keeps up.
     pub(crate) is_behind: Flag,
     /// Hosts have read from the disk within the last seconds.
     pub(crate) has_readers: Flag,

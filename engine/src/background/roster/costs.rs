@@ -19,12 +19,14 @@ impl<P: Platform> Roster<P> {
     pub fn plan_classes(&self) {
         let volumes = self.volumes();
         let mut settings = Vec::with_capacity(volumes.len());
+        let twins = volumes.iter().filter(|attached| attached.volume().link_to_home.is_some()).count();
         let mut extras = Extras {
             prefetched: false,
             lasting: volumes
                 .iter()
                 .any(|attached| attached.compacts.get() || attached.volume().is_behind.get()),
             kept: volumes.iter().any(|attached| attached.volume().share.keeps_blocks()),
+            mirrored: (1..volumes.len()).contains(&twins),
         };
         for volume in volumes.iter().map(|attached| attached.volume()) {
             let block_ns = Access::BOTH.map(|access| volume.groups[access].block_ns.load(Relaxed));

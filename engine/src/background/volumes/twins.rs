@@ -60,6 +60,7 @@ impl<P: Platform> Volumes<P> {
         self.context.spawn(&attached.tasks, async move {
             keeper.run(&shared, async || volumes.purge(id, Copies::All).await).await;
         });
+        self.roster.plan_classes();
         self.zones.survey();
         Ok(Mirror { twin: Twin { cache: Arc::clone(&self.cache), volume, link }, standing })
     }

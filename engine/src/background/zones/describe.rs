@@ -26,7 +26,7 @@ impl ZoneTable {
         let class =
             zone.class.filter(|_| matches!(state, ZoneState::Open | ZoneState::Full)).map(
                 |class| match class {
-                    Class::Dirty | Class::Lasting => "dirty",
+                    Class::Dirty | Class::Lasting | Class::Mirrored => "dirty",
                     Class::Kept => "kept",
                     Class::Prefetched => "prefetched",
                     Class::Clean { temperature, .. } => {

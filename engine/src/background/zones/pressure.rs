@@ -5,7 +5,7 @@ use super::survey::Holding;
 use crate::background::roster::Attached;
 use crate::basics::address::ZoneId;
 use crate::device::platform::Platform;
-use crate::policy::pressure::{CacheFacts, VolumeFacts, decide};
+use crate::policy::pressure::{CacheFacts, Orders, VolumeFacts, decide};
 use crate::tables::volume::Volume;
 
 impl<P: Platform> Zones<P> {
@@ -72,6 +72,8 @@ impl<P: Platform> Zones<P> {
         });
         let decision = decide(&cache, &facts.collect::<Vec<_>>());
         self.compaction.set((decision.victim, decision.room_before_compaction));
+        let keeps_up = |((_, it), orders): (&(_, Option<_>), &Orders)| it.is_some() && !orders.is_behind;
+        let any_keeps_up = attached.iter().zip(&decision.orders).any(keeps_up);
         for ((_, attached), orders) in attached.iter().zip(decision.orders) {
             let Some(attached) = attached else { continue };
             let volume = attached.volume();
@@ -79,8 +81,9 @@ impl<P: Platform> Zones<P> {
             if volume.share.set_pace(orders.pace, orders.reason) {
                 self.cache.status.announce();
             }
-            if volume.is_behind.get() != orders.is_behind {
-                volume.is_behind.set(orders.is_behind);
+            let is_behind = orders.is_behind && any_keeps_up;
+            if volume.is_behind.get() != is_behind {
+                volume.is_behind.set(is_behind);
                 self.roster.plan_classes();
             }
             if let Some(link) = &volume.link_to_home {

@@ -52,7 +52,11 @@ impl<P: Platform> VolumeIo<P> {
             return false;
         }
         let is_copy = grouping == Grouping::Compacted;
-        let class = if is_copy || self.volume().is_behind.get() { Class::Lasting } else { Class::Dirty };
+        let class = match self.volume().link_to_home {
+            _ if is_copy || self.volume().is_behind.get() => Class::Lasting,
+            Some(_) => Class::Mirrored,
+            None => Class::Dirty,
+        };
         let flash_writes = &self.volume().tables.flash_writes;
         let began = flash_writes.now();
         let completion = self.channel.parking.until(|| self.channel.try_completion()).await;
