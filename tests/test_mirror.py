@@ -44,6 +44,16 @@ def box(start_target):
     return target, *tenants
 
 
+def test_a_mirrors_copies_share_no_zone_with_the_caches_own_data(box):
+    target = box[0]
+    target.ask("clean", "two")
+    wait_until(lambda: not target.stats("two")["mirrored_blocks"], "the mirror to drop its copies")
+    zones = target.rpc("bdev_zcache_get_zones", name="one")
+    used = [zone for zone in zones if zone["class"] == "dirty" and zone["cached_blocks"]]
+    assert sum(zone["cached_blocks"] for zone in used) == 256
+    assert sum(zone["written_blocks"] for zone in used) < 300, "records add only their headers"
+
+
 def test_hosts_get_no_error_while_a_flash_goes_and_returns(box):
     target, one, two = box
     uuid, flash = target.stats("one")["uuid"], target.folder / "left.img"
@@ -57,6 +67,9 @@ def test_hosts_get_no_error_while_a_flash_goes_and_returns(box):
             wait_until(lambda: not any(it["dirty_blocks"] for it in target.volumes().values()), "the clean")
             advance_one(100)
             assert target.stats("one").items() >= {"dirty_blocks": 0, "uuid": uuid}.items()
+            # This names no other device, so the missing flash is no reason to refuse the file.
+            del target.config["caches"][0]["flash"]["create"]
+            target.reload()
             hidden.rename(flash)
             wait_for_mirrors(target)
             advance_one(100)

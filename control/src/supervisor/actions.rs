@@ -169,7 +169,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 self.place().await?
             }
             Step::ServeFromMirror => self.take_over().await?,
-            Step::SetMirror => self.set_mirror().await.map_err(|refusal| wanted.blame(".mirror", refusal))?,
+            Step::SetMirror => self.set_mirror().await.map_err(|refusal| wanted.blame("", refusal))?,
             Step::ServeWithoutFlash => match self.stand_in().await {
                 Err(refusal) if refusal.kind != RefusalKind::Stopping => {
                     let fault = self.flash_fault(&refusal.message).map(Fault::down);

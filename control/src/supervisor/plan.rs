@@ -27,6 +27,13 @@ pub struct Spec {
     pub is_lasting: bool,
 }
 
+impl Spec {
+    /// What tells it from another device. Keys such as `create` do not.
+    fn device(&self) -> (&str, &str) {
+        (&self.address, &self.variant)
+    }
+}
+
 /// Where hosts find a volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outlet {
@@ -159,10 +166,11 @@ impl Wanted {
     /// Whether both put the volume on the same devices.
     pub(super) fn has_devices_of(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.cache, &other.cache);
-        (&self.disk, self.offset, &self.disk_id) == (&other.disk, other.offset, &other.disk_id)
-            && (&ours.name, &ours.flash) == (&theirs.name, &theirs.flash)
-            && self.mirror.as_ref().map(|it| &it.cache.flash)
-                == other.mirror.as_ref().map(|it| &it.cache.flash)
+        (self.disk.device(), self.offset, &self.disk_id)
+            == (other.disk.device(), other.offset, &other.disk_id)
+            && (&ours.name, ours.flash.device()) == (&theirs.name, theirs.flash.device())
+            && self.mirror.as_ref().map(|it| it.cache.flash.device())
+                == other.mirror.as_ref().map(|it| it.cache.flash.device())
     }
 
     /// The order that serves it from the bdevs of its disk and of `home`.
