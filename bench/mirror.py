@@ -27,16 +27,20 @@ from speed.turns import in_short_turns
 FLASHES = {"one": "left", "two": "right"}
 
 
-def cost(name: str, folder: Path) -> str:
-    """Runs a case of `run.py` with a mirror and without, in turns."""
+def cost(name: str, folder: Path, is_on_file: bool = False) -> str:
+    """Runs a case of `run.py` with a mirror and without, in turns. Only a file needs bounce buffers."""
     case, settings = CASES[name], Settings(folder / name, [Subject.ZCACHE], seconds=1, rounds=9)
     assert isinstance(case, Local)
-    cases = {"alone": case, "mirrored": replace(case, stack=replace(case.stack, has_mirror=True))}
-    entrants = [it.entrant(key, Subject.ZCACHE, settings) for key, it in cases.items()]
+    entrants = []
+    for key in ("alone", "mirrored"):
+        flash_file = folder / f"{key}.img" if is_on_file else None
+        stack = replace(case.stack, has_mirror=key == "mirrored", flash_file=flash_file)
+        entrants.append(replace(case, stack=stack).entrant(key, Subject.ZCACHE, settings))
+    title = case.title + (", from a file in memory" if is_on_file else "")
     result = in_short_turns(entrants, settings)
     problems = [f"; INVALID, {problem}" for series in result.values() for problem in series.problems]
     ratio = statistics.median(result["mirrored"].ratios(result["alone"]))
-    return f"| {case.title}, over the same without a mirror | {ratio:.2f}{''.join(problems)} |"
+    return f"| {title}, over the same without a mirror | {ratio:.2f}{''.join(problems)} |"
 
 
 def create(app: Bdevperf, names: list[str]) -> None:
@@ -70,7 +74,7 @@ def writes_of_reads(folder: Path) -> str:
 def capacity(folder: Path) -> str:
     """Both volumes get random reads and writes over eight times their flash, and are then cleaned.
 
-    The mirror's copies leave gaps in zones, so it is measured again after each cache has taken in its size.
+    The room that the mirrors' copies had is then empty, so it is measured again after reads have filled it.
     """
     with bdevperf(folder, "randrw", list(FLASHES)) as app:
 
@@ -79,6 +83,7 @@ def capacity(folder: Path) -> str:
 
         create(app, list(FLASHES))
         app.run(20)
+        mirrored = total("mirrored_blocks")
         for name in FLASHES:
             app.rpc("bdev_zcache_clean", name=name)
         wait_until(lambda: not total("dirty_blocks"), "the cleans")
@@ -88,7 +93,8 @@ def capacity(folder: Path) -> str:
         wait_until(lambda: not total("warming"), "the reads")
         refilled = total("cached_blocks")
     return (
-        f"| Clean data in two caches that mirror each other, over their capacities | {at_once / room:.2f} |\n"
+        f"| Mirrors' copies in two flooded caches, over their capacities | {mirrored / room:.2f} |\n"
+        f"| Clean data just after the clean, likewise | {at_once / room:.2f} |\n"
         f"| The same, once each has read in its size | {refilled / room:.2f} |"
     )
 
@@ -101,6 +107,8 @@ def main() -> None:
         folder = Path(name)
         for case in ("hits", "writes"):
             print(cost(case, folder), flush=True)
+        with tempfile.TemporaryDirectory(prefix="zcache-bench-", dir="/dev/shm") as in_memory:
+            print(cost("hits", Path(in_memory), is_on_file=True), flush=True)
         print(writes_of_reads(folder / "reads"), flush=True)
         print(capacity(folder / "capacity"), flush=True)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from pathlib import Path
 
 from harness import devices
 from harness.app import App
@@ -40,6 +41,8 @@ class Stack:
     disk_bytes: int
     mode: str = "write-through"
     has_mirror: bool = False
+    flash_file: Path | None = None
+    """Puts the flash on an AIO bdev."""
 
     def build(self, app: App, subject: Subject) -> None:
         """Makes the bdevs. The bare device is as large as the disk, or else as the flash."""
@@ -51,7 +54,10 @@ class Stack:
             app.rpc("bdev_passthru_create", name=VOLUME, base_bdev_name=zones)
             return
         devices.null(app, DISK, self.disk_bytes)
-        flash = make_flash(app, subject)
+        if self.flash_file:
+            flash = devices.aio(app, FLASH, devices.sparse_file(self.flash_file, FLASH_BYTES))
+        else:
+            flash = make_flash(app, subject)
         if subject is Subject.OCF:
             names = {"name": VOLUME, "cache_bdev_name": flash, "core_bdev_name": DISK}
             app.rpc("bdev_ocf_create", mode=_OCF_MODES[self.mode], **names)
