@@ -86,7 +86,7 @@ impl FlashWrites {
         self.earliest_uncovered.fetch_update(SeqCst, SeqCst, cover).is_ok()
     }
 
-    /// Forgets the writes of a volume whose copies are all dropped.
+    /// Forgets the writes so far, which are durable, or whose copies are all dropped.
     pub fn forget(&self) {
         self.earliest_uncovered.store(ALL_COVERED, SeqCst);
     }

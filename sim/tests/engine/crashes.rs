@@ -99,6 +99,13 @@ fn either_of_two_flashes_may_go() {
 }
 
 #[test]
+fn a_flush_that_fails_during_a_release_is_made_up_for_by_the_other_flash() {
+    for seed in [1780, 1_000_453, 1_000_771] {
+        assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + seed).err(), None);
+    }
+}
+
+#[test]
 fn every_planted_bug_of_mirrors_is_caught() {
     // `ReviveMirroredCopy` needs a rare order of events, and has a test of its own.
     for &bug in MirrorBug::VARIANTS.iter().filter(|&&bug| bug != MirrorBug::ReviveMirroredCopy) {

@@ -89,15 +89,17 @@ impl<P: Platform> Pair<P> {
         self.is_ending.set(true);
         self.attached.signals.pair.raise();
         self.context.join(&self.task).await;
+        let is_flushed = keeps_mirror && self.twin.link.state() == Whole && self.raise_epoch().await;
         for (side, half) in [(Side::Home, self.attached.volume()), (Side::Mirror, &self.twin.volume)] {
             if half.tables.flash_writes.are_in_doubt() {
                 self.twin.link.doubt(side);
+            } else if is_flushed {
+                // No flush that fails from now on can lose them, and nobody would be left to judge that.
+                half.tables.flash_writes.forget();
             }
         }
         if !keeps_mirror {
             self.twin.link.change(Whole, DroppingMirror);
-        } else if self.twin.link.state() == Whole {
-            self.raise_epoch().await;
         }
         self.judge().await;
         self.twin.link.verdicts.close();
