@@ -223,6 +223,25 @@ def a_hung_flash_of_mirrored_volumes_is_given_up_until_it_answers(folder):
         two.verify()
 
 
+def a_volume_without_a_mirror_lets_go_of_a_flash_that_was_given_up(folder):
+    with HardDisk(folder, 32 * MIB, speed=100) as flash:
+        left = cache_on_file("left", dirty_volume("one", mirror="right"), volume_on_file("two"))
+        with served(folder, left | {"flash": on(flash)}, cache_on_file("right")) as target:
+            one, two = Tenant(target, 1), Tenant(target, 2)
+            two.fill()
+            with flash.hung():
+                one.fill()
+                two.fill()
+
+            def are_at_home():
+                return target.stats("one")["cache_bdev"] == target.stats("two")["cache_bdev"] == "left"
+
+            wait_until(lambda: are_at_home() and not target.faults(), "the flash to be used again")
+            assert target.stats("one")["mirrored"] and target.stats("two")["mode"] == "write-through"
+            one.verify()
+            two.verify()
+
+
 def a_stop_ends_while_a_flash_that_was_given_up_still_hangs(folder):
     with mirrored_pair(folder, {"bdev": SLOW}, slow_disk(folder, 32 * MIB)) as target:
         wait_until(lambda: are_mirrored(target), "the mirrors")
@@ -361,6 +380,7 @@ STORIES = [
     pytest.param(a_disk_that_hangs_at_the_start_is_served_once_it_answers, marks=needs_root),
     pytest.param(a_hung_file_system_holds_up_only_the_volume_on_it, marks=needs_root),
     pytest.param(a_hung_flash_of_mirrored_volumes_is_given_up_until_it_answers, marks=needs_root),
+    pytest.param(a_volume_without_a_mirror_lets_go_of_a_flash_that_was_given_up, marks=needs_root),
     a_stop_ends_while_a_flash_that_was_given_up_still_hangs,
     a_stop_with_a_hung_disk_saves_the_other_write_buffers,
     a_stop_ends_while_a_reload_removes_a_volume_with_a_slow_read,

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use zcache_engine::CacheSettings;
+use zcache_engine::{CacheSettings, Mode};
 
 use super::Supervisor;
 use super::look::Found;
@@ -134,6 +134,7 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
                 .iter()
                 .any(|it| it.distrust(self.supervisor.control.machine.now()).is_some()),
             lacks_mirror: served.iter().any(|it| it.lacks_mirror()),
+            blocks_its_flash: served.iter().any(|it| it.flash().is_given_up() && it.mirror().is_none()),
         };
         Situation {
             is_wanted,
@@ -171,6 +172,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
             Step::ServeFromMirror => self.take_over().await?,
             Step::SetMirror => self.set_mirror().await.map_err(|refusal| wanted.blame("", refusal))?,
             Step::ServeWithoutFlash => match self.stand_in().await {
+                Err(refusal) if refusal.kind != RefusalKind::Stopping && self.served().is_some() => {
+                    return Ok(Some((Some(Rest::AwaitingFlash), self.rest(Rest::AwaitingFlash).await)));
+                }
                 Err(refusal) if refusal.kind != RefusalKind::Stopping => {
                     let fault = self.flash_fault(&refusal.message).map(Fault::down);
                     let fault = fault.into_iter().chain(self.mirror_fault());
@@ -347,7 +351,8 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
     async fn set_mirror(&mut self) -> Result<(), Refusal> {
         let (Some(found), control) = (self.found.take(), &self.supervisor.control) else { return Ok(()) };
         let volume = control.find(&self.wanted.name)?;
-        control.set_mirror(&volume, self.second(&found, &volume.flash().bdev)).await
+        let leave = self.supervisor.keys.borrow().leave(&self.wanted, false);
+        control.set_mirror(&volume, self.second(&found, &volume.flash().bdev), leave.abandon_dirty).await
     }
 
     fn note_served(&mut self) {
@@ -369,8 +374,13 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         let home = Home { options: Default::default(), ..self.wanted.home() };
         let order =
             self.order(found, &flash.claim.bdev, home, Leave { is_standing: true, ..Leave::default() });
-        let served =
-            supervisor.control.serve(Order { is_stand_in: true, home: None, second: None, ..order }).await;
+        let mut order = Order { is_stand_in: true, home: None, second: None, ..order };
+        order.options.insert("mode".to_owned(), Mode::PassThrough.to_string().into());
+        let served = match self.served() {
+            Some(volume) => supervisor.control.carry(&volume, order, || !self.tenant.is_wanted.get()).await,
+            None if found.disk.is_none() => Err(overtaken()),
+            None => supervisor.control.serve(order).await,
+        };
         served.map_err(|refusal| found.earlier.explain(refusal))?;
         self.found = None;
         self.note_served();

@@ -367,7 +367,17 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             let judged = this.judge(&errand, &wanted, (&disk, &flash), leave.clone(), is_start).await;
             match mirror {
                 Some(mirror) => {
-                    this.judge_with_mirror(&errand, &wanted, (&disk, &flash, &mirror), leave, judged).await
+                    let devices = (&*disk, &*flash, &mirror);
+                    let mut judged =
+                        this.judge_with_mirror(&errand, &wanted, devices, leave.clone(), judged).await?;
+                    if let Some((uses, _)) = &mut judged {
+                        uses.extend(
+                            this.abandoned_on_mirror(&errand, &wanted, devices, leave)
+                                .await
+                                .filter(|it| !uses.contains(it)),
+                        );
+                    }
+                    Ok(judged)
                 }
                 None => judged,
             }

@@ -11,7 +11,7 @@ use super::outside::{Export, Site};
 use super::plan::Wanted;
 use super::reach::{Errand, Grip};
 use super::{PROBE_PATIENCE, Supervisor};
-use crate::leave::{Leave, Subject};
+use crate::leave::{Grant, Leave, Subject};
 use crate::machine::{Machine, Role};
 use crate::refusal::Refusal;
 use crate::volumes::{Order, Pair, dispute};
@@ -55,17 +55,14 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         leave: Leave,
         judged: Judged<M>,
     ) -> Judged<M> {
-        let (control, Reached::There(disk, Some(facts)), Some(half)) = (&self.control, disk, &wanted.mirror)
-        else {
+        let (control, Reached::There(disk, Some(facts))) = (&self.control, disk) else {
             return judged;
         };
         // With a record, the usual start needs no pass through the mirror's journal.
         if judged.is_ok() && control.view().await?.of_disk(facts)?.is_some() {
             return judged;
         }
-        errand.add(Role::Flash, &mirror.opened.spec.address, &mirror.claim.bdev);
-        let second = Some(half.second(&mirror.claim.bdev, Leave { is_standing: true, ..Leave::default() }));
-        let order = Order { second, rank: Some(0), ..wanted.order("", "", wanted.home(), leave) };
+        let order = order_to_read(errand, wanted, mirror, leave);
         let own = flash.grip().map(|it| &it.claim).filter(|_| judged.is_ok());
         match (control.lead(&order, (own, &mirror.claim), facts).await?, judged, order.on_mirror()) {
             (Lead::Disputed, Ok(Some((mut uses, earlier))), _) => {
@@ -82,4 +79,32 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             (_, judged, _) => judged,
         }
     }
+
+    /// What the volume's `abandon_dirty` gives up on its mirror, while its own flash leads.
+    pub(super) async fn abandoned_on_mirror(
+        &self,
+        errand: &Errand,
+        wanted: &Wanted,
+        (disk, flash, mirror): (&Reached<M>, &Reached<M>, &Grip<M>),
+        leave: Leave,
+    ) -> Option<Subject> {
+        let (control, own) =
+            (&self.control, &flash.grip().filter(|_| leave.abandon_dirty != Grant::Nothing)?.claim);
+        let facts = match (control.find(&wanted.name), disk) {
+            (Ok(volume), _) => volume.facts(),
+            (_, Reached::There(_, facts)) => facts.clone()?,
+            _ => return None,
+        };
+        let order = order_to_read(errand, wanted, mirror, leave);
+        let rival = control.rival(&order, &mirror.claim, &facts).await.filter(|it| order.leave.covers(it))?;
+        (control.lead(&order, (Some(own), &mirror.claim), &facts).await.ok()? == Lead::Home).then_some(rival)
+    }
+}
+
+/// The order by which both flashes of a volume are read. It tells `errand` that the mirror will be.
+fn order_to_read<M: Machine>(errand: &Errand, wanted: &Wanted, mirror: &Grip<M>, leave: Leave) -> Order {
+    errand.add(Role::Flash, &mirror.opened.spec.address, &mirror.claim.bdev);
+    let no_keys = Leave { is_standing: true, ..Leave::default() };
+    let second = wanted.mirror.as_ref().map(|half| half.second(&mirror.claim.bdev, no_keys));
+    Order { second, rank: Some(0), ..wanted.order("", "", wanted.home(), leave) }
 }

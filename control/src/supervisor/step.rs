@@ -26,6 +26,8 @@ pub(super) struct Devices {
     pub is_distrusted: bool,
     /// The file gives it a mirror that it lacks.
     pub lacks_mirror: bool,
+    /// Its only flash was given up, and cannot be used again while any volume is on it.
+    pub blocks_its_flash: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -99,6 +101,7 @@ impl Situation {
                 Devices { is_distrusted: true, .. } if self.has_options => Step::Rest(Rest::AwaitingFlash),
                 Devices { has_flash: true, is_at_home: false, .. } => Step::Move,
                 _ if !self.has_options => Step::SetOptions,
+                Devices { blocks_its_flash: true, .. } => Step::ServeWithoutFlash,
                 Devices { needs_other_mirror: true, .. } => Step::SetMirror,
                 Devices { is_at_home: true, lacks_mirror: false, .. } => Step::Rest(Rest::Settled),
                 _ => Step::Rest(Rest::AwaitingFlash),

@@ -175,7 +175,12 @@ impl<M: Machine> Control<M> {
             is_moving: pair.is_moving,
             leave: &order.leave,
         };
-        let vouched = if order.is_stand_in { rules::vouch_for(view, facts, &order.name) } else { Ok(()) };
+        // A move cleans the volume first, and so vouches for the disk.
+        let vouched = if order.is_stand_in && !pair.is_moving {
+            rules::vouch_for(view, facts, &order.name)
+        } else {
+            Ok(())
+        };
         verdict.admitted = vouched.and_then(|()| rules::admit(&case)).map_err(|it| it.at(disk.name()))?;
         match verdict.admitted.uuid.zip(order.uuid) {
             Some((recorded, given)) if recorded != given => {

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use zcache_engine::{Lead, Mode, VolumeSettings};
+use zcache_engine::{Lead, VolumeSettings};
 
 use super::{Claim, Control, Order, Pair, Served, State, taken};
 use crate::identity::DiskFacts;
@@ -58,13 +58,10 @@ impl<M: Machine> Control<M> {
 
     async fn attach_and_publish(
         self: &Rc<Self>,
-        mut order: Order,
+        order: Order,
         flash: Result<&Claim<M>, Refusal>,
         disk: &Claim<M>,
     ) -> Result<(), Refusal> {
-        if order.is_stand_in {
-            order.options.insert("mode".to_owned(), Mode::PassThrough.to_string().into());
-        }
         if let Some(uuid) =
             order.uuid.map(|it| it.to_string()).filter(|it| self.machine.resolve(it).is_some())
         {

@@ -6,7 +6,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use zcache_engine::{CacheSettings, DiskInfo, Lead, Standing, Volume, VolumeSettings};
+use zcache_engine::{CacheSettings, DiskInfo, Lead, PairRole, Standing, Volume, VolumeSettings};
 
 use super::claims::Loaded;
 use super::{Claim, Control, Order, Pair, Seat};
@@ -164,7 +164,9 @@ impl<M: Machine> Control<M> {
             (Lead::Mirror, Err(refusal)) => refusal.message.clone(),
             (_, Err(refusal)) => return Err(refusal.clone()),
             (found, &Ok(flash)) => {
-                if found != Lead::Home {
+                let drops_rival = order.leave.abandon_dirty != Grant::Nothing
+                    && self.rival(&order, second, disk.1).await.is_some_and(|it| order.leave.covers(&it));
+                if found != Lead::Home || drops_rival {
                     self.settle_dispute(&order, second).await?;
                 }
                 match self.attach(order.clone(), (flash, Some(second)), disk, was_unattended).await {
@@ -185,8 +187,16 @@ impl<M: Machine> Control<M> {
         Ok(seat)
     }
 
+    /// What `abandon_dirty` must cover before a flash can be the mirror, because it has dirty data of its own.
+    pub(crate) async fn rival(&self, order: &Order, second: &Claim<M>, disk: &DiskFacts) -> Option<Subject> {
+        let Standing { cache_id, dirty_blocks, pairing, .. } =
+            self.standing(second, &order.on_mirror()?, disk).await?;
+        (dirty_blocks? > 0 && pairing.is_none_or(|it| it.role == PairRole::Alone))
+            .then_some(Subject::Outdated(cache_id))
+    }
+
     /// Drops what the mirror has of a volume that both flashes have served alone, if the operator allows that.
-    async fn settle_dispute(&self, order: &Order, second: &Claim<M>) -> Result<(), Refusal> {
+    pub(super) async fn settle_dispute(&self, order: &Order, second: &Claim<M>) -> Result<(), Refusal> {
         let (cache, name) = (second.loaded().ok_or_else(Refusal::stopping)?, order.name.clone());
         order.leave.spend(Subject::Outdated(cache.shared.id()), &mut Vec::new(), dispute(second))?;
         self.machine.keeper(&cache.handle, |keeper| async move { keeper.forget(&name).await }).await;
@@ -266,12 +276,12 @@ impl<M: Machine> Control<M> {
     }
 }
 
-/// The refusal for [`Lead::Disputed`].
+/// The refusal for [`Lead::Disputed`], and for a [rival](Control::rival).
 pub(crate) fn dispute<M: Machine>(second: &Claim<M>) -> Refusal {
     RefusalKind::Outdated.because(format_args!(
-        "its mirror '{}' holds dirty data that its own flash lacks, and without the state folder nothing tells which \
-         is newer; bring that folder back, make the mirror its own flash, or set abandon_dirty to true to drop the \
-         mirror's data",
+        "its mirror '{}' holds dirty data that its own flash lacks, and nothing tells which is newer; bring the state \
+         folder back if it was lost, make the mirror its own flash, or set abandon_dirty to true to drop the mirror's \
+         data",
         second.bdev
     ))
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use zcache_engine::MirrorState::{DroppingHome, HomeLost, MirrorLost, Whole};
 
 use super::{Claim, Control, Order, STALL, Second, Served};
-use crate::leave::Leave;
+use crate::leave::{Grant, Leave};
 use crate::machine::Machine;
 use crate::refusal::{Refusal, RefusalKind};
 
@@ -107,8 +107,7 @@ impl<M: Machine> Control<M> {
             let order = &volume.seat().order;
             !order.is_of_file() && !order.is_stand_in && volume.distrust(self.machine.now()).is_none()
         };
-        volume.engine().is_unmirrored()
-            && !volume.retry.is_running.get()
+        !volume.retry.is_running.get()
             && self.check_serving(volume).is_ok()
             && (volume.dropped_flash().is_some() || volume.lacks_mirror() && is_due())
     }
@@ -119,7 +118,14 @@ impl<M: Machine> Control<M> {
         self.spawn(async move |this| {
             let outcome = match volume.dropped_flash() {
                 Some(lost) => this.let_go(&volume, &lost).await,
-                None => this.set_mirror(&volume, volume.present_order().with_named_mirror().second).await,
+                None => {
+                    this.set_mirror(
+                        &volume,
+                        volume.present_order().with_named_mirror().second,
+                        Grant::Nothing,
+                    )
+                    .await
+                }
             };
             if let Err(Refusal { kind, message }) = outcome {
                 volume.retry.put_off(
@@ -147,12 +153,19 @@ impl<M: Machine> Control<M> {
         self: &Rc<Self>,
         volume: &Served<M>,
         second: Option<Second>,
+        abandon_dirty: Grant,
     ) -> Result<(), Refusal> {
-        let order = Order { second: second.clone(), ..volume.present_order() };
+        let mut order = Order { second: second.clone(), ..volume.present_order() };
+        order.leave.abandon_dirty = abandon_dirty;
         let flash = self.open_second(&order, (&volume.disk, &volume.facts())).await?;
         // A volume cannot go back to a cache that has failed.
         if let Some(failed) = flash.iter().chain([&volume.flash()]).find(|it| !it.is_sound()) {
             return Err(RefusalKind::DeviceFailed.because("it has failed").at(failed.name()));
+        }
+        if let Some(flash) = flash.as_ref().filter(|it| !volume.flashes().contains(it))
+            && self.rival(&order, flash, &volume.facts()).await.is_some()
+        {
+            self.settle_dispute(&order, flash).await?;
         }
         self.regroup(volume, flash.clone().zip(second)).await?;
         match flash.filter(|_| volume.mirror().is_none()) {

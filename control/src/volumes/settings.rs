@@ -5,6 +5,7 @@ use std::rc::Rc;
 use zcache_engine::Mode;
 
 use super::{Claimant, Control, Served, mirror};
+use crate::leave::Grant;
 use crate::machine::Machine;
 use crate::options::{Options, fields, overlay};
 use crate::planted::Bug;
@@ -44,7 +45,7 @@ impl<M: Machine> Control<M> {
             return Err(RefusalKind::Parameter.because(rule));
         }
         order.options.extend(fields(&volume.cache().settings()).into_iter().chain(changes.clone()));
-        self.set_mirror(volume, order.with_named_mirror().second).await
+        self.set_mirror(volume, order.with_named_mirror().second, Grant::Nothing).await
     }
 
     pub(crate) async fn change_options(

@@ -381,7 +381,8 @@ impl History {
                     .file
                     .entries
                     .iter()
-                    .filter_map(|it| self.world.unit_at(self.file.flash_of(it)))
+                    .flat_map(|it| self.file.mirror_of(it).into_iter().chain([it.cache]))
+                    .filter_map(|cache| self.world.unit_at(&self.file.caches[cache].0))
                     .any(|it| is_it(&it))
                 && cache
                     .keeper
@@ -429,6 +430,14 @@ impl History {
             match refusals.iter().map(|refusal| refusal.kind).find(|&kind| kind != RefusalKind::NotCleaned) {
                 Some(RefusalKind::WouldErase) => {
                     self.file.caches.iter_mut().for_each(|(_, keys)| keys.clear())
+                }
+                Some(RefusalKind::DirtyElsewhere)
+                    if refusals[0].message.contains("given for something else") =>
+                {
+                    let with_keys = self.file.clone();
+                    self.file.remove_keys();
+                    drop(self.apply(true)?);
+                    self.file = with_keys;
                 }
                 Some(RefusalKind::Outdated) if has_keys => self.file.remove_keys(),
                 Some(RefusalKind::Outdated) => {

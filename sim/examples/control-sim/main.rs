@@ -187,7 +187,10 @@ mod tests {
     #[test]
     fn rare_histories_end_well() {
         // A renamed volume that is moving to a hung flash, and a swap of a disk that has not got its record yet.
-        for seed in [85_675, 377_105] {
+        // With mirrors, two each: one that has served alone returns; a home goes while the file takes its mirror away; a
+        // flash is given up under a volume without a mirror.
+        let mirrored = [5319, 6718, 11_072, 17_412, 26_577, 37_351].map(|seed| FIRST_MIRRORED_SEED + seed);
+        for seed in [85_675, 377_105].into_iter().chain(mirrored) {
             assert_eq!(run(&AtomicU64::new(seed), &(seed..seed + 1)).err(), None);
         }
     }
