@@ -106,6 +106,11 @@ fn a_flush_that_fails_during_a_release_is_made_up_for_by_the_other_flash() {
 }
 
 #[test]
+fn the_journal_does_not_count_on_zones_that_only_its_next_commit_frees() {
+    assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + 2_001_338).err(), None);
+}
+
+#[test]
 fn every_planted_bug_of_mirrors_is_caught() {
     // `ReviveMirroredCopy` needs a rare order of events, and has a test of its own.
     for &bug in MirrorBug::VARIANTS.iter().filter(|&&bug| bug != MirrorBug::ReviveMirroredCopy) {

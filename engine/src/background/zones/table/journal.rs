@@ -28,14 +28,14 @@ impl ZoneTable {
     /// before the cache channels get another zone.
     pub fn spares_lacking(&self) -> usize {
         // Up to `most_ready` zones may be between eviction and offer, where the journal cannot take them, so
-        // the threshold is that much higher.
+        // the threshold is that much higher. Nor can it take a zone whose last dirty block it has yet to record as gone.
+        let within_reach = self.free_of_dirty_data().saturating_sub(self.unsettled.len());
         // A zone that the journal evicts for itself would lose its kept blocks, so it then always has its reserve.
-        let wanted =
-            if self.is_keeping || self.free_of_dirty_data() <= self.journal_reserve() + self.most_ready() {
-                self.journal_reserve()
-            } else {
-                usize::from(self.journal.checkpoint_is_near) * self.journal.checkpoint_zones
-            };
+        let wanted = if self.is_keeping || within_reach <= self.journal_reserve() + self.most_ready() {
+            self.journal_reserve()
+        } else {
+            usize::from(self.journal.checkpoint_is_near) * self.journal.checkpoint_zones
+        };
         wanted.saturating_sub(self.spares.len())
     }
 

@@ -112,6 +112,8 @@ pub(super) struct ZoneTable {
     sealing: usize,
     /// Sealed zones with dirty blocks, oldest first.
     dirty: BTreeSet<(u64, ZoneId)>,
+    /// For each zone that has lately been sealed without dirty blocks, or lost its last, the commit that records that.
+    unsettled: VecDeque<Ticket>,
     seals: u64,
     discarded: Vec<ZoneId>,
     /// Zones whose finish or reset failed, by when to try it again.

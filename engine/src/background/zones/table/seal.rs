@@ -40,11 +40,11 @@ impl ZoneTable {
     pub fn note_sealed(&mut self, cache: &Cache, zone: ZoneId) {
         self.advance(zone, Phase::Sealed);
         self.seals += 1;
-        let has_dirty = cache.zone_count(zone).dirty > 0;
-        self.zone_mut(zone).clean_by = cache.status.ticket();
-        if has_dirty {
+        if cache.zone_count(zone).dirty > 0 {
             self.zone_mut(zone).dirty = Some(self.seals);
             self.dirty.insert((self.seals, zone));
+        } else {
+            self.unsettle(cache, zone);
         }
         cache.sealed[zone.index()].store(self[zone].record.generation, SeqCst);
     }
@@ -61,8 +61,18 @@ impl ZoneTable {
     /// Notes that a zone has no dirty blocks any more.
     pub fn note_clean(&mut self, cache: &Cache, zone: ZoneId) {
         if let Some(order) = self.zone_mut(zone).dirty.take() {
-            self.zone_mut(zone).clean_by = cache.status.ticket();
             self.dirty.remove(&(order, zone));
+            self.unsettle(cache, zone);
         }
+    }
+
+    fn unsettle(&mut self, cache: &Cache, zone: ZoneId) {
+        self.note_commits(cache);
+        self.zone_mut(zone).clean_by = cache.status.ticket();
+        self.unsettled.push_back(self[zone].clean_by);
+    }
+
+    pub(super) fn note_commits(&mut self, cache: &Cache) {
+        while self.unsettled.pop_front_if(|ticket| cache.status.outcome(*ticket) == Some(true)).is_some() {}
     }
 }

@@ -106,6 +106,7 @@ impl ZoneTable {
 
     /// Hands prepared zones to the journal, and to the channels as far as the active limit allows.
     pub fn offer(&mut self, cache: &Cache) {
+        self.note_commits(cache);
         // One of the device's active zones is reserved for the journal.
         let allowed = cache.geometry.active_limit.map_or(u32::MAX, |limit| limit - 1);
         while let Some(&zone) = self.prepared.front() {
