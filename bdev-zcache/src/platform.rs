@@ -65,6 +65,10 @@ impl Platform for Spdk {
         self.executor.now_ns()
     }
 
+    fn calendar_us(&self) -> u64 {
+        std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
+    }
+
     fn spawn(&self, task: Task) {
         self.executor.spawn(task);
     }

@@ -25,6 +25,11 @@ pub trait Platform: 'static {
     /// A monotonic clock, the same on every thread.
     fn now_ns(&self) -> u64;
 
+    /// A clock that goes on across restarts, in microseconds. It may be wrong.
+    fn calendar_us(&self) -> u64 {
+        self.now_ns() / 1000
+    }
+
     /// Runs `task` on this thread, starting after the caller returns. Never called for each I/O.
     fn spawn(&self, task: Task);
 

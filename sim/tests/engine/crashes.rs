@@ -99,15 +99,16 @@ fn either_of_two_flashes_may_go() {
 }
 
 #[test]
-fn a_flush_that_fails_during_a_release_is_made_up_for_by_the_other_flash() {
-    for seed in [1780, 1_000_453, 1_000_771] {
-        assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + seed).err(), None);
+fn rare_histories_of_two_flashes_end_well() {
+    for (seed, event) in [
+        (1780, "a flush fails during a release"),
+        (1_000_453, "a flush fails during a release"),
+        (2_000_818, "the home fails just as its mirror is full"),
+        (2_001_338, "the journal needs a zone that only its next commit frees"),
+        (2_101_017, "an image returns from a pairing that both flashes have forgotten"),
+    ] {
+        assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + seed).err(), None, "{event}");
     }
-}
-
-#[test]
-fn the_journal_does_not_count_on_zones_that_only_its_next_commit_frees() {
-    assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + 2_001_338).err(), None);
 }
 
 #[test]

@@ -239,7 +239,9 @@ impl<P: Platform> Volumes<P> {
         let flushed_sequence = limit.min(self.cache.status.sequence.load(SeqCst));
         let superblocks = disk.volume.superblocks.take_changed().unwrap_or_default();
         let before = recorded.as_ref().and_then(|recorded| recorded.pairing);
-        let pairing = if past.keeps_mirror { before } else { alone(before, mirror.map(|it| it.standing)) };
+        let calendar_us = self.context.platform.calendar_us();
+        let pairing =
+            if past.keeps_mirror { before } else { alone(before, mirror.map(|it| it.standing), calendar_us) };
         self.roster.catalog_mut().insert(id, Recorded { record, flushed_sequence, superblocks, pairing });
         self.roster
             .catalog_mut()
@@ -259,10 +261,15 @@ impl<P: Platform> Volumes<P> {
 }
 
 /// What a flash records that goes on without the mirror that it may have had, and perhaps starts to fill one.
-fn alone(before: Option<Pairing>, mirror: Option<Standing>) -> Option<Pairing> {
+///
+/// Both flashes may have forgotten an earlier pairing, which an old image of either still has. The calendar keeps the new
+/// epochs above that one's.
+fn alone(before: Option<Pairing>, mirror: Option<Standing>, calendar_us: u64) -> Option<Pairing> {
     let epoch = |pairing: Option<Pairing>| pairing.map_or(0, |it| it.epoch);
     match mirror {
-        Some(mirror) => Some(Pairing::alone(mirror.cache_id, epoch(before).max(epoch(mirror.pairing)))),
+        Some(mirror) => {
+            Some(Pairing::alone(mirror.cache_id, epoch(before).max(epoch(mirror.pairing)).max(calendar_us)))
+        }
         None => before
             .map(|it| if it.role == PairRole::Alone { it } else { Pairing::alone(it.partner, it.epoch) }),
     }

@@ -109,7 +109,9 @@ impl<P: Platform> VolumeIo<P> {
     /// Reads the mirror's copy of a claimed dirty block.
     pub async fn read_mirrored(&self, claim: &Claim<'_>, key: Key) -> Option<DirtyCopy<'_, P>> {
         claim.check(key);
-        let (twin, (_, own)) = self.twin().zip(self.cache().dirty_copy(key))?;
+        // A mirror that is being dropped may have missed writes.
+        let twin = self.twin().filter(|_| self.volume().mirror_state() != Some(MirrorState::DroppingMirror));
+        let (twin, (_, own)) = twin.zip(self.cache().dirty_copy(key))?;
         let twin_claim = twin.claim(BlockSet::one(key.block())).await;
         // The two differ only after a write that has failed on one, and then either may be served.
         let copy = twin.read_dirty(&twin_claim, twin.key_of(key.block())).await;
