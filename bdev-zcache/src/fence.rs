@@ -18,7 +18,7 @@ use rustix::time::{ClockId, clock_gettime};
 use uuid::Uuid;
 use zcache_control::{Refusal, RefusalKind, Testament};
 
-use crate::machine::random;
+use crate::random::random;
 use crate::records::try_in_state_folder;
 
 pub(crate) const LEASE: Duration = Duration::from_secs(5);

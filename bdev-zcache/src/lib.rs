@@ -28,6 +28,7 @@ mod methods;
 mod params;
 mod platform;
 mod probe;
+mod random;
 mod records;
 mod rpc;
 mod stamp;

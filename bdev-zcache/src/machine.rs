@@ -1,7 +1,6 @@
 //! The control plane's [`Machine`], on SPDK. Everything here only forwards, and runs on the application thread.
 
 use std::cell::Cell;
-use std::hash::{BuildHasher, RandomState};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -23,6 +22,7 @@ use crate::cache::LiveCache;
 use crate::claimed::Claimed;
 use crate::front::Front;
 use crate::platform::{Device, Spdk};
+use crate::random::random;
 use crate::{Offset, fault, gate, memory_limit, probe, records, wait};
 
 /// This process.
@@ -40,11 +40,6 @@ pub fn control() -> &'static Rc<Control<Target>> {
     static CONTROL: AppLocal<Rc<Control<Target>>> =
         AppLocal::new(|| Control::new(Target { began: Instant::now(), is_shutting_down: Cell::new(false) }));
     CONTROL.get()
-}
-
-/// `RandomState` takes its hash keys from the kernel's random numbers.
-pub(crate) fn random() -> u64 {
-    RandomState::new().hash_one(())
 }
 
 fn completed(request: OpenRequest, memory_limit_bytes: u64) -> OpenRequest {

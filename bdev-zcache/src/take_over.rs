@@ -7,8 +7,9 @@ use zcache_control::{Machine, Refusal, RefusalKind, Role, Testament};
 
 use crate::claimed::Claimed;
 use crate::fence::{LEASE, record_owner, recorded_owner, unsupported};
-use crate::machine::{control, random};
+use crate::machine::control;
 use crate::platform::Device;
+use crate::random::random;
 use crate::records::try_in_state_folder;
 
 /// For clocks that run at different rates, and for requests that had started within the lease.
