@@ -8,6 +8,7 @@ BUILD_PACKAGES := build-essential pkg-config clang libclang-dev libaio-dev libnu
 SHELL_SCRIPTS = .ci/run $(shell find . -name target -prune -o -name '*.sh' -print)
 VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-kinds=definite \
 	--errors-for-leak-kinds=definite --fair-sched=yes
+BUILD := cargo build --release --locked
 UNIT_TESTS := cargo test --workspace --locked
 LOOM_TESTS := env RUSTFLAGS="--cfg loom" cargo test -p zcache-engine --lib loom --target-dir target/loom
 UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
@@ -15,7 +16,7 @@ UNDER_VALGRIND := --locked --config 'target."cfg(unix)".runner="$(VALGRIND)"'
 .PHONY: build run check test test-hardware crash-test control-test fuzz memcheck asan-test lint bench bench-disk deb hdd spdk python
 
 build: spdk
-	cargo build --release --locked
+	$(BUILD)
 
 run: build
 	exec target/release/zcache serve --config $(CONFIG) $(ARGS)
@@ -32,7 +33,7 @@ check: spdk python
 # that shows when they are run.
 test: spdk python
 	{ nice -n 19 $(UNIT_TESTS) --no-run; nice -n 19 $(LOOM_TESTS) --no-run; } >/dev/null 2>&1 & \
-		$(MAKE) build hdd && $(VENV)/bin/pytest tests -m "not slow" $(ARGS); status=$$?; wait; exit $$status
+		$(BUILD) && $(BUILD) -p zcache-hdd && $(VENV)/bin/pytest tests -m "not slow" $(ARGS); status=$$?; wait; exit $$status
 	$(UNIT_TESTS)
 	$(LOOM_TESTS)
 
@@ -86,7 +87,7 @@ deb: build
 	packaging/build-deb.sh target/release target/debian
 
 hdd:
-	cargo build --release --locked -p zcache-hdd
+	$(BUILD) -p zcache-hdd
 
 spdk:
 	@scripts/packages.sh $(BUILD_PACKAGES)
