@@ -180,6 +180,7 @@ impl Drive {
     pub fn grow(&mut self, size_bytes: u64) {
         self.shape.size_bytes = size_bytes;
         self.medium.grow(size_bytes);
+        self.firmware = self.firmware.take().map(|firmware| Firmware::new(size_bytes, firmware.units));
     }
 
     /// Applies a crash of the process that used the drive. That process must have abandoned its operations

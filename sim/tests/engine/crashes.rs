@@ -99,6 +99,11 @@ fn either_of_two_flashes_may_go() {
 }
 
 #[test]
+fn a_flash_with_reclaim_units_may_grow() {
+    assert_eq!(run_seed(597).err(), None);
+}
+
+#[test]
 fn rare_histories_of_two_flashes_end_well() {
     for (seed, event) in [
         (1780, "a flush fails during a release"),
@@ -106,6 +111,7 @@ fn rare_histories_of_two_flashes_end_well() {
         (2_000_818, "the home fails just as its mirror is full"),
         (2_001_338, "the journal needs a zone that only its next commit frees"),
         (2_101_017, "an image returns from a pairing that both flashes have forgotten"),
+        (4_200_719, "the flash that leads fails as it is attached"),
     ] {
         assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + seed).err(), None, "{event}");
     }

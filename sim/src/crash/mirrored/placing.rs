@@ -72,7 +72,9 @@ impl History {
         if let (Err(Error::Attach(AttachError::Unsuitable(_))), true) = (&served, is_mirrored) {
             served = self.attach(target, disk, lead, false);
         }
-        if let Err(Error::Handover(HandoverError::Superseded { .. })) = served
+        if let Err(
+            Error::Handover(HandoverError::Superseded { .. }) | Error::Attach(AttachError::FlashFailed),
+        ) = served
             && is_there(1 - lead)
         {
             served = self.attach(target, disk, 1 - lead, false);
