@@ -180,7 +180,10 @@ impl<P: Platform> Compactor<P> {
         let record_blocks = cache.geometry.record_blocks();
         let step_blocks = tools.buffer.bytes() / BLOCK_BYTES / record_blocks * record_blocks;
         let mut claimed = blocks.into_iter().filter_map(|(key, place)| {
-            let copy = ClaimedCopy::claim(cache, key, place, class.is_dirty());
+            let copy = match class.is_dirty() && self.attached.keeps_dirty_in_place.get() {
+                true => Err(Passed::Busy),
+                false => ClaimedCopy::claim(cache, key, place, class.is_dirty()),
+            };
             busy.extend(matches!(copy, Err(Passed::Busy)).then_some((key, place)));
             copy.ok()
         });

@@ -112,6 +112,10 @@ fn rare_histories_of_two_flashes_end_well() {
         (2_001_338, "the journal needs a zone that only its next commit frees"),
         (2_101_017, "an image returns from a pairing that both flashes have forgotten"),
         (4_200_719, "the flash that leads fails as it is attached"),
+        (5_201_569, "compaction keeps moving a block that a clean is looking for"),
+        (6_000_324, "an image that has served alone returns, and the state folder is empty"),
+        (6_201_020, "a flash fails just after it has dismissed its standby"),
+        (7_001_413, "a sound home is lost, since its journal finds no free zone"),
     ] {
         assert_eq!(run_mirrored_seed(FIRST_MIRRORED_SEED + seed).err(), None, "{event}");
     }

@@ -295,10 +295,12 @@ impl<P: Platform> Cleaner<P> {
         let buffered =
             volume.buffer.in_use.get() && !volume.buffer.flush(&self.cache, &self.context.parking).await;
         self.left_buffered.set(buffered);
-        for _ in 0..MOST_PASSES {
+        for passes_left in (0..MOST_PASSES).rev() {
             if volume.dirty_blocks() <= outcome.failed || self.attached.is_leaving() {
                 break;
             }
+            // It takes two, since compaction may still be moving blocks during the first.
+            self.attached.keeps_dirty_in_place.set(passes_left < 2);
             // Wait for a block that the last pass found claimed. A claim can last as long as a slow disk
             // request, and the limited passes must not all be spent skipping that block.
             if let Some(key) = outcome.busy {
@@ -306,6 +308,7 @@ impl<P: Platform> Cleaner<P> {
             }
             outcome = self.sweep(&mut Sweep::default(), tools, Reason::Request).await;
         }
+        self.attached.keeps_dirty_in_place.set(false);
         report_failures(volume, &outcome);
         // Commit before answering, so that a crash cannot turn blocks dirty again after the operator was told
         // that they are clean.

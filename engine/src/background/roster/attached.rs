@@ -59,6 +59,8 @@ pub(in crate::background) struct Attached<P: Platform> {
     pub compacts: Cell<bool>,
     /// Whether compaction holds buffers for it.
     pub has_compaction_buffers: Cell<bool>,
+    /// A clean on request is in its last passes, which must find each dirty block where it is.
+    pub keeps_dirty_in_place: Cell<bool>,
     /// The blocks that are still to be read into the cache.
     pub to_warm: RefCell<Range<u64>>,
     departure: Cell<Option<Departure>>,
@@ -81,6 +83,7 @@ impl<P: Platform> Attached<P> {
             sized_reads: Cell::default(),
             compacts: Cell::new(false),
             has_compaction_buffers: Cell::new(false),
+            keeps_dirty_in_place: Cell::new(false),
             to_warm: RefCell::default(),
             departure: Cell::new(None),
         }

@@ -68,6 +68,7 @@ impl History {
             match self.live(&mut target, life == LIVES) {
                 Ok(()) => {}
                 Err(Error::Halt(Halt::Crashed)) => self.tally.crashes += 1,
+                Err(_) if self.losses.needs_operator => break,
                 Err(error) => return Err(format!("in life {life}, {error}")),
             }
             target

@@ -10,6 +10,8 @@ pub(super) struct Losses {
     pub is_spared: [bool; 2],
     /// An image may then name a third cache, which only the state folder can tell to be the older.
     pub has_replaced: bool,
+    /// A start was rightly refused, which ends the history.
+    pub needs_operator: bool,
     pub cache_ids: [u64; 2],
     pub images: [Drive; 2],
 }
@@ -22,6 +24,7 @@ impl Losses {
             is_away: false,
             is_spared: [true; 2],
             has_replaced: false,
+            needs_operator: false,
             cache_ids: [0; 2],
             images,
         }

@@ -1,7 +1,10 @@
 //! Which flash each volume is served from, decided as the control plane does.
 
+use std::sync::Arc;
+
+use zcache_engine::MirrorState::{DroppingHome, HomeLost};
 use zcache_engine::{
-    AttachError, HandoverError, Lead, MirrorState, Standing, UnmirroredMode, VolumeSettings,
+    AttachError, HandoverError, Lead, MirrorState, PairRole, Standing, UnmirroredMode, VolumeSettings,
 };
 
 use super::History;
@@ -55,14 +58,21 @@ impl History {
         let lead = match lead {
             Lead::Home => home,
             Lead::Mirror => 1 - home,
-            _ => return Err(failed(format!("the flashes of disk{disk} disagree"))),
+            _ => {
+                // Without a record, nothing tells that an image which has served alone is out of date.
+                let has_served_alone =
+                    |it: &Standing| it.pairing.is_some_and(|it| it.role == PairRole::Alone);
+                self.losses.needs_operator =
+                    self.losses.has_replaced && standings.iter().flatten().any(has_served_alone);
+                return Err(failed(format!("the flashes of disk{disk} disagree")));
+            }
         };
         let is_there = |flash: usize| standings[flash].is_some();
         let is_sound =
             |flash: usize| standings[flash].filter(|_| !self.losses.fails(flash)).map(|it| it.cache_id);
         let is_named =
             |id| holder.is_some_and(|it| it.cache_id == id) || standby.is_some_and(|it| it.cache_id == id);
-        let must_serve =
+        let mut must_serve =
             (0..2).filter_map(is_sound).any(is_named) || (0..2).all(|flash| is_sound(flash).is_some());
         let is_mirrored = lead == home && is_sound(1 - home).is_some();
         let mut served = Err(failed(format!("disk{disk} is not served")));
@@ -71,6 +81,12 @@ impl History {
         }
         if let (Err(Error::Attach(AttachError::Unsuitable(_))), true) = (&served, is_mirrored) {
             served = self.attach(target, disk, lead, false);
+        }
+        if let (Err(Error::Attach(AttachError::FlashFailed)), false) = (&served, is_mirrored) {
+            // A flash that is to serve alone may fail after it has dismissed its standby, as at any later time.
+            must_serve &= !self.losses.fails(lead)
+                || standby.is_none()
+                || self.rig.notes.standbys().contains_key(&name);
         }
         if let Err(
             Error::Handover(HandoverError::Superseded { .. }) | Error::Attach(AttachError::FlashFailed),
@@ -106,7 +122,7 @@ impl History {
         } else {
             tenant.known.checked.flushed();
         }
-        if volume.mirror_state() == Some(MirrorState::HomeLost) {
+        if volume.mirror_state() == Some(HomeLost) {
             self.tally.take_overs += 1;
             self.tally.rescued_blocks += volume.mirror_stats().mirrored_blocks;
         }
@@ -123,8 +139,12 @@ impl History {
         {
             return Ok(());
         }
-        let goes_home = lead != disk % 2 && self.rng.bool() && self.clean(target, disk)?;
+        // A sound home is lost too if its journal finds no free zone for a moment.
+        let (volume, has_home) =
+            (Arc::clone(&attached.volume), !matches!(state, Some(DroppingHome | HomeLost)));
+        let goes_home = lead != disk % 2 && has_home && self.rng.bool() && self.clean(target, disk)?;
         self.release(target, disk)?;
+        lead ^= usize::from(volume.mirror_state() == Some(HomeLost));
         if goes_home || self.rng.bool() {
             target.forget(disk, 1 - lead)?;
         }
