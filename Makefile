@@ -4,7 +4,7 @@ CONFIG ?= conf/demo.yaml
 FUZZ_SECONDS ?= 1200
 VENV := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/zcache/venv
 BUILD_PACKAGES := build-essential pkg-config clang libclang-dev libaio-dev libnuma-dev uuid-dev \
-	libssl-dev libncurses-dev libcunit1-dev python3
+	libssl-dev libncurses-dev libcunit1-dev libibverbs-dev librdmacm-dev python3
 SHELL_SCRIPTS = .ci/run $(shell find . -name target -prune -o -name '*.sh' -print)
 VALGRIND := valgrind --quiet --error-exitcode=99 --leak-check=full --show-leak-kinds=definite \
 	--errors-for-leak-kinds=definite --fair-sched=yes
@@ -77,6 +77,7 @@ bench: build hdd python
 	$(if $(ARGS),,$(VENV)/bin/python bench/idle.py)
 	$(if $(ARGS),,$(VENV)/bin/python bench/start.py)
 	$(if $(ARGS),,$(VENV)/bin/python bench/mirror.py)
+	$(if $(ARGS),,$(VENV)/bin/python bench/vhost.py)
 	$(if $(ARGS),,$(MAKE) bench-disk)
 
 bench-disk: build hdd python

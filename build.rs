@@ -30,6 +30,11 @@ const WRAPPED: &[&str] = &[
     "spdk_nvmf_request_exec",
     "nvmf_qpair_abort_pending_zcopy_reqs",
     "SSL_set_accept_state",
+    "spdk_bdev_examine",
+    "spdk_bdev_module_claim_bdev",
+    "spdk_bdev_module_claim_bdev_desc",
+    "ibv_create_cq",
+    "ibv_destroy_cq",
 ];
 
 fn compile(name: &str, source: &str) -> Result<(), String> {

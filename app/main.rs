@@ -5,6 +5,7 @@ mod claim;
 mod config;
 mod connect;
 mod keys;
+mod local;
 mod manual;
 mod metrics;
 mod progress;
@@ -32,7 +33,7 @@ use clap::{Parser, Subcommand};
 
 const BLOCK_BYTES: u64 = zcache_engine::BLOCK_BYTES as u64;
 
-/// Caches hard disks on a zoned SSD, and serves them over NVMe/TCP
+/// Caches hard disks on a zoned SSD, and serves them over NVMe-oF, vhost and ublk
 #[derive(Parser)]
 #[command(name = "zcache", version)]
 struct Cli {

@@ -21,7 +21,7 @@ use crate::target::machine::Memory;
 use crate::target::needs::{Needs, files_of, threads_on};
 use crate::target::startup::Startup;
 use crate::target::{self, Launch, Then, machine};
-use crate::{claim, connect, rpc};
+use crate::{claim, connect, local, rpc};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -112,7 +112,8 @@ fn resources(args: &Args, config: &Config, startup: &Startup) -> Result<(Cores, 
     let bytes = machine::memory_bytes(asked.map(|size| size.0), needs)
         .with_context(|| origin("memory", args.memory.is_some(), config.memory.is_some()))?;
     let hugepages = machine::hugepages(config.hugepages, bytes).with_context(|| config.place("hugepages"))?;
-    Ok((cores, needs, Memory::new(bytes, asked.is_some(), hugepages, names_pci(config, startup), needs)))
+    let is_locked = names_pci(config, startup) || config.uses_rdma();
+    Ok((cores, needs, Memory::new(bytes, asked.is_some(), hugepages, is_locked, needs)))
 }
 
 /// What this machine lacks for a config.
@@ -140,6 +141,11 @@ fn report_on(args: &Args, config: &Config, startup: &Startup) -> Result<()> {
     for (key, file, kind) in keys::named_in(config) {
         findings.push(keys::read(file, &[kind]).map(drop).with_context(|| config.place(&key)));
     }
+    findings.extend(config.locals().map(|(key, it)| local::foresee(&it).with_context(|| config.place(&key))));
+    findings.extend(
+        config.uses_rdma().then(|| machine::check_rdma().with_context(|| config.place("subsystems"))),
+    );
+    config.warnings().iter().for_each(|warning| eprintln!("zcache: warning: {warning}"));
     let warnings: Vec<_> = findings.into_iter().filter_map(Result::err).collect();
     warnings.iter().for_each(|warning| eprintln!("zcache: warning: {warning:#}"));
 

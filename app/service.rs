@@ -98,13 +98,14 @@ impl Service {
     pub async fn start(&self, metrics: Option<Endpoint>, ready: String) -> Result<()> {
         let config = self.config.borrow().clone();
         let mut warnings = self.supervisor.start(plan(&config, &self.supervisor.export).await?).await?;
+        warnings.extend(config.warnings());
         warnings.extend(self.supervisor.faults().iter().map(fault_line));
         let url = metrics.as_ref().map(|endpoint| format!("Metrics: {}", endpoint.url()));
         self.serve_metrics(metrics).await?;
         self.has_started.set(true);
-        let commands = connect::commands(&config).into_iter().map(|command| format!("  {command}"));
-        let text = url.into_iter().chain([ready]).chain(commands).collect::<Vec<_>>().join("\n");
         let announce = move || {
+            let commands = connect::commands(&config).into_iter().map(|command| format!("  {command}"));
+            let text = url.into_iter().chain([ready]).chain(commands).collect::<Vec<_>>().join("\n");
             // Neither a closed terminal nor a missing service manager is a reason to stop serving.
             warnings.iter().for_each(|warning| drop(writeln!(io::stderr(), "zcache: warning: {warning}")));
             let _ = (writeln!(io::stdout(), "{text}"), sd_notify::notify(&[sd_notify::NotifyState::Ready]));
@@ -155,6 +156,7 @@ impl Service {
         let mut reloaded = begun.map_err(|refusal| refusal.and("nothing was changed"))?;
         let (changes, config, endpoint) = read.unwrap_or_default();
         reloaded.changes.extend(changes);
+        reloaded.warnings.extend(config.warnings());
         if !is_dry {
             reloaded.changes.iter().for_each(|change| log::info!("{change}"));
             reloaded.warnings.iter().for_each(|warning| log::warn!("{warning}"));

@@ -42,6 +42,9 @@ pub fn run(args: Args) -> Result<()> {
             }
         }
     }
+    if !config.ublk.is_empty() {
+        text += concat!("\n", include_str!("../packaging/64-zcache-ublk.rules"));
+    }
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 

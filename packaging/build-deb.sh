@@ -20,9 +20,10 @@ doc=$share/doc/zcache
 
 install -D --strip "$binary" "$root/usr/bin/zcache"
 install -D scripts/rpc.py "$root/usr/bin/zcache-rpc"
-install -D -m 644 -t "$share/zcache/python" bdev-zcache/python/zcache_rpc.py
+install -D -m 644 -t "$share/zcache/python" bdev-zcache/python/*.py
 install -D -m 644 -t "$share/zcache" packaging/alerts.yml packaging/dashboard.json
 install -D -m 644 -t "$root/lib/systemd/system" packaging/*.service
+install -D -m 644 -t "$root/lib/udev/rules.d" packaging/*.rules
 install -D packaging/release-volumes.sh "$root/usr/libexec/zcache/release-volumes"
 install -D -m 644 -t "$doc" README.md CREDITS.md
 install -D -m 644 -t "$doc/examples" conf/*.yaml
@@ -57,11 +58,12 @@ Architecture: $architecture
 Maintainer: the zcache authors
 Installed-Size: $(du -sk "$root" | cut -f 1)
 Depends: ${libraries#shlibs:Depends=}, python3, openssl
-Suggests: nvme-cli
+Suggests: nvme-cli, rdma-core
 Section: admin
 Priority: optional
 Description: NVMe-oF target that caches hard disks on a zoned SSD
  zcache is a polled-mode storage target built on SPDK. It caches disks on a
- zoned or an ordinary SSD, and serves them to hosts over NVMe/TCP.
+ zoned or an ordinary SSD, and serves them over NVMe-oF, vhost-user-blk and
+ ublk.
 CONTROL
 dpkg-deb --root-owner-group --build "$root" "$out/zcache_${version}_$architecture.deb"

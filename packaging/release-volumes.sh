@@ -21,15 +21,23 @@ own_controllers() {
     done
 }
 
-# The block devices of the given controllers, and all that is stacked on them, topmost first.
-devices_of() {
+# The block devices of the given controllers.
+namespaces_of() {
     local controller namespace
     for controller; do
         for namespace in "$controller"/nvme*n*; do
             # With multipath, nvme0c1n2 is a path to the device nvme0n2.
             namespace=${namespace##*/}
-            lsblk --list --noheadings --output KNAME --paths "/dev/${namespace/c*n/n}"
+            echo "/dev/${namespace/c*n/n}"
         done
+    done
+}
+
+# The given block devices, and all that is stacked on them, topmost first.
+with_holders() {
+    local device
+    for device; do
+        lsblk --list --noheadings --output KNAME --paths "$device"
     done | tac
 }
 
@@ -66,11 +74,13 @@ release() {
 }
 
 mapfile -t controllers < <(own_controllers)
-((${#controllers[@]})) || exit 0
+mapfile -t devices < <(namespaces_of "${controllers[@]}")
+devices+=(/dev/zcache/*)
+((${#controllers[@]} + ${#devices[@]})) || exit 0
 
 if systemctl is-active --quiet zcache.service; then
     wait_for_other_jobs
-    for device in $(devices_of "${controllers[@]}"); do
+    for device in $(with_holders "${devices[@]}"); do
         release "$device"
     done
 else

@@ -3,4 +3,5 @@
 set -e
 if [ -d /run/systemd/system ]; then
     systemctl daemon-reload || true
+    udevadm control --reload 2>/dev/null || true
 fi

@@ -28,7 +28,7 @@ def main() -> None:
     plugin = PACKAGED / "python" if PACKAGED.is_dir() else ROOT / "bdev-zcache/python"
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(plugin), os.environ.get("PYTHONPATH")]))
     socket = ["-s", named] if (named := os.environ.get("ZCACHE_RPC_SOCKET")) else []
-    command = [sys.executable, "-B", str(find_rpc_py()), "--plugin", "zcache_rpc", *socket, *sys.argv[1:]]
+    command = [sys.executable, "-B", str(find_rpc_py()), "--plugin", "zcache_offer", *socket, *sys.argv[1:]]
     os.execv(sys.executable, command)
 
 

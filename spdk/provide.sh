@@ -10,6 +10,7 @@ set -euo pipefail
 readonly SUITES=(forky sid experimental trixie-backports trixie)
 readonly KNOWN_SHA256=190b4ca726717069b1d85b613aab99f9976a488129352a66a5ff41ada5d06730
 readonly TREE_IN_TARBALL=src/nvmeof/gateway/spdk
+readonly FEATURES=(--without-nvme-cuse --without-fsdev --without-vhost --with-ocf --with-virtio --with-rdma)
 readonly KEYRING=/usr/share/keyrings/debian-archive-keyring.gpg
 here=$(cd "$(dirname "$0")" && pwd)
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/zcache
@@ -106,17 +107,17 @@ build() {
     mv "$work/tree" "$tree"
     cd "$tree"
     mend
-    step "configuring" ./configure --disable-tests --disable-unit-tests --without-nvme-cuse \
-        --without-vhost --without-virtio --without-fsdev --with-ocf "${arch[@]}"
+    step "configuring" ./configure --disable-tests --disable-unit-tests "${FEATURES[@]}" "${arch[@]}"
     step "compiling" make -j "$(nproc)"
     rm -rf "$work"
-    touch "$tree/.complete"
+    echo "${FEATURES[*]}" >"$tree/.complete"
 }
 
+# A copy that was built with other features is built again.
 provided() {
     local version
     for version in "${versions[@]}"; do
-        if [ -f "$cache/spdk-$version/.complete" ]; then
+        if grep -qsxF -- "${FEATURES[*]}" "$cache/spdk-$version/.complete"; then
             echo "$cache/spdk-$version"
             return 0
         fi

@@ -6,6 +6,8 @@
 mod device;
 mod export;
 mod hint;
+mod local;
+mod local_rules;
 mod nqn;
 pub mod options;
 mod rules;
@@ -23,17 +25,20 @@ use zcache_engine::{CacheSettings, VolumeSettings};
 
 pub use self::device::{Device, Remote, Source};
 pub use self::export::{Export, MOST_NAMESPACES};
+pub use self::local::{Local, UBLK_LINKS, Ublk, Vhost};
 use self::options::Options;
 pub use self::schema::schema;
-pub use self::values::{Address, Cores, Size};
+pub use self::values::{Address, Cores, Fabric, Listener, Size};
 pub use self::yaml::parse as parse_yaml;
 
+/// What `sockaddr_un` holds, less its terminator.
+pub const MOST_SOCKET_PATH_BYTES: usize = 107;
 const MOST_FILE_BYTES: u64 = 256 << 10;
 const WAIT_FOR_DEVICES_S: u16 = 15;
 const NVME_TCP_PORT: u16 = 4420;
 const METRICS_PORT: u16 = 9420;
 
-/// Where a subsystem listens, or a remote one is found.
+/// Where a subsystem is found.
 pub type NvmeAddress = Address<NVME_TCP_PORT>;
 /// Where the Prometheus endpoint listens.
 pub type MetricsAddress = Address<METRICS_PORT>;
@@ -60,6 +65,8 @@ pub struct Config {
     pub defaults: Options,
     pub caches: Vec<Cache>,
     pub subsystems: Vec<Subsystem>,
+    pub vhost: Vec<Vhost>,
+    pub ublk: Vec<Ublk>,
     #[serde(skip)]
     file: PathBuf,
     #[serde(skip)]
@@ -148,7 +155,7 @@ impl Volume {
 pub struct Subsystem {
     pub nqn: String,
     pub volumes: Vec<Export>,
-    pub listeners: Vec<NvmeAddress>,
+    pub listeners: Vec<Listener>,
     #[serde(default)]
     pub hosts: Vec<Host>,
     pub allow_any_host: Option<bool>,
@@ -246,6 +253,24 @@ impl Config {
         })
     }
 
+    /// Every export to this machine, with its key.
+    pub fn locals(&self) -> impl Iterator<Item = (String, Local)> {
+        let sockets =
+            self.vhost.iter().enumerate().map(|(at, it)| (format!("vhost[{at}]"), Local::Vhost(it.clone())));
+        sockets.chain(
+            self.ublk.iter().enumerate().map(|(at, it)| (format!("ublk[{at}]"), Local::Ublk(it.clone()))),
+        )
+    }
+
+    /// What is allowed, but may be a mistake.
+    pub fn warnings(&self) -> Vec<String> {
+        local_rules::doubles(self)
+    }
+
+    pub fn uses_rdma(&self) -> bool {
+        self.subsystems.iter().flat_map(|it| &it.listeners).any(|it| it.fabric == Fabric::Rdma)
+    }
+
     /// Makes `~/x` start at the home folder, and a relative path at the file's folder.
     fn resolve_paths(&mut self) -> Result<()> {
         let file = std::path::absolute(&self.file)?;
@@ -261,7 +286,7 @@ impl Config {
                 &mut host.tls_key_file,
             ]);
         }
-        for path in paths.into_iter().flatten() {
+        for path in paths.into_iter().flatten().chain(self.vhost.iter_mut().map(|it| &mut it.socket)) {
             *path = match path.strip_prefix("~") {
                 Ok(rest) => {
                     std::env::home_dir().context("a path starts with ~, but HOME is not set")?.join(rest)

@@ -9,7 +9,10 @@ use zcache_engine::{
 };
 
 use super::nqn::check_own_nqn;
-use super::{Cache, Config, Cores, Export, Fault, MOST_NAMESPACES, Subsystem, hint, options, require};
+use super::{
+    Cache, Config, Cores, Export, Fabric, Fault, MOST_NAMESPACES, Subsystem, hint, local_rules, options,
+    require,
+};
 
 /// Each cache has an SPDK thread, and SPDK's pool of requests is enough for 255 of those, with the cores' own.
 const MOST_CACHES: usize = 120;
@@ -43,7 +46,8 @@ pub fn apply(config: &mut Config) -> Result<(), Fault> {
     for (index, subsystem) in config.subsystems.iter().enumerate() {
         check_access(&format!("subsystems[{index}]"), subsystem)?;
     }
-    check_exports(config)
+    check_exports(config)?;
+    local_rules::check(config)
 }
 
 fn check_count(list: &str, count: usize, most: usize, limit: &str) -> Result<(), Fault> {
@@ -201,10 +205,9 @@ fn check_access(at: &str, subsystem: &Subsystem) -> Result<(), Fault> {
         (None, true) => {
             for (index, listener) in subsystem.listeners.iter().enumerate() {
                 require!(
-                    listener.0.ip().is_loopback(),
+                    listener.address.ip().is_loopback(),
                     format!("{at}.listeners[{index}]"),
-                    "{} can be reached from other machines: list `hosts`, or set `allow_any_host: true`",
-                    listener.0
+                    "{listener} can be reached from other machines: list `hosts`, or set `allow_any_host: true`"
                 );
             }
         }
@@ -258,12 +261,16 @@ fn check_exports(config: &Config) -> Result<(), Fault> {
         }
         for (index, listener) in subsystem.listeners.iter().enumerate() {
             let key = format!("{at}.listeners[{index}]");
-            require!(!subsystem.listeners[..index].contains(listener), key, "{} is listed twice", listener.0);
+            require!(!subsystem.listeners[..index].contains(listener), key, "{listener} is listed twice");
+            require!(
+                listener.fabric == Fabric::Tcp || !subsystem.uses_tls(),
+                key,
+                "RDMA has no TLS, so it would admit this subsystem's hosts without their TLS keys"
+            );
             require!(
                 *tls_by_address.entry(listener).or_insert(subsystem.uses_tls()) == subsystem.uses_tls(),
                 key,
-                "{} cannot serve subsystems both with and without TLS; use another port",
-                listener.0
+                "{listener} cannot serve subsystems both with and without TLS; use another port"
             );
         }
     }

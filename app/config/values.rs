@@ -11,6 +11,8 @@ use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use serde::{Serialize, Serializer};
 use zcache_engine::size_schema;
 
+use super::NvmeAddress;
+
 /// A number of bytes, written like `8GiB` or `8G`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema)]
 pub struct Size(#[schemars(schema_with = "bytes_schema")] pub u64);
@@ -39,6 +41,49 @@ impl<const PORT: u16> FromStr for Address<PORT> {
         address.filter(|address| address.port() != 0).map(Self).ok_or_else(|| {
             format!("`{text}` is no address: give an IP address, a port from 1 to 65535, or both, as in 127.0.0.1:{PORT}")
         })
+    }
+}
+
+/// What carries NVMe-oF. It shows as nvme-cli spells it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Fabric {
+    Tcp,
+    Rdma,
+}
+
+/// Where a subsystem listens: a TCP address, or one with `rdma://` before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, JsonSchema)]
+#[schemars(with = "NvmeAddress")]
+pub struct Listener {
+    pub fabric: Fabric,
+    pub address: SocketAddr,
+}
+
+impl FromStr for Listener {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (scheme, address) = text.trim().split_once("://").unwrap_or(("tcp", text));
+        let fabric = match &*scheme.to_lowercase() {
+            "tcp" => Fabric::Tcp,
+            "rdma" => Fabric::Rdma,
+            _ => return Err(format!("`{scheme}` is no transport: write IP:PORT for TCP, or rdma://IP:PORT")),
+        };
+        let Address(address) = address.parse::<NvmeAddress>()?;
+        if fabric == Fabric::Rdma && address.ip().is_loopback() {
+            return Err(format!("`{text}` is on loopback: RDMA needs the IP address of an RDMA interface"));
+        }
+        Ok(Self { fabric, address })
+    }
+}
+
+impl fmt::Display for Listener {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self.fabric {
+            Fabric::Tcp => write!(out, "{}", self.address),
+            fabric => write!(out, "{fabric}://{}", self.address),
+        }
     }
 }
 
@@ -124,6 +169,12 @@ impl<'de, const PORT: u16> Deserialize<'de> for Address<PORT> {
     }
 }
 
+impl<'de> Deserialize<'de> for Listener {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_str(Parsed("an address, written as IP:PORT", PhantomData))
+    }
+}
+
 /// Reads a device's `offset`.
 pub(super) fn offset<'de, D: Deserializer<'de>>(
     deserializer: D,
@@ -165,6 +216,23 @@ mod tests {
         }
         for text in ["0", "10.0.0.1:0", "host:80", "70000", ""] {
             assert!(text.parse::<Address<4420>>().unwrap_err().contains("is no address"));
+        }
+    }
+
+    #[test]
+    fn a_listener_names_its_transport() {
+        for (text, full) in [
+            ("80", "127.0.0.1:80"),
+            ("tcp://[::1]:80", "[::1]:80"),
+            (" RDMA://10.0.0.1", "rdma://10.0.0.1:4420"),
+            ("rdma://[fd00::1]:5", "rdma://[fd00::1]:5"),
+        ] {
+            assert_eq!(text.parse::<Listener>().unwrap().to_string(), full);
+        }
+        for (text, cause) in
+            [("fc://1", "no transport"), ("rdma://4420", "loopback"), ("rdma://", "no address")]
+        {
+            assert!(text.parse::<Listener>().unwrap_err().contains(cause));
         }
     }
 

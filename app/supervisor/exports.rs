@@ -1,4 +1,4 @@
-//! NVMe-oF as the control plane's [`Export`].
+//! NVMe-oF and the local exports as the control plane's [`Export`].
 //!
 //! Changes of hosts and listeners go one at a time. Namespaces come and go beside them, so that one which waits for a
 //! device holds up nothing else.
@@ -17,6 +17,7 @@ use super::numbers::Numbers;
 use super::subsystems::{Subsystems, namespaces_of};
 use crate::config::Config;
 use crate::keys::{Keys, Texts};
+use crate::local::Locals;
 use crate::rpc::Client;
 
 /// A config, with what it takes from other files.
@@ -35,6 +36,7 @@ pub struct Exports {
     guarded: RefCell<Vec<String>>,
     /// The namespaces that were added: each with its subsystem's NQN, and its volume.
     namespaces: RefCell<BTreeSet<(String, String)>>,
+    locals: Locals,
 }
 
 impl Exports {
@@ -45,6 +47,7 @@ impl Exports {
             numbers: RefCell::default(),
             guarded: RefCell::default(),
             namespaces: RefCell::default(),
+            locals: Locals::default(),
         }
     }
 
@@ -74,6 +77,10 @@ impl Export for Exports {
 
     async fn check(&self, plan: &Plan, is_start: bool) -> Result<Vec<String>, Refusal> {
         let Plan { config, texts, .. } = plan.clone();
+        self.locals
+            .check(&config)
+            .await
+            .map_err(|error| RefusalKind::Unsuitable.because(format_args!("{error:#}")))?;
         self.change(move |subsystems| subsystems.check(&config, &texts, is_start)).await
     }
 
@@ -87,6 +94,7 @@ impl Export for Exports {
 
     async fn adopt(&self, Plan { config, texts, numbers }: Plan) -> Result<(), Refusal> {
         self.numbers.replace(Arc::clone(&numbers));
+        self.locals.adopt(&config);
         let adopt = move |subsystems: &mut Subsystems| {
             numbers.store();
             Ok((subsystems.adopt(config, &texts), subsystems.guarded.clone()))
@@ -97,8 +105,14 @@ impl Export for Exports {
     }
 
     async fn add(&self, volume: &str, outlet: &Outlet) -> Result<(), Refusal> {
-        let (client, volume, Outlet { export: nqn, number }) =
-            (self.client.clone(), volume.to_owned(), outlet.clone());
+        let (nqn, number) = match outlet.clone() {
+            Outlet::Namespace { nqn, number } => (nqn, number),
+            Outlet::Local(words) => {
+                self.locals.add(volume, &words).await;
+                return Ok(());
+            }
+        };
+        let (client, volume) = (self.client.clone(), volume.to_owned());
         let (is_guarded, what) =
             (self.guarded.borrow().contains(&nqn), format!("cannot export `{volume}` as namespace {number}"));
         self.namespaces.borrow_mut().insert((nqn.clone(), volume.clone()));
@@ -114,7 +128,13 @@ impl Export for Exports {
     }
 
     async fn remove(&self, volume: &str, outlet: &Outlet) -> Result<(), Refusal> {
-        let (client, ours) = (self.client.clone(), (outlet.export.clone(), volume.to_owned()));
+        let (client, ours) = match outlet {
+            Outlet::Namespace { nqn, .. } => (self.client.clone(), (nqn.clone(), volume.to_owned())),
+            Outlet::Local(words) => {
+                self.locals.remove(volume, words).await;
+                return Ok(());
+            }
+        };
         let (nqn, volume) = ours.clone();
         let remove = move || {
             for namespace in namespaces_of(&client, &nqn)?.iter().filter(|it| it.bdev_name == volume) {
@@ -127,7 +147,16 @@ impl Export for Exports {
         apart(RefusalKind::Unsuitable, remove).await.map(|()| _ = self.namespaces.borrow_mut().remove(&ours))
     }
 
+    async fn hold(&self, volume: &str) -> impl Sized {
+        self.locals.hold(volume).await
+    }
+
+    fn faults(&self) -> Vec<Fault> {
+        self.locals.faults()
+    }
+
     async fn open(&self) -> Vec<Fault> {
+        self.locals.sweep().await;
         let namespaces = self.namespaces.borrow().clone();
         self.change(move |subsystems| subsystems.open(&namespaces)).await.unwrap_or_else(|refusal| {
             vec![Fault::new(FaultKind::NotApplied, "", "subsystems".to_owned(), refusal.message)]

@@ -46,7 +46,9 @@ pub async fn plan(config: &Arc<Config>, exports: &Exports) -> Result<Plan<export
         for (v, volume) in cache.volumes.iter().enumerate() {
             let own_keys =
                 keys([("accept_disk", volume.accept_disk), ("abandon_dirty", volume.abandon_dirty)]);
-            let outlet = exports.numbers.of(&volume.name);
+            let namespace = exports.numbers.of(&volume.name);
+            let namespace = namespace.map(|(nqn, number)| Outlet::Namespace { nqn: nqn.to_owned(), number });
+            let locals = config.locals().filter(|(_, it)| it.volume() == volume.name);
             let wanted = Wanted {
                 name: volume.name.clone(),
                 key: format!("caches[{c}].volumes[{v}]"),
@@ -59,7 +61,10 @@ pub async fn plan(config: &Arc<Config>, exports: &Exports) -> Result<Plan<export
                 is_scratch: volume.scratch,
                 options: volume.options.clone(),
                 keys: [&cache_keys[..], &own_keys].concat(),
-                outlet: outlet.map(|(nqn, number)| Outlet { export: nqn.to_owned(), number }),
+                outlets: namespace
+                    .into_iter()
+                    .chain(locals.map(|(_, it)| Outlet::Local(it.to_string())))
+                    .collect(),
                 locate: Rc::clone(&locate),
             };
             let mirror = caches.iter().find(|(cache, _)| Some(&*cache.name) == volume.mirror());

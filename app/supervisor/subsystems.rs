@@ -16,10 +16,11 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::hosts::Hosts;
-use crate::config::{Config, MOST_NAMESPACES, NvmeAddress, Subsystem};
+use crate::config::{self, Config, Fabric, MOST_NAMESPACES, Subsystem};
 use crate::keys::{Keys, Texts};
 use crate::rpc::Client;
 use crate::target::devices::transport_id;
+use crate::target::machine::check_rdma;
 
 const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
 const SERIAL_DIGITS: usize = 20;
@@ -39,7 +40,7 @@ pub struct Subsystems {
 #[derive(Clone, PartialEq)]
 struct Listener {
     nqn: String,
-    address: NvmeAddress,
+    address: config::Listener,
     uses_tls: bool,
 }
 
@@ -84,7 +85,8 @@ fn listeners_of(config: &Config) -> Vec<(String, Listener)> {
 impl Listener {
     fn is_among(&self, subsystems: &[Running]) -> bool {
         let wanted = transport_id(self.address);
-        let is_same = |address: &Value| ["traddr", "trsvcid"].iter().all(|key| address[key] == wanted[key]);
+        let is_same =
+            |address: &Value| ["trtype", "traddr", "trsvcid"].iter().all(|key| address[key] == wanted[key]);
         subsystems
             .iter()
             .any(|subsystem| subsystem.nqn == self.nqn && subsystem.listen_addresses.iter().any(is_same))
@@ -98,10 +100,15 @@ impl Subsystems {
     }
 
     /// Whether an address can be bound. SPDK would not say why not.
-    fn probe(&self, address: NvmeAddress) -> io::Result<()> {
-        let mut probed = address.0;
-        if self.listeners.iter().any(|ours| ours.address.0.port() == probed.port()) {
+    fn probe(&self, config::Listener { fabric, address: mut probed }: config::Listener) -> io::Result<()> {
+        let has_port =
+            |ours: &Listener| ours.address.address.port() == probed.port() && ours.address.fabric == fabric;
+        // RDMA has ports of its own.
+        if fabric == Fabric::Rdma || self.listeners.iter().any(has_port) {
             probed.set_port(0);
+        }
+        if fabric == Fabric::Rdma {
+            check_rdma()?;
         }
         TcpListener::bind(probed).map(drop)
     }
@@ -121,8 +128,9 @@ impl Subsystems {
                 _ if old.iter().any(|(_, old)| old.address == address) => {}
                 // At boot, an interface may come up after the target.
                 Err(error) if is_start && error.kind() == ErrorKind::AddrNotAvailable => {}
-                probed => probed
-                    .with_context(|| format!("{}: cannot listen on {}", config.place(&key), address.0))?,
+                probed => {
+                    probed.with_context(|| format!("{}: cannot listen on {address}", config.place(&key)))?
+                }
             }
         }
         let changes = self.changes(config, texts, &running);
@@ -144,10 +152,10 @@ impl Subsystems {
                 say("admit any host".to_owned());
             }
             for address in listeners.iter().filter(|it| !new.listeners.contains(it)) {
-                say(format!("stop listening on {}", address.0));
+                say(format!("stop listening on {address}"));
             }
             for address in new.listeners.iter().filter(|it| !listeners.contains(it)) {
-                say(format!("listen on {}", address.0));
+                say(format!("listen on {address}"));
             }
             for host in hosts.iter().filter(|old| new.hosts.iter().all(|it| it.nqn != old.nqn)) {
                 say(format!("take {} off its hosts", host.nqn));
@@ -178,7 +186,7 @@ impl Subsystems {
             let params = json!({"nqn": nqn, "listen_address": transport_id(*address)});
             client
                 .call("nvmf_subsystem_remove_listener", params)
-                .with_context(|| format!("cannot stop listening on {}", address.0))?;
+                .with_context(|| format!("cannot stop listening on {address}"))?;
             self.listeners.remove(at);
         }
         self.hosts.retain(|nqn, _| running.iter().any(|subsystem| subsystem.nqn == *nqn));
@@ -208,12 +216,7 @@ impl Subsystems {
                 Ok(()) => self.listeners.push(listener),
                 Err(error) => {
                     let cause = format!("{}: cannot listen on it: {error:#}", self.config.place(&key));
-                    faults.push(Fault::new(
-                        FaultKind::ListenerDown,
-                        "",
-                        listener.address.0.to_string(),
-                        cause,
-                    ));
+                    faults.push(Fault::new(FaultKind::ListenerDown, "", listener.address.to_string(), cause));
                 }
             }
         }
@@ -249,18 +252,30 @@ impl Subsystems {
         // Each failure in SPDK would fill the log.
         self.probe(*address)
             .or_else(|error| if error.kind() == ErrorKind::AddrInUse { Ok(()) } else { Err(error) })?;
+        start_transport(&self.client, address.fabric)?;
         let params =
             json!({"nqn": nqn, "listen_address": transport_id(*address), "secure_channel": uses_tls});
         self.client.call("nvmf_subsystem_add_listener", params).map(drop)
     }
 }
 
+fn start_transport(client: &Client, fabric: Fabric) -> Result<()> {
+    let kind = fabric.to_string().to_uppercase();
+    let transports: Vec<Value> = client.query("nvmf_get_transports", json!({}))?;
+    if !transports.iter().any(|transport| transport["trtype"] == kind) {
+        let mut params = json!({"trtype": kind});
+        // TCP's caches already hold most of the buffers.
+        if fabric == Fabric::Rdma {
+            params["buf_cache_size"] = 0.into();
+        }
+        client.call("nvmf_create_transport", params).with_context(|| format!("cannot start NVMe/{kind}"))?;
+    }
+    Ok(())
+}
+
 /// Makes a subsystem that admits no host.
 fn create(client: &Client, subsystem: &Subsystem) -> Result<()> {
-    let transports: Vec<Value> = client.query("nvmf_get_transports", json!({}))?;
-    if !transports.iter().any(|transport| transport["trtype"] == "TCP") {
-        client.call("nvmf_create_transport", json!({"trtype": "TCP"})).context("cannot start NVMe/TCP")?;
-    }
+    start_transport(client, Fabric::Tcp)?;
     // Hosts expect the same serial number after a restart.
     let serial = Uuid::new_v5(&Uuid::NAMESPACE_URL, subsystem.nqn.as_bytes()).simple().to_string();
     let params = json!({

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::pcie;
-use crate::config::{Device, NvmeAddress, Remote, Size, Source};
+use crate::config::{Device, Fabric, Listener, Remote, Size, Source};
 use crate::rpc::Client;
 
 const DEFAULT_BLOCK_BYTES: u64 = 4096;
@@ -220,9 +220,9 @@ fn bdev_names(client: &Client) -> Result<Vec<String>> {
 }
 
 /// `address` as SPDK's RPCs spell it.
-pub fn transport_id(address: NvmeAddress) -> Value {
-    let family = if address.0.is_ipv4() { "IPv4" } else { "IPv6" };
-    json!({"trtype": "TCP", "adrfam": family, "traddr": address.0.ip(), "trsvcid": address.0.port().to_string()})
+pub fn transport_id(Listener { fabric, address }: Listener) -> Value {
+    let (kind, family) = (fabric.to_string().to_uppercase(), if address.is_ipv4() { "IPv4" } else { "IPv6" });
+    json!({"trtype": kind, "adrfam": family, "traddr": address.ip(), "trsvcid": address.port().to_string()})
 }
 
 /// The one of a controller's `bdevs` that `device` names.
@@ -236,7 +236,7 @@ fn namespace(bdevs: &[String], device: &Device) -> Result<String> {
 /// The parameters that attach a remote controller. While the connection is down, I/O waits for it to come
 /// back, for up to `reconnect_timeout_s`.
 fn remote_params(remote: &Remote) -> Value {
-    let mut params = transport_id(remote.address);
+    let mut params = transport_id(Listener { fabric: Fabric::Tcp, address: remote.address.0 });
     for (name, value) in [
         ("subnqn", json!(remote.nqn)),
         ("hostnqn", json!(remote.host_nqn)),

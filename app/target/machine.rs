@@ -1,6 +1,7 @@
 //! What this machine offers a target: cores, memory and hugepages.
 
-use std::fs;
+use std::path::Path;
+use std::{fs, io};
 
 use anyhow::{Result, ensure};
 use rustix::fs::Access;
@@ -67,10 +68,10 @@ pub fn memory_bytes(asked_bytes: Option<u64>, needs: Needs) -> Result<u64> {
 impl Memory {
     /// Memory of `bytes`. In hugepages, SPDK takes more as it needs them. Otherwise it cannot, so unless the size
     /// `is_asked` for, it is raised to what `needs` may use. A page takes no memory until it is used, except that vfio
-    /// locks them all: then there is no room for the most hosts.
-    pub fn new(bytes: u64, is_asked: bool, is_in_hugepages: bool, uses_pci: bool, needs: Needs) -> Self {
+    /// and RDMA lock them all: if it `is_locked`, there is no room for the most hosts.
+    pub fn new(bytes: u64, is_asked: bool, is_in_hugepages: bool, is_locked: bool, needs: Needs) -> Self {
         let wanted_bytes =
-            needs.working_bytes().saturating_add(if uses_pci { 0 } else { needs.queue_bytes() });
+            needs.working_bytes().saturating_add(if is_locked { 0 } else { needs.queue_bytes() });
         let bytes =
             if is_asked || is_in_hugepages { bytes } else { bytes.max(wanted_bytes.min(total_bytes())) };
         let (room_bytes, remedy) = match (is_in_hugepages, is_asked) {
@@ -134,6 +135,18 @@ pub fn hugepages(asked: Option<bool>, memory_bytes: u64) -> Result<bool> {
         eprintln!("zcache: running without hugepages: {obstacle}");
     }
     Ok(false)
+}
+
+/// Fails as for an address that the machine does not have, since a device may come later.
+pub fn check_rdma() -> io::Result<()> {
+    let cause = if !fs::read_dir("/sys/class/infiniband").is_ok_and(|mut devices| devices.next().is_some()) {
+        "this machine has no RDMA device"
+    } else if !Path::new("/dev/infiniband/rdma_cm").exists() {
+        "the kernel's module rdma_ucm is not loaded; install rdma-core, or run `modprobe rdma_ucm`"
+    } else {
+        return Ok(());
+    };
+    Err(io::Error::new(io::ErrorKind::AddrNotAvailable, cause))
 }
 
 /// The memory that can be taken without swapping.

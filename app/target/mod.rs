@@ -10,6 +10,7 @@ pub mod pcie;
 pub mod startup;
 
 mod libaio;
+mod stacks;
 mod stop;
 
 use std::fs::{self, File, TryLockError};
@@ -25,7 +26,7 @@ use bdev_zcache::state_folder;
 use rustix::fs::Mode;
 
 use self::startup::Startup;
-use crate::config::{Config, Cores};
+use crate::config::{Config, Cores, MOST_SOCKET_PATH_BYTES};
 use crate::rpc::Client;
 
 async_spdk::share_transport_buffers!();
@@ -35,6 +36,8 @@ async_spdk::order_subsystem_changes!();
 async_spdk::fence_dead_queues!();
 async_spdk::send_no_tls_tickets!();
 async_spdk::serve_long_commands!();
+async_spdk::steer_stacking!();
+async_spdk::wake_for_rdma!();
 
 /// How to start SPDK.
 pub struct Launch {
@@ -96,6 +99,7 @@ pub fn run<T: 'static>(
     };
 
     bdev_zcache::register();
+    stacks::install();
     async_spdk::advertise_command_limits();
     async_spdk::answer_admin_commands(bdev_zcache::internal::health_of);
     async_spdk::forbid_flush_retries(c"zcache");
@@ -128,12 +132,10 @@ pub fn run<T: 'static>(
 
 /// Makes sure that the target can listen on `socket`, and that only this user can connect to it.
 pub fn prepare_socket(socket: &Path) -> Result<()> {
-    /// What `sockaddr_un` holds, less its terminator.
-    const MOST_PATH_BYTES: usize = 107;
     let name = socket.display();
     ensure!(
-        socket.as_os_str().len() <= MOST_PATH_BYTES,
-        "the RPC socket's path is longer than {MOST_PATH_BYTES} bytes: {name}"
+        socket.as_os_str().len() <= MOST_SOCKET_PATH_BYTES,
+        "the RPC socket's path is longer than {MOST_SOCKET_PATH_BYTES} bytes: {name}"
     );
     // SPDK would delete any existing file at this path.
     if fs::symlink_metadata(socket).is_ok_and(|metadata| !metadata.file_type().is_socket()) {

@@ -1,6 +1,7 @@
 //! What a config needs of the machine: SPDK's memory and buffer pools, and AIO slots.
 
 use crate::config::{Cache, Config, Cores};
+use crate::local;
 
 const MIB: u64 = 1 << 20;
 /// SPDK's default buffer pools are enough for this many cores.
@@ -22,6 +23,12 @@ const USUAL_HOSTS: u64 = 32;
 /// The small and the large buffers that each SPDK thread keeps for itself. Only a transfer that has to be copied for
 /// its alignment takes one, so they are far fewer than SPDK's default.
 pub const THREAD_BUFFERS: [u64; 2] = [32, 4];
+/// The small buffers that RDMA listeners get. That transport cannot let one request wait for a buffer while a later
+/// one goes on, so there are enough for the requests to a disk that hangs, too.
+const RDMA_BUFFERS: u64 = 32_768;
+const SMALL_BUFFER_BYTES: u64 = 8 << 10;
+/// The RDMA transport's receive queue on one core.
+const RDMA_CORE_BYTES: u64 = 32 * MIB;
 
 #[derive(Clone, Copy)]
 pub struct Needs {
@@ -30,6 +37,7 @@ pub struct Needs {
     malloc_bytes: u64,
     engine_bytes: u64,
     listed_hosts: u64,
+    uses_rdma: bool,
 }
 
 impl Needs {
@@ -48,8 +56,11 @@ impl Needs {
             cores,
             caches: config.caches.len() as u64,
             malloc_bytes: mallocs.fold(json_malloc_bytes, |sum, size| sum.saturating_add(size.0)),
-            engine_bytes: engine_bytes.sum(),
+            engine_bytes: engine_bytes
+                .chain(config.locals().map(|_| local::buffer_bytes(cores as usize)))
+                .sum(),
             listed_hosts: config.subsystems.iter().map(|subsystem| subsystem.hosts.len() as u64).sum(),
+            uses_rdma: config.uses_rdma(),
         }
     }
 
@@ -59,7 +70,9 @@ impl Needs {
 
     /// SPDK does not start with less.
     pub fn least_bytes(self) -> u64 {
-        self.malloc_bytes.saturating_add(self.groups() * GROUP_BYTES)
+        let rdma_bytes =
+            u64::from(self.uses_rdma) * (RDMA_BUFFERS * SMALL_BUFFER_BYTES + self.cores * RDMA_CORE_BYTES);
+        self.malloc_bytes.saturating_add(self.groups() * GROUP_BYTES + rdma_bytes)
     }
 
     /// What a target of any size takes at its start, where memory is not merely reserved.
@@ -81,7 +94,10 @@ impl Needs {
     /// The number of small and of large buffers.
     pub fn pools(self) -> [u64; 2] {
         let [small, large] = THREAD_BUFFERS.map(|buffers| buffers * self.caches);
-        [8192 * self.groups() + small, 1024 * self.groups() + large]
+        [
+            8192 * self.groups() + small + u64::from(self.uses_rdma) * RDMA_BUFFERS,
+            1024 * self.groups() + large,
+        ]
     }
 }
 

@@ -207,8 +207,13 @@ impl Requests {
                     flushed => flushed,
                 });
             }
-            RequestKind::Unmap => serve!(None, |channel| channel.unmap(host.extent()).await),
-            RequestKind::WriteZeroes => serve!(None, |channel| channel.write_zeroes(host.extent()).await),
+            kind @ (RequestKind::Unmap | RequestKind::WriteZeroes) => serve!(None, |channel| {
+                let changed = match kind {
+                    RequestKind::Unmap => channel.unmap(host.extent()).await,
+                    _ => channel.write_zeroes(host.extent()).await,
+                };
+                if changed.is_ok() && host.0.fua() { channel.flush().await } else { changed }
+            }),
         }
     }
 

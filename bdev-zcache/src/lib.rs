@@ -57,7 +57,7 @@ pub mod internal {
     pub use crate::fence::set_fenced;
     pub use crate::health::health_of;
     pub use crate::machine::{Target, control};
-    pub use crate::medium::medium_at;
+    pub use crate::medium::{bases_of, medium_at};
     pub use crate::probe::HOST_MANAGED;
     pub use crate::records::with_records;
     pub use crate::take_over::{Estate, Seizure, take_over};

@@ -44,6 +44,12 @@ fn base_of(bdev: &BdevInfo) -> Option<BdevInfo> {
     WRAPPERS.iter().find_map(|(kind, key)| BdevInfo::find(bdev.details[kind][key].as_str()?))
 }
 
+/// The bdevs right beneath a wrapper or a RAID.
+pub fn bases_of(bdev: &BdevInfo) -> Vec<BdevInfo> {
+    let members = bdev.details["raid"]["base_bdevs_list"].as_array().into_iter().flatten();
+    members.filter_map(|member| BdevInfo::find(member["name"].as_str()?)).chain(base_of(bdev)).collect()
+}
+
 /// Whether a bdev may keep a request for ever, and takes any memory for it. Memory alone answers at once. A drive on
 /// PCIe or RDMA needs memory for DMA, and gives its requests back when it is reset.
 fn needs_bounce_buffers(bdev: &BdevInfo, bottom: &BdevInfo) -> bool {

@@ -38,7 +38,7 @@ pub enum FaultKind {
     FlashStalled,
     /// The state folder cannot be written.
     StateFolder,
-    /// A listener's address cannot be used.
+    /// A listener's address, or an export to this machine, cannot be used.
     ListenerDown,
     /// The machine lacks memory, descriptors or AIO slots.
     OutOfResources,

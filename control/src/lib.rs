@@ -32,7 +32,7 @@ pub use leave::{Grant, Leave};
 pub use machine::{Condition, Examined, Gate, Machine, Role, Route};
 pub use records::{Folder, Records, Testament};
 pub use refusal::{Refusal, RefusalKind};
-pub use rules::{check_new_flash, check_storage};
+pub use rules::{check_local_buffer, check_new_flash, check_storage};
 pub use supervisor::{
     Export, Outlet, Plan, Presence, Reloaded, Site, Spec, Supervisor, Wanted, WantedCache, has_used_keys,
     was_served,

@@ -24,14 +24,17 @@ const REQUIRED: &[&str] = &[
     "spdk_bdev_aio",
     "spdk_bdev_delay",
     "spdk_bdev_error",
+    "spdk_bdev_lvol",
     "spdk_bdev_malloc",
     "spdk_bdev_null",
     "spdk_bdev_nvme",
     "spdk_bdev_passthru",
+    "spdk_bdev_raid",
+    "spdk_bdev_split",
     "spdk_bdev_zone_block",
     "spdk_syslibs",
 ];
-const OPTIONAL: &[&str] = &["spdk_bdev_rbd", "spdk_bdev_uring"];
+const OPTIONAL: &[&str] = &["spdk_bdev_rbd", "spdk_bdev_uring", "spdk_bdev_virtio"];
 
 const HOW_TO_GET: &str = "Run `make build` or `spdk/provide.sh` in a checkout of zcache, which builds SPDK \
     into your cache folder; or set SPDK_DIR to a built SPDK tree or to its install prefix.";
@@ -183,11 +186,12 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .header("wrapper.h")
         .clang_args(includes)
         .allowlist_function("spdk_(app|bdev|json|jsonrpc|rpc|log|thread|poller|io_device|io_channel)(_.*)?")
-        .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)")
+        .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)|spdk_for_each_thread")
         .allowlist_function("spdk_(zmalloc|free|env_get_core_count|unaffinitize_thread)")
         .allowlist_function("spdk_(iobuf_get_opts|fd_get_size)")
         .allowlist_function("spdk_nvmf_(subsystem_(get_first_ns|get_next_ns|remove_ns)|ns_get_id|request_free)")
-        .allowlist_function("spdk_subsystem_exists")
+        .allowlist_function("spdk_subsystem_exists|spdk_spin_(un)?lock")
+        .allowlist_function("ibv_((create|destroy)_(cq|comp_channel)|get_cq_event|ack_cq_events)")
         .allowlist_function("spdk_nvmf_ctrlr_(get_subsystem|identify_iocs_specific)")
         .allowlist_function("spdk_nvmf_(set_custom_admin_cmd_hdlr|request_copy_from_buf)")
         .allowlist_function("spdk_nvmf_(set_custom_ns_reservation_ops|ns_get_bdev|subsystem_get_ns)|vsnprintf")
@@ -226,6 +230,8 @@ fn build() -> Result<(), String> {
     let optional = OPTIONAL.iter().filter(|package| spdk.has(package));
     let packages: Vec<&str> = optional.chain(REQUIRED).copied().collect();
     link(&spdk.query("--libs", &packages)?);
+    // An SPDK without RDMA does not name it.
+    println!("cargo::rustc-link-lib=ibverbs");
 
     let includes = spdk.query("--cflags-only-I", &["spdk_bdev"])?;
     let include = includes

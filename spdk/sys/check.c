@@ -4,6 +4,7 @@
 #include "lib/nvmf/nvmf_internal.h"
 #include "lib/nvmf/transport.h"
 #include "module/bdev/aio/bdev_aio.c"
+#include "module/bdev/raid/bdev_raid.h"
 
 #define MEMBER(structure, name) (((struct structure *)0)->name)
 #define SAME_MEMBER(name)                                                                        \
@@ -15,3 +16,5 @@
 SAME_MEMBER(disk);
 SAME_MEMBER(filename);
 SAME_MEMBER(fd);
+
+_Static_assert(offsetof(__typeof__(g_raid_bdev_list), tqh_first) == 0, "the list of raid bdevs has changed");

@@ -9,6 +9,7 @@
 #include "spdk/rpc.h"
 #include "spdk/version.h"
 
+#include <infiniband/verbs.h>
 #include <openssl/ssl.h>
 #include <sys/epoll.h>
 

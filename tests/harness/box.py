@@ -15,6 +15,7 @@ RELEASE = "trixie"
 SATA_DISK, SATA_SSD = (f"/dev/disk/by-id/ata-QEMU_HARDDISK_{serial}" for serial in ("hdd", "ssd"))
 FDP_ADDRESS, UNIT_BYTES, HANDLES = "0000:00:1b.0", 3 * MIB, 8
 _TOOLS = ("lvm2", "mdadm", "cryptsetup-bin", "fdisk", "ktls-utils", "keyutils", "iproute2", "postgresql")
+_FOR_RDMA = ("ibverbs-providers",)
 # Its own release's nvme-cli derives TLS keys in a way that no target accepts.
 _NEW_NVME_CLI = ("nvme-cli/forky", "libnvme1t64/forky")
 
@@ -34,13 +35,13 @@ def box_guest(folder: Path) -> DebianGuest:
         f"fdp.ruhs={';'.join(map(str, range(HANDLES)))}",
     ]:
         flags += ["-device", device]
-    image = provide_debian(depends, RELEASE, (*_TOOLS, *_NEW_NVME_CLI))
+    image = provide_debian(depends, RELEASE, (*_TOOLS, *_FOR_RDMA, *_NEW_NVME_CLI))
     return DebianGuest(image, folder, package, qemu_with_placement(), flags)
 
 
 class Box(Deployment):
-    def configure(self, flash: dict[str, Any], disk: dict[str, Any], **subsystem: Any) -> None:
-        """Writes a config with one volume in write-back, whose dirty data stays on the flash."""
+    def configure(self, flash: dict[str, Any], disk: dict[str, Any], **subsystem: Any) -> dict[str, Any]:
+        """Writes and returns a config with one volume in write-back, whose dirty data stays on the flash."""
         volume = {
             "name": "data",
             "disk": disk,
@@ -53,6 +54,10 @@ class Box(Deployment):
             "caches": [{"name": "flash", "flash": flash, "volumes": [volume]}],
             "subsystems": [{"nqn": NQN, "volumes": ["data"], "listeners": ["127.0.0.1:4420"]} | subsystem],
         }
+        self.save(config)
+        return config
+
+    def save(self, config: dict[str, Any]) -> None:
         self.guest.write(CONFIG, json.dumps(config))
 
     def connect_line(self) -> str:

@@ -16,7 +16,7 @@ from .paths import cache_folder, install_packages
 
 _HOST_PACKAGES = ("qemu-system-x86", "iproute2", "mmdebstrap", "uidmap", "fakeroot", "e2fsprogs", "dpkg-dev")
 _GUEST_PACKAGES = ("linux-image-amd64", "systemd-sysv", "udev", "nvme-cli", "e2fsprogs")
-_UNUSED_MODULES = ("sound", "drivers/gpu", "drivers/media", "drivers/net", "drivers/infiniband")
+_UNUSED_MODULES = ("sound", "drivers/gpu", "drivers/media", "drivers/net/*", "drivers/infiniband/hw")
 
 _SHELL = """stty raw -echo
 echo "@@ 0"
@@ -60,7 +60,7 @@ def provide_debian(depends: str, release: str | None = None, extras: Sequence[st
     own_release, mirror = release_and_mirror()
     release, newer = release or own_release, [name for name in extras if "/" in name]
     packages = [name.partition("/")[0] for name in (*_GUEST_PACKAGES, *extras)]
-    recipe = repr((release, depends, packages, newer, _FILES, _PACK))
+    recipe = repr((release, depends, packages, newer, _UNUSED_MODULES, _FILES, _PACK))
     image = cache_folder() / f"guest-debian-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
     if image.exists():
         return image

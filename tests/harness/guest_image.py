@@ -28,7 +28,7 @@ _DRIVERS = (
     "bcache",
     "dm-cache-smq",
 )
-_PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck", "/usr/sbin/make-bcache", "/sbin/dmsetup")
+_PROGRAMS = ("/sbin/mke2fs", "/sbin/e2fsck", "/usr/sbin/make-bcache", "/sbin/dmsetup", "/sbin/blkdiscard")
 
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -101,7 +101,7 @@ def provide_kernel(release: str | None = None) -> Path:
 
 
 def build_initramfs(kernel: Path, folder: Path) -> Path:
-    """Packs the modules, busybox and the tools of ext4, bcache and dm-cache into an archive in `folder`."""
+    """Packs the modules, busybox and a few tools for block devices into an archive in `folder`."""
     root = folder / "initramfs"
     shutil.copytree(kernel / "modules", root / "modules")
     for name in ("proc", "sys", "dev", "mnt", "tmp", "etc"):

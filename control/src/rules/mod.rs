@@ -7,7 +7,7 @@ mod load;
 mod tests;
 
 use uuid::Uuid;
-use zcache_engine::{Glance, Mode, Pairing, Survey, VolumeReport};
+use zcache_engine::{Glance, Mode, Pairing, Survey, VolumeOptions, VolumeReport};
 
 pub use self::attach::check_new_flash;
 pub(crate) use self::attach::{Admitted, AttachCase, Listed, admit, vouch_for};
@@ -62,6 +62,17 @@ pub fn check_storage(flash: Storage, disk: Storage, mode: Mode, is_scratch: bool
         )),
         _ => Ok(()),
     }
+}
+
+/// Refuses a write buffer for a volume that is exported to this machine.
+pub fn check_local_buffer(options: &VolumeOptions, is_scratch: bool) -> Result<(), Refusal> {
+    if options.write_buffer_mib == 0 || !options.mode.writes_back() || is_scratch {
+        return Ok(());
+    }
+    Err(RefusalKind::Parameter.because(
+        "a volume under `vhost` or `ublk` cannot have a write buffer, since its user would outlast a kill of the \
+         target without learning of the lost writes; set write_buffer_mib to 0, or `scratch` if its data may be lost",
+    ))
 }
 
 /// A device that is in use, or about to be.

@@ -8,7 +8,7 @@ use super::Supervisor;
 use super::look::Found;
 use super::memory::Seen;
 use super::outside::{Export, Site};
-use super::plan::Wanted;
+use super::plan::{Outlet, Wanted};
 use super::step::{Devices, Exported, Rest, Situation, Step};
 use super::tenant::{Generation, Tenant};
 use crate::fault::{Fault, FaultKind};
@@ -26,6 +26,7 @@ struct Pass<'a, M: Machine, S, X> {
     supervisor: &'a Rc<Supervisor<M, S, X>>,
     tenant: &'a Tenant<M>,
     wanted: Rc<Wanted>,
+    is_wanted: bool,
     generation: Generation,
     found: Option<Found<M>>,
     is_exported: bool,
@@ -43,15 +44,15 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
         tenant: &Tenant<M>,
         generation: Generation,
     ) -> Result<(Option<Rest>, Vec<Fault>), Refusal> {
-        let wanted = tenant.wanted();
-        let mut pass = Pass { supervisor: self, tenant, wanted, generation, found: None, is_exported: false };
-        let is_wanted = tenant.is_wanted.get();
+        let (wanted, is_wanted) = (tenant.wanted(), tenant.is_wanted.get());
+        let mut pass =
+            Pass { supervisor: self, tenant, wanted, is_wanted, generation, found: None, is_exported: false };
         loop {
             self.control.check_running()?;
             if pass.notice_end().await {
                 return Ok((None, Vec::new()));
             }
-            let step = pass.observe(is_wanted).next();
+            let step = pass.observe().next();
             log::debug!("volume '{}': {step:?}", pass.wanted.name);
             if step.is_long() {
                 tenant.placed.set(generation);
@@ -85,12 +86,13 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         let (tenant, control) = (self.tenant, &self.supervisor.control);
         if let Some(volume) = self.served() {
             tenant.served_in.set(Some(self.generation));
+            volume.has_local_outlet.set(self.wanted.outlets.iter().any(Outlet::is_local));
             self.depend_on(&volume);
             return false;
         }
         let Some(served_in) = tenant.served_in.take() else { return false };
         (self.found, self.is_exported) = (None, false);
-        tenant.outlet.take();
+        tenant.outlets.take();
         if let Some(fault) = control.machine.outages(|outages| outages.take_lost(&self.wanted.name)) {
             tenant.faults.replace(vec![fault]);
             self.supervisor.publish();
@@ -113,9 +115,8 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         }
     }
 
-    fn observe(&self, is_wanted: bool) -> Situation {
-        let (served, outlet) = (self.served(), self.tenant.outlet.borrow());
-        let wanted_outlet = self.wanted.outlet.as_ref().filter(|_| is_wanted);
+    fn observe(&self) -> Situation {
+        let (served, is_wanted) = (self.served(), self.is_wanted);
         let devices = |found @ Found { disk, flash, earlier, .. }: &Found<M>| Devices {
             has_disk: !matches!(disk, Some(Err(_))),
             disk_is_taken: disk.iter().flatten().any(|disk| disk.claim.user().is_some()),
@@ -140,9 +141,9 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
             is_wanted,
             is_served: served.is_some(),
             is_leaving: served.as_ref().is_some_and(|volume| volume.is_leaving()),
-            exported: match outlet.as_ref() {
-                Some(outlet) if Some(outlet) != wanted_outlet => Exported::Elsewhere,
-                _ if wanted_outlet.is_some() && !self.is_exported => Exported::NotYet,
+            exported: match self.stale_outlet() {
+                Some(_) => Exported::Elsewhere,
+                _ if is_wanted && !self.wanted.outlets.is_empty() && !self.is_exported => Exported::NotYet,
                 _ => Exported::AsWanted,
             },
             has_options: self.has_options(),
@@ -188,15 +189,29 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
         Ok(None)
     }
 
+    /// An outlet that the volume has and should not have. Local ones come first.
+    fn stale_outlet(&self) -> Option<Outlet> {
+        let outlets = self.tenant.outlets.borrow();
+        let stale = outlets.iter().filter(|it| !self.is_wanted || !self.wanted.outlets.contains(it));
+        stale.max_by_key(|it| it.is_local()).cloned()
+    }
+
     async fn unexport(&self) -> Result<(), Refusal> {
         let (supervisor, tenant, name) = (self.supervisor, self.tenant, &self.wanted.name);
-        let Some(outlet) = tenant.outlet.borrow().clone() else { return Ok(()) };
-        let is_back = || tenant.is_wanted.get() && tenant.wanted().outlet.as_ref() == Some(&outlet);
-        let (volume, remove) = (supervisor.control.find(name)?, supervisor.export.remove(name, &outlet));
-        let removed = supervisor.control.without_requests(&volume, is_back, remove).await?;
-        removed.unwrap_or_else(|| Err(overtaken()))?;
-        tenant.outlet.take();
-        supervisor.control.ring();
+        let Some(outlet) = self.stale_outlet() else { return Ok(()) };
+        let (control, remove) = (&supervisor.control, supervisor.export.remove(name, &outlet));
+        if outlet.is_local() {
+            remove.await?;
+        } else {
+            let is_back = || tenant.is_wanted.get() && tenant.wanted().outlets.contains(&outlet);
+            // The requests that arrive during the removal fail, and those of the other outlets must not.
+            let held = control.unless(|| is_back() || control.is_stopping(), supervisor.export.hold(name));
+            let _held = held.await.ok_or_else(overtaken)?;
+            let removed = control.without_requests(&*control.find(name)?, is_back, remove).await?;
+            removed.unwrap_or_else(|| Err(overtaken()))?;
+        }
+        tenant.outlets.borrow_mut().retain(|it| *it != outlet);
+        control.ring();
         Ok(())
     }
 
@@ -219,14 +234,16 @@ impl<M: Machine, S: Site, X: Export> Pass<'_, M, S, X> {
 
     async fn export(&mut self) -> Result<(), Refusal> {
         let (supervisor, wanted) = (self.supervisor, &self.wanted);
-        let Some(outlet) = &wanted.outlet else { return Ok(()) };
-        let is_other =
-            |it: &Rc<Tenant<M>>| it.name() != wanted.name && it.outlet.borrow().as_ref() == Some(outlet);
-        let is_free =
-            || supervisor.control.is_stopping() || !supervisor.tenants.borrow().iter().any(is_other);
-        supervisor.control.pause(STALL, is_free).await;
-        supervisor.export.add(&wanted.name, outlet).await.map_err(|refusal| wanted.blame("", refusal))?;
-        self.tenant.outlet.replace(Some(outlet.clone()));
+        for outlet in &wanted.outlets {
+            let is_other =
+                |it: &Rc<Tenant<M>>| it.name() != wanted.name && it.outlets.borrow().contains(outlet);
+            let is_free =
+                || supervisor.control.is_stopping() || !supervisor.tenants.borrow().iter().any(is_other);
+            supervisor.control.pause(STALL, is_free).await;
+            supervisor.export.add(&wanted.name, outlet).await.map_err(|refusal| wanted.blame("", refusal))?;
+            self.tenant.outlets.borrow_mut().retain(|it| it != outlet);
+            self.tenant.outlets.borrow_mut().push(outlet.clone());
+        }
         self.is_exported = true;
         Ok(())
     }

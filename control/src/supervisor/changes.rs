@@ -7,7 +7,6 @@ use serde::Serialize;
 use super::Supervisor;
 use super::admission::{Admission, Candidate};
 use super::outside::{Export, Site};
-use super::plan::Outlet;
 use crate::machine::Machine;
 use crate::options::differences;
 use crate::planted::Bug;
@@ -19,10 +18,6 @@ fn settings<T: Serialize>(owner: &str, old: &T, new: &T) -> impl Iterator<Item =
     let differences = differences(old, new).into_iter();
     differences
         .map(move |(key, old, new)| format!("{owner}: change {key} from {} to {}", plain(old), plain(new)))
-}
-
-fn outlet(Outlet { export, number }: &Outlet) -> String {
-    format!("namespace {number} of {export}")
 }
 
 impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
@@ -81,11 +76,14 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
                 ));
             }
         }
-        match (old.as_ref().and_then(|it| it.outlet.as_ref()), &wanted.outlet) {
-            (old, Some(new)) if old != Some(new) => lines.push(format!("{owner}: export as {}", outlet(new))),
-            (Some(old), None) => lines.push(format!("{owner}: take from {}", outlet(old))),
-            _ => {}
-        }
+        let (before, after) = (old.as_ref().map_or(&[][..], |it| &it.outlets), &wanted.outlets);
+        // A volume has one namespace at most, so the line of a new one says that the old one goes.
+        let has_namespace = after.iter().any(|it| !it.is_local());
+        let left = before.iter().filter(|it| !after.contains(it) && (it.is_local() || !has_namespace));
+        lines.extend(left.map(|it| format!("{owner}: take from {it}")));
+        lines.extend(
+            after.iter().filter(|it| !before.contains(it)).map(|it| format!("{owner}: export as {it}")),
+        );
         let keys =
             candidate.halves().flat_map(|(.., uses)| uses.unwrap_or_default()).map(|subject| subject.key());
         lines.extend(keys.map(|key| format!("{owner}: apply {key}")));

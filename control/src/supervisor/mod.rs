@@ -163,6 +163,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             }
         }
         faults.extend(self.unapplied.borrow().clone());
+        faults.extend(self.export.faults());
         faults.extend([&self.pending, &self.shortages].into_iter().flat_map(|it| it.borrow().clone()));
         faults
     }

@@ -56,9 +56,13 @@ pub trait Export: 'static {
     async fn adopt(&self, plan: Self::Plan) -> Result<(), Refusal>;
     /// Offers a volume to the hosts, unless it is offered there already.
     async fn add(&self, volume: &str, outlet: &Outlet) -> Result<(), Refusal>;
-    /// Takes a volume from the hosts. It has no running request.
+    /// Takes a volume from the hosts. For a namespace, the volume has no running request.
     async fn remove(&self, volume: &str, outlet: &Outlet) -> Result<(), Refusal>;
+    /// Waits until a volume's local outlets have no running request. They start none until the result is dropped.
+    async fn hold(&self, volume: &str) -> impl Sized;
     /// Lets hosts connect, and takes away what the plan lacks. It comes after the volumes, since a host drops those
     /// that it misses. Returns what is still to do, and is repeated until that is nothing.
     async fn open(&self) -> Vec<Fault>;
+    /// The outlets that were added and do not work.
+    fn faults(&self) -> Vec<Fault>;
 }

@@ -1,5 +1,6 @@
 //! What the config file asks for.
 
+use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -36,11 +37,32 @@ impl Spec {
 
 /// Where hosts find a volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Outlet {
-    /// The name of the export, such as an NQN.
-    pub export: String,
-    /// The volume's number there.
-    pub number: u32,
+pub enum Outlet {
+    /// A namespace of an NVMe-oF subsystem. It ends with the volume's bdev.
+    Namespace {
+        /// The subsystem's name.
+        nqn: String,
+        /// The volume's number there.
+        number: u32,
+    },
+    /// An export to this machine, in words that change whenever one of its keys does. Its users outlast a kill of
+    /// the target without learning of it.
+    Local(String),
+}
+
+impl Outlet {
+    pub(super) fn is_local(&self) -> bool {
+        matches!(self, Self::Local(_))
+    }
+}
+
+impl fmt::Display for Outlet {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Namespace { nqn, number } => write!(formatter, "namespace {number} of {nqn}"),
+            Self::Local(words) => formatter.write_str(words),
+        }
+    }
 }
 
 /// A cache of the file.
@@ -82,7 +104,7 @@ pub struct Wanted {
     /// The keys for one start that are set, for it and for its cache.
     pub keys: Vec<&'static str>,
     /// Where it is exported.
-    pub outlet: Option<Outlet>,
+    pub outlets: Vec<Outlet>,
     /// Turns a place in the file into what goes before a message about it.
     pub locate: Rc<dyn Fn(&str) -> String>,
 }

@@ -42,7 +42,7 @@ impl<M: Machine, S: Site, X: Export> Supervisor<M, S, X> {
             |kind: RefusalKind| kind.is_busy() || kind.is_shortage() || kind == RefusalKind::Missing;
         for tenant in self.tenants.borrow().iter() {
             let is_served = self.control.find(&tenant.name()).is_ok()
-                && *tenant.outlet.borrow() == tenant.wanted().outlet;
+                && tenant.wanted().outlets.iter().all(|it| tenant.outlets.borrow().contains(it));
             tenant
                 .refusal
                 .borrow()

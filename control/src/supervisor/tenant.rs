@@ -47,7 +47,7 @@ pub(super) struct Tenant<M: Machine> {
     /// The entry whose devices it is looking at.
     pub looks_for: RefCell<Option<Rc<Wanted>>>,
     /// Where it is exported.
-    pub outlet: RefCell<Option<Outlet>>,
+    pub outlets: RefCell<Vec<Outlet>>,
     /// The config under which it was last seen served.
     pub served_in: Cell<Option<Generation>>,
     /// The devices that it keeps open, also while it is detached.
@@ -72,7 +72,7 @@ impl<M: Machine> Tenant<M> {
             errand: RefCell::default(),
             predecessor: RefCell::default(),
             looks_for: RefCell::default(),
-            outlet: RefCell::default(),
+            outlets: RefCell::default(),
             served_in: Cell::new(None),
             pins: RefCell::default(),
             claims: RefCell::default(),

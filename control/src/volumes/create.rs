@@ -87,6 +87,7 @@ impl<M: Machine> Control<M> {
             seat: RefCell::new(Rc::new(seat)),
             state: Cell::new(State::Serving),
             is_moving: Cell::new(false),
+            has_local_outlet: Cell::new(false),
             ending: RefCell::default(),
             changing: Default::default(),
             disk_errors: Default::default(),

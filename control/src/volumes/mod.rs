@@ -130,6 +130,7 @@ pub struct Served<M: Machine> {
     seat: RefCell<Rc<Seat<M>>>,
     state: Cell<State>,
     is_moving: Cell<bool>,
+    pub(crate) has_local_outlet: Cell<bool>,
     ending: RefCell<Option<Ending>>,
     /// Held from reading the settings until their change is stored, so that no call undoes another.
     changing: Mutex<()>,

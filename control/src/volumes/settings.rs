@@ -10,7 +10,7 @@ use crate::machine::Machine;
 use crate::options::{Options, fields, overlay};
 use crate::planted::Bug;
 use crate::refusal::{Refusal, RefusalKind};
-use crate::rules::check_storage;
+use crate::rules::{check_local_buffer, check_storage};
 
 /// Who asks for a change. The shares of a file have been checked together, and may not fit until all are applied.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,6 +63,9 @@ impl<M: Machine> Control<M> {
         if seat.order.is_stand_in && mode != Mode::PassThrough {
             let rule = format!("volume '{name}' must stay in pass-through while its flash is missing");
             return Err(RefusalKind::Parameter.because(rule));
+        }
+        if volume.has_local_outlet.get() {
+            check_local_buffer(&after.options, seat.order.is_scratch)?;
         }
         if !Bug::SetAnyMode.is_planted() {
             for flash in volume.flashes() {

@@ -76,7 +76,7 @@ impl File {
                 is_scratch: false,
                 options: fields(&options),
                 keys: [&self.caches[c].1[..], own_keys].concat(),
-                outlet: Some(Outlet { export: "subsystem".to_owned(), number: entry.number }),
+                outlets: vec![Outlet::Namespace { nqn: "subsystem".to_owned(), number: entry.number }],
                 locate: Rc::new(str::to_owned),
             };
             volumes.push(Rc::new(Wanted {

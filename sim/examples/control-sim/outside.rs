@@ -133,14 +133,17 @@ impl Export for Namespaces {
 
     async fn add(&self, volume: &str, outlet: &Outlet) -> Result<(), Refusal> {
         self.control.machine.kernel.platform.executor.sleep(CALL_NS).await;
+        let Outlet::Namespace { number, .. } = *outlet else {
+            unreachable!("the files have only namespaces")
+        };
         let front = self.control.machine.fronts.borrow().get(volume).cloned();
-        match (front, self.at(outlet.number)) {
+        match (front, self.at(number)) {
             (None, _) => Err(RefusalKind::Unsuitable.because("there is no such bdev")),
             (_, Some(other)) if other.name != volume => {
                 Err(RefusalKind::Unsuitable.because("its number is taken"))
             }
             (Some(front), _) => {
-                self.by_number.borrow_mut().insert(outlet.number, Rc::downgrade(&front));
+                self.by_number.borrow_mut().insert(number, Rc::downgrade(&front));
                 Ok(())
             }
         }
@@ -148,17 +151,26 @@ impl Export for Namespaces {
 
     async fn remove(&self, volume: &str, outlet: &Outlet) -> Result<(), Refusal> {
         let kernel = &self.control.machine.kernel;
-        if let Some(front) = self.at(outlet.number).filter(|front| front.name == volume) {
+        let Outlet::Namespace { number, .. } = *outlet else {
+            unreachable!("the files have only namespaces")
+        };
+        if let Some(front) = self.at(number).filter(|front| front.name == volume) {
             if front.is_running.get() {
                 kernel.fail(format!("'{volume}' leaves its subsystem under a request"));
             }
-            self.by_number.borrow_mut().remove(&outlet.number);
+            self.by_number.borrow_mut().remove(&number);
         }
         kernel.platform.executor.sleep(CALL_NS).await;
         Ok(())
     }
 
+    async fn hold(&self, _: &str) -> impl Sized {}
+
     async fn open(&self) -> Vec<Fault> {
+        Vec::new()
+    }
+
+    fn faults(&self) -> Vec<Fault> {
         Vec::new()
     }
 }

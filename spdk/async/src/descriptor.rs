@@ -3,7 +3,7 @@
 //! Invariant: SPDK's descriptor, and the claim with it, is closed on the application thread once the
 //! [`Descriptor`] is dropped and every [`Channel`](crate::Channel) has released its reference.
 
-use std::ffi::{CString, c_void};
+use std::ffi::{CStr, CString, c_void};
 use std::io;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -145,6 +145,29 @@ impl Descriptor {
         let open = Arc::new(open);
         let opener = Opener { open: Arc::downgrade(&open), flags, waits: Arc::default() };
         Ok((Self { open, opener, closed }, Changes(changes)))
+    }
+
+    /// Opens a bdev for writing, also if an NVMe-oF namespace has claimed it.
+    ///
+    /// # Panics
+    /// Unless called on the application thread.
+    #[doc(hidden)]
+    pub fn open_beside_namespace(name: &str) -> Result<(Self, Changes), OpenError> {
+        let (reader, _changes) = Self::open(name, Access::Read)?;
+        // SAFETY: the reader keeps the bdev, and claims change only on this thread, so none comes between the release
+        // and the new claim. Modules live for ever.
+        unsafe {
+            let bdev = sys::spdk_bdev_desc_get_bdev(reader.open.raw);
+            let is_exclusive = (*bdev).internal.claim_type == sys::SPDK_BDEV_CLAIM_EXCL_WRITE;
+            let owner = is_exclusive.then(|| (*bdev).internal.claim.v1.module);
+            let Some(owner) = owner.filter(|&it| CStr::from_ptr((*it).name) == c"NVMe-oF Target") else {
+                return Self::open(name, Access::Write);
+            };
+            sys::spdk_bdev_module_release_bdev(bdev);
+            let opened = Self::open(name, Access::Write);
+            sys::spdk_bdev_module_claim_bdev(bdev, ptr::null_mut(), owner);
+            opened
+        }
     }
 
     /// The bdev's properties now.

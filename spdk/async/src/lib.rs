@@ -13,9 +13,13 @@ pub mod buffer_shares;
 pub mod config_names;
 pub mod dead_queues;
 pub mod logging;
+#[doc(hidden)]
+pub mod rdma;
 pub mod reservations;
 pub mod rest;
 pub mod rpc;
+#[doc(hidden)]
+pub mod stacking;
 pub mod subsystems;
 pub mod tls;
 
@@ -32,6 +36,7 @@ mod final_errors;
 mod holds;
 mod host_command;
 mod io_device;
+mod io_threads;
 mod json;
 mod module;
 mod placement;
@@ -47,7 +52,7 @@ mod zone;
 pub use admin::{Health, advertise_command_limits, answer_admin_commands};
 pub use aio::{NonBlocking, open_file_of};
 #[doc(hidden)]
-pub use aio::{TooFewSlots, aio_depth_for, share_aio_slots};
+pub use aio::{TooFewSlots, aio_depth_for, keep_from_blocking, share_aio_slots};
 pub use bdev::{BdevInfo, Zoning};
 #[doc(hidden)]
 pub use block_device::BlockDevice;
@@ -58,6 +63,8 @@ pub use dma::{DmaMemory, Memory};
 pub use executor::{Executor, TaskSlab, Ticker, Vacancy, yield_now};
 pub use final_errors::forbid_flush_retries;
 pub use io_device::{IoDevice, Local};
+#[doc(hidden)]
+pub use io_threads::IoThread;
 pub use module::{Module, ModuleHooks};
 pub use placement::Placement;
 pub use request::{Request, RequestKind, Status};
@@ -65,6 +72,8 @@ pub use request::{Request, RequestKind, Status};
 pub use spdk_sys as sys;
 pub use thread::{AppLocal, Worker, core_count};
 pub use timer::sleep;
+#[doc(hidden)]
+pub use timer::within;
 pub use vbdev::{Backend, Destruction, Vbdev, VbdevSpec};
 pub use zone::{Zone, ZoneState};
 

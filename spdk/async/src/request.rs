@@ -156,11 +156,16 @@ impl Request {
         self.bytes
     }
 
-    /// Whether a write must be durable when it completes.
+    /// Whether a change must be durable when it completes.
     #[inline]
     pub fn fua(&self) -> bool {
-        // SAFETY: the request is held, and the field is a plain integer.
-        unsafe { (*self.hold.0.as_ptr()).u.bdev.nvme_cdw12.raw & FUA_BIT != 0 }
+        // SAFETY: the request is held and keeps its bdev, and both fields are plain integers. Only a write sets the
+        // dword.
+        unsafe {
+            let io = self.hold.0.as_ptr();
+            self.kind == RequestKind::Write && (*io).u.bdev.nvme_cdw12.raw & FUA_BIT != 0
+                || (&raw const (*(*io).bdev).write_cache).read_volatile() == 0
+        }
     }
 
     /// Shows `visit` each contiguous piece of `range` of the request's memory, in order, and says

@@ -1,8 +1,8 @@
 //! Lets the reactors sleep while there is no I/O.
 //!
 //! SPDK's own interrupt mode must be chosen at the start, and costs system calls under load. Here the reactors
-//! poll as usual until no thread has had I/O for a while. Then each sleeps until one of its sockets has data,
-//! another reactor has work, or a few milliseconds have passed. A lost wake-up therefore costs one nap at most.
+//! poll as usual until no thread has had I/O for a while. Then each sleeps until one of its sockets or alarms has
+//! data, another reactor has work, or a few milliseconds have passed. A lost wake-up therefore costs one nap at most.
 //!
 //! A program that links SPDK statically can invoke [`rest_when_idle`](crate::rest_when_idle), and give the linker
 //! `--wrap` for the two functions that the macro names. The state is that of a reactor, not of an SPDK thread,
@@ -10,6 +10,9 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::AsRawFd;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
@@ -36,6 +39,7 @@ static AWAKE_UNTIL: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0))
 /// An eventfd that ends every nap while it is readable, and whether it may be.
 static BELL: AtomicI32 = AtomicI32::new(-1);
 static IS_RINGING: AtomicBool = AtomicBool::new(false);
+static BEFORE_NAP: OnceLock<fn()> = OnceLock::new();
 
 struct Reactor {
     /// Device operations in flight.
@@ -48,6 +52,8 @@ struct Reactor {
     is_drowsy: Cell<bool>,
     /// The epoll descriptors that SPDK has looked at during those polls.
     groups: [Cell<c_int>; MOST_SOCKET_GROUPS],
+    /// The epoll descriptor of its alarms, once it has had one.
+    alarms: Cell<c_int>,
 }
 
 thread_local! {
@@ -59,6 +65,7 @@ thread_local! {
             idle_polls: Cell::new(0),
             is_drowsy: Cell::new(false),
             groups: [const { Cell::new(-1) }; MOST_SOCKET_GROUPS],
+            alarms: Cell::new(-1),
         }
     };
 }
@@ -77,6 +84,59 @@ pub fn allow(is_allowed: bool) {
 #[inline]
 pub fn note_io() {
     REACTOR.with(|reactor| reactor.wanted_us.set(AFTER_IO_US));
+}
+
+/// Whether this reactor is about to sleep. It polls each of its threads at least once more before it does.
+#[doc(hidden)]
+#[inline]
+pub fn is_drowsy() -> bool {
+    REACTOR.with(|reactor| reactor.is_drowsy.get())
+}
+
+/// Has each reactor call `prepare` before the last polls ahead of a nap. There is room for one such function.
+pub(crate) fn before_each_nap(prepare: fn()) {
+    BEFORE_NAP.get_or_init(|| prepare);
+}
+
+/// Ends this reactor's nap whenever a descriptor gets new data, which need not be read.
+#[doc(hidden)]
+pub struct Alarm<D: AsRawFd> {
+    descriptor: D,
+    _on_one_reactor: PhantomData<*const ()>,
+}
+
+impl<D: AsRawFd> Alarm<D> {
+    /// Call it on a reactor.
+    pub fn on(descriptor: D) -> io::Result<Self> {
+        let mut event = libc::epoll_event { events: (libc::EPOLLIN | libc::EPOLLET) as u32, u64: 0 };
+        // SAFETY: the kernel only reads the event.
+        let code = REACTOR.with(|Reactor { alarms, .. }| unsafe {
+            if alarms.get() < 0 {
+                alarms.set(libc::epoll_create1(libc::EPOLL_CLOEXEC));
+            }
+            match alarms.get() {
+                ..0 => -1,
+                alarms => {
+                    libc::epoll_ctl(alarms, libc::EPOLL_CTL_ADD, descriptor.as_raw_fd(), &raw mut event)
+                }
+            }
+        });
+        if code == 0 {
+            Ok(Self { descriptor, _on_one_reactor: PhantomData })
+        } else {
+            Err(io::Error::last_os_error())
+        }
+    }
+}
+
+impl<D: AsRawFd> Drop for Alarm<D> {
+    fn drop(&mut self) {
+        let alarms = REACTOR.with(|reactor| reactor.alarms.get());
+        // SAFETY: the call takes no memory.
+        unsafe {
+            libc::epoll_ctl(alarms, libc::EPOLL_CTL_DEL, self.descriptor.as_raw_fd(), std::ptr::null_mut())
+        };
+    }
 }
 
 /// Counts a device operation that has begun (1) or ended (-1).
@@ -127,19 +187,23 @@ impl Reactor {
             return false;
         }
         // SAFETY: it only reads a count. So many polls include each of this reactor's threads.
-        if self.idle_polls.get() < unsafe { sys::spdk_thread_get_count() } {
-            return false;
+        let naps = self.idle_polls.get() >= unsafe { sys::spdk_thread_get_count() };
+        if naps {
+            self.nap();
+            self.idle_polls.set(0);
         }
-        self.nap();
-        self.idle_polls.set(0);
-        true
+        if self.idle_polls.get() == 0 {
+            BEFORE_NAP.get().inspect(|prepare| prepare());
+        }
+        naps
     }
 
     fn nap(&self) {
         let bell = BELL.load(Relaxed);
         let mut watched =
-            [libc::pollfd { fd: bell, events: libc::POLLIN, revents: 0 }; MOST_SOCKET_GROUPS + 1];
-        for (watched, group) in watched[1..].iter_mut().zip(&self.groups) {
+            [libc::pollfd { fd: bell, events: libc::POLLIN, revents: 0 }; MOST_SOCKET_GROUPS + 2];
+        watched[1].fd = self.alarms.get();
+        for (watched, group) in watched[2..].iter_mut().zip(&self.groups) {
             watched.fd = group.replace(-1);
         }
         let mut count = 0;
@@ -158,6 +222,11 @@ impl Reactor {
         }
         if watched[0].revents != 0 {
             IS_RINGING.store(true, Relaxed);
+        }
+        if watched[1].revents != 0 {
+            let mut events = [libc::epoll_event { events: 0, u64: 0 }; 64];
+            // SAFETY: the kernel writes at most so many events. Each is reported once, so the next nap lasts.
+            unsafe { libc::epoll_wait(self.alarms.get(), events.as_mut_ptr(), events.len() as c_int, 0) };
         }
     }
 }

@@ -117,10 +117,33 @@ impl<S: 'static> Worker<S> {
         if thread.is_null() {
             return None;
         }
+        // SAFETY: the thread is new, and only its worker makes it exit.
+        unsafe { Self::start_on(thread, true, make) }.await
+    }
+
+    /// # Safety
+    /// `thread` must not exit while the worker lives. If it `is_own`, the worker's end makes it exit.
+    pub(crate) async unsafe fn start_on<E, F>(
+        thread: *mut sys::spdk_thread,
+        is_own: bool,
+        make: impl FnOnce() -> F + Send + 'static,
+    ) -> Option<Result<Self, E>>
+    where
+        E: Send + 'static,
+        F: Future<Output = Result<S, E>> + 'static,
+    {
         let (jobs, queue) = mpsc::unbounded();
         let (started, outcome) = oneshot::channel();
-        let begin = move || Executor::current().spawn(Self::serve(make(), started, queue));
-        // SAFETY: the thread is new, and only `serve` makes it exit.
+        let begin = move || {
+            let state = make();
+            Executor::current().spawn(async move {
+                Self::serve(state, started, queue).await;
+                if is_own {
+                    Self::exit().await;
+                }
+            });
+        };
+        // SAFETY: the caller vouches for the thread.
         unsafe { send(thread, begin) };
         Some(outcome.await.ok()?.map(|()| Self { jobs }))
     }
@@ -140,6 +163,9 @@ impl<S: 'static> Worker<S> {
             }
             Err(error) => drop(started.send(Err(error))),
         }
+    }
+
+    async fn exit() {
         while Reprieve::all().contains(&Reprieve::this_thread()) {
             crate::sleep(Duration::from_millis(10)).await;
         }

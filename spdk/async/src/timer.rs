@@ -42,7 +42,7 @@ pub async fn sleep(duration: Duration) {
 }
 
 /// The result of `work`, or `None` if that takes longer than `patience`.
-pub(crate) async fn within<T>(patience: Duration, work: impl Future<Output = T>) -> Option<T> {
+pub async fn within<T>(patience: Duration, work: impl Future<Output = T>) -> Option<T> {
     match select(pin!(work), pin!(sleep(patience))).await {
         Either::Left((result, _)) => Some(result),
         Either::Right(_) => None,

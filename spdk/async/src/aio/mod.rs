@@ -51,6 +51,18 @@ pub fn open_file_of(bdev_name: &str) -> io::Result<Option<File>> {
     takeover::adopt(bdev_name)?.map(|file| file.try_clone()).transpose()
 }
 
+/// Takes over the requests of an AIO bdev for good, before another module opens its channels. It does nothing to any
+/// other bdev. It asks the file for its properties at once, as the bdev's creation did.
+///
+/// # Panics
+/// Unless called on the application thread.
+pub fn keep_from_blocking(bdev_name: &str) -> io::Result<()> {
+    if let Some(file) = takeover::adopt(bdev_name)? {
+        takeover::serve(OpenFile::start(file, bdev_name.to_owned())?).into_iter().for_each(takeover::keep);
+    }
+    Ok(())
+}
+
 /// While this lives, new channels of an AIO bdev never block. Drop it on an SPDK thread.
 #[derive(Clone)]
 pub struct NonBlocking {

@@ -33,6 +33,8 @@ struct Record {
     context: usize,
     file: Arc<SharedFile>,
     source: Weak<Source>,
+    /// It keeps the source for as long as the bdev lives.
+    kept: Option<Arc<Source>>,
 }
 
 /// It is locked only to open a channel, or to add, find or remove a bdev.
@@ -65,7 +67,7 @@ pub(super) fn adopt(name: &str) -> io::Result<Option<Arc<SharedFile>>> {
         }
         let descriptor = spdk_module::descriptor_of(bdev, &info.details)?;
         let file = Arc::new(SharedFile::new(File::from_raw_fd(descriptor)));
-        records.push(Record { context, file: Arc::clone(&file), source: Weak::new() });
+        records.push(Record { context, file: Arc::clone(&file), source: Weak::new(), kept: None });
         let replacement = REPLACEMENT.get_or_init(|| sys::spdk_bdev_fn_table {
             destruct: Some(destruct),
             submit_request: Some(submit),
@@ -99,6 +101,12 @@ pub(super) fn serve(file: Arc<OpenFile>) -> Option<Arc<Source>> {
     }))
 }
 
+pub(super) fn keep(source: Arc<Source>) {
+    if let Some(record) = records().iter_mut().find(|record| source.file.is(&record.file)) {
+        record.kept = Some(source);
+    }
+}
+
 /// Closes the file on another thread, and reports the deletion after that, since its caller may use the device
 /// again at once.
 unsafe extern "C" fn destruct(context: *mut c_void) -> c_int {
@@ -106,7 +114,8 @@ unsafe extern "C" fn destruct(context: *mut c_void) -> c_int {
     let record = records().extract_if(.., |record| record.context == context.addr()).next();
     // SAFETY: only `adopt` installs this function, and SPDK calls it after the bdev's last channel has gone.
     let bdev = unsafe { spdk_module::disown_descriptor(context) };
-    let closed = blocking::run_apart(move || record.map_or(Ok(()), |record| record.file.close()));
+    let file = record.map(|record| record.file);
+    let closed = blocking::run_apart(move || file.map_or(Ok(()), |file| file.close()));
     Executor::current().spawn(async move {
         within(CLOSE_PATIENCE, closed).await;
         // SAFETY: the bdev layer waits for this call, and only the module's destructor frees the bdev.

@@ -60,10 +60,23 @@ enum Phase {
 struct State {
     phase: Phase,
     stop_code: Option<i32>,
+    /// The [`StopDelay`]s that live.
+    delays: usize,
+}
+
+impl State {
+    /// Call it when a stop is first asked for, and whenever one of its obstacles has gone.
+    fn stop_if_due(&self) {
+        if let (Some(code), Phase::Running, 0) = (self.stop_code, self.phase, self.delays) {
+            // SAFETY: no obstacle comes after a stop was asked for, so this is the first call, and the application
+            // thread still exists.
+            unsafe { sys::spdk_app_stop(code) };
+        }
+    }
 }
 
 fn state() -> MutexGuard<'static, State> {
-    static STATE: Mutex<State> = Mutex::new(State { phase: Phase::Unused, stop_code: None });
+    static STATE: Mutex<State> = Mutex::new(State { phase: Phase::Unused, stop_code: None, delays: 0 });
     STATE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -145,11 +158,30 @@ pub fn stop(code: i32) {
     let mut state = state();
     if state.stop_code.is_none() {
         state.stop_code = Some(code);
-        if state.phase == Phase::Running {
-            // SAFETY: every stop of a running application goes through here, and this is the first, so the
-            // application thread still exists.
-            unsafe { sys::spdk_app_stop(code) };
-        }
+        state.stop_if_due();
+    }
+}
+
+/// While one lives, SPDK's shutdown does not begin. Its owner must watch [`is_stopping`].
+#[doc(hidden)]
+pub struct StopDelay(());
+
+impl StopDelay {
+    /// `None` once a stop was asked for.
+    pub fn new() -> Option<Self> {
+        let mut state = state();
+        state.stop_code.is_none().then(|| {
+            state.delays += 1;
+            Self(())
+        })
+    }
+}
+
+impl Drop for StopDelay {
+    fn drop(&mut self) {
+        let mut state = state();
+        state.delays -= 1;
+        state.stop_if_due();
     }
 }
 

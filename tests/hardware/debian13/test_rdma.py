@@ -1,0 +1,53 @@
+"""NVMe over RDMA on Soft-RoCE, with the guest as its own host."""
+
+import pytest
+
+from harness.box import SATA_DISK, SATA_SSD
+from harness.deployment import CONFIG, NQN
+
+ADDRESS = "192.0.2.1"
+HOST, STRANGER = (f"nqn.2026-01.test.zcache:{name}" for name in ("host", "stranger"))
+RDMA, TCP = f"rdma://{ADDRESS}:4420", f"{ADDRESS}:4420"
+
+
+@pytest.fixture
+def add_device(box):
+    box.run("ip link add roce type dummy", f"ip address add {ADDRESS}/24 dev roce", "ip link set roce up")
+    yield lambda: box.run(
+        "modprobe -a rdma_ucm rdma_rxe nvme-rdma", "rdma link add rxe0 type rxe netdev roce"
+    )
+    box.stop()
+    box.run("rdma link delete rxe0", "ip link delete roce")
+
+
+def test_rdma_serves_beside_tcp_with_the_same_hosts_and_through_a_kill(box, add_device):
+    config = box.configure(
+        {"path": SATA_SSD}, {"path": SATA_DISK}, listeners=[RDMA, TCP], hosts=[{"nqn": HOST}]
+    )
+    box.run("systemctl start zcache")
+    assert "listener-down" in box.run("zcache status 2>&1")
+    add_device()
+    box.until("zcache status --check >/dev/null 2>&1")
+
+    over_rdma, over_tcp = box.run(f"zcache serve --check -c {CONFIG} 2>/dev/null | grep ^nvme").splitlines()
+    assert "-t rdma" in over_rdma
+    box.run(f"! {over_rdma.replace(HOST, STRANGER)} >/dev/null 2>&1")
+    found = box.run(f"nvme discover -t rdma -a {ADDRESS} -s 4420 --hostnqn {HOST}")
+    assert "trtype:  rdma" in found and "trtype:  tcp" in found
+    device = box.connect_with(over_rdma)
+    box.make_file_system(device)
+    writer = f"({box.writing('file', 16, sync=True)}) & sleep 1"
+    box.run(writer, "systemctl kill --signal=KILL zcache", "kill -0 $!", "wait $!")
+    assert box.verified_files(device) == 16
+    box.run("umount /mnt", f"nvme disconnect -n {NQN}")
+
+    config["subsystems"][0]["listeners"] = [TCP]
+    box.save(config)
+    assert f"stop listening on {RDMA}" in box.run("zcache reload")
+    box.run(f"! {over_rdma} >/dev/null 2>&1")
+    assert box.verified_files(box.connect_with(over_tcp)) == 16
+    box.run("umount /mnt", f"nvme disconnect -n {NQN}")
+    config["subsystems"][0]["listeners"] = [TCP, RDMA]
+    box.save(config)
+    box.run("zcache reload")
+    assert box.verified_files(box.connect_with(over_rdma)) == 16

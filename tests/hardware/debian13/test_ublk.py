@@ -1,0 +1,116 @@
+"""A volume as a block device of the target's own machine."""
+
+import pytest
+
+from harness.box import SATA_DISK, SATA_SSD
+
+DEVICE = "/dev/zcache/data"
+MAIN_PID = "$(systemctl show -P MainPID zcache)"
+
+
+@pytest.fixture
+def config(box):
+    config = box.configure({"path": SATA_SSD}, {"path": SATA_DISK})
+    config |= {"cores": [0, 1], "subsystems": [], "ublk": [{"volume": "data"}]}
+    box.save(config)
+    yield config
+    box.save(config | {"ublk": []})
+    box.run("sed -i /zcache/d /etc/fstab", "systemctl start zcache", "! mountpoint -q /mnt || umount /mnt")
+    box.run("systemctl reload zcache", "! ls /dev/ublkb* /dev/zcache/* 2>/dev/null")
+
+
+def test_a_mounted_file_system_lasts_through_a_kill_a_restart_and_an_upgrade(box, config):
+    box.run("systemctl start zcache")
+    box.make_file_system(DEVICE)
+    facts = box.run("cd /sys/block/ublkb0", "ls mq", "cat queue/write_cache", f"stat -Lc %a {DEVICE}")
+    assert facts.split() == ["0", "1", "write", "back", "660"]
+    for number, event in enumerate(
+        [
+            "systemctl kill --signal=KILL zcache",
+            "systemctl restart zcache",
+            "dpkg -i /tmp/zcache.deb >/dev/null && systemctl restart zcache",
+        ]
+    ):
+        before = box.run(f"echo {MAIN_PID}")
+        writer = f"({box.writing(f'batch{number}-', 12, sync=True).replace('rm $f', 'rm $f; sleep 0.2')})"
+        flood = "dd if=/dev/zero of=/mnt/flood bs=1M count=8 oflag=direct status=none"
+        flood = f"(until [ -e /tmp/end ]; do {flood}; done)"
+        box.run(
+            f"rm -f /tmp/end; {writer} & a=$!; {flood} & sleep 1",
+            event,
+            "wait $a",
+            "touch /tmp/end",
+            "wait $!",
+        )
+        box.until(f"[ {MAIN_PID} != 0 ] && [ {MAIN_PID} != {before} ]")
+    assert box.verified_files(DEVICE) == 36
+
+    dirty_blocks = box.stats()["dirty_blocks"]
+    box.run("dd if=/dev/zero of=/mnt/file bs=1M count=4 conv=fsync status=none", "sync")
+    grown = box.stats()["dirty_blocks"]
+    box.run("rm /mnt/file /mnt/flood", "sync", "fstrim /mnt")
+    assert box.stats()["dirty_blocks"] < max(grown, dirty_blocks) - 900
+
+    box.save(config | {"ublk": []})
+    assert "is in use; unmount it first" in box.run("! zcache reload 2>&1")
+    box.save(config | {"ublk": [{"volume": "data", "id": 7}]})
+    box.run("umount /mnt", "zcache reload")
+    assert box.run(f"realpath {DEVICE}", "ls /dev/ublkb*").split() == ["/dev/ublkb7"] * 2
+    assert box.verified_files(DEVICE) == 36
+
+
+def test_an_fstab_line_is_enough_for_boot_and_shutdown(box, config):
+    box.run("systemctl start zcache")
+    box.make_file_system(DEVICE)
+    box.run("umount /mnt", f"echo '{DEVICE} /mnt ext4 _netdev,x-systemd.device-timeout=0 0 2' >>/etc/fstab")
+    box.run("systemctl daemon-reload", "systemctl start mnt.mount", box.writing("unsynced", 8, sync=False))
+    box.guest.reboot()
+    box.until("mountpoint -q /mnt")
+    assert "recovering journal" not in box.run("journalctl -b -o cat -u 'systemd-fsck@*'")
+    assert box.verified_files(DEVICE) == 8
+
+
+def test_heavy_buffered_writes_with_little_memory_do_not_deadlock(box, config):
+    box.run("systemctl start zcache")
+    box.make_file_system(DEVICE)
+    spare_mib = "$(awk '/MemAvailable/ {print int($2 / 1024) - 48}' /proc/meminfo)"
+    box.run("mkdir -p /run/hog", "mount -t ramfs hog /run/hog", "echo 3 >/proc/sys/vm/drop_caches")
+    try:
+        box.run("sysctl -qw vm.dirty_ratio=90 vm.dirty_background_ratio=80 || true")
+        box.run(f"echo $((600 + {spare_mib} / 2)) >/proc/sys/vm/nr_hugepages")
+        box.run(f"head -c $(({spare_mib} > 0 ? {spare_mib} : 0))M /dev/zero >/run/hog/file")
+        box.run(
+            "for f in 1 2 3; do dd if=/dev/zero of=/mnt/big$f bs=1M count=100 status=none & done",
+            "wait",
+            "sync",
+        )
+        assert int(box.run("awk '/MemAvailable/ {print $2}' /proc/meminfo")) < 128 << 10
+    finally:
+        box.run("umount /run/hog", "echo 600 >/proc/sys/vm/nr_hugepages")
+    assert box.run("du -cm --apparent-size /mnt/big* | tail -n 1").split()[0] == "300"
+    assert box.run("systemctl show -P NRestarts zcache") == "0"
+
+
+def test_a_disk_that_goes_fails_only_its_own_device_which_works_again_on_its_return(box, config):
+    config["caches"][0]["volumes"].append({"name": "sas", "disk": {"path": box.sas_disk()}})
+    config["ublk"].append({"volume": "sas"})
+    box.save(config)
+    read = "dd if=/dev/zcache/{} of=/dev/null bs=4k count=1 skip=$((RANDOM % 9000)) iflag=direct status=none"
+    scsi_host = "$(grep -l scsi_debug /sys/class/scsi_host/*/proc_name | xargs dirname)"
+    box.run(
+        "systemctl start zcache",
+        "dd if=/root/noise of=/dev/zcache/sas conv=fsync status=none",
+        "udevadm settle",
+    )
+    box.run("echo 1 >$(echo /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*:0/delete)")
+    box.until("zcache status 2>&1 | grep disk-missing >/dev/null")
+    assert "Input/output error" in box.run(f"! {read.format('sas')} 2>&1", read.format("data"))
+    box.run(f"echo '- - -' >{scsi_host}/scan")
+    box.until(f"{read.format('sas')} 2>/dev/null")
+    box.run("dd if=/dev/zcache/sas bs=1M count=1 iflag=direct status=none | cmp - /root/noise")
+
+    # The next start deletes the device that has left the file.
+    config["ublk"].pop()
+    box.save(config)
+    box.run("systemctl restart zcache")
+    assert len(box.run("ls /dev/zcache/* /dev/ublkb*").split()) == 2
