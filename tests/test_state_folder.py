@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 
 import pytest
 
@@ -111,3 +112,12 @@ def test_the_record_of_a_served_disk_is_written_again(start_target, tmp_path):
     before = record.read_text()
     record.unlink()
     wait_until(lambda: record.exists() and record.read_text() == before, "the record")
+
+
+def test_a_disk_in_memory_has_no_record_that_could_be_missing(start_target):
+    config = several_volumes(free_port(), volume_on_file("volume", disk={"malloc": "8MiB"}))
+    target = start_target(Served, config=config)
+    # The folder is looked at each second.
+    time.sleep(2)
+    target.stop()
+    assert records(target.folder) == [] and "was missing" not in target.log()

@@ -146,7 +146,8 @@ impl Records {
     /// trouble.
     pub(crate) fn restore(&mut self, disks: &[DiskFacts]) {
         for [file, _] in disks.iter().map(|disk| files_of(&disk.medium, disk.disk_id.as_deref())) {
-            if matches!(self.files.folder.read(&file), Ok(None))
+            if !self.unfiled.contains(&file)
+                && matches!(self.files.folder.read(&file), Ok(None))
                 && let Some(record) = self.written.get(&file).cloned()
                 && self.store(&file, record).is_ok()
             {
