@@ -71,6 +71,8 @@ enum Command {
     Sim(Box<sim::Args>),
     /// Print udev rules that keep LVM, MD and mounts away from the bare disks of a config
     UdevRules(udev::Args),
+    /// Delete the ublk devices whose target has ended, and fail the I/O that waits for them
+    ReleaseUblk,
     /// Print a JSON Schema of the config file, for an editor or a validator
     Schema,
     /// Print a shell's completions
@@ -97,6 +99,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::TakeOver(args) => take_over::run(args)?,
         Command::Sim(args) => sim::run(*args)?,
         Command::UdevRules(args) => udev::run(args)?,
+        Command::ReleaseUblk => local::release_ublk()?,
         Command::Completions { shell } => manual::completions(shell)?,
         Command::Manual { folder } => manual::pages(&folder)?,
     }

@@ -85,6 +85,7 @@ if systemctl is-active --quiet zcache.service; then
     done
 else
     echo "The target is not running, so what is not yet written to its volumes is lost." >&2
+    zcache release-ublk
 fi
 for controller in "${controllers[@]}"; do
     echo 1 >"$controller/delete_controller"

@@ -10,6 +10,7 @@ import pytest
 
 from harness.served import NQN, Served, cache_on_file, dirty_volume, refusal, write_config, zcache
 from harness.target import free_port
+from harness.wait import wait_until
 
 VHOST = {"volume": "vm", "socket": "vm.sock"}
 UNGUARDED = {"nqn": NQN, "volumes": ["vm"], "listeners": ["rdma://0.0.0.0"]}
@@ -73,6 +74,9 @@ def test_a_reload_adds_and_removes_a_socket_and_takes_nothing_that_is_another_pr
     assert "cannot have a write buffer" in refusal(
         "set", "vm", "write_buffer_mib=1", "--rpc-socket", target.socket
     )
+
+    path.unlink()
+    wait_until(path.exists, "a new socket")
 
     target.config["vhost"] = [VHOST | {"group": "no such group"}]
     assert "this machine has no group `no such group`" in target.refuse_reload()

@@ -1,5 +1,6 @@
 """SPDK's raid, split and lvol bdevs, under a volume and on top of one."""
 
+import json
 import os
 import subprocess
 import sys
@@ -153,3 +154,26 @@ def test_zcache_rpc_says_which_commands_the_target_lacks(target):
     listed = {line.split()[0] for line in rpc("--help")[1].splitlines() if line.strip()}
     assert {"bdev_lvol_create", "bdev_split_create", "bdev_zcache_create", "save_config"} <= listed
     assert not {"bdev_ftl_create", "iscsi_get_options", "vhost_get_controllers"} & listed
+
+
+def test_what_hosts_may_have_written_is_examined_by_neither_lvol_nor_raid(start_target, tmp_path):
+    calls = [("bdev_malloc_create", {"name": name, "block_size": BLOCK, "num_blocks": 1024}) for name in "ab"]
+    calls += [("bdev_raid_create", {"name": "md", "raid_level": "raid1", "base_bdevs": ["a", "b"]})]
+    stacked = [
+        {"subsystem": "bdev", "config": [{"method": name, "params": params} for name, params in calls]}
+    ]
+    (tmp_path / "md.json").write_text(json.dumps({"subsystems": stacked}))
+    volume = dirty_volume("pool", disk={"path": "pool.img", "create": "32MiB"})
+    config = {"caches": [cache_on_file("flash", volume)]}
+    target = start_target(Served, config=config, flags=["--json", tmp_path / "md.json"])
+    target.rpc("bdev_lvol_create_lvstore", bdev_name="pool", lvs_name="store", cluster_sz=MIB)
+    target.stop()
+    target.config["vhost"] = [{"volume": "pool", "socket": "vm.sock"}]
+    for _ in range(2):
+        target.restart()
+        assert stores(target) == {} and not target.faults()
+        assert [target.stats("pool")[kind] for kind in ("reads", "writes")] == [0, 0]
+        target.stop()
+    del target.config["vhost"]
+    target.restart()
+    assert stores(target) == {}

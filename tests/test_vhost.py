@@ -134,6 +134,13 @@ def test_a_disk_that_hangs_holds_up_no_other_volume_and_no_stop(kernel, start_ta
                 )
                 wait_until(lambda: ("disk-stalled", "hanging") in target.faults(), "the fault")
                 machine.await_round()
+                sockets = target.config["vhost"]
+                target.config["caches"][0]["volumes"].append(volume_on_file("new"))
+                target.config["vhost"] = [sockets[0] | {"volume": "new"}, sockets[1]]
+                target.reload()
+                wait_until((target.folder / sockets[0]["socket"]).exists, "the other volume's socket")
+                target.config["vhost"] = sockets
+                target.save()
                 target.stop()
             target.start()
             machine.run("until [ -s /tmp/hung ]; do sleep 0.1; done", "[ $(cat /tmp/hung) = 0 ]")

@@ -32,7 +32,7 @@ pub struct Export {
     /// It has tried to start since the latest offer.
     pub has_tried: Cell<bool>,
     pub is_leaving: Cell<bool>,
-    failure: RefCell<Option<String>>,
+    pub failure: RefCell<Option<String>>,
 }
 
 /// Makes the tasks that wait check their conditions.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
-use async_spdk::{Changes, Descriptor, Executor, Opener};
+use async_spdk::{Changes, Descriptor, Executor, Opener, stacking};
 use bdev_zcache::internal::control;
 use futures_util::future::select;
 use uuid::Uuid;
@@ -42,6 +42,8 @@ pub struct Opened(Descriptor, Changes);
 impl Opened {
     pub fn new(volume: &str) -> Result<Self> {
         let (descriptor, changes) = Descriptor::open_beside_namespace(volume)?;
+        // An lvol store that it once had has turned that off.
+        stacking::set_write_cache(volume, true);
         Ok(Self(descriptor, changes))
     }
 

@@ -24,6 +24,7 @@ use zcache_control::fault::{Fault, FaultKind};
 
 use self::export::{Export, ring};
 use self::link::Link;
+pub use self::ublk::device::release as release_ublk;
 use self::ublk::device::{self, Owner};
 use self::ublk::driver::Driver;
 use crate::config::{Config, Local};
@@ -110,13 +111,13 @@ impl Locals {
     fn start(&self, local: Local) -> Rc<Export> {
         self.those(|it| it.local.path() == local.path()).iter().for_each(|it| it.leave());
         // An old request must not overwrite a new one.
-        let earlier = self.those(|it| {
-            it.is_leaving.get() && (it.local.path() == local.path() || it.local.volume() == local.volume())
-        });
+        let earlier = self.those(|it| it.is_leaving.get() && it.local.volume() == local.volume());
         let (export, all) = (Export::new(local, self.owner.get()), Rc::clone(&self.exports));
         all.borrow_mut().push(Rc::clone(&export));
         let running = Rc::clone(&export);
         Executor::current().spawn(async move {
+            let cause = "it waits for the requests of the volume's earlier export";
+            running.failure.replace(has_any(&all, &earlier).then(|| cause.to_owned()));
             control().until(|| running.is_over() || !has_any(&all, &earlier)).await;
             running.run().await;
             all.borrow_mut().retain(|it| !Rc::ptr_eq(it, &running));

@@ -19,6 +19,7 @@ use crate::config::Config;
 use crate::keys::{Keys, Texts};
 use crate::local::Locals;
 use crate::rpc::Client;
+use crate::target::stacks;
 
 /// A config, with what it takes from other files.
 #[derive(Clone)]
@@ -95,6 +96,10 @@ impl Export for Exports {
     async fn adopt(&self, Plan { config, texts, numbers }: Plan) -> Result<(), Refusal> {
         self.numbers.replace(Arc::clone(&numbers));
         self.locals.adopt(&config);
+        let namespaces = config.subsystems.iter().flat_map(|it| &it.volumes).map(|it| it.name.clone());
+        namespaces
+            .chain(config.locals().map(|(_, it)| it.volume().to_owned()))
+            .for_each(|it| stacks::reserve(&it));
         let adopt = move |subsystems: &mut Subsystems| {
             numbers.store();
             Ok((subsystems.adopt(config, &texts), subsystems.guarded.clone()))

@@ -17,7 +17,7 @@ use crate::claim::{self, Claims};
 use crate::config::{Device, Size, Source};
 use crate::rpc::Client;
 use crate::target::devices::{Made, Maker};
-use crate::target::pcie;
+use crate::target::{pcie, stacks};
 
 /// The smallest flash that is sure to hold a cache.
 const STAND_IN: Size = Size(16 << 20);
@@ -109,6 +109,7 @@ impl Devices {
         let name =
             names.find(|name| !is_taken(name) && !is_taken(&format!("{name}_base"))).unwrap_or_default();
         opened.insert(name.clone(), None);
+        stacks::reserve(&name);
         name
     }
 

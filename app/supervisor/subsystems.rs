@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bdev_zcache::fault::{Fault, FaultKind};
 use itertools::Itertools;
 use serde::Deserialize;
@@ -35,6 +35,8 @@ pub struct Subsystems {
     /// The subsystems that admit the hosts of the config and no others. Only these get listeners.
     pub guarded: Vec<String>,
     listeners: Vec<Listener>,
+    /// Why the RDMA transport did not start. Each try holds up a reactor, so only a reload brings another.
+    rdma_failure: Option<String>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -96,7 +98,15 @@ impl Listener {
 impl Subsystems {
     pub fn new(client: &Client, keys: Keys) -> Self {
         let (client, config) = (client.clone(), Arc::default());
-        Self { client, config, keys, hosts: BTreeMap::new(), guarded: Vec::new(), listeners: Vec::new() }
+        Self {
+            client,
+            config,
+            keys,
+            hosts: BTreeMap::new(),
+            guarded: Vec::new(),
+            listeners: Vec::new(),
+            rdma_failure: None,
+        }
     }
 
     /// Whether an address can be bound. SPDK would not say why not.
@@ -177,6 +187,7 @@ impl Subsystems {
 
     /// Takes away the listeners that the config lacks, and makes its subsystems with their hosts.
     pub fn adopt(&mut self, config: Arc<Config>, texts: &Texts) -> Result<()> {
+        self.rdma_failure = None;
         (self.config, self.guarded) = (Arc::clone(&config), vec![DISCOVERY_NQN.to_owned()]);
         let (client, mut outcome) = (&self.client, self.keys.update(texts));
         let (wanted, running) = (listeners_of(&config), running(client)?);
@@ -244,7 +255,7 @@ impl Subsystems {
         Ok(faults.into_iter().unique_by(|fault| fault.device.clone()).collect())
     }
 
-    fn listen(&self, listener: &Listener, running: &[Running]) -> Result<()> {
+    fn listen(&mut self, listener: &Listener, running: &[Running]) -> Result<()> {
         let Listener { nqn, address, uses_tls } = listener;
         if listener.is_among(running) {
             return Ok(());
@@ -252,22 +263,28 @@ impl Subsystems {
         // Each failure in SPDK would fill the log.
         self.probe(*address)
             .or_else(|error| if error.kind() == ErrorKind::AddrInUse { Ok(()) } else { Err(error) })?;
-        start_transport(&self.client, address.fabric)?;
+        if address.fabric == Fabric::Rdma {
+            // TCP's caches already hold many of the buffers.
+            let start =
+                || start_transport(&self.client, json!({"trtype": "RDMA", "buf_cache_size": 0})).err();
+            self.rdma_failure =
+                self.rdma_failure.take().or_else(|| start().map(|error| format!("{error:#}")));
+            if let Some(failure) = &self.rdma_failure {
+                bail!(
+                    "{failure}; `ulimit -l` must cover the target's `memory`, which on Soft-RoCE is 1GiB at most"
+                );
+            }
+        }
         let params =
             json!({"nqn": nqn, "listen_address": transport_id(*address), "secure_channel": uses_tls});
         self.client.call("nvmf_subsystem_add_listener", params).map(drop)
     }
 }
 
-fn start_transport(client: &Client, fabric: Fabric) -> Result<()> {
-    let kind = fabric.to_string().to_uppercase();
+fn start_transport(client: &Client, params: Value) -> Result<()> {
+    let kind = params["trtype"].as_str().unwrap_or_default().to_owned();
     let transports: Vec<Value> = client.query("nvmf_get_transports", json!({}))?;
     if !transports.iter().any(|transport| transport["trtype"] == kind) {
-        let mut params = json!({"trtype": kind});
-        // TCP's caches already hold most of the buffers.
-        if fabric == Fabric::Rdma {
-            params["buf_cache_size"] = 0.into();
-        }
         client.call("nvmf_create_transport", params).with_context(|| format!("cannot start NVMe/{kind}"))?;
     }
     Ok(())
@@ -275,7 +292,7 @@ fn start_transport(client: &Client, fabric: Fabric) -> Result<()> {
 
 /// Makes a subsystem that admits no host.
 fn create(client: &Client, subsystem: &Subsystem) -> Result<()> {
-    start_transport(client, Fabric::Tcp)?;
+    start_transport(client, json!({"trtype": "TCP"}))?;
     // Hosts expect the same serial number after a restart.
     let serial = Uuid::new_v5(&Uuid::NAMESPACE_URL, subsystem.nqn.as_bytes()).simple().to_string();
     let params = json!({

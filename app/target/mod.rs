@@ -7,10 +7,10 @@ pub mod devices;
 pub mod machine;
 pub mod needs;
 pub mod pcie;
+pub mod stacks;
 pub mod startup;
 
 mod libaio;
-mod stacks;
 mod stop;
 
 use std::fs::{self, File, TryLockError};

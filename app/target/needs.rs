@@ -77,7 +77,7 @@ impl Needs {
 
     /// What a target of any size takes at its start, where memory is not merely reserved.
     pub fn usual_bytes(self) -> u64 {
-        self.least_bytes().saturating_add(self.groups() * GROUP_BYTES)
+        self.least_bytes().max(self.malloc_bytes.saturating_add(2 * self.groups() * GROUP_BYTES))
     }
 
     /// What its caches and volumes may come to use, with SPDK's own needs.

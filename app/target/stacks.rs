@@ -1,7 +1,7 @@
 //! The terms on which SPDK's raid, split and lvol bdevs stack on others.
 //!
 //! A disk has an old copy of whatever is on its volume, and a host may put anything on a volume. So raid and lvol
-//! examine only the bdevs that they have claimed before, of which the state folder has a note.
+//! examine only the bdevs that they have claimed before, of which the state folder has a note, and which no host has had since.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -15,11 +15,17 @@ use bdev_zcache::state_folder;
 use uuid::Uuid;
 
 const EXTENSION: &str = "examine";
+const EXAMINERS: [&str; 2] = ["raid", "lvol"];
 
-/// The notes that the state folder has.
-fn notes() -> MutexGuard<'static, BTreeSet<PathBuf>> {
-    static NOTES: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
-    NOTES.lock().unwrap_or_else(PoisonError::into_inner)
+struct Known {
+    /// The files that the state folder has.
+    notes: BTreeSet<PathBuf>,
+    reserved: BTreeSet<String>,
+}
+
+fn known() -> MutexGuard<'static, Known> {
+    static KNOWN: Mutex<Known> = Mutex::new(Known { notes: BTreeSet::new(), reserved: BTreeSet::new() });
+    KNOWN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Later releases must find the same file. Its content is for people.
@@ -33,13 +39,34 @@ fn note_of(module: &str, bdev: &str) -> (PathBuf, String) {
 pub fn install() {
     let files =
         fs::read_dir(state_folder::folder()).into_iter().flatten().flatten().map(|entry| entry.path());
-    notes().extend(files.filter(|file| file.extension().is_some_and(|it| it == EXTENSION)));
+    known().notes.extend(files.filter(|file| file.extension().is_some_and(|it| it == EXTENSION)));
     stacking::install(Hooks { may_examine, before_examine: |_, bdev| keep_from_blocking(bdev), after_claim });
 }
 
-/// A RAID takes only a bdev with the name or the UUID of a member, so it does no harm.
+/// Keeps raid and lvol from examining a device of the config file, or a bdev that hosts can write to, until one of them
+/// claims it. Any thread may call it.
+pub fn reserve(bdev: &str) {
+    let mut known = known();
+    known.reserved.insert(bdev.to_owned());
+    for (file, _) in EXAMINERS.map(|module| note_of(module, bdev)) {
+        if known.notes.remove(&file) {
+            drop(blocking::run(move || state_folder::remove(&file)));
+        }
+    }
+}
+
+/// A RAID that lacks a member finds it only by looking, and takes only a bdev with that name or UUID. While it reads a
+/// device that hangs, SPDK finishes no new bdev.
 fn may_examine(module: &str, bdev: &str) -> bool {
-    notes().contains(&note_of(module, bdev).0) || module == "raid" && stacking::has_raid()
+    let known = known();
+    // The namespaces of an NVMe controller have its name, and a number.
+    let controller =
+        bdev.trim_end_matches(char::is_numeric).strip_suffix("_n").map(|it| it.trim_end_matches('_'));
+    let is_reserved = [Some(bdev), controller, bdev.strip_suffix("_base")]
+        .iter()
+        .flatten()
+        .any(|it| known.reserved.contains(*it));
+    known.notes.contains(&note_of(module, bdev).0) || module == "raid" && stacking::has_raid() && !is_reserved
 }
 
 /// A bdev, and all that it is stacked on.
@@ -71,8 +98,12 @@ fn after_claim(module: &str, bdev: &str) {
     } else if BdevInfo::find(bdev).is_some_and(|it| it.module == "zcache") {
         stacking::set_write_cache(bdev, true);
     }
+    if module == stacking::NAMESPACES {
+        reserve(bdev);
+    }
     let ((file, content), bdev) = (note_of(module, bdev), bdev.to_owned());
-    if ["raid", "lvol"].contains(&module) && notes().insert(file.clone()) {
+    if EXAMINERS.contains(&module) && known().notes.insert(file.clone()) {
+        known().reserved.remove(&bdev);
         let written = blocking::run(move || state_folder::replace(&file, content.as_bytes()));
         Executor::current().spawn(async move {
             if let Err(error) = written.await {

@@ -3,7 +3,7 @@
 //! A device outlasts the target. Its label tells the next one which volume it shows, and which config file made it.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::thread;
@@ -61,8 +61,9 @@ fn id_at(name: &Path) -> Option<u32> {
     fs::read_link(name).ok()?.to_str()?.strip_prefix("../ublkb")?.parse().ok()
 }
 
+/// The kernel takes a moment to notice that a server has ended.
 fn is_served(device: &DeviceInfo) -> bool {
-    ![abi::DEAD, abi::QUIESCED].contains(&device.state)
+    device.state != abi::QUIESCED && Path::new(&format!("/proc/{}", device.server_pid)).exists()
 }
 
 /// Fails the requests of a device that has no server. Its number is free once its last user has closed it.
@@ -86,20 +87,44 @@ pub fn check_unused(name: &Path) -> Result<()> {
     }
 }
 
+/// Each name, with the number of its device.
+fn names() -> impl Iterator<Item = (u32, PathBuf)> {
+    let names = fs::read_dir(UBLK_LINKS).into_iter().flatten().flatten().map(|entry| entry.path());
+    names.filter_map(|name| Some((id_at(&name)?, name)))
+}
+
+/// `zcache release-ublk`: deletes the devices whose target has ended.
+pub fn release() -> Result<()> {
+    let release = |(id, name): (u32, PathBuf)| {
+        let mut driver = Driver::open()?;
+        let device = driver.device(id);
+        if !device.as_ref().is_some_and(is_served) {
+            device
+                .map(|_| delete(&mut driver, id))
+                .transpose()
+                .with_context(|| name.display().to_string())?;
+            fs::remove_file(&name)?;
+            writeln!(io::stdout(), "{} is deleted", name.display())?;
+        }
+        Ok(())
+    };
+    // One failure must not keep the other devices.
+    names().map(release).collect::<Vec<_>>().into_iter().collect()
+}
+
 /// Takes away the names and the devices that an earlier run has made, and that are not `wanted`.
 pub fn sweep(owner: Owner, wanted: &[PathBuf]) -> Result<()> {
-    let names = fs::read_dir(UBLK_LINKS).into_iter().flatten().flatten().map(|entry| entry.path());
-    for (id, name) in
-        names.filter(|name| !wanted.contains(name)).filter_map(|name| Some((id_at(&name)?, name)))
-    {
+    for (id, name) in names().filter(|(_, name)| !wanted.contains(name)) {
         let mut driver = Driver::open()?;
-        if let Some(device) = driver.device(id).filter(|device| owner.owns(device)) {
-            fs::remove_file(&name)?;
-            if !is_served(&device) && wanted.iter().all(|name| id_at(name) != Some(id)) {
+        match driver.device(id).filter(|device| owner.owns(device)) {
+            Some(_) if wanted.iter().any(|name| id_at(name) == Some(id)) => {}
+            Some(device) if !is_served(&device) => {
                 log::warn!("{} has left the config file, so its requests now fail", name.display());
                 delete(&mut driver, id)?;
             }
+            _ => continue,
         }
+        fs::remove_file(&name)?;
     }
     Ok(())
 }
@@ -118,8 +143,16 @@ fn recover(driver: &mut Driver, id: u32) -> Result<()> {
 
 fn add(driver: &mut Driver, id: Option<u32>, queues: u16, label: u64, link: &Link) -> Result<DeviceInfo> {
     let (id, most_bytes) = (id.unwrap_or(abi::ANY_ID), MOST_BUFFER_BYTES as u32);
-    let mut info =
-        DeviceInfo { queues, depth: DEPTH, most_bytes, id, flags: FEATURES, label, ..Default::default() };
+    let mut info = DeviceInfo {
+        queues,
+        depth: DEPTH,
+        most_bytes,
+        id,
+        server_pid: std::process::id().cast_signed(),
+        flags: FEATURES,
+        label,
+        ..Default::default()
+    };
     driver.run(abi::ADD_DEVICE, id, info.as_mut_bytes()).map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => anyhow!("another ublk device has the id {id}"),
         ErrorKind::PermissionDenied => {
@@ -205,6 +238,10 @@ impl Device {
             (if self.is_recovered { abi::END_RECOVERY } else { abi::START_DEVICE }, self.info.id);
         Driver::open()?.run(opcode, id, &mut []).context("the kernel does not start the device")?;
         let _ = fs::write(format!("/sys/block/ublkb{id}/queue/io_timeout"), TIMEOUT_MS);
+        if self.is_recovered {
+            // It may have another name now.
+            let _ = fs::write(format!("/sys/block/ublkb{id}/uevent"), "change");
+        }
         Ok(())
     }
 
@@ -222,16 +259,16 @@ impl Device {
 
     /// Takes the disk away. The kernel first writes out what it has for it, so the queues must still run.
     pub fn stop(&self) -> Result<()> {
-        if id_at(&self.name) == Some(self.info.id) {
-            let _ = fs::remove_file(&self.name);
-        }
         self.driver()?.map(|mut driver| driver.run(abi::STOP_DEVICE, self.info.id, &mut [])).transpose()?;
         Ok(())
     }
 
-    /// Call it once the character device is closed.
+    /// Call it once the character device is closed. The name goes last, since a later run finds the device by it.
     pub fn delete(&self) -> Result<()> {
         self.driver()?.map(|mut driver| delete(&mut driver, self.info.id)).transpose()?;
+        if id_at(&self.name) == Some(self.info.id) {
+            fs::remove_file(&self.name)?;
+        }
         Ok(())
     }
 }

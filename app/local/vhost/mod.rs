@@ -8,14 +8,15 @@ mod queue;
 mod ring;
 mod session;
 pub mod socket;
+mod trouble;
 
 use std::io;
 use std::net::Shutdown;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use async_spdk::blocking;
@@ -27,27 +28,20 @@ use super::lanes::Lanes;
 use super::link::Link;
 use crate::config::Vhost;
 
-/// How long a refused connection counts as a fault. QEMU tries again each second.
-const REFUSAL_LASTS: Duration = Duration::from_secs(5);
+/// How often the socket's file is looked for.
+const LOOK: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
-type LatestRefusal = Mutex<Option<(Instant, String)>>;
 
 pub struct Server {
     device: Arc<Device>,
-    /// A copy, by which the accepting thread is woken.
-    listener: UnixListener,
+    /// Closing it ends the accepting thread.
+    lifeline: UnixStream,
     accepting: JoinHandle<()>,
-    refusal: Arc<LatestRefusal>,
 }
 
-fn has_hung_up(socket: impl std::os::fd::AsFd) -> bool {
-    let mut watched = [PollFd::new(&socket, PollFlags::RDHUP)];
+fn has_hung_up(stream: &UnixStream) -> bool {
+    let mut watched = [PollFd::new(stream, PollFlags::RDHUP)];
     poll(&mut watched, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
-}
-
-fn note(refusal: &LatestRefusal, cause: impl ToString) {
-    *refusal.lock().unwrap_or_else(PoisonError::into_inner) = Some((Instant::now(), cause.to_string()));
 }
 
 struct Connection {
@@ -56,40 +50,49 @@ struct Connection {
 }
 
 impl Connection {
-    fn start(stream: UnixStream, device: &Arc<Device>, refusal: &Arc<LatestRefusal>) -> io::Result<Self> {
+    fn start(stream: UnixStream, device: &Arc<Device>) -> io::Result<Self> {
         let stream = Arc::new(stream);
-        let (theirs, device, refusal) = (Arc::clone(&stream), Arc::clone(device), Arc::clone(refusal));
+        let (theirs, device) = (Arc::clone(&stream), Arc::clone(device));
         let serve = move || {
-            if let Err(cause) = session::serve(&theirs, &device) {
-                note(&refusal, format_args!("a virtual machine was refused: {cause}"));
-            }
+            device.trouble.note_connection();
+            device.trouble.note_end(session::serve(&theirs, &device).err());
             let _ = theirs.shutdown(Shutdown::Both);
         };
         Ok(Self { stream, session: blocking::spawn_thread("vhost-session", serve)? })
     }
 
-    /// QEMU sees the end only after the last completion, so it need not repeat any request.
+    /// Returns once its running requests have completed.
     fn end(self) {
         let _ = self.stream.shutdown(Shutdown::Read);
         let _ = self.session.join();
     }
 }
 
-fn accept(socket: Socket, device: &Arc<Device>, refusal: &Arc<LatestRefusal>) {
+fn accept(vhost: &Vhost, mut socket: Socket, lifeline: &UnixStream, device: &Arc<Device>) {
     let mut current: Option<Connection> = None;
-    while !has_hung_up(&socket.listener) {
+    while !has_hung_up(lifeline) {
+        // A machine could not reconnect to a socket whose file somebody has removed.
+        match (!socket.has_its_file()).then(|| Socket::bind(vhost)) {
+            Some(Ok(new)) => socket = new,
+            Some(Err(cause)) => device.trouble.note(format_args!("its file is gone: {cause:#}")),
+            None => {}
+        }
+        let mut watched =
+            [PollFd::new(&socket.listener, PollFlags::IN), PollFd::new(lifeline, PollFlags::RDHUP)];
+        if poll(&mut watched, Some(&LOOK)).is_err() || watched[0].revents().is_empty() {
+            continue;
+        }
         let accepted = socket.listener.accept().and_then(|(stream, _)| {
             if current.as_ref().is_some_and(|it| !has_hung_up(&it.stream)) {
                 return Err(io::Error::other("another is connected"));
             }
             current.take().into_iter().for_each(Connection::end);
-            Connection::start(stream, device, refusal)
+            Connection::start(stream, device)
         });
         match accepted {
             Ok(connection) => current = Some(connection),
-            Err(_) if has_hung_up(&socket.listener) => {}
             Err(cause) => {
-                note(refusal, format_args!("a virtual machine was refused: {cause}"));
+                device.trouble.note(format_args!("a virtual machine was refused: {cause}"));
                 thread::sleep(ACCEPT_PAUSE);
             }
         }
@@ -101,14 +104,14 @@ fn accept(socket: Socket, device: &Arc<Device>, refusal: &Arc<LatestRefusal>) {
 impl Server {
     pub async fn start(vhost: Vhost, link: &Arc<Link>) -> Result<Self> {
         let (link, lanes) = (Arc::clone(link), Lanes::start(link).await?);
-        let device = Arc::new(Device { link, lanes, back_channel: Default::default() });
+        let (back_channel, trouble) = Default::default();
+        let device = Arc::new(Device { link, lanes, back_channel, trouble });
         let start = move || {
-            let (socket, refusal) = (Socket::bind(&vhost)?, Arc::default());
-            let (listener, theirs) =
-                (socket.listener.try_clone()?, (Arc::clone(&device), Arc::clone(&refusal)));
+            let (socket, (lifeline, its_end), shared) =
+                (Socket::bind(&vhost)?, UnixStream::pair()?, Arc::clone(&device));
             let accepting =
-                blocking::spawn_thread("vhost-accept", move || accept(socket, &theirs.0, &theirs.1))?;
-            anyhow::Ok(Self { device, listener, accepting, refusal })
+                blocking::spawn_thread("vhost-accept", move || accept(&vhost, socket, &its_end, &shared))?;
+            anyhow::Ok(Self { device, lifeline, accepting })
         };
         blocking::run_apart(|| Ok(start())).await?
     }
@@ -122,14 +125,13 @@ impl Server {
     }
 
     pub fn fault(&self) -> Option<String> {
-        let latest = self.refusal.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        latest.filter(|(time, _)| time.elapsed() < REFUSAL_LASTS).map(|(_, cause)| cause)
+        self.device.trouble.current()
     }
 
     /// The machine's further requests wait until it can connect again.
     pub async fn end(self) {
         self.device.link.holds.fetch_add(1, SeqCst);
-        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Read);
+        let _ = self.lifeline.shutdown(Shutdown::Both);
         let _ = blocking::run_apart(move || Ok(self.accepting.join())).await;
     }
 }

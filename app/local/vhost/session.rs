@@ -20,6 +20,7 @@ use super::block::{self, MOST_QUEUES};
 use super::inflight::Inflight;
 use super::queue::{GuestQueue, Parts};
 use super::ring::{Layout, MOST_DESCRIPTORS, Ring};
+use super::trouble::Trouble;
 use crate::local::lanes::Lanes;
 use crate::local::link::Link;
 
@@ -29,6 +30,7 @@ pub struct Device {
     pub lanes: Lanes<GuestQueue>,
     /// The socket for messages to QEMU.
     pub back_channel: arc_swap::ArcSwapOption<OwnedFd>,
+    pub trouble: Trouble,
 }
 
 impl Device {
@@ -86,6 +88,12 @@ pub fn serve(stream: &UnixStream, device: &Arc<Device>) -> io::Result<()> {
             Ok(()) | Err(Error::SocketRetry(_)) => {}
             Err(Error::Disconnected | Error::SocketBroken(_)) => return Ok(()),
             Err(Error::ReqHandlerError(error)) => return Err(error),
+            Err(Error::InactiveOperation(_)) => {
+                return Err(io::Error::other(
+                    "its QEMU has missed a restart of the target, as old ones do while the machine is paused or \
+                     boots; end that QEMU, and start it again",
+                ));
+            }
             Err(error) => return Err(io::Error::other(error)),
         }
     }
@@ -156,6 +164,7 @@ impl Session {
         let parts = Parts { ring, unanswered, kick: Arc::clone(kick), call: call.clone(), can_flush };
         block_on(self.device.lanes.add(index, |lane| GuestQueue::new(lane, parts)))
             .map_err(Error::ReqHandlerError)?;
+        self.device.trouble.note_running_queue();
         // QEMU does not ask again after a reconnect, and ignores the news while the device is stopped.
         if index == 0 && self.announced_bytes != Some(self.device.link.size_bytes()) {
             self.device.announce_size();

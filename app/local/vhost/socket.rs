@@ -78,11 +78,15 @@ impl Socket {
         fs::set_permissions(path, Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }))?;
         Ok(this)
     }
+
+    pub fn has_its_file(&self) -> bool {
+        fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode)
+    }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode) {
+        if self.has_its_file() {
             let _ = fs::remove_file(&self.path);
         }
     }

@@ -37,5 +37,7 @@ caches:
 subsystems:
   - nqn: nqn.2026-01.com.example:a
     volumes: [*first, two]
-    listeners: [4420]
+    listeners: [4420, "rdma://192.0.2.1"]
     allow_any_host: true
+vhost: [{volume: two, socket: two.sock, group: kvm}]
+ublk: [{volume: two, id: 3}]

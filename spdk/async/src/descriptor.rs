@@ -14,6 +14,7 @@ use futures_channel::{mpsc, oneshot};
 use futures_util::StreamExt;
 use spdk_sys as sys;
 
+use crate::stacking::NAMESPACES;
 use crate::thread::{assert_app_thread, on_app_thread, send};
 use crate::waits::Waits;
 use crate::{BdevInfo, Module};
@@ -160,7 +161,9 @@ impl Descriptor {
             let bdev = sys::spdk_bdev_desc_get_bdev(reader.open.raw);
             let is_exclusive = (*bdev).internal.claim_type == sys::SPDK_BDEV_CLAIM_EXCL_WRITE;
             let owner = is_exclusive.then(|| (*bdev).internal.claim.v1.module);
-            let Some(owner) = owner.filter(|&it| CStr::from_ptr((*it).name) == c"NVMe-oF Target") else {
+            let Some(owner) =
+                owner.filter(|&it| CStr::from_ptr((*it).name).to_bytes() == NAMESPACES.as_bytes())
+            else {
                 return Self::open(name, Access::Write);
             };
             sys::spdk_bdev_module_release_bdev(bdev);

@@ -15,6 +15,9 @@ use crate::thread::{assert_app_thread, on_app_thread};
 /// The modules that look for their metadata.
 const EXAMINERS: [&CStr; 2] = [c"raid", c"lvol"];
 
+/// The module in whose name the NVMe-oF target claims a bdev.
+pub const NAMESPACES: &str = "NVMe-oF Target";
+
 type Examine = unsafe extern "C" fn(*mut sys::spdk_bdev);
 
 /// Each takes the names of a module and of a bdev, and is called on the application thread.

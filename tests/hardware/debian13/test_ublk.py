@@ -69,6 +69,14 @@ def test_an_fstab_line_is_enough_for_boot_and_shutdown(box, config):
     assert "recovering journal" not in box.run("journalctl -b -o cat -u 'systemd-fsck@*'")
     assert box.verified_files(DEVICE) == 8
 
+    # Neither the device of a running target is deleted, nor does that of a stopped one hold up a shutdown.
+    assert box.run("zcache release-ublk") == ""
+    box.run("umount /mnt", "systemctl stop zcache")
+    box.guest.reboot()
+    box.until("mountpoint -q /mnt")
+    box.run("umount /mnt", "systemctl stop zcache")
+    assert box.run("zcache release-ublk", "! ls /dev/ublkb* 2>/dev/null") == f"{DEVICE} is deleted"
+
 
 def test_heavy_buffered_writes_with_little_memory_do_not_deadlock(box, config):
     box.run("systemctl start zcache")
