@@ -8,8 +8,6 @@ macro_rules! launch {
             use std::ffi::{CString, c_char, c_int};
             use std::os::unix::ffi::OsStringExt;
 
-            use async_spdk::stacking;
-
             #[link(name = $library, kind = "static", modifiers = "+whole-archive")]
             $(#[link(name = $other)])*
             unsafe extern "C" {
@@ -22,12 +20,7 @@ macro_rules! launch {
             let count = arguments.len() as c_int;
             arguments.push(std::ptr::null_mut());
             bdev_zcache::register();
-            // Their reads would count in a measurement, and lvol would take a disk with an old copy of a volume's store.
-            stacking::install(stacking::Hooks {
-                may_examine: |module, _| module == "raid" && stacking::has_raid(),
-                before_examine: |_, _| {},
-                after_claim: |_, _| {},
-            });
+            async_spdk::stacking::install(Default::default());
             // SAFETY: these are the arguments of a C `main`: writable, terminated, and alive until it returns.
             let code = unsafe { $main(count, arguments.as_mut_ptr()) };
             std::process::ExitCode::from(if code == 0 { 0 } else { (code as u8).max(1) })

@@ -30,9 +30,20 @@ pub struct Hooks {
     pub after_claim: fn(&str, &str),
 }
 
+/// Only a RAID that may be waiting for a member examines anything.
+impl Default for Hooks {
+    fn default() -> Self {
+        Self {
+            may_examine: |module, _| module == "raid" && has_raid(),
+            before_examine: |_, _| {},
+            after_claim: |_, _| {},
+        }
+    }
+}
+
 static HOOKS: OnceLock<(Hooks, [Option<Examine>; 2])> = OnceLock::new();
 
-/// Call it before the application starts.
+/// Call it before the application starts. Only the first call counts.
 pub fn install(hooks: Hooks) {
     let filters: [Examine; 2] = [filter::<0>, filter::<1>];
     HOOKS.get_or_init(|| {

@@ -133,6 +133,7 @@ pub fn run<F: FnOnce()>(options: AppOptions, on_started: F) -> Result<(), AppErr
     }
 
     crate::logging::install();
+    crate::stacking::install(Default::default());
     let mut on_started = Some(on_started);
     // SAFETY: everything that `opts` and the argument point to outlives the call, and `started` runs
     // on this system thread.
