@@ -14,6 +14,7 @@ from .units import BLOCK, MIB
 RELEASE = "trixie"
 SATA_DISK, SATA_SSD = (f"/dev/disk/by-id/ata-QEMU_HARDDISK_{serial}" for serial in ("hdd", "ssd"))
 FDP_ADDRESS, UNIT_BYTES, HANDLES = "0000:00:1b.0", 3 * MIB, 8
+HANG, RESUME = "dmsetup suspend --noflush --nolockfs hanging", "dmsetup resume --noudevsync hanging"
 _TOOLS = ("lvm2", "mdadm", "cryptsetup-bin", "fdisk", "ktls-utils", "keyutils", "iproute2", "postgresql")
 _FOR_RDMA = ("ibverbs-providers",)
 # Its own release's nvme-cli derives TLS keys in a way that no target accepts.
@@ -73,6 +74,16 @@ class Box(Deployment):
         self.run(f"modprobe scsi_debug dev_size_mb=128 {' '.join(parameters)}")
         self.until("ls /dev/disk/by-id/scsi-3* >/dev/null 2>&1")
         return self.run("udevadm settle", "ls /dev/disk/by-id/scsi-3*")
+
+    def add_hanging_volume(self, config: dict[str, Any]) -> None:
+        """Gives `config` the volume `hanging`, whose disk answers nothing between HANG and RESUME."""
+        self.run(
+            "truncate -s 64M /root/hanging.img",
+            'dmsetup create hanging --table "0 131072 linear $(losetup -f --show /root/hanging.img) 0"',
+            "udevadm settle",
+        )
+        volume = {"name": "hanging", "disk": {"path": "/dev/mapper/hanging"}, "mode": "pass-through"}
+        config["caches"][0]["volumes"].append(volume)
 
     def counted(self, device: str, field: int) -> int:
         """A field of the kernel's statistics of a device, counted from 0."""

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.box import SATA_DISK, SATA_SSD
+from harness.box import HANG, RESUME, SATA_DISK, SATA_SSD
 from harness.deployment import CONFIG, NQN
 
 ADDRESS = "192.0.2.1"
@@ -51,3 +51,31 @@ def test_rdma_serves_beside_tcp_with_the_same_hosts_and_through_a_kill(box, add_
     box.save(config)
     box.run("zcache reload")
     assert box.verified_files(box.connect_with(over_rdma)) == 16
+
+
+def test_a_disk_that_hangs_under_many_requests_holds_up_no_other_volume(box, add_device):
+    add_device()
+    config = box.configure({"path": SATA_SSD}, {"path": SATA_DISK}, listeners=[RDMA], allow_any_host=True)
+    box.add_hanging_volume(config)
+    config["subsystems"].append(config["subsystems"][0] | {"nqn": f"{NQN}2", "volumes": ["hanging"]})
+    box.save(config)
+    box.run("systemctl start zcache")
+    line = box.connect_line()
+    device = box.connect_with(line)
+    box.run(f"{line.replace(NQN, f'{NQN}2')} -k 60 >/dev/null")
+    found = "lsblk -bdnpo NAME,SIZE | awk '/nvme/ && $2 == 67108864 {print $1}' | grep ."
+    box.until(f"{found} >/dev/null")
+    hanging = box.run("udevadm settle", found)
+    box.run(HANG, "rm -f /tmp/hung")
+    try:
+        box.run(
+            f"(dd if={hanging} of=/dev/null bs=64M iflag=direct && touch /tmp/hung) >/dev/null 2>&1 & sleep 2"
+        )
+        box.run(
+            f"timeout 20 dd if={device} of=/dev/null bs=1M count=4 iflag=direct status=none",
+            "[ ! -e /tmp/hung ]",
+        )
+    finally:
+        box.run(RESUME)
+        box.until("[ -e /tmp/hung ]")
+        box.run(f"nvme disconnect -n {NQN}2")

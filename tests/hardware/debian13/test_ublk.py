@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.box import SATA_DISK, SATA_SSD
+from harness.box import HANG, RESUME, SATA_DISK, SATA_SSD
 
 DEVICE = "/dev/zcache/data"
 MAIN_PID = "$(systemctl show -P MainPID zcache)"
@@ -122,3 +122,27 @@ def test_a_disk_that_goes_fails_only_its_own_device_which_works_again_on_its_ret
     box.save(config)
     box.run("systemctl restart zcache")
     assert len(box.run("ls /dev/zcache/* /dev/ublkb*").split()) == 2
+
+
+@pytest.mark.parametrize("end", ["stop", "kill --signal=KILL"])
+def test_a_disk_that_hangs_holds_up_no_other_device_and_its_requests_outlast_the_target(box, config, end):
+    box.add_hanging_volume(config)
+    config["ublk"].append({"volume": "hanging"})
+    box.save(config)
+    box.run("systemctl start zcache", "udevadm settle", "rm -f /tmp/hung")
+    box.make_file_system(DEVICE)
+    # So many small pieces fill a queue.
+    write = "dd if=/root/noise of=/dev/zcache/hanging bs=1M oflag=direct status=none"
+    box.run("echo 4 >/sys/block/$(basename $(realpath /dev/zcache/hanging))/queue/max_sectors_kb", HANG)
+    try:
+        box.run(f"({write} && echo done >/tmp/hung) >/dev/null 2>&1 & sleep 1")
+        box.run(box.writing("beside", 4, sync=True), "zcache reload", "[ ! -e /tmp/hung ]")
+        # systemd itself waits for the process that keeps the hung disk open.
+        target = box.run(f"echo {MAIN_PID}", f"systemctl --no-block {end} zcache")
+        box.until(f"! grep -qs '^State:.[RS]' /proc/{target}/status")
+    finally:
+        box.run(RESUME)
+    box.run("systemctl restart zcache")
+    box.until("[ -s /tmp/hung ]")
+    box.run("dd if=/dev/zcache/hanging bs=1M count=1 iflag=direct status=none | cmp - /root/noise")
+    assert box.verified_files(DEVICE) == 4
