@@ -6,7 +6,7 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -46,7 +46,7 @@ impl<Q: Queue> Station<Q> {
         let (tended, polled) = (Rc::clone(&lane), Rc::clone(&queues));
         let ticker = Executor::current().every_poll(move || {
             tended.tend();
-            let is_open = tended.link.holds.load(SeqCst) == 0;
+            let is_open = !tended.link.is_held();
             polled
                 .borrow()
                 .values()

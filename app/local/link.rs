@@ -29,11 +29,19 @@ pub struct Link {
     pub physical_block_bytes: u32,
     pub size_bytes: AtomicU64,
     pub opener: ArcSwap<Opener>,
-    /// While this is above 0, no request starts.
-    pub holds: AtomicUsize,
+    holds: AtomicUsize,
     /// A write has ended since the latest flush began.
     is_unflushed: AtomicBool,
     owes_flush_error: AtomicBool,
+}
+
+/// While it lives, the export starts no request.
+pub struct Hold(Arc<Link>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.holds.fetch_sub(1, SeqCst);
+    }
 }
 
 /// A volume's open bdev.
@@ -86,6 +94,16 @@ impl Link {
             };
             select(pin!(changed), pin!(control().until(|| link.strong_count() == 0))).await;
         });
+    }
+
+    pub fn hold(self: &Arc<Self>) -> Hold {
+        self.holds.fetch_add(1, SeqCst);
+        Hold(Arc::clone(self))
+    }
+
+    #[inline]
+    pub fn is_held(&self) -> bool {
+        self.holds.load(SeqCst) > 0
     }
 
     pub fn is_connected(&self) -> bool {

@@ -13,8 +13,6 @@ mod vhost;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -23,7 +21,7 @@ use bdev_zcache::internal::control;
 use zcache_control::fault::{Fault, FaultKind};
 
 use self::export::{Export, ring};
-use self::link::Link;
+use self::link::Hold;
 pub use self::ublk::device::release as release_ublk;
 use self::ublk::device::{self, Owner};
 use self::ublk::driver::Driver;
@@ -51,15 +49,6 @@ pub struct Locals {
     exports: Rc<RefCell<Vec<Rc<Export>>>>,
     wanted: RefCell<Vec<Local>>,
     owner: Cell<Owner>,
-}
-
-/// While it lives, a volume's exports start no request.
-pub struct Hold(Vec<Arc<Link>>);
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|link| _ = link.holds.fetch_sub(1, SeqCst));
-    }
 }
 
 impl Locals {
@@ -136,14 +125,13 @@ impl Locals {
     }
 
     /// Waits until a volume's exports have no running request.
-    pub async fn hold(&self, volume: &str) -> Hold {
+    pub async fn hold(&self, volume: &str) -> Vec<Hold> {
         let exports = self.those(|it| it.local.volume() == volume && !it.is_leaving.get());
-        let hold = Hold(exports.iter().filter_map(|it| it.link()).collect());
-        hold.0.iter().for_each(|link| _ = link.holds.fetch_add(1, SeqCst));
+        let holds = exports.iter().filter_map(|it| Some(it.link()?.hold())).collect();
         for export in exports {
             export.drain().await;
         }
-        hold
+        holds
     }
 
     /// Takes away what the config lacks and no volume will: the exports of those that are down, and the devices that

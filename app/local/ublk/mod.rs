@@ -77,12 +77,12 @@ impl Server {
     /// Unless it `is_for_good`, the device stays, and its requests wait for the next target.
     pub async fn end(self, is_for_good: bool) {
         let stopped = if is_for_good { self.on_device(Device::stop).await } else { Ok(()) };
-        self.link.holds.fetch_add(1, Ordering::SeqCst);
+        let held = self.link.hold();
         for index in 0..self.device.info.queues {
             self.lanes.remove(index, |_| ()).await;
         }
         let Self { device, shared, link, .. } = self;
-        link.holds.fetch_sub(1, Ordering::SeqCst);
+        drop(held);
         let close = move || {
             drop(shared);
             stopped.and_then(|()| if is_for_good { device.delete() } else { Ok(()) })

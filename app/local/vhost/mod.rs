@@ -14,7 +14,6 @@ use std::io;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -130,7 +129,7 @@ impl Server {
 
     /// The machine's further requests wait until it can connect again.
     pub async fn end(self) {
-        self.device.link.holds.fetch_add(1, SeqCst);
+        let _held = self.device.link.hold();
         let _ = self.lifeline.shutdown(Shutdown::Both);
         let _ = blocking::run_apart(move || Ok(self.accepting.join())).await;
     }

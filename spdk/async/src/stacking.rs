@@ -105,14 +105,17 @@ unsafe fn examine(at: usize, bdev: *mut sys::spdk_bdev, is_asked_for: bool) {
     }
 }
 
-unsafe extern "C" fn filter<const AT: usize>(bdev: *mut sys::spdk_bdev) {
+/// If it does not, SPDK examines only a bdev that the user has named.
+fn examines_by_itself() -> bool {
     let mut options = sys::spdk_bdev_opts::default();
-    // SAFETY: SPDK fills in no more than the given size, and has counted the action. Without automatic examination,
-    // it calls this only for a bdev that the user has named.
-    unsafe {
-        sys::spdk_bdev_get_opts(&raw mut options, size_of::<sys::spdk_bdev_opts>());
-        examine(AT, bdev, !options.bdev_auto_examine);
-    }
+    // SAFETY: SPDK fills in no more than the given size.
+    unsafe { sys::spdk_bdev_get_opts(&raw mut options, size_of::<sys::spdk_bdev_opts>()) };
+    options.bdev_auto_examine
+}
+
+unsafe extern "C" fn filter<const AT: usize>(bdev: *mut sys::spdk_bdev) {
+    // SAFETY: SPDK passes a registered bdev, and has counted the action.
+    unsafe { examine(AT, bdev, !examines_by_itself()) };
 }
 
 /// Serves `bdev_examine`, which SPDK refuses while it examines by itself.
@@ -124,11 +127,9 @@ pub unsafe fn examine_by_name(
     name: *const c_char,
     real: unsafe extern "C" fn(*const c_char) -> c_int,
 ) -> c_int {
-    let mut options = sys::spdk_bdev_opts::default();
-    // SAFETY: as in `filter`. Only this thread could destroy the bdev, and a module's count has a lock.
+    // SAFETY: the caller vouches for the name. Only this thread could destroy the bdev, and a module's count has a lock.
     unsafe {
-        sys::spdk_bdev_get_opts(&raw mut options, size_of::<sys::spdk_bdev_opts>());
-        if !options.bdev_auto_examine || !on_app_thread() {
+        if !examines_by_itself() || !on_app_thread() {
             return real(name);
         }
         let bdev = sys::spdk_bdev_get_by_name(name);
