@@ -37,7 +37,7 @@ test: spdk python
 	$(UNIT_TESTS)
 	$(LOOM_TESTS)
 
-test-hardware: build python
+test-hardware: build hdd python
 	$(VENV)/bin/pytest tests/hardware $(ARGS)
 	$(if $(ARGS),,$(VENV)/bin/pytest tests -m slow)
 
