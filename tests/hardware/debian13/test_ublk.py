@@ -124,7 +124,7 @@ def test_a_disk_that_goes_fails_only_its_own_device_which_works_again_on_its_ret
     assert len(box.run("ls /dev/zcache/* /dev/ublkb*").split()) == 2
 
 
-@pytest.mark.parametrize("end", ["stop", "kill --signal=KILL"])
+@pytest.mark.parametrize("end", ["restart", "kill"])
 def test_a_disk_that_hangs_holds_up_no_other_device_and_its_requests_outlast_the_target(box, config, end):
     box.add_hanging_volume(config)
     config["ublk"].append({"volume": "hanging"})
@@ -137,12 +137,14 @@ def test_a_disk_that_hangs_holds_up_no_other_device_and_its_requests_outlast_the
     try:
         box.run(f"({write} && echo done >/tmp/hung) >/dev/null 2>&1 & sleep 1")
         box.run(box.writing("beside", 4, sync=True), "zcache reload", "[ ! -e /tmp/hung ]")
-        # systemd itself waits for the process that keeps the hung disk open.
-        target = box.run(f"echo {MAIN_PID}", f"systemctl --no-block {end} zcache")
-        box.until(f"! grep -qs '^State:.[RS]' /proc/{target}/status")
+        if end == "restart":
+            box.run("timeout 90 systemctl restart zcache", box.writing("after", 4, sync=True))
+            box.run("[ ! -e /tmp/hung ]")
+        else:
+            target = box.run(f"echo {MAIN_PID}", "systemctl kill --signal=KILL zcache")
+            box.until(f"! grep -qs '^State:.[RS]' /proc/{target}/status")
     finally:
         box.run(RESUME)
-    box.run("systemctl restart zcache")
     box.until("[ -s /tmp/hung ]")
     box.run("dd if=/dev/zcache/hanging bs=1M count=1 iflag=direct status=none | cmp - /root/noise")
-    assert box.verified_files(DEVICE) == 4
+    assert box.verified_files(DEVICE) == (8 if end == "restart" else 4)

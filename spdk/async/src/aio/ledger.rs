@@ -13,6 +13,8 @@ pub(crate) enum Route {
     Context(libc::c_ulong),
     /// A thread's blocking calls. The flag is set during each.
     Calls(Arc<AtomicBool>),
+    /// It carries nothing. It says that the file has no ways but those in the list, even if there are none.
+    NoOther,
 }
 
 pub(crate) struct Entry {

@@ -5,13 +5,14 @@
 use std::ffi::{c_int, c_void};
 use std::fs::File;
 use std::io;
-use std::os::fd::FromRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
 use spdk_sys as sys;
 
 use super::file::OpenFile;
+use super::ledger::{Listed, Route};
 use super::queue::{self, Queue};
 use super::shared_file::SharedFile;
 use super::spdk_module::{self, ORIGINAL, original};
@@ -35,6 +36,8 @@ struct Record {
     source: Weak<Source>,
     /// It keeps the source for as long as the bdev lives.
     kept: Option<Arc<Source>>,
+    /// From the making of a source, until SPDK's own code gets a channel again.
+    tracked: Option<Listed>,
 }
 
 /// It is locked only to open a channel, or to add, find or remove a bdev.
@@ -67,7 +70,13 @@ pub(super) fn adopt(name: &str) -> io::Result<Option<Arc<SharedFile>>> {
         }
         let descriptor = spdk_module::descriptor_of(bdev, &info.details)?;
         let file = Arc::new(SharedFile::new(File::from_raw_fd(descriptor)));
-        records.push(Record { context, file: Arc::clone(&file), source: Weak::new(), kept: None });
+        records.push(Record {
+            context,
+            file: Arc::clone(&file),
+            source: Weak::new(),
+            kept: None,
+            tracked: None,
+        });
         let replacement = REPLACEMENT.get_or_init(|| sys::spdk_bdev_fn_table {
             destruct: Some(destruct),
             submit_request: Some(submit),
@@ -97,6 +106,7 @@ pub(super) fn serve(file: Arc<OpenFile>) -> Option<Arc<Source>> {
         let channels = IoDevice::new("aio_non_blocking", move || Queue::new(Arc::clone(&shared)));
         let source = Arc::new(Source { channels, file });
         record.source = Arc::downgrade(&source);
+        record.tracked = Some(Listed::new(record.file.as_raw_fd(), Route::NoOther));
         source
     }))
 }
@@ -114,8 +124,8 @@ unsafe extern "C" fn destruct(context: *mut c_void) -> c_int {
     let record = records().extract_if(.., |record| record.context == context.addr()).next();
     // SAFETY: only `adopt` installs this function, and SPDK calls it after the bdev's last channel has gone.
     let bdev = unsafe { spdk_module::disown_descriptor(context) };
-    let file = record.map(|record| record.file);
-    let closed = blocking::run_apart(move || file.map_or(Ok(()), |file| file.close()));
+    let file = record.map(|record| (record.file, record.tracked));
+    let closed = blocking::run_apart(move || file.map_or(Ok(()), |(file, _tracked)| file.close()));
     Executor::current().spawn(async move {
         within(CLOSE_PATIENCE, closed).await;
         // SAFETY: the bdev layer waits for this call, and only the module's destructor frees the bdev.
@@ -130,10 +140,11 @@ unsafe extern "C" fn destruct(context: *mut c_void) -> c_int {
 }
 
 unsafe extern "C" fn channel(context: *mut c_void) -> *mut sys::spdk_io_channel {
-    let source = records()
-        .iter()
-        .find(|record| record.context == context.addr())
-        .and_then(|record| record.source.upgrade());
+    let source = records().iter_mut().find(|record| record.context == context.addr()).and_then(|record| {
+        let source = record.source.upgrade();
+        record.tracked.take_if(|_| source.is_none());
+        source
+    });
     match source {
         Some(source) => source.channels.raw_channel(),
         // SAFETY: this passes SPDK's call on.

@@ -54,14 +54,14 @@ pub fn folder() -> Option<PathBuf> {
     env::var_os(FOLDER).map(PathBuf::from)
 }
 
-/// Takes a port, a lock and two devices, and is abandoned with I/O in flight to both.
+/// Takes a port, a lock and three devices, and is abandoned with I/O in flight to two. The third is no longer used.
 pub async fn be_abandoned(folder: PathBuf) {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     fs::write(folder.join("port"), listener.local_addr().unwrap().port().to_string()).unwrap();
-    let claims = ["hung", "healthy", "lock"].map(|name| File::open(folder.join(name)).unwrap());
+    let claims = ["hung", "healthy", "unused", "lock"].map(|name| File::open(folder.join(name)).unwrap());
     claims.iter().for_each(|claim| claim.lock().unwrap());
     let mut devices = Vec::new();
-    for name in ["hung", "healthy"] {
+    for name in ["hung", "healthy", "unused"] {
         call("bdev_aio_create", json!({"name": name, "filename": folder.join(name), "block_size": 4096}))
             .await;
         let device = NonBlocking::start(&BdevInfo::find(name).unwrap()).await.unwrap().unwrap();
@@ -69,6 +69,8 @@ pub async fn be_abandoned(folder: PathBuf) {
         sleep(Duration::from_millis(200)).await;
         devices.push((device, Descriptor::open(name, Access::Write).unwrap().0));
     }
+    devices.pop();
+    sleep(Duration::from_millis(200)).await;
     let load = |descriptor: &Descriptor| {
         let channel = descriptor.opener().channel().unwrap();
         drop(channel.transfer(Transfer::Write, 0, filled(4096, |_| 9), 0..4096));
@@ -102,7 +104,7 @@ pub fn only_the_hung_device_stays_locked_and_only_until_it_answers() -> bool {
     let temporary = tempfile::tempdir().unwrap();
     let folder = temporary.path();
     let Some(device) = Freezable::new(folder) else { return false };
-    shell(folder, "truncate -s 4M healthy lock").unwrap();
+    shell(folder, "truncate -s 4M healthy unused lock").unwrap();
     let mut target = process::Command::new(env::current_exe().unwrap())
         .env(FOLDER, folder)
         .stdout(Stdio::null())
@@ -116,10 +118,10 @@ pub fn only_the_hung_device_stays_locked_and_only_until_it_answers() -> bool {
 
     let port = fs::read_to_string(folder.join("port")).unwrap().parse().unwrap();
     TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
-    let [hung, healthy, lock] =
-        ["hung", "healthy", "lock"].map(|name| File::open(folder.join(name)).unwrap());
-    healthy.try_lock().unwrap();
-    lock.try_lock().unwrap();
+    for name in ["healthy", "unused", "lock"] {
+        File::open(folder.join(name)).unwrap().try_lock().expect(name);
+    }
+    let hung = File::open(folder.join("hung")).unwrap();
     assert!(matches!(hung.try_lock(), Err(TryLockError::WouldBlock)));
 
     device.thaw();

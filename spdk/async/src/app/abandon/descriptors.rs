@@ -39,6 +39,7 @@ enum Place {
 enum Pending {
     Context(libc::c_ulong),
     Call(&'static AtomicBool),
+    Nothing,
 }
 
 /// A number above every descriptor, with room for those that other threads are opening.
@@ -82,6 +83,7 @@ pub(super) unsafe fn release(limit: RawFd, routes: &'static [Arc<Entry>]) {
         let pending = match &entry.route {
             Route::Context(context) => Pending::Context(*context),
             Route::Calls(is_busy) => Pending::Call(is_busy),
+            Route::NoOther => Pending::Nothing,
         };
         Some((place_of(entry.descriptor)?, pending))
     });
@@ -135,6 +137,7 @@ unsafe fn close_after(pending: &[(Place, Pending)], group: &[(Place, RawFd)], pa
             }
             // A thread that is killed leaves its flag set.
             Pending::Call(is_busy) => while parent.lives_on() && is_busy.load(Ordering::SeqCst) {},
+            Pending::Nothing => {}
         }
     }
     // SAFETY: the caller vouches for the descriptors.
