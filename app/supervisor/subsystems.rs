@@ -264,9 +264,7 @@ impl Subsystems {
         self.probe(*address)
             .or_else(|error| if error.kind() == ErrorKind::AddrInUse { Ok(()) } else { Err(error) })?;
         if address.fabric == Fabric::Rdma {
-            // TCP's caches already hold many of the buffers.
-            let start =
-                || start_transport(&self.client, json!({"trtype": "RDMA", "buf_cache_size": 0})).err();
+            let start = || start_transport(&self.client, rdma_options()).err();
             self.rdma_failure =
                 self.rdma_failure.take().or_else(|| start().map(|error| format!("{error:#}")));
             if let Some(failure) = &self.rdma_failure {
@@ -279,6 +277,23 @@ impl Subsystems {
             json!({"nqn": nqn, "listen_address": transport_id(*address), "secure_channel": uses_tls});
         self.client.call("nvmf_subsystem_add_listener", params).map(drop)
     }
+}
+
+fn rdma_options() -> Value {
+    json!({
+        "trtype": "RDMA",
+        // The requests to a disk that hangs could fill a receive queue that all hosts share.
+        "no_srq": true,
+        // iWARP cannot grow a completion queue later. This is Soft-RoCE's limit, and cards allow more.
+        "num_cqe": 32_767,
+        // One buffer for each request, as with TCP, which is how the shares of the buffers are counted.
+        "io_unit_size": 128 << 10,
+        // TCP's default. SPDK only warns if the pool is smaller.
+        "num_shared_buffers": 511,
+        // TCP's caches already hold many of the buffers. The second key is for SPDK 26.05.
+        "buf_cache_size": 0,
+        "iobuf_large_cache_size": 0,
+    })
 }
 
 fn start_transport(client: &Client, params: Value) -> Result<()> {

@@ -15,7 +15,7 @@ const STRIPED_CHANNEL_BYTES: u64 = 17 * MIB;
 const CACHE_BYTES: u64 = 36 * MIB;
 /// The buffers of a volume's cleaner and prefetcher.
 const VOLUME_BYTES: u64 = MIB;
-/// An NVMe/TCP queue, and those of one host: Linux opens one for each processor, and one for admin commands.
+/// An NVMe-oF queue, and those of one host: Linux opens one for each processor, and one for admin commands.
 const QUEUE_BYTES: u64 = MIB + (64 << 10);
 const HOST_QUEUES: u64 = 65;
 /// The hosts that there is room for, unless the file lists more.
@@ -23,12 +23,6 @@ const USUAL_HOSTS: u64 = 32;
 /// The small and the large buffers that each SPDK thread keeps for itself. Only a transfer that has to be copied for
 /// its alignment takes one, so they are far fewer than SPDK's default.
 pub const THREAD_BUFFERS: [u64; 2] = [32, 4];
-/// The small buffers that RDMA listeners get. That transport cannot let one request wait for a buffer while a later
-/// one goes on, so there are enough for the requests to a disk that hangs, too.
-const RDMA_BUFFERS: u64 = 32_768;
-const SMALL_BUFFER_BYTES: u64 = 8 << 10;
-/// The RDMA transport's receive queue on one core.
-const RDMA_CORE_BYTES: u64 = 32 * MIB;
 
 #[derive(Clone, Copy)]
 pub struct Needs {
@@ -37,7 +31,6 @@ pub struct Needs {
     malloc_bytes: u64,
     engine_bytes: u64,
     listed_hosts: u64,
-    uses_rdma: bool,
 }
 
 impl Needs {
@@ -60,7 +53,6 @@ impl Needs {
                 .chain(config.locals().map(|_| local::buffer_bytes(cores as usize)))
                 .sum(),
             listed_hosts: config.subsystems.iter().map(|subsystem| subsystem.hosts.len() as u64).sum(),
-            uses_rdma: config.uses_rdma(),
         }
     }
 
@@ -70,9 +62,7 @@ impl Needs {
 
     /// SPDK does not start with less.
     pub fn least_bytes(self) -> u64 {
-        let rdma_bytes =
-            u64::from(self.uses_rdma) * (RDMA_BUFFERS * SMALL_BUFFER_BYTES + self.cores * RDMA_CORE_BYTES);
-        self.malloc_bytes.saturating_add(self.groups() * GROUP_BYTES + rdma_bytes)
+        self.malloc_bytes.saturating_add(self.groups() * GROUP_BYTES)
     }
 
     /// What a target of any size takes at its start, where memory is not merely reserved.
@@ -94,10 +84,7 @@ impl Needs {
     /// The number of small and of large buffers.
     pub fn pools(self) -> [u64; 2] {
         let [small, large] = THREAD_BUFFERS.map(|buffers| buffers * self.caches);
-        [
-            8192 * self.groups() + small + u64::from(self.uses_rdma) * RDMA_BUFFERS,
-            1024 * self.groups() + large,
-        ]
+        [8192 * self.groups() + small, 1024 * self.groups() + large]
     }
 }
 

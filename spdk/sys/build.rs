@@ -188,7 +188,7 @@ fn generate(includes: &[String]) -> Result<(), String> {
         .allowlist_function("spdk_(app|bdev|json|jsonrpc|rpc|log|thread|poller|io_device|io_channel)(_.*)?")
         .allowlist_function("spdk_(get|put)_(io_channel|thread|ticks|ticks_hz)|spdk_for_each_thread")
         .allowlist_function("spdk_(zmalloc|free|env_get_core_count|unaffinitize_thread)")
-        .allowlist_function("spdk_(iobuf_get_opts|fd_get_size)")
+        .allowlist_function("spdk_(iobuf_get_opts|fd_get_size|ring_count)")
         .allowlist_function("spdk_nvmf_(subsystem_(get_first_ns|get_next_ns|remove_ns)|ns_get_id|request_free)")
         .allowlist_function("spdk_subsystem_exists|spdk_spin_(un)?lock")
         .allowlist_function("ibv_((create|destroy)_(cq|comp_channel)|get_cq_event|ack_cq_events)")

@@ -5,6 +5,7 @@
 //! A program that links SPDK statically can invoke [`share_transport_buffers`](crate::share_transport_buffers),
 //! and give the linker `--wrap` for each of the three functions that the macro names.
 
+mod line;
 mod pools;
 mod shares;
 
@@ -13,13 +14,15 @@ use std::ffi::c_int;
 use std::ptr::with_exposed_provenance_mut;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use pools::{Admission, Pool, Pools};
+use pools::{Admission, Origin, Pool, Pools};
+use shares::Namespace;
 use spdk_sys as sys;
 #[doc(hidden)]
 pub use sys::{
     spdk_nvmf_request as Request, spdk_nvmf_transport as Transport, spdk_nvmf_transport_poll_group as Group,
 };
 
+use crate::host_command::HostCommand;
 use crate::thread::send;
 
 /// SPDK's function that gives a request its buffers.
@@ -30,9 +33,11 @@ const MOST_GROUPS: usize = 1024;
 
 struct State {
     pools: Pools,
-    /// What waiting requests are resumed with. Only the TCP transport can resume a request.
-    resume: Option<(Get, *mut Group, *mut Transport)>,
+    /// What waiting requests are resumed with.
+    resume: Option<Get>,
     is_resuming: bool,
+    /// The end of the [line] when it was last put in order, or 0 if a share has changed since.
+    ordered_to: usize,
 }
 
 impl State {
@@ -53,6 +58,7 @@ impl State {
             ),
             resume: None,
             is_resuming: false,
+            ordered_to: 0,
         }
     }
 }
@@ -102,8 +108,10 @@ impl Slot {
     /// # Safety
     /// This must be the owner's thread.
     unsafe fn release(&'static self, release: impl FnOnce(&mut Pools) -> bool) {
-        let must_resume =
-            |state: &mut State| release(&mut state.pools) && !std::mem::replace(&mut state.is_resuming, true);
+        let must_resume = |state: &mut State| {
+            state.ordered_to = 0;
+            release(&mut state.pools) && !std::mem::replace(&mut state.is_resuming, true)
+        };
         // SAFETY: the caller vouches for the thread, and the message runs on the same one.
         unsafe {
             if self.with(must_resume) {
@@ -122,8 +130,10 @@ impl Slot {
         // SAFETY: a request that waits is alive, and so are its group and its transport, since the transport
         // aborts its waiting requests before it frees them. If the pool is empty, SPDK resumes it later.
         unsafe {
-            while let Some((need, (get, group, transport))) = self.with(next) {
+            while let Some((need, get)) = self.with(next) {
                 let request = with_exposed_provenance_mut(need.request);
+                let group = with_exposed_provenance_mut::<Group>(need.namespace.group);
+                let transport = (*group).transport;
                 if get(request, group, transport, need.bytes) == 0
                     && let Some(done) = (*(*transport).ops).req_get_buffers_done
                 {
@@ -131,6 +141,39 @@ impl Slot {
                 }
             }
         }
+    }
+}
+
+/// `None` unless it is an I/O command on a queue that works.
+///
+/// # Safety
+/// The request must have its command, and belong to the group.
+unsafe fn namespace_of(request: *mut Request, group: *mut Group) -> Option<Namespace> {
+    // SAFETY: the request keeps its queue, and a queue that is enabled keeps its controller.
+    unsafe {
+        let (command, queue) = (HostCommand::of(request), &*(*request).qpair);
+        let is_open = u32::from(queue.state) == sys::SPDK_NVMF_QPAIR_ENABLED;
+        (is_open && queue.qid != 0 && !queue.ctrlr.is_null()).then(|| Namespace {
+            group: group.expose_provenance(),
+            subsystem: command.subsystem().addr(),
+            id: command.dword::<1>(),
+        })
+    }
+}
+
+/// The free small and large buffers that a group can reach. One that has no cache of its own has only its part of those
+/// that are in no cache.
+///
+/// # Safety
+/// The group must be this thread's, and use buffers.
+unsafe fn reachable_by(group: *mut Group) -> [usize; 2] {
+    // SAFETY: such a group has a channel to the pools. SPDK takes buffers only through its first node.
+    unsafe {
+        let node = &(*(*group).buf_cache).cache[0];
+        [&node.small, &node.large].map(|cache| match cache.cache_size {
+            0 => sys::spdk_ring_count(cache.pool) / crate::core_count().max(1),
+            _ => usize::MAX,
+        })
     }
 }
 
@@ -144,22 +187,26 @@ pub unsafe fn get(
     transport: *mut Transport,
     bytes: u32,
 ) -> c_int {
-    // SAFETY: the transport passes a received command, whose second word is the number of its namespace, on the
-    // thread of its poll group.
+    // SAFETY: the transport passes a received command, on the thread of its poll group.
     unsafe {
         let Some(slot) = Slot::current() else { return real(request, group, transport, bytes) };
-        let admission = slot.with(|State { pools, resume, .. }| {
-            pools.admit(request.expose_provenance(), bytes, || {
-                let queue = &*(*request).qpair;
-                let can_wait = queue.qid != 0
-                    && !queue.ctrlr.is_null()
-                    && (*(*transport).ops).req_get_buffers_done.is_some();
-                can_wait.then(|| {
-                    *resume = Some((real, group, transport));
-                    let subsystem = sys::spdk_nvmf_ctrlr_get_subsystem(queue.ctrlr);
-                    (subsystem.addr(), (*request).cmd.cast::<u32>().add(1).read_unaligned())
-                })
-            })
+        let can_resume = (*(*transport).ops).req_get_buffers_done.is_some();
+        let admission = slot.with(|State { pools, resume, ordered_to, .. }| {
+            let admission = pools.admit(request.expose_provenance(), bytes, || {
+                *resume = Some(real);
+                let namespace = namespace_of(request, group)?;
+                Some(Origin { namespace, reachable: reachable_by(group), can_resume })
+            });
+            if admission != Admission::Later {
+                *ordered_to = 0;
+            } else if !can_resume && *ordered_to != line::end(group) {
+                let reachable = reachable_by(group);
+                line::let_pass(group, |other| {
+                    namespace_of(other, group).is_none_or(|namespace| pools.has_room(namespace, reachable))
+                });
+                *ordered_to = line::end(group);
+            }
+            admission
         });
         if admission == Admission::Later {
             return -libc::ENOMEM;
@@ -167,6 +214,11 @@ pub unsafe fn get(
         let code = real(request, group, transport, bytes);
         if admission == Admission::Unshared && code == 0 && bytes > 0 {
             slot.with(|state| state.pools.count_unshared(bytes));
+        }
+        // Such a request holds nothing now, and no call frees it.
+        let is_empty = if code == 0 { bytes == 0 } else { !can_resume };
+        if admission == Admission::Shared && is_empty {
+            slot.release(|pools| pools.release(request.addr()) && pools.has_waiting());
         }
         code
     }

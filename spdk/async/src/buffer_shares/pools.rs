@@ -14,6 +14,16 @@ pub(super) struct Pool {
     pub buffer_bytes: u32,
 }
 
+/// Where a request comes from.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    pub namespace: Namespace,
+    /// The free small and large buffers that its transport can reach.
+    pub reachable: [usize; 2],
+    /// Whether its transport can be told to go on with it. Otherwise that asks again by itself.
+    pub can_resume: bool,
+}
+
 /// How a request may get its buffers.
 #[derive(PartialEq)]
 pub(super) enum Admission {
@@ -21,7 +31,7 @@ pub(super) enum Admission {
     Unshared,
     /// At once, within its namespace's share.
     Shared,
-    /// Once [`Pools::admit_next`] returns it.
+    /// Once [`Pools::admit_next`] returns it, or else when its transport asks again.
     Later,
 }
 
@@ -47,23 +57,36 @@ impl Pools {
         }
     }
 
-    /// `namespace` gives `None` for a request that cannot wait.
+    /// `origin` gives `None` for a request that cannot wait.
     #[inline]
     pub fn admit(
         &mut self,
         request: usize,
         bytes: u32,
-        namespace: impl FnOnce() -> Option<Namespace>,
+        origin: impl FnOnce() -> Option<Origin>,
     ) -> Admission {
         let is_small = bytes <= self.small_bytes;
         if is_small && self.unshared < self.most_unshared {
             return Admission::Unshared;
         }
-        let Some(namespace) = namespace() else { return Admission::Unshared };
+        let Some(Origin { namespace, reachable, can_resume }) = origin() else { return Admission::Unshared };
         let (shares, buffers) =
             if is_small { (&mut self.small, 1) } else { (&mut self.large, bytes.div_ceil(self.large_bytes)) };
-        let need = Need { request, namespace, buffers: buffers as usize, bytes };
-        if shares.admit(need) { Admission::Shared } else { Admission::Later }
+        let reachable = reachable[usize::from(!is_small)];
+        let need = Need { request, namespace, buffers: buffers as usize, bytes, reachable };
+        if shares.has_room(namespace, reachable) {
+            shares.admit(need);
+            return Admission::Shared;
+        }
+        if can_resume {
+            shares.keep_waiting(need);
+        }
+        Admission::Later
+    }
+
+    /// Whether a request of any size from there would be admitted.
+    pub fn has_room(&self, namespace: Namespace, [small, large]: [usize; 2]) -> bool {
+        self.small.has_room(namespace, small) && self.large.has_room(namespace, large)
     }
 
     #[inline]

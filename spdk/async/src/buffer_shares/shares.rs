@@ -5,8 +5,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-/// A subsystem's address, and the number of one of its namespaces.
-pub(super) type Namespace = (usize, u32);
+/// A namespace has a share for each transport, so that neither can starve the other.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Namespace {
+    /// The address of the transport's poll group.
+    pub group: usize,
+    /// The address of its subsystem.
+    pub subsystem: usize,
+    pub id: u32,
+}
 
 /// A request, by its address, and the buffers that it needs.
 #[derive(Clone, Copy)]
@@ -15,6 +22,8 @@ pub(super) struct Need {
     pub namespace: Namespace,
     pub buffers: usize,
     pub bytes: u32,
+    /// How many free buffers its transport could reach when it came. Another transport may have the rest in its cache.
+    pub reachable: usize,
 }
 
 #[derive(Default)]
@@ -36,27 +45,36 @@ impl Shares {
         Self { pool, held: 0, shares: BTreeMap::new(), holders: BTreeMap::new() }
     }
 
-    /// Returns whether the request may take its buffers now. Otherwise it waits for [`Self::admit_next`].
-    pub fn admit(&mut self, need: Need) -> bool {
-        let share = self.shares.entry(need.namespace).or_default();
-        let is_admitted = share.waiting.is_empty() && share.held <= self.pool.saturating_sub(self.held);
-        if is_admitted {
-            (share.held, self.held) = (share.held + need.buffers, self.held + need.buffers);
-            self.holders.insert(need.request, need);
-        } else {
-            share.waiting.push_back(need);
-        }
-        is_admitted
+    fn free(&self) -> usize {
+        self.pool.saturating_sub(self.held)
+    }
+
+    /// Whether a new request of the namespace may take its buffers now.
+    pub fn has_room(&self, namespace: Namespace, reachable: usize) -> bool {
+        let has_room = |share: &Share| share.waiting.is_empty() && share.held <= self.free().min(reachable);
+        self.shares.get(&namespace).is_none_or(has_room)
+    }
+
+    pub fn admit(&mut self, need: Need) {
+        self.shares.entry(need.namespace).or_default().held += need.buffers;
+        self.held += need.buffers;
+        self.holders.insert(need.request, need);
+    }
+
+    /// Keeps the request for [`Self::admit_next`].
+    pub fn keep_waiting(&mut self, need: Need) {
+        self.shares.entry(need.namespace).or_default().waiting.push_back(need);
     }
 
     /// Admits a waiting request, if one may go on.
     pub fn admit_next(&mut self) -> Option<Need> {
-        let free = self.pool.saturating_sub(self.held);
-        let ready = self.shares.values_mut().filter(|share| !share.waiting.is_empty() && share.held <= free);
-        let share = ready.min_by_key(|share| share.held)?;
+        let free = self.free();
+        let is_ready = |share: &&mut Share| {
+            share.waiting.front().is_some_and(|need| share.held <= free.min(need.reachable))
+        };
+        let share = self.shares.values_mut().filter(is_ready).min_by_key(|share| share.held)?;
         let need = share.waiting.pop_front()?;
-        (share.held, self.held) = (share.held + need.buffers, self.held + need.buffers);
-        self.holders.insert(need.request, need);
+        self.admit(need);
         Some(need)
     }
 
