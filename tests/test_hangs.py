@@ -18,7 +18,7 @@ from harness.app import DIE_WITH_PARENT
 from harness.checker import Mix
 from harness.files import SLOW, away, slow_disk, slow_down
 from harness.hdd import HardDisk
-from harness.host import Host
+from harness.host import CommandError, Host
 from harness.paths import install_packages
 from harness.prometheus import has_fault
 from harness.served import Served, cache_on_file, dirty_volume, several_caches, volume_on_file, zcache
@@ -33,6 +33,7 @@ STOP_WITHIN_S = 60
 DEFAULT_WAIT_S = 15
 HOUR_S = 3600
 PF_EXITING = 0x4
+INVALID_CONNECT = 0x182
 
 
 def served(folder, *caches, flags=(), **keys):
@@ -165,7 +166,13 @@ def a_stop_with_a_hung_disk_saves_the_other_write_buffers(folder):
         slow_down(target, "read", HOUR_S)
         host.submit(host.reading(MIB, BLOCK))
         host.identify()
+        subsystem = target.subsystem()
         target.process.terminate()
+        time.sleep(3)
+        # Linux would wait a minute for a Connect that gets no answer.
+        with pytest.raises(CommandError) as refusal:
+            Host(subsystem)
+        assert refusal.value.status == INVALID_CONNECT and not refusal.value.do_not_retry
         assert target.process.wait(STOP_WITHIN_S) == 0
         target.start()
         other.verify()

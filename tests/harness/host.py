@@ -33,7 +33,7 @@ class CommandError(Exception):
     def __init__(self, command: Command) -> None:
         outcome = "was lost" if command.status == LOST else f"ended with status {command.status:#x}"
         super().__init__(f"command {command.opcode:#x} ({command.dwords.hex()}) {outcome}")
-        self.status = command.status
+        self.status, self.do_not_retry = command.status, command.do_not_retry
 
 
 class Host:

@@ -9,6 +9,8 @@ const WRITE: u8 = 0x01;
 /// Write, Write Uncorrectable, Write Zeroes, Dataset Management and Copy.
 const CHANGES: [u8; 5] = [WRITE, 0x04, 0x08, 0x09, 0x19];
 const FABRICS: u8 = 0x7f;
+/// The kind of a fabrics command, at the start of its second dword.
+const CONNECT: u8 = 0x01;
 /// Force Unit Access, in the 12th dword of a write.
 const FUA_BIT: u32 = 1 << 30;
 
@@ -81,6 +83,11 @@ impl HostCommand {
     #[inline]
     pub fn opcode(self) -> u8 {
         self.dword::<0>() as u8
+    }
+
+    #[inline]
+    pub fn is_connect(self) -> bool {
+        self.opcode() == FABRICS && self.dword::<1>() as u8 == CONNECT
     }
 
     pub fn fused(self) -> Fused {

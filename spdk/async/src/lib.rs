@@ -38,6 +38,7 @@ mod host_command;
 mod io_device;
 mod io_threads;
 mod json;
+mod late_connects;
 mod module;
 mod placement;
 mod request;

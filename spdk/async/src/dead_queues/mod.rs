@@ -17,7 +17,7 @@ pub use spdk_sys::{spdk_nvmf_qpair as Queue, spdk_nvmf_request as Request};
 
 #[doc(hidden)]
 pub use self::origin::{Deaths, HostQueue};
-use crate::holds;
+use crate::{holds, late_connects};
 
 /// SPDK's function that starts a request.
 pub type Execute = unsafe extern "C" fn(*mut Request);
@@ -29,6 +29,7 @@ pub type Execute = unsafe extern "C" fn(*mut Request);
 pub unsafe fn around_execute(request: *mut Request, execute: Execute) {
     // SAFETY: the caller vouches for the request.
     unsafe {
+        late_connects::refuse(request);
         if !(holds::is_alert() && waiting::keep_back(request, execute)) {
             origin::on_behalf_of((*request).qpair, || execute(request));
         }
