@@ -6,6 +6,7 @@ set -u
 shopt -s nullglob
 
 PATIENCE_S=300
+STALL_PATIENCE_S=30
 
 # The NVMe controllers that lead to a zcache on this machine, as folders of sysfs.
 own_controllers() {
@@ -55,6 +56,23 @@ wait_for_other_jobs() {
     done
 }
 
+# Runs a step. While a device hangs, a step that takes long is left running, so that the other volumes get their turn.
+unless_stalled() {
+    local limit=$((SECONDS + STALL_PATIENCE_S))
+    "$@" &
+    while kill -0 $! 2>/dev/null; do
+        if ((SECONDS >= limit)) && zcache status 2>/dev/null | grep -E ': (disk|flash)-stalled: '; then
+            echo "Not waiting for: $*" >&2
+            return
+        fi
+        sleep 0.2
+    done
+}
+
+disconnect() {
+    echo 1 >"$1/delete_controller"
+}
+
 release() {
     local device=$1 folder
     lsblk --nodeps --raw --noheadings --output MOUNTPOINTS "$device" | sed 's/\\x0a/\n/g' | sort -r |
@@ -81,12 +99,12 @@ devices+=(/dev/zcache/*)
 if systemctl is-active --quiet zcache.service; then
     wait_for_other_jobs
     for device in $(with_holders "${devices[@]}"); do
-        release "$device"
+        unless_stalled release "$device"
     done
 else
     echo "The target is not running, so what is not yet written to its volumes is lost." >&2
     zcache release-ublk
 fi
 for controller in "${controllers[@]}"; do
-    echo 1 >"$controller/delete_controller"
+    unless_stalled disconnect "$controller"
 done

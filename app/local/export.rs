@@ -1,6 +1,7 @@
 //! The life of one export. It has a task of its own on the application thread, so that it holds up no other.
 
 use std::cell::{Cell, RefCell};
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,10 +13,12 @@ use zcache_control::Machine;
 
 use super::link::{Link, Opened};
 use super::ublk::device::Owner;
-use super::{ublk, vhost};
+use super::{PATIENCE, ublk, vhost};
 use crate::config::Local;
 
 const RETRY: Duration = Duration::from_secs(2);
+/// It is less than a reload waits, so that its report has the fault.
+const SLOW_START: Duration = PATIENCE.saturating_sub(Duration::from_millis(500));
 
 enum Server {
     Vhost(vhost::Server),
@@ -97,7 +100,7 @@ impl Export {
     pub async fn run(&self) {
         let size = || self.link().map(|link| link.size_bytes());
         while !self.is_over() {
-            let failure = self.start().await.err().map(|error| format!("{error:#}"));
+            let failure = self.start_or_report().await.err().map(|error| format!("{error:#}"));
             let (has_failed, known_size) = (failure.is_some(), size());
             self.failure.replace(failure);
             self.has_tried.set(true);
@@ -120,6 +123,17 @@ impl Export {
 
     fn is_lost(&self) -> bool {
         matches!(self.server().as_deref(), Some(Server::Ublk(server)) if server.is_lost())
+    }
+
+    /// A start that takes long is a fault until it ends.
+    async fn start_or_report(&self) -> Result<()> {
+        let mut start = pin!(self.start());
+        if let Some(outcome) = within(SLOW_START, &mut start).await {
+            return outcome;
+        }
+        self.failure
+            .replace(Some("it has not started yet, since its disk or the kernel does not answer".to_owned()));
+        start.await
     }
 
     /// Does whatever is still to do for the export to work.
@@ -148,7 +162,9 @@ impl Export {
         if let (Some(link), None) = (self.link().filter(|link| link.is_connected()), self.server()) {
             let server = match self.local.clone() {
                 Local::Vhost(vhost) => Server::Vhost(vhost::Server::start(vhost, &link).await?),
-                Local::Ublk(ublk) => Server::Ublk(ublk::Server::start(ublk, self.owner, &link).await?),
+                Local::Ublk(ublk) => {
+                    Server::Ublk(ublk::Server::start(ublk, self.owner, &link, || self.is_over()).await?)
+                }
             };
             self.server.replace(Some(Rc::new(server)));
         }

@@ -72,6 +72,14 @@ impl Lane {
         changed.inspect(|()| self.link.note_write())
     }
 
+    pub async fn read_ends(&self) {
+        let Ok(channel) = self.channel() else { return };
+        let bytes = self.link.identity.block_bytes as usize;
+        for offset in [0, self.link.size_bytes().saturating_sub(bytes as u64)] {
+            let _ = channel.transfer(Transfer::Read, offset, self.arena.take(bytes).await, 0..bytes).await;
+        }
+    }
+
     /// A request that is longer than a buffer goes in parts.
     async fn transfer(
         &self,

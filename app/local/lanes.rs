@@ -131,6 +131,11 @@ impl<Q: Queue> Lanes<Q> {
         self.of(index).call(remove).await
     }
 
+    /// Waits until the volume has answered a read at each of its ends, if only with an error.
+    pub async fn read_ends(&self) {
+        self.of(0).call(async |station: Rc<Station<Q>>| station.lane.read_ends().await).await;
+    }
+
     /// Waits until no request runs. The link must be held.
     pub async fn drain(&self) {
         for lane in &self.0 {

@@ -269,7 +269,8 @@ impl Subsystems {
                 self.rdma_failure.take().or_else(|| start().map(|error| format!("{error:#}")));
             if let Some(failure) = &self.rdma_failure {
                 bail!(
-                    "{failure}; `ulimit -l` must cover the target's `memory`, which on Soft-RoCE is 1GiB at most"
+                    "{failure}; mend the cause that the log names, and reload. Often `ulimit -l` does not cover the target's \
+                     `memory`, which on Soft-RoCE is 1GiB at most"
                 );
             }
         }

@@ -28,6 +28,7 @@ pub const USER_COPY: u64 = 1 << 7;
 
 /// The states of a device: without a disk, and with one that waits for a server.
 pub const DEAD: u16 = 0;
+pub const LIVE: u16 = 1;
 pub const QUIESCED: u16 = 2;
 
 pub const READ: u8 = 0;

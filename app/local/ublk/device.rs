@@ -53,7 +53,7 @@ impl Owner {
 pub struct Device {
     pub info: DeviceInfo,
     name: PathBuf,
-    is_recovered: bool,
+    pub is_recovered: bool,
 }
 
 /// The number of the device that a name leads to.
@@ -66,8 +66,21 @@ fn is_served(device: &DeviceInfo) -> bool {
     device.state != abi::QUIESCED && Path::new(&format!("/proc/{}", device.server_pid)).exists()
 }
 
+/// Waits until the kernel has taken a device from its last server. If the kernel is stuck in that, any other command would
+/// wait with it, and this process could never end.
+fn await_release(driver: &mut Driver, id: u32) -> Result<()> {
+    for _ in 0..RECOVERY_TRIES {
+        if driver.device(id).is_none_or(|device| device.state != abi::LIVE) {
+            return Ok(());
+        }
+        thread::sleep(RECOVERY_PAUSE);
+    }
+    bail!("an earlier target, or another, still has /dev/ublkb{id}; if none runs, only a reboot frees it")
+}
+
 /// Fails the requests of a device that has no server. Its number is free once its last user has closed it.
-fn delete(driver: &mut Driver, id: u32) -> io::Result<()> {
+fn delete(driver: &mut Driver, id: u32) -> Result<()> {
+    await_release(driver, id)?;
     driver.run(abi::STOP_DEVICE, id, &mut [])?;
     let delete = move || Driver::open().map(|mut driver| driver.run(abi::DELETE_DEVICE, id, &mut []));
     let deleting = blocking::spawn_thread("ublk-delete", delete)?;
@@ -130,6 +143,7 @@ pub fn sweep(owner: Owner, wanted: &[PathBuf]) -> Result<()> {
 }
 
 fn recover(driver: &mut Driver, id: u32) -> Result<()> {
+    await_release(driver, id)?;
     for _ in 0..RECOVERY_TRIES {
         match driver.run(abi::START_RECOVERY, id, &mut []) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => thread::sleep(RECOVERY_PAUSE),

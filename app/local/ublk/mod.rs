@@ -5,11 +5,14 @@ pub mod device;
 pub mod driver;
 mod queue;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use async_spdk::blocking;
+use bdev_zcache::internal::control;
+use futures_util::future::select;
 
 use self::device::{Device, Owner};
 use self::queue::{KernelQueue, Shared};
@@ -25,7 +28,13 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn start(ublk: Ublk, owner: Owner, link: &Arc<Link>) -> Result<Self> {
+    /// It stops waiting for the volume's disk once the export `is_over`.
+    pub async fn start(
+        ublk: Ublk,
+        owner: Owner,
+        link: &Arc<Link>,
+        is_over: impl Fn() -> bool,
+    ) -> Result<Self> {
         let (lanes, opened) = (Lanes::start(link).await?, Arc::clone(link));
         let queues = lanes.count() as u16;
         let (device, file) =
@@ -33,6 +42,12 @@ impl Server {
         let shared = Arc::new(Shared { file, depth: device.info.depth, is_aborted: AtomicBool::new(false) });
         let this = Self { device: Arc::new(device), shared, lanes, link: Arc::clone(link) };
         let started = async {
+            // The kernel reads a new device's partition table, and Linux 6.12 deadlocks if the target ends meanwhile.
+            // So the disk must first show that it answers.
+            if !this.device.is_recovered {
+                select(pin!(this.lanes.read_ends()), pin!(control().until(&is_over))).await;
+                ensure!(!is_over(), "it is no longer wanted");
+            }
             for index in 0..this.device.info.queues {
                 let shared = Arc::clone(&this.shared);
                 let added = this.lanes.add(index, move |lane| KernelQueue::new(lane, shared, index));
@@ -41,7 +56,8 @@ impl Server {
             this.on_device(Device::start).await
         };
         if let Err(error) = started.await {
-            this.end(false).await;
+            let is_new = !this.device.is_recovered;
+            this.end(is_new).await;
             return Err(error);
         }
         this.announce_size().await;
@@ -78,8 +94,9 @@ impl Server {
     pub async fn end(self, is_for_good: bool) {
         let stopped = if is_for_good { self.on_device(Device::stop).await } else { Ok(()) };
         let held = self.link.hold();
+        let is_left = !is_for_good && control().is_stopping();
         for index in 0..self.device.info.queues {
-            self.lanes.remove(index, |_| ()).await;
+            self.lanes.remove(index, move |queue| is_left.then(|| queue.end_with_process())).await;
         }
         let Self { device, shared, link, .. } = self;
         drop(held);

@@ -33,7 +33,7 @@ pub struct Shared {
 
 pub struct KernelQueue {
     _alarm: Alarm<RawFd>,
-    ring: RefCell<IoUring>,
+    ring: Rc<RefCell<IoUring>>,
     /// The kernel's description of each tag's request.
     requests: MmapRaw,
     shared: Arc<Shared>,
@@ -66,7 +66,7 @@ impl KernelQueue {
         mapping.offset(abi::requests_offset(index)).len(depth * size_of::<Request>()).populate();
         let this = Self {
             _alarm: Alarm::on(ring.as_raw_fd())?,
-            ring: RefCell::new(ring),
+            ring: Rc::new(RefCell::new(ring)),
             requests: mapping.map_raw_read_only(&shared.file)?,
             shared,
             index,
@@ -77,6 +77,12 @@ impl KernelQueue {
         (0..this.shared.depth).for_each(|tag| this.send(abi::FETCH, tag, 0));
         this.ring.borrow().submit()?;
         Ok(this)
+    }
+
+    /// Leaves the ring open until the process ends. If a ring is closed while its thread lives,
+    /// Linux 6.12 may still hand it a request. Then no later target can recover the device.
+    pub fn end_with_process(&self) {
+        std::mem::forget(Rc::clone(&self.ring));
     }
 
     fn send(&self, opcode: u32, tag: u16, result: i32) {

@@ -6,6 +6,17 @@ from harness.box import HANG, RESUME, SATA_DISK, SATA_SSD
 
 DEVICE = "/dev/zcache/data"
 MAIN_PID = "$(systemctl show -P MainPID zcache)"
+# Has a block read ahead every few milliseconds, without waiting for it. Only the last read waits.
+TRICKLE = """
+my ($fadvise, $will_need, $dont_need) = (221, 3, 4);
+open(my $device, "<", $ARGV[0]) or die;
+for (my $offset = 0; !-e "/tmp/end"; $offset = ($offset + 8192) % (16 << 20)) {
+    syscall($fadvise, fileno($device), $offset, 4096, $_) for $dont_need, $will_need;
+    select(undef, undef, undef, 0.0025);
+}
+syscall($fadvise, fileno($device), 0, 0, $dont_need);
+sysread($device, my $block, 4096) == 4096 or die;
+"""
 
 
 @pytest.fixture
@@ -62,10 +73,13 @@ def test_a_mounted_file_system_lasts_through_a_kill_a_restart_and_an_upgrade(box
 def test_an_fstab_line_is_enough_for_boot_and_shutdown(box, config):
     box.run("systemctl start zcache")
     box.make_file_system(DEVICE)
-    box.run("umount /mnt", f"echo '{DEVICE} /mnt ext4 _netdev,x-systemd.device-timeout=0 0 2' >>/etc/fstab")
+    options = "ext4 _netdev,nofail,x-systemd.device-timeout=0 0 2"
+    box.run("umount /mnt", f"echo '{DEVICE} /mnt {options}' >>/etc/fstab")
+    box.run(f"echo '/dev/zcache/missing /srv {options}' >>/etc/fstab")
     box.run("systemctl daemon-reload", "systemctl start mnt.mount", box.writing("unsynced", 8, sync=False))
     box.guest.reboot()
-    box.until("mountpoint -q /mnt")
+    box.until("mountpoint -q /mnt && systemctl is-active --quiet multi-user.target")
+    box.run("[ ! -e /run/nologin ]", "sed -i /missing/d /etc/fstab")
     assert "recovering journal" not in box.run("journalctl -b -o cat -u 'systemd-fsck@*'")
     assert box.verified_files(DEVICE) == 8
 
@@ -148,3 +162,52 @@ def test_a_disk_that_hangs_holds_up_no_other_device_and_its_requests_outlast_the
     box.until("[ -s /tmp/hung ]")
     box.run("dd if=/dev/zcache/hanging bs=1M count=1 iflag=direct status=none | cmp - /root/noise")
     assert box.verified_files(DEVICE) == (8 if end == "restart" else 4)
+
+
+def test_a_new_device_waits_for_its_hung_disk_and_holds_up_no_restart(box, config):
+    box.add_hanging_volume(config)
+    box.save(config)
+    box.run("systemctl start zcache", "udevadm settle")
+    box.make_file_system(DEVICE)
+    config["ublk"].append({"volume": "hanging"})
+    box.save(config)
+    box.run(HANG)
+    try:
+        assert "its disk or the kernel does not answer" in box.run("zcache reload 2>&1 || true")
+        box.run("timeout 90 systemctl restart zcache", box.writing("after", 4, sync=True))
+    finally:
+        box.run(RESUME)
+    box.until("[ -b /dev/zcache/hanging ]")
+    assert box.verified_files(DEVICE) == 4
+
+
+def test_a_shutdown_gets_past_a_device_whose_disk_hangs(box, config):
+    box.add_hanging_volume(config)
+    config["ublk"].append({"volume": "hanging"})
+    box.save(config)
+    box.run("systemctl start zcache", "udevadm settle")
+    box.make_file_system(DEVICE)
+    box.run(box.writing("unsynced", 4, sync=False), HANG)
+    try:
+        box.run("dd if=/root/noise of=/dev/zcache/hanging status=none bs=1M >/dev/null 2>&1 & sleep 2")
+        box.run("timeout 90 /usr/libexec/zcache/release-volumes >/tmp/log 2>&1", "! mountpoint -q /mnt")
+        assert "Not waiting for: release" in box.run("cat /tmp/log")
+    finally:
+        box.run(RESUME)
+    assert box.verified_files(DEVICE) == 4
+
+
+def test_every_device_resumes_after_stops_under_a_trickle_of_requests(box, config):
+    names = [f"v{number}" for number in range(8)]
+    for name in names:
+        box.run(f"truncate -s 16M /root/{name}.img")
+        volume = {"name": name, "disk": {"path": f"/root/{name}.img"}, "mode": "pass-through"}
+        config["caches"][0]["volumes"].append(volume)
+        config["ublk"].append({"volume": name})
+    box.save(config)
+    box.run("systemctl start zcache", "udevadm settle", "rm -f /tmp/end /tmp/ended-*")
+    box.guest.write("/root/trickle.pl", TRICKLE)
+    reader = "taskset -c $core perl /root/trickle.pl /dev/zcache/$name && touch /tmp/ended-$name-$core"
+    box.run(f"for name in {' '.join(names)}; do for core in 0 1; do ({reader}) >/dev/null 2>&1 & done; done")
+    box.run(*["sleep 2; timeout 90 systemctl restart zcache"] * 4, "touch /tmp/end")
+    box.until(f"[ $(ls /tmp/ended-* 2>/dev/null | wc -l) = {2 * len(names)} ]")

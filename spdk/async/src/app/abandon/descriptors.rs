@@ -2,7 +2,8 @@
 //!
 //! | The descriptor is | It is closed |
 //! |---|---|
-//! | No file and no block device, such as a socket | At once |
+//! | An io_uring | By an heir, after the threads that use it have ended, which ublk needs |
+//! | Neither that, a file nor a block device, such as a socket | At once |
 //! | Of the file or device of an AIO bdev that was taken over | By an heir for that device, after its I/O |
 //! | Of another that is open for direct writes, which nothing here tracks | By the last exit, after all I/O |
 //! | Of any other file or device | By an heir for its file system or device |
@@ -30,6 +31,7 @@ enum Place {
     FileSystem(u64),
     /// Closing it waits for no device.
     Nowhere,
+    Ring,
     /// The last exit closes it.
     Untracked,
 }
@@ -64,8 +66,14 @@ fn place_of(descriptor: RawFd) -> Option<Place> {
             file_system: libc::makedev(found.stx_dev_major, found.stx_dev_minor),
             inode: found.stx_ino,
         },
+        _ if is_ring(descriptor) => Place::Ring,
         _ => Place::Nowhere,
     })
+}
+
+fn is_ring(descriptor: RawFd) -> bool {
+    // SAFETY: the call takes no memory, and neither submits nor waits.
+    unsafe { libc::syscall(libc::SYS_io_uring_enter, descriptor, 0, 0, 0, 0usize, 0usize) == 0 }
 }
 
 fn writes_directly(descriptor: RawFd) -> bool {
@@ -97,7 +105,8 @@ pub(super) unsafe fn release(limit: RawFd, routes: &'static [Arc<Entry>]) {
     open.sort_unstable();
     for group in open.chunk_by_mut(|a, b| a.0 == b.0) {
         let place = match group[0].0 {
-            place if place == Place::Nowhere || pending_at(place).is_some() => place,
+            place @ (Place::Nowhere | Place::Ring) => place,
+            place if pending_at(place).is_some() => place,
             _ if group.iter().any(|(_, descriptor)| writes_directly(*descriptor)) => Place::Untracked,
             Place::File { file_system, .. } => Place::FileSystem(file_system),
             place => place,
@@ -114,6 +123,12 @@ pub(super) unsafe fn release(limit: RawFd, routes: &'static [Arc<Entry>]) {
             match group[0].0 {
                 Place::Untracked => {}
                 Place::Nowhere => close(group),
+                Place::Ring => {
+                    heir::start(move |parent| {
+                        parent.await_end(2 * PATIENCE);
+                        close(group);
+                    });
+                }
                 place => {
                     let pending = pending_at(place).unwrap_or_default();
                     heirs += usize::from(heir::start(move |parent| close_after(pending, group, parent)));

@@ -47,6 +47,12 @@ impl Parent {
             libc::syscall(libc::SYS_getppid) == libc::c_long::from(self.0)
         }
     }
+
+    /// Waits until no thread of the parent is left, but not much longer than `patience`, since one may be stuck in the kernel.
+    pub fn await_end(self, patience: Duration) {
+        let pauses = patience.as_nanos() / PAUSE.tv_nsec as u128;
+        let _ = (0..pauses).all(|_| self.lives_on());
+    }
 }
 
 /// Runs `work` in a new heir, and says whether that has started.
