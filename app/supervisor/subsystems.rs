@@ -291,8 +291,10 @@ fn rdma_options() -> Value {
         "io_unit_size": 128 << 10,
         // TCP's default. SPDK only warns if the pool is smaller.
         "num_shared_buffers": 511,
-        // TCP's caches already hold many of the buffers. The second key is for SPDK 26.05.
+        // TCP's caches already hold many of the buffers.
         "buf_cache_size": 0,
+        // The same for SPDK 26.05, which crashes if both are 0.
+        "iobuf_small_cache_size": 1,
         "iobuf_large_cache_size": 0,
     })
 }

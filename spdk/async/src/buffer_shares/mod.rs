@@ -161,8 +161,8 @@ unsafe fn namespace_of(request: *mut Request, group: *mut Group) -> Option<Names
     }
 }
 
-/// The free small and large buffers that a group can reach. One that has no cache of its own has only its part of those
-/// that are in no cache.
+/// The free small and large buffers that a group can reach. One without a real cache of its own has only its part of
+/// those that are in no cache.
 ///
 /// # Safety
 /// The group must be this thread's, and use buffers.
@@ -171,7 +171,7 @@ unsafe fn reachable_by(group: *mut Group) -> [usize; 2] {
     unsafe {
         let node = &(*(*group).buf_cache).cache[0];
         [&node.small, &node.large].map(|cache| match cache.cache_size {
-            0 => sys::spdk_ring_count(cache.pool) / crate::core_count().max(1),
+            0 | 1 => sys::spdk_ring_count(cache.pool) / crate::core_count().max(1),
             _ => usize::MAX,
         })
     }
