@@ -26,7 +26,7 @@ pub const RECOVERY: u64 = 1 << 3 | 1 << 4;
 /// A request's data is read and written at an offset of the character device.
 pub const USER_COPY: u64 = 1 << 7;
 
-/// The states of a device: without a disk, and with one that waits for a server.
+/// The states of a device: without a disk, with one that has a server, and with one that waits for a server.
 pub const DEAD: u16 = 0;
 pub const LIVE: u16 = 1;
 pub const QUIESCED: u16 = 2;
